@@ -1,0 +1,60 @@
+"""Generated inputs."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+CHUNK = 250_000
+
+
+def skewed(records: int, *, text_ids: bool = False, first: int = 0, users: int | None = None) -> pa.Table:
+    """1 + Poisson(2) owners for each record, from `records / 5` users; the k-th busiest has weight k^(-2/3)."""
+    random = np.random.default_rng(first)
+    sizes = 1 + random.poisson(2, records)
+    numbers = ((users or records // 5) * random.random(sizes.sum()) ** 3).astype(np.int64)
+    owners = pa.array(_scatter(numbers))
+    if text_ids:
+        owners = pc.binary_join_element_wise("user", pa.array(numbers).cast(pa.string()), "@example.org", "")
+    return _table(_scatter(np.arange(first, first + records)), sizes, owners)
+
+
+def hard(records: int, users: int) -> pa.Table:
+    """2 + Poisson(1) owners for each record, all users equally busy: the reductions find nothing."""
+    random = np.random.default_rng(0)
+    sizes = 2 + random.poisson(1, records)
+    return _table(np.arange(records), sizes, pa.array(random.integers(users, size=sizes.sum())))
+
+
+def write_skewed(path: Path, records: int, *, text_ids: bool = False, content_bytes: int = 0) -> Path:
+    """Write the standard input in pieces, unless it is there already. Contents do not compress."""
+    if path.exists():
+        return path
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft, writer = path.with_suffix(".tmp"), None
+    for first in range(0, records, CHUNK):
+        table = skewed(min(CHUNK, records - first), text_ids=text_ids, first=first, users=records // 5)
+        if content_bytes:
+            noise = pa.py_buffer(np.random.default_rng(first).bytes(len(table) * content_bytes))
+            content = pa.FixedSizeBinaryArray.from_buffers(pa.binary(content_bytes), len(table), [None, noise])
+            table = table.append_column("content", content.cast(pa.binary()))
+        writer = writer or pq.ParquetWriter(draft, table.schema)
+        writer.write_table(table)
+    assert writer is not None
+    writer.close()
+    return draft.rename(path)
+
+
+def _scatter(numbers: np.ndarray) -> np.ndarray:
+    """Distinct numbers stay distinct, and use all 64 bits."""
+    scattered: np.ndarray = numbers * np.int64(-7046029254386353131)
+    return scattered
+
+
+def _table(ids: np.ndarray, sizes: np.ndarray, owners: pa.Array) -> pa.Table:
+    lists = pa.ListArray.from_arrays(np.concatenate([[0], np.cumsum(sizes)]), owners)
+    return pa.table({"record_id": ids, "owners": lists})

@@ -1,0 +1,1 @@
+"""Hypergraph, orders and rounds: arrays in, arrays out."""

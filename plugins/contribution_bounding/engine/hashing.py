@@ -1,0 +1,74 @@
+"""XXH64 of ids, as Spark's `xxhash64(seed, id)` computes it. Part of the published format.
+
+Written as a kernel because the `xxhash` package costs one Python call per id.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import uint64 as u64
+
+from contribution_bounding.engine.compiled import Array, kernel
+
+PRIME_1 = u64(0x9E3779B185EBCA87)
+PRIME_2 = u64(0xC2B2AE3D27D4EB4F)
+PRIME_3 = u64(0x165667B19E3779F9)
+PRIME_4 = u64(0x85EBCA77C2B2AE63)
+PRIME_5 = u64(0x27D4EB2F165667C5)
+SPARK_SEED = u64(42)
+
+
+def hash_texts(utf8: Array, offsets: Array, seed: int) -> Array:
+    """The signed hash of each text `utf8[offsets[i]:offsets[i + 1]]`."""
+    seed_bytes = np.frombuffer(seed.to_bytes(8, "little", signed=True), np.uint8)
+    chained = _hash_each(seed_bytes, np.array([0, 8], np.int64), SPARK_SEED)[0]
+    return _hash_each(utf8, offsets.astype(np.int64), chained).view(np.int64)
+
+
+@kernel
+def _hash_each(data: Array, offsets: Array, seed: u64) -> Array:
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    for index in range(len(hashes)):
+        at, end = offsets[index], offsets[index + 1]
+        length = u64(end - at)
+        state = seed + PRIME_5
+        if end - at >= 32:
+            a, b, c, d = seed + PRIME_1 + PRIME_2, seed + PRIME_2, seed, seed - PRIME_1
+            while end - at >= 32:
+                a, b = _mix(a, _read(data, at, 8)), _mix(b, _read(data, at + 8, 8))
+                c, d = _mix(c, _read(data, at + 16, 8)), _mix(d, _read(data, at + 24, 8))
+                at += 32
+            state = _rotate(a, 1) + _rotate(b, 7) + _rotate(c, 12) + _rotate(d, 18)
+            for lane in (a, b, c, d):
+                state = (state ^ _mix(u64(0), lane)) * PRIME_1 + PRIME_4
+        state += length
+        while end - at >= 8:
+            state = _rotate(state ^ _mix(u64(0), _read(data, at, 8)), 27) * PRIME_1 + PRIME_4
+            at += 8
+        if end - at >= 4:
+            state = _rotate(state ^ (_read(data, at, 4) * PRIME_1), 23) * PRIME_2 + PRIME_3
+            at += 4
+        for tail in range(at, end):
+            state = _rotate(state ^ (u64(data[tail]) * PRIME_5), 11) * PRIME_1
+        state = (state ^ (state >> u64(33))) * PRIME_2
+        state = (state ^ (state >> u64(29))) * PRIME_3
+        hashes[index] = state ^ (state >> u64(32))
+    return hashes
+
+
+@kernel
+def _read(data: Array, at: int, width: int) -> u64:
+    word = u64(0)
+    for byte in range(width):
+        word |= u64(data[at + byte]) << u64(8 * byte)
+    return word
+
+
+@kernel
+def _rotate(word: u64, bits: int) -> u64:
+    return (word << u64(bits)) | (word >> u64(64 - bits))
+
+
+@kernel
+def _mix(state: u64, word: u64) -> u64:
+    return _rotate(state + word * PRIME_2, 31) * PRIME_1
