@@ -1,0 +1,1 @@
+"""Files and queries to Arrow; ids, owners and capacities."""

@@ -1,0 +1,70 @@
+"""Per-user capacities."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.data.ids import as_ids, refuse_first, user_keys
+from contribution_bounding.data.source import Source
+from contribution_bounding.data.values import is_text
+from contribution_bounding.options import INT64_MAX
+
+CAPACITY_COLUMNS = ("user_id", "capacity")
+
+
+@dataclass(frozen=True)
+class Capacities:
+    keys: pa.Array  # distinct normalised user ids
+    values: np.ndarray
+
+    def digest(self) -> str:
+        """Identifies the table in a manifest, whatever its row order, without naming a user."""
+        table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
+        digest = hashlib.sha256()
+        for batch in table.to_batches(2**16):
+            digest.update(json.dumps(batch.to_pydict()).encode())
+        return digest.hexdigest()
+
+
+def read_capacities(source: Source, exact_ids: bool) -> Capacities:
+    if not source.schema.names:
+        return Capacities(pa.array([], pa.large_string()), np.zeros(0, np.int64))
+    advice = "Capacities need the columns user_id and capacity."
+    user_column, capacity_column = (source.require(name, advice) for name in CAPACITY_COLUMNS)
+
+    def user_place(row: int) -> str:
+        return source.place(row, user_column)
+
+    def capacity_place(row: int) -> str:
+        return source.place(row, capacity_column)
+
+    keys = user_keys(as_ids(source.column(user_column).combine_chunks(), user_place), exact_ids, user_place)
+    refuse_first(keys.is_null(), user_place, "the user id is empty.")
+
+    given = source.column(capacity_column).combine_chunks()
+    cause = "a capacity must be a whole number from 0 to 2^63 - 1."
+    if pa.types.is_floating(given.type):
+        usable = pc.and_(pc.equal(pc.floor(given), given), pc.less(pc.abs(given), float(INT64_MAX)))
+        given = pc.if_else(usable, given, None).cast(pa.int64())
+    elif pa.types.is_nested(given.type) or pa.types.is_binary(given.type):
+        given = pa.nulls(len(given))
+    texts = pc.utf8_trim_whitespace(given if is_text(given.type) else given.cast(pa.string()))
+    # Three zeros after the point may be a German thousand, so only the likes of 2.0 and 2.00 pass as text.
+    fraction = r"\.0+$" if pa.types.is_decimal(given.type) else r"[.,]00?$"
+    digits = pc.replace_substring_regex(texts, fraction, "")
+    refuse_first(pc.invert(pc.match_substring_regex(digits, r"^\d{1,19}$").fill_null(False)), capacity_place, cause)
+    numbers = digits.cast(pa.uint64()).to_numpy()
+    refuse_first(pa.array(numbers > INT64_MAX), capacity_place, cause)
+    values = numbers.astype(np.int64)
+
+    encoded = pc.dictionary_encode(keys)
+    _, first_rows = np.unique(encoded.indices.to_numpy(), return_index=True)
+    differs = values != values[first_rows][encoded.indices.to_numpy()]
+    refuse_first(pa.array(differs), capacity_place, "an earlier row gives this user another capacity.")
+    return Capacities(encoded.dictionary, values[first_rows])

@@ -1,0 +1,77 @@
+"""Parquet files, read a few megabytes at a time."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from contribution_bounding.data.source import BATCH_ROWS, Part
+from contribution_bounding.data.storage import Location
+from contribution_bounding.data.values import without_dictionary
+from contribution_bounding.errors import BoundingError
+
+BATCH_BYTES = 16 * 2**20
+FIRST_BATCH_ROWS = 256
+
+
+def parquet_part(location: Location, name: str) -> Part:
+    stamp = location.stamp()
+    with _open(location, name) as file:
+        schema, row_count = file.schema_arrow, file.metadata.num_rows
+
+    def read(columns: list[str]) -> Iterator[pa.RecordBatch]:
+        with _open(location, name) as file:
+            # By number, since Arrow would take a dot in a name for a path into a nested column.
+            leaves = [index for index, path in enumerate(file.reader.column_paths) if path[0] in columns]
+            groups = list(range(file.num_row_groups))
+            if groups:
+                # The file's own sizes are after encoding, so the first rows show how large a row really is.
+                sample = next(file.reader.iter_batches(FIRST_BATCH_ROWS, groups, leaves, False), None)
+                row_bytes = 1 + sample.nbytes // len(sample) if sample else 1
+                rows = max(1, min(BATCH_ROWS, BATCH_BYTES // row_bytes))
+                for group in groups:
+                    yield from file.reader.iter_batches(rows, [group], leaves, False)
+        # Owners and contents are read in separate passes, which must see the same rows.
+        if location.stamp() != stamp:
+            raise BoundingError(f"{name} changed while it was being read.")
+
+    return Part(name, schema, row_count, read)
+
+
+def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.RecordBatch]:
+    """Parquet inside gzip or zip cannot be read from its end, so it is unpacked first."""
+    with tempfile.TemporaryFile() as copy:
+        copy.write(b"PAR1")
+        shutil.copyfileobj(after_magic, copy)
+        with _parsed(copy, name) as file:
+            # Through a cast, because the spool has no place for the dictionaries of categorical columns.
+            plain = pa.schema({field.name: without_dictionary(field.type) for field in file.schema_arrow})
+            yield pa.RecordBatch.from_pylist([], plain)
+            yield from (batch.cast(plain) for batch in file.iter_batches(8192))
+
+
+@contextmanager
+def _open(location: Location, name: str) -> Iterator[Any]:
+    with (
+        pa.OSFile(location.path) if location.is_local else location.open() as stream,
+        _parsed(stream, name) as file,
+    ):
+        yield file
+
+
+@contextmanager
+def _parsed(stream: Any, name: str) -> Iterator[Any]:
+    try:
+        yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True)
+    except (pa.ArrowException, OSError) as error:
+        # Arrow reports bad bytes as a bare OSError; a failing disk or network gives a subclass or a number.
+        is_damage = not isinstance(error, OSError) or (type(error) is OSError and error.errno is None)
+        if isinstance(error, MemoryError) or not is_damage:
+            raise
+        raise BoundingError(f"{name} is cut short or damaged: its Parquet footer or pages do not read.") from None

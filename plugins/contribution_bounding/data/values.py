@@ -1,0 +1,116 @@
+"""Python values to Arrow, and one type for a column whose type varies. No value loses digits on the way."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.data.limits import MAX_JSON_FIELDS, MAX_NESTING
+from contribution_bounding.errors import BoundingError
+
+LIST_KINDS = (list, tuple, set, frozenset, np.ndarray)
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_nested(kind) and hasattr(kind, "value_type"))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def without_dictionary(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def as_text(value: Any) -> str | None:
+    """Text as it is, lists and objects as JSON."""
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, (*LIST_KINDS, dict, bool)):
+        return json.dumps(value, ensure_ascii=False, default=to_json_value)
+    return str(to_json_value(value))
+
+
+def to_json_value(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, LIST_KINDS):
+        return list(value)
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
+    """Values of one kind keep their type. A mixture becomes text, which Arrow's own inference refuses."""
+    if depth > MAX_NESTING:
+        raise BoundingError(f"values are nested more than {MAX_NESTING} deep.")
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds and all(issubclass(kind, LIST_KINDS) for kind in kinds):
+        offsets = np.cumsum([0, *(0 if value is None else len(value) for value in values)])
+        items = list(itertools.chain.from_iterable(value for value in values if value is not None))
+        return pa.ListArray.from_arrays(offsets, to_arrow(items, depth + 1), mask=_nulls(values))
+    if kinds == {dict}:
+        names = list(dict.fromkeys(itertools.chain.from_iterable(filter(None, values))))
+        if len(names) > MAX_JSON_FIELDS:
+            raise BoundingError(f"objects have more than {MAX_JSON_FIELDS:,} different keys.")
+        fields = [to_arrow([value.get(name) if value else None for value in values], depth + 1) for name in names]
+        if not names:
+            return pa.nulls(len(values))  # Parquet cannot hold an object without fields
+        return pa.StructArray.from_arrays(fields, list(map(str, names)), mask=_nulls(values))
+    if len(kinds) <= 1 or all(issubclass(kind, float | int | np.number) and kind is not bool for kind in kinds):
+        try:
+            return pa.array(values)
+        except (pa.ArrowException, OverflowError):
+            pass  # too large for 64 bits, or a type that Arrow lacks
+    return pa.array([as_text(value) for value in values], pa.string())
+
+
+def _nulls(values: Sequence[Any]) -> pa.Array:
+    return pa.array([value is None for value in values], pa.bool_())
+
+
+def common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType:
+    if first == second or pa.types.is_null(second):
+        return first
+    if pa.types.is_null(first):
+        return second
+    first, second = without_dictionary(first), without_dictionary(second)
+    if is_list(first) and is_list(second):
+        return pa.list_(common_type(first.value_type, second.value_type))
+    if pa.types.is_struct(first) and pa.types.is_struct(second):
+        fields = {field.name: field.type for field in first}
+        for field in second:
+            fields[field.name] = common_type(fields.get(field.name, pa.null()), field.type)
+        return pa.struct(fields)
+    if pa.uint64() not in (first, second):
+        try:
+            schemas = [pa.schema({"value": kind}) for kind in (first, second)]
+            return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+        except pa.ArrowException:
+            pass
+    return pa.string()
+
+
+def convert(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Convert to a type that `common_type` chose."""
+    if array.type == kind:
+        return array
+    if pa.types.is_null(array.type):
+        return pa.nulls(len(array), kind)
+    if is_list(kind):
+        offsets = np.concatenate([[0], pc.list_value_length(array).fill_null(0).to_numpy().cumsum()])
+        items = convert(pc.list_flatten(array), kind.value_type)
+        return pa.ListArray.from_arrays(offsets, items, mask=array.is_null()).cast(kind)
+    if pa.types.is_struct(kind):
+        present = dict(zip(array.type.names, array.flatten(), strict=True))
+        fields = [convert(present.get(field.name, pa.nulls(len(array))), field.type) for field in kind]
+        return pa.StructArray.from_arrays(fields, fields=list(kind), mask=array.is_null())
+    if is_text(kind) and not (pa.types.is_integer(array.type) or is_text(array.type)):
+        return pa.array([as_text(value) for value in array.to_pylist()], kind)
+    return array.cast(kind)
