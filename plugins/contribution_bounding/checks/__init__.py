@@ -1,0 +1,1 @@
+"""The independent recount, and the Great Expectations suite that judges it."""

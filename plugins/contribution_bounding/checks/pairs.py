@@ -1,0 +1,61 @@
+"""Who owns which row, for the recount: plain NumPy sets, unlike the engine's hypergraph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Distinct (row, user) pairs, each as the number `row * 2^32 + user`, in rising order."""
+
+    codes: NDArray[np.int64]
+    keys: pa.Array
+
+    @classmethod
+    def of(cls, rows: np.ndarray, users: np.ndarray, keys: pa.Array) -> Pairs:
+        codes = rows.astype(np.int64)
+        codes <<= 32
+        codes |= users
+        codes.sort()
+        return cls(codes[np.diff(codes, prepend=-1) != 0], keys)
+
+    @classmethod
+    def none(cls) -> Pairs:
+        return cls(np.zeros(0, np.int64), pa.array([], pa.large_string()))
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.codes >> 32
+
+    @property
+    def users(self) -> np.ndarray:
+        return self.codes & 0xFFFFFFFF
+
+    def under(self, keys: pa.Array) -> Pairs:
+        """With users numbered as in `keys`; strangers get the number after the last."""
+        numbers = pc.index_in(self.keys, keys).fill_null(len(keys)).to_numpy()
+        return Pairs.of(self.rows, numbers[self.users], keys)
+
+    def plus(self, other: Pairs) -> Pairs:
+        if not len(other.codes):
+            return self
+        keys = pa.chunked_array([self.keys, other.keys]).unique()  # in order of appearance
+        both = Pairs(np.concatenate([self.codes, other.under(keys).codes]), keys)
+        return Pairs.of(both.rows, both.users, keys)
+
+    def per_user(self, rows: np.ndarray | None = None) -> np.ndarray:
+        users = self.users if rows is None else self.users[rows[self.rows]]
+        return np.bincount(users, minlength=len(self.keys))
+
+    def agree_with(self, other: Pairs, row_count: int) -> np.ndarray:
+        same = np.ones(row_count, np.bool_)
+        theirs = other.under(self.keys).codes
+        if not np.array_equal(self.codes, theirs):
+            same[np.setxor1d(self.codes, theirs, assume_unique=True) >> 32] = False
+        return same

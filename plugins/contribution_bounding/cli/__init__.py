@@ -1,0 +1,38 @@
+"""The command `contribution-bounding`."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from contribution_bounding.cli.arguments import build_parser
+from contribution_bounding.errors import describe_safely
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = build_parser().parse_args(arguments)
+    log = logging.getLogger("contribution_bounding")
+    handler = logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        from contribution_bounding.cli import commands  # after parsing, so that --help is quick
+
+        outcome = getattr(commands, given.command)(given)
+        print(json.dumps(outcome.data, indent=2) if given.json else outcome.text, flush=True)
+        return int(outcome.exit_code)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BAD_INPUT
+    except Exception as error:
+        print(f"error: {describe_safely(error)}", file=sys.stderr)
+        return BAD_INPUT
+    finally:
+        log.removeHandler(handler)

@@ -1,0 +1,96 @@
+"""Flags. Their values stay text here: `Options.parse` validates them as it does for every other caller."""
+
+from __future__ import annotations
+
+import argparse
+
+from contribution_bounding import __version__
+from contribution_bounding.options import MISSING_OWNER_POLICIES, ORDERS
+
+INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, TSV, JSON or JSON Lines"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="contribution-bounding",
+        description="Cap each user's records in multi-owner data before differentially private training.",
+        epilog="Exit codes: 0 done, 1 a check failed, 2 bad input or another error.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add_command(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+        return command
+
+    bound = add_command("bound", "keep as many records as possible within each user's capacity")
+    bound.add_argument("input", metavar="INPUT", help=INPUT_HELP)
+    bound.add_argument("--output", required=True, metavar="FILE", help="a .parquet, .csv or .jsonl file")
+    bound.add_argument("--capacity", required=True, metavar="B", help="the most records that one user may own")
+    _add_selection(bound)
+    _add_reading(bound)
+
+    check = add_command("check", "recount a file, or verify a published version; exit 1 if a check fails")
+    check.add_argument("input", metavar="DATA", help="bounded records, a published dataset, or one of its versions")
+    check.add_argument("--capacity", metavar="B", help="required, except for a published version")
+    check.add_argument("--dataset-version", type=int, metavar="N", help="of a published dataset (default: latest)")
+    _add_reading(check)
+
+    sweep = add_command("sweep", "tabulate what several capacities would keep")
+    sweep.add_argument("input", metavar="INPUT", help=INPUT_HELP)
+    sweep.add_argument("--capacity", required=True, metavar="B,B,...", help="such as 1,2,4,8")
+    sweep.add_argument("--by", metavar="COLUMN", help="break the share kept down by a label; this is not private")
+    _add_selection(sweep)
+    _add_reading(sweep)
+
+    versions = add_command("versions", "list the versions of a published dataset")
+    versions.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+    return parser
+
+
+def _add_selection(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("selection").add_argument
+    add("--order", choices=ORDERS, help="which records users prefer (default: random); optimal keeps the most")
+    add(
+        "--weight-column",
+        metavar="COLUMN",
+        help="for --order weight, highest first; one computed from contents voids the privacy guarantee",
+    )
+    add("--max-rounds", metavar="R", help="stop after this many rounds (default: no limit)")
+    add("--seed", metavar="N", help="fixes the random order and all ties (default: 0)")
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("ids, owners and capacities").add_argument
+    add("--capacities", metavar="FILE", help="per-user overrides with columns user_id, capacity; 0 opts out")
+    add(
+        "--owner-column",
+        dest="owner_columns",
+        action="append",
+        metavar="COLUMN",
+        help="repeat for several; may be a path such as authors[].id (default: owners)",
+    )
+    add("--owner-separator", metavar="TEXT", help="what parts the owners in a text cell")
+    add(
+        "--ownership",
+        metavar="FILE",
+        help="a link table of record id, owner and optional rank; a rank computed from contents voids the guarantee",
+    )
+    add("--id-column", metavar="COLUMN", help="unique ids, never a hash of contents (default: record_id)")
+    add(
+        "--exact-ids",
+        action="store_const",
+        const=True,
+        help="do not trim, normalise or fold the case of user ids",
+    )
+    add("--on-missing-owner", choices=MISSING_OWNER_POLICIES, help="default: drop")
+    add(
+        "--missing-value",
+        dest="missing_values",
+        action="append",
+        metavar="TEXT",
+        help="a placeholder that means an unknown owner; repeat for several",
+    )
+    add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1251")

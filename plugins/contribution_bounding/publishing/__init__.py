@@ -1,0 +1,1 @@
+"""Versions, their manifests and the ledger of what was released."""

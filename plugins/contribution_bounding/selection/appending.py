@@ -1,0 +1,85 @@
+"""Selection for a dataset that grows: capacities hold over its whole life.
+
+- A new record is kept only within what its owners have left, counting every record ever released.
+- A record that was released before, withdrawn or not, is never a candidate again.
+- Where capacities have fallen, as few earlier records are withdrawn as the order `least_contested` finds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from contribution_bounding.data.capacities import Capacities
+from contribution_bounding.data.inputs import Inputs
+from contribution_bounding.data.records import positions_in
+from contribution_bounding.engine import orders, rounds
+from contribution_bounding.engine.hypergraph import Hypergraph
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.publishing.ledger import Ledger
+from contribution_bounding.selection.problem import Problem, capacities_of, shuffle
+from contribution_bounding.selection.solve import select
+
+
+@dataclass(frozen=True)
+class Addition:
+    added: np.ndarray  # a flag for each row of the extract
+    staying: np.ndarray  # a flag for each record of the ledger
+    summary: dict[str, Any]
+
+
+def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
+    problem = Problem.read(inputs, options, ids_needed_for="append mode")
+    released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
+    ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
+    ledger_record = positions_in(problem.ids, ledger.ids)
+    seen = ledger_record >= 0
+    changed = _first_with_other_owners(problem.graph, ledger_user, released, ledger_record)
+    if changed is not None:
+        raise BoundingError(
+            f"{inputs.records.place(changed)}: this record id was released before with other owners. "
+            "Mend the source, or give the changed record a new id."
+        )
+
+    spent = np.append(released.degrees, 0)[ledger_user]
+    unseen = replace(problem, shuffled=problem.shuffled[~seen[problem.shuffled]])
+    selection = select(unseen, options, inputs.capacities, spent, known_keys=ledger.keys)
+    staying = _within_capacities(ledger, released, options, inputs.capacities)
+
+    contributions = np.append(released.contributions(staying), 0)
+    with_new = contributions[ledger_user] + problem.graph.contributions(selection.kept)
+    summary = selection.summary | {
+        "max_contribution": int(max(contributions.max(), with_new.max(initial=0))),
+        "records_seen_before": int(seen.sum()),
+        "records_carried_over": int(staying.sum()),
+        "records_withdrawn": int((ledger.active & ~staying).sum()),
+    }
+    return Addition(selection.kept, staying, summary)
+
+
+def _first_with_other_owners(
+    graph: Hypergraph, ledger_user: np.ndarray, released: Hypergraph, ledger_record: np.ndarray
+) -> int | None:
+    rows = np.flatnonzero(ledger_record >= 0)
+    now, then = graph.take(rows), released.take(ledger_record[rows])
+    width = np.int64(released.user_count + 1)
+    differing = np.setxor1d(
+        now.entry_records() * width + ledger_user[now.owners] + 1,
+        then.entry_records() * width + then.owners + 1,
+    )
+    return int(rows[differing[0] // width]) if len(differing) else None
+
+
+def _within_capacities(
+    ledger: Ledger, released: Hypergraph, options: Options, per_user: Capacities | None
+) -> np.ndarray:
+    capacities, _ = capacities_of(ledger.keys, options.capacity, per_user)
+    if (released.contributions(ledger.active) <= capacities).all():
+        return ledger.active
+    graph, order = released.emptied(~ledger.active), shuffle(ledger.ids, options.seed)
+    order = orders.by_score(order[ledger.active[order]], orders.contest_scores(graph, capacities))
+    return rounds.under_shared_order(graph, capacities, order).kept_in > 0

@@ -1,0 +1,128 @@
+"""Records as the engine sees them: ids, owners and capacities, and nothing of their contents."""
+
+from __future__ import annotations
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.data.capacities import Capacities
+from contribution_bounding.data.inputs import Inputs
+from contribution_bounding.data.ownership import read_links
+from contribution_bounding.data.records import (
+    find_id_column,
+    read_ranking,
+    read_record_ids,
+    warn_of_positions,
+)
+from contribution_bounding.data.source import BATCH_ROWS, Source
+from contribution_bounding.engine import orders
+from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.engine.hypergraph import Hypergraph
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+
+log = logging.getLogger(__name__)
+
+REPEATED_ID = (
+    "Record ids must be unique. If each row links a record to one owner, give that table as "
+    "ownership (--ownership), beside a table with one row for each record."
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that selection may depend on."""
+
+    ids: pa.ChunkedArray
+    graph: Hypergraph
+    keys: pa.Array  # the users' normalised ids
+    spellings: np.ndarray  # for each user, how many spellings were merged
+    owner_missing: np.ndarray
+    shuffled: np.ndarray  # the records that may be kept, by hash and then id
+    weight_ranks: np.ndarray | None = None
+
+    @classmethod
+    def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
+        records = inputs.records
+        needed_for = ids_needed_for or ("an ownership table" if inputs.ownership else None)
+        id_column = find_id_column(records, options.id_column, needed_for=needed_for)
+        if id_column is None:
+            warn_of_positions(records)
+        ids = read_record_ids(records, id_column)
+        with ThreadPoolExecutor(1) as pool:
+            shuffling = pool.submit(shuffle, ids, options.seed, records)
+            links = read_links(records, inputs.ownership, ids, options)
+            graph = Hypergraph.from_links(links.records, links.users, len(ids), len(links.keys), links.ranks)
+            shuffled = shuffling.result()
+
+        missing = links.owner_missing
+        if missing.any():
+            _report_missing_owners(records, missing, options.on_missing_owner)
+            if options.on_missing_owner == "drop":
+                shuffled = shuffled[~missing[shuffled]]
+        weight_ranks = None
+        if options.weight_column is not None and len(ids):
+            weight_ranks = read_ranking(records, records.require(options.weight_column), "descending")
+        return cls(ids, graph, links.keys, links.spellings, missing, shuffled, weight_ranks)
+
+    def match_capacities(
+        self, default: int, per_user: Capacities | None, known_keys: pa.Array | None = None
+    ) -> tuple[np.ndarray, dict[str, int]]:
+        """Each user's capacity, and counts of how the table matched them or the users in `known_keys`."""
+        capacities, listed = capacities_of(self.keys, default, per_user)
+        unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
+        if per_user is not None:
+            everyone = pa.chunked_array([self.keys] if known_keys is None else [self.keys, known_keys])
+            unmatched = pc.is_in(per_user.keys, everyone).false_count
+        if unmatched:
+            log.warning("Capacities for users who are not in the data: %d. Did an opt-out miss?", unmatched)
+        if merged:
+            log.warning("Capacities that cover several spellings of one id: %d. See exact_ids.", merged)
+        merged_spellings = int(self.spellings.sum()) - len(self.keys)
+        return capacities, {"unmatched_capacities": unmatched, "merged_spellings": merged_spellings}
+
+
+def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> tuple[np.ndarray, np.ndarray]:
+    """The capacity of each of these users, and whether it is their own."""
+    if per_user is None:
+        return np.full(len(keys), default, np.int64), np.zeros(len(keys), np.bool_)
+    rows = pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()
+    return np.append(per_user.values, default)[rows], rows >= 0
+
+
+def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = None) -> np.ndarray:
+    """Positions by seeded hash, then by id as text. With `source`, a repeated id is refused."""
+    ids = pa.chunked_array([ids]) if isinstance(ids, pa.Array) else ids
+
+    def rank_ids(positions: np.ndarray) -> np.ndarray:
+        # Equal ids have equal hashes, so every repeat is among the few that are asked about.
+        texts = ids.take(positions).cast(pa.large_string())
+        ranks = np.array(pc.rank(texts, tiebreaker="dense"))
+        if source is not None and ranks.max() < len(ranks):
+            by_id = np.lexsort((positions, ranks))
+            repeats = np.flatnonzero(np.diff(ranks[by_id]) == 0)
+            first = repeats[np.argmin(positions[by_id][repeats + 1])]
+            earlier, later = (source.place(int(row)) for row in positions[by_id][first : first + 2])
+            raise BoundingError(f"{later} has the same record id as {earlier}. {REPEATED_ID}")
+        return ranks
+
+    hashes = np.empty(len(ids), np.int64)
+    for start in range(0, len(ids), BATCH_ROWS):
+        texts = ids.slice(start, BATCH_ROWS).cast(pa.large_string()).combine_chunks()
+        _, offsets, utf8 = texts.buffers()
+        offsets = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
+        hashes[start : start + len(texts)] = hash_texts(np.frombuffer(utf8, np.uint8), offsets, seed)
+    return orders.by_hash(hashes, rank_ids)
+
+
+def _report_missing_owners(records: Source, missing: np.ndarray, policy: str) -> None:
+    first = records.place(int(missing.argmax()))
+    if policy == "error":
+        raise BoundingError(f"{first}: an owner is missing. Set on_missing_owner to 'drop' or 'keep' to go on.")
+    fate = "dropped" if policy == "drop" else "charged to their known owners only"
+    log.warning("Records with a missing owner, %s: %d. The first is %s.", fate, missing.sum(), first)

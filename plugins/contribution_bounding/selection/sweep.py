@@ -1,0 +1,61 @@
+"""What several capacities would keep, from one reading of the input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.data.inputs import Inputs
+from contribution_bounding.data.source import Source, fold
+from contribution_bounding.data.values import as_text, without_dictionary
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.selection.problem import Problem
+from contribution_bounding.selection.solve import select
+from contribution_bounding.selection.summary import compact
+
+MOST_GROUPS = 50
+NOT_PRIVATE = "Computed from contents, so it is not private. A capacity chosen by it depends on contents too."
+
+
+def sweep(inputs: Inputs, options: Options, capacities: Sequence[int], by: str | None = None) -> dict[str, Any]:
+    problem = Problem.read(inputs, options)
+    groups, values = _groups(inputs.records, by, options) if by else (None, [])
+    rows, breakdown = [], []
+    for capacity in capacities:
+        selection = select(problem, replace(options, capacity=capacity), inputs.capacities)
+        rows.append({"capacity": capacity, **compact(selection.summary)})
+        if groups is not None:
+            before, after = (np.bincount(some, minlength=len(values)) for some in (groups, groups[selection.kept]))
+            breakdown += [
+                {
+                    "capacity": capacity,
+                    "value": value,
+                    "records_in": total,
+                    "records_kept": kept,
+                    "share_kept": kept / total,
+                }
+                for value, total, kept in zip(values, before.tolist(), after.tolist(), strict=True)
+            ]
+    result: dict[str, Any] = {"order": options.order, "capacities": rows}
+    if by:
+        result["not_private"] = {"warning": NOT_PRIVATE, "column": by, "groups": breakdown}
+    return result
+
+
+def _groups(records: Source, name: str, options: Options) -> tuple[np.ndarray, list[str | None]]:
+    column = records.require(name)
+    kind = without_dictionary(records.schema.field(column).type)
+    if fold(column) in map(fold, options.columns) or pa.types.is_nested(kind):
+        raise BoundingError("--by needs a plain column of labels, not ids, owners or lists.")
+    cells = records.column(column).cast(kind)
+    values = cells.unique()
+    if len(values) > MOST_GROUPS:
+        raise BoundingError(f"{records.name}, column '{column}': more than {MOST_GROUPS} values. --by is for labels.")
+    values = values.sort()
+    return pc.index_in(cells, values).to_numpy(), [as_text(value) for value in values.to_pylist()]

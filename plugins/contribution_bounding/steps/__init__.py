@@ -1,0 +1,1 @@
+"""The work of each task, free of Airflow: locations in, a small dict out."""
