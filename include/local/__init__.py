@@ -1,0 +1,1 @@
+"""Airflow on this machine, behind the make targets."""

@@ -1,0 +1,76 @@
+"""`make run`: run the DAG once, and say how it went in a few lines."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from contribution_bounding import wording
+from include.local.home import HOME, PROJECT, settings, without_other_airflow
+
+PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "OWNERSHIP")
+FORM_OPTIONS = ("CAPACITY", "ORDER", "MAX_ROUNDS", "SEED")
+
+
+def options_from_make() -> tuple[dict[str, str], dict[str, Any]]:
+    """The deployment's variables, and the run's conf."""
+    given = {name[4:]: value for name, value in os.environ.items() if name.startswith("RUN_") and value}
+    if "INPUT" in given:
+        name = re.sub(r"\W", "-", Path(given["INPUT"]).name.partition(".")[0]).strip("-") or "data"
+        given.setdefault("OUTPUT", str(PROJECT / "output" / name))
+    for name in given.keys() & set(PATH_OPTIONS):
+        if "://" not in given[name]:
+            given[name] = os.path.abspath(Path(given[name]).expanduser())  # noqa: PTH100
+    conf = {
+        name.lower(): int(value) if re.fullmatch(r"-?[0-9]+", value) else value
+        for name in FORM_OPTIONS
+        if (value := given.pop(name, None))
+    }
+    variables = {f"BOUNDING_{name}": value for name, value in given.items()}
+    if isinstance(conf.get("capacity"), int) and "BOUNDING_MAX_CAPACITY" not in os.environ:
+        variables["BOUNDING_MAX_CAPACITY"] = str(max(64, conf["capacity"]))  # whoever runs make is the deployment
+    return variables, conf
+
+
+def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any]) -> tuple[dict[str, Any], Path]:
+    environment = without_other_airflow() | settings() | variables
+    log = HOME / f"{dag_id}.log"
+    print(f"Running the DAG {dag_id}. Airflow's log: {log}", flush=True)
+    with tempfile.NamedTemporaryFile("r") as answer, log.open("w") as output:
+        command = [sys.executable, "-m", "include.local.serverless", dag_id, json.dumps(conf), answer.name]
+        subprocess.run(command, cwd=PROJECT, env=environment, stdout=output, stderr=output, check=False)
+        return json.loads(answer.read() or "{}"), log
+
+
+def explain_failure(outcome: dict[str, Any], log: Path) -> int:
+    messages = [report["message"] for report in outcome.get("reports", []) if report["message"]]
+    print(
+        f"error: {outcome.get('problem') or ' '.join(messages) or f'the run failed. See {log}'}",
+        file=sys.stderr,
+    )
+    return 2
+
+
+def main() -> int:
+    outcome, log = run_in_airflow("bound_contributions", *options_from_make())
+    if outcome.get("state") != "success":
+        return explain_failure(outcome, log)
+    last = outcome["reports"][-1]
+    if last["outcome"] == "skipped":
+        print(last["message"])
+        return 0
+    result = last["result"]
+    print("", *wording.summary_lines(result["summary"]), "", sep="\n")
+    print(*wording.check_lines({"checks": result["checks"]}), "", sep="\n")
+    print(f"Published version {result['version']}: {result['uri']}\nManifest: {result['manifest']}")
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

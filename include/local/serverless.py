@@ -1,0 +1,50 @@
+"""Run one DAG to its end with no server. Started as a process of its own, whose output is Airflow's log."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+
+def prepare_database() -> None:
+    import airflow
+    from airflow.utils import db
+
+    marker = Path(os.environ["AIRFLOW_HOME"]) / f"database-{airflow.__version__}"
+    if not marker.exists():
+        db.initdb()
+        marker.touch()
+
+
+def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
+    """The run's state and each task's report, or `problem` where the DAG cannot start."""
+    from airflow.dag_processing.dagbag import DagBag
+    from airflow.sdk.exceptions import ParamValidationError
+
+    bag = DagBag()
+    if dag_id not in bag.dags:
+        return {"problem": "".join(bag.import_errors.values()).strip().rpartition("\n")[2]}
+    dag = bag.dags[dag_id]
+    for name, value in conf.items():
+        try:
+            dag.params.get_param(name).resolve(value)
+        except ParamValidationError as error:
+            return {"problem": f"{name}: {str(error).splitlines()[0]}"}
+    for task in dag.tasks:
+        task.retries = 0  # somebody is waiting, and can run it again
+    run = dag.test(logical_date=None, run_conf=conf)
+    return {"state": str(run.state), "reports": reports_of(run)}
+
+
+def reports_of(run: Any) -> list[dict[str, Any]]:
+    from contribution_bounding.ui.reports import read_reports
+
+    return read_reports(run.dag_id, run.run_id)
+
+
+if __name__ == "__main__":
+    prepare_database()
+    Path(sys.argv[3]).write_text(json.dumps(run_dag(sys.argv[1], json.loads(sys.argv[2]))))

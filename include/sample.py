@@ -1,0 +1,72 @@
+"""Generated messages, with a few very busy users and a label that can be learnt from the text."""
+
+from __future__ import annotations
+
+import itertools
+import random
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+MESSAGES, USERS = 20_000, 3_000
+FIRST_DAY, DAYS = datetime(2026, 1, 1, tzinfo=UTC), 90
+URGENT = "outage deadline failing blocked escalate today incident broken overdue alert"
+CALM = "lunch newsletter thanks holiday draft someday photos welcome recap idea"
+PLAIN = "the a for about our team project report meeting please update review plan data with next week notes"
+TABLES = (
+    "CREATE TABLE messages (record_id BIGINT PRIMARY KEY, sender TEXT, recipients TEXT,"
+    " sent_at TIMESTAMP, text TEXT, label INTEGER)",
+    "CREATE TABLE capacities (user_id TEXT PRIMARY KEY, capacity INTEGER)",
+)
+
+
+def address(number: int) -> str:
+    return f"user{number}@example.org"
+
+
+def messages(count: int = MESSAGES, seed: int = 0) -> Iterator[tuple[Any, ...]]:
+    chance = random.Random(seed)
+    busyness = list(itertools.accumulate(1 / (rank + 1) ** 0.7 for rank in range(USERS)))
+    for record_id in range(1, count + 1):
+        people = chance.choices(range(USERS), cum_weights=busyness, k=chance.choice((1, 2, 2, 2, 3, 3, 4, 6)))
+        urgent = chance.random() < 0.4
+        telling = [chance.choice((URGENT if (chance.random() < 0.8) == urgent else CALM).split()) for _ in range(3)]
+        words = telling + chance.choices(PLAIN.split(), k=6)
+        chance.shuffle(words)
+        sent_at = FIRST_DAY + timedelta(seconds=chance.randrange(DAYS * 86_400))
+        recipients = "; ".join(map(address, people[1:])) or None
+        yield (
+            record_id,
+            address(people[0]),
+            recipients,
+            f"{sent_at:%Y-%m-%d %H:%M:%S}",
+            " ".join(words),
+            int(urgent),
+        )
+
+
+def capacities() -> list[tuple[str, int]]:
+    """Ten users have opted out, and twenty have asked for less than the default."""
+    return [(address(number), 0 if number % 30 == 3 else 1) for number in range(3, 303, 10)]
+
+
+def load(connection: Any, placeholder: str) -> None:
+    cursor = connection.cursor()
+    for statement in TABLES:
+        cursor.execute(statement)
+    cursor.executemany(f"INSERT INTO messages VALUES ({', '.join([placeholder] * 6)})", list(messages()))
+    cursor.executemany(f"INSERT INTO capacities VALUES ({placeholder}, {placeholder})", capacities())
+    connection.commit()
+
+
+def ensure_sqlite(path: Path) -> Path:
+    if not path.exists():
+        draft = path.with_suffix(".tmp")
+        draft.unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft)) as connection:
+            load(connection, "?")
+        draft.rename(path)
+    return path

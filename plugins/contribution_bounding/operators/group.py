@@ -1,0 +1,154 @@
+"""The four operators as one chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from airflow.sdk import BaseOperator, Context, TaskGroup
+from airflow.sdk.exceptions import AirflowFailException
+
+from contribution_bounding.errors import BoundingError, TransientError, describe_safely
+from contribution_bounding.operators.base import Step
+from contribution_bounding.operators.bound import ContributionBoundingOperator
+from contribution_bounding.operators.check import CheckContributionBoundsOperator
+from contribution_bounding.operators.extract import ExtractRecordsOperator
+from contribution_bounding.operators.publish import PublishDatasetOperator
+from contribution_bounding.operators.staging import Staging
+
+
+class RemoveStagingOperator(BaseOperator):
+    """Remove the run's staging, which holds unbounded personal data, however the run ended."""
+
+    template_fields: Sequence[str] = ("pipeline",)
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.pipeline: dict[str, Any] = {}
+
+    def execute(self, context: Context) -> None:
+        try:
+            Staging(self, self.pipeline, context).folder.remove()
+            return
+        except Exception as error:
+            failure = (AirflowFailException if isinstance(error, BoundingError) else TransientError)(
+                describe_safely(error)
+            )
+        raise failure
+
+
+def contribution_bounding_group(
+    group_id: str = "contribution_bounding",
+    *,
+    destination: Any,
+    capacity: int | str,
+    source: Any = None,
+    conn_id: str | None = None,
+    sql: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    mode: str = "replace",
+    time_column: str | None = None,
+    window_start: Any = None,
+    window_end: Any = None,
+    capacities: Any = None,
+    capacities_sql: str | None = None,
+    ownership: Any = None,
+    ownership_sql: str | None = None,
+    owner_columns: str | Sequence[str] | None = None,
+    owner_separator: str | None = None,
+    id_column: str | None = None,
+    exact_ids: bool | str = False,
+    on_missing_owner: str = "drop",
+    missing_values: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    order: str = "random",
+    weight_column: str | None = None,
+    max_rounds: int | str | None = None,
+    seed: int | str = 0,
+    min_share_kept: float | str | None = None,
+    expectations: Any = None,
+    staging: Any = None,
+    refuse_unknown_conf: bool = False,
+    outlets: Sequence[Any] = (),
+    **group_arguments: Any,
+) -> TaskGroup:
+    """The tasks `extract`, `bound`, `check` and `publish`, and a teardown that removes their staging.
+
+    Arguments mean what they do on the operators, and are templated as they are there.
+
+    :param destination: the dataset's folder or URI
+    :param staging: a folder or URI that all workers reach; by default one under AIRFLOW_HOME
+    :param outlets: more outlets for `publish`
+    :param group_arguments: passed to `TaskGroup`, such as `default_args` or `dag`
+    """
+    database: dict[str, Any] = {"conn_id": conn_id, "parameters": parameters}
+    withheld: dict[str, Any] = {
+        "capacities": capacities,
+        "capacities_sql": capacities_sql,
+        "missing_values": missing_values,
+    }
+    with TaskGroup(group_id, **group_arguments) as group:
+        common: dict[str, Any] = {"dag": group.dag, "task_group": group}
+        extract = ExtractRecordsOperator(
+            task_id="extract",
+            source=source,
+            destination=None,
+            sql=sql,
+            ownership_sql=ownership_sql,
+            mode=mode,
+            time_column=time_column,
+            window_start=window_start,
+            window_end=window_end,
+            id_column=id_column,
+            owner_columns=owner_columns,
+            encoding=encoding,
+            refuse_unknown_conf=refuse_unknown_conf,
+            **database,
+            **common,
+        )
+        bound = ContributionBoundingOperator(
+            task_id="bound",
+            source=extract.output,
+            destination=None,
+            capacity=capacity,
+            order=order,
+            weight_column=weight_column,
+            max_rounds=max_rounds,
+            seed=seed,
+            mode=mode,
+            dataset=destination,
+            ownership=ownership,
+            owner_separator=owner_separator,
+            exact_ids=exact_ids,
+            on_missing_owner=on_missing_owner,
+            **database,
+            **withheld,
+            **common,
+        )
+        check = CheckContributionBoundsOperator(
+            task_id="check",
+            source=bound.output,
+            min_share_kept=min_share_kept,
+            expectations=expectations,
+            **database,
+            **withheld,
+            **common,
+        )
+        publish = PublishDatasetOperator(
+            task_id="publish", source=check.output, destination=destination, outlets=list(outlets), **common
+        )
+        teardown = RemoveStagingOperator(task_id="remove_staging", **common).as_teardown()
+
+    steps: list[Step] = [extract, bound, check, publish]
+    pipeline = {
+        "dataset": destination,
+        "staging": staging,
+        "mode": mode,
+        "publisher": publish.task_id,
+        "teardown": teardown.task_id,
+    }
+    for previous, step in zip([None, *steps], steps, strict=False):
+        step.pipeline, step._previous = dict(pipeline), previous
+    teardown.pipeline = {"staging": staging, "publisher": publish.task_id}
+    publish.set_downstream(teardown)
+    return group
