@@ -24,6 +24,7 @@ LOST_DIGITS = "a number that has lost digits as a float. Export ids as text or i
 SCIENTIFIC = r"^\s*-?\d([.,]\d+)?[eE]\+\d+\s*$"
 WHOLE_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
 NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
+COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
 BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
 
 
@@ -85,7 +86,7 @@ def user_keys(spellings: pa.Array, exact: bool, place: Place) -> pa.Array:
     if not exact:
         keys = pc.utf8_trim_whitespace(keys)
         keys = _rewrite(keys, pc.invert(pc.string_is_ascii(keys)), _fold_unicode)
-    unusual = pc.match_substring_regex(keys, r"^\s*[\[{\d-].*[\]}\d]\s*$|>\s*$|^\s*$")
+    unusual = pc.match_substring_regex(keys, r"^\s*[\[{\d-].*[\]}\d]\s*$|[>)]\s*$|^\s*$")
     keys = _rewrite(keys, unusual, lambda some: _unwrap(some, lambda at: place(_nth_true(unusual, at))))
     return keys if exact else pc.ascii_lower(pc.utf8_trim_whitespace(keys))
 
@@ -94,6 +95,7 @@ def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
     """`Ana <ana@x.org>` is that address, `[7]` and `{7}` are 7, and so is `7.0` as pandas writes it."""
     refuse_first(pc.match_substring_regex(keys, "@.*>.*<.*@"), place, "one list item holds several addresses.")
     keys = pc.replace_substring_regex(keys, NAMED_ADDRESS, r"\1")
+    keys = pc.replace_substring_regex(keys, COMMENTED_ADDRESS, r"\1")
     keys = pc.replace_substring_regex(keys, BRACKETED, r"\1\2")
     refuse_first(pc.match_substring_regex(keys, SCIENTIFIC + r"|^-?(9\d{15}|\d{17,})\.0+$"), place, LOST_DIGITS)
     keys = pc.replace_substring_regex(keys, WHOLE_FLOAT, r"\1")

@@ -19,7 +19,7 @@ from contribution_bounding.data.values import is_list, to_arrow
 from contribution_bounding.data.writing import write_file
 from contribution_bounding.errors import BoundingError, TransientError
 
-FETCH_ROWS = 20_000
+FIRST_FETCH_ROWS, FETCH_ROWS, FETCH_BYTES = 100, 20_000, 16 * 2**20
 # Strings, quoted names, comments and casts are matched so that they are left alone.
 TOKENS = re.compile(
     r"""\b[eE]'(?:[^'\\]|\\.)*'|'[^']*'|"[^"]*"|`[^`]*`|--[^\n]*|/\*.*?\*/|(\$[A-Za-z_]*\$).*?\1|::+"""
@@ -71,10 +71,13 @@ class Database:
             values = [_sqlite_value(value) for value in values]
         try:
             with closing(_streaming_cursor(connection)) as cursor:
+                if self.placeholder == "$n":
+                    yield from _arrow_batches(cursor, text, values)
+                    return
                 cursor.execute(text, *([values] if values else []))
                 if cursor.description is None:
                     raise BoundingError(f"{role} must be a query that returns rows.")
-                yield from _arrow_batches(cursor) if self.placeholder == "$n" else _row_batches(cursor)
+                yield from _row_batches(cursor)
         except (BoundingError, MemoryError):
             raise
         except Exception as error:
@@ -121,10 +124,21 @@ def _row_batches(cursor: Any) -> Iterator[pa.RecordBatch]:
         yield pa.RecordBatch.from_arrays([to_arrow(column) for column in zip(*rows, strict=True)], names)
 
 
-def _arrow_batches(cursor: Any) -> Iterator[pa.RecordBatch]:
-    reader = cursor.fetch_record_batch()
-    yield _portable(pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in reader.schema], reader.schema.names))
-    yield from map(_portable, reader)
+def _arrow_batches(cursor: Any, text: str, values: list[Any]) -> Iterator[pa.RecordBatch]:
+    # ADBC streams only queries without parameters, and holds any other result whole. A server-side cursor streams all.
+    cursor.adbc_statement.set_options(**{"adbc.postgresql.use_copy": "false"})
+    cursor.execute("SET LOCAL cursor_tuple_fraction = 1")  # plan for all rows, not for the first
+    cursor.execute(f"DECLARE extracted NO SCROLL CURSOR FOR {text}", values or None)
+
+    def fetch(rows: int) -> pa.Table:
+        cursor.execute(f"FETCH {rows} FROM extracted")
+        return cursor.fetch_arrow_table()
+
+    table = fetch(FIRST_FETCH_ROWS)
+    yield _portable(pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in table.schema], table.schema.names))
+    while len(table):
+        yield from map(_portable, table.to_batches())
+        table = fetch(max(1, min(5 * FETCH_ROWS, FETCH_BYTES * len(table) // (table.nbytes + 1))))
 
 
 def _portable(batch: pa.RecordBatch) -> pa.RecordBatch:

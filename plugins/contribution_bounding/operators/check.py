@@ -13,8 +13,6 @@ from contribution_bounding.operators.base import ChecksFailedError, Result
 from contribution_bounding.operators.capped import CappedStep
 from contribution_bounding.options import is_unset, share
 
-SELECTION_OPTIONS = ("order", "weight_column", "max_rounds", "seed")
-
 
 class CheckContributionBoundsOperator(CappedStep):
     """Recount a bounded file, and judge it with Great Expectations. A failed check is not retried.
@@ -60,7 +58,7 @@ def run_checks(
 ) -> Result:
     from contribution_bounding.checks.verdict import describe_failures
     from contribution_bounding.publishing.dataset import Dataset
-    from contribution_bounding.steps.check import CheckRequest, check_bounded
+    from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
 
     before, options, capacities = task.upstream, task.options(), task.capacities_source()
     if before.get("capacities_sha256") and capacities is None:
@@ -81,29 +79,9 @@ def run_checks(
         base=before.get("base"),
         seen_before=before["summary"]["records_seen_before"] if appends else 0,
     )
-    result = _describe(before, request, check_bounded(request))
+    result = describe_checked(before, request, check_bounded(request))
     for line in wording.check_lines(result):
         task.log.info("%s", line)
     if not all(check["passed"] for check in result["checks"]):
         raise ChecksFailedError(describe_failures(result["checks"]), result)
     return result
-
-
-def _describe(before: Result, request: Any, checked: Result) -> Result:
-    # Of records that were selected elsewhere, only what the recount shows is known.
-    selected_here = "records_kept" in before.get("summary", {})
-    counted = {
-        "records_kept": checked["records"],
-        "users": checked["users"],
-        "max_contribution": checked["max_contribution"],
-    }
-    return {
-        "uri": str(request.bounded),
-        "summary": before["summary"] if selected_here else counted,
-        "options": request.options.describe() | ({} if selected_here else dict.fromkeys(SELECTION_OPTIONS)),
-        "link_table": request.ownership is not None,
-        "ownership_uri": request.ownership and str(request.ownership),
-        "mode": before.get("mode", "replace"),
-        **{key: before.get(key) for key in ("dataset", "base", "window")},
-        **checked,
-    }

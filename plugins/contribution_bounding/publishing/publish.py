@@ -128,6 +128,10 @@ def publish(
     except _Refusal as refusal:
         _remove_attempts(dataset, lambda folder: folder == name)
         raise refusal.error from None
+    except FileNotFoundError:  # another attempt of this run may have committed, and removed this one's files
+        committed = committed_by(dataset.manifests(), run.key)
+        if committed is None:
+            raise
     tidy_after_commit(dataset, committed)
     return committed
 

@@ -17,6 +17,8 @@ from contribution_bounding.publishing.dataset import Dataset
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, Ledger, require_same_matching
 from contribution_bounding.publishing.publish import RaceLostError, combined_digest
 
+SELECTION_OPTIONS = ("order", "weight_column", "max_rounds", "seed")
+
 
 @dataclass(frozen=True)
 class CheckRequest:
@@ -67,6 +69,22 @@ def check_bounded(request: CheckRequest) -> dict[str, Any]:
         write_file(request.ledger_rows, LEDGER_SCHEMA, counts.ledger_rows.to_batches(2**16))
         result |= {"ledger_uri": str(request.ledger_rows), "ledger_sha256": _digest(request.ledger_rows)}
     return result | {"capacities_sha256": capacities and capacities.digest()}
+
+
+def describe_checked(before: dict[str, Any], request: CheckRequest, checked: dict[str, Any]) -> dict[str, Any]:
+    """What publication needs. Of records that were selected elsewhere, only what the recount shows is known."""
+    selected_here = "records_in" in before.get("summary", {})
+    counted = {"records_kept": checked["records"], **{key: checked[key] for key in ("users", "max_contribution")}}
+    return {
+        "uri": str(request.bounded),
+        "summary": before["summary"] if selected_here else counted,
+        "options": request.options.describe() | ({} if selected_here else dict.fromkeys(SELECTION_OPTIONS)),
+        "link_table": request.ownership is not None,
+        "ownership_uri": request.ownership and str(request.ownership),
+        "mode": before.get("mode", "replace"),
+        **{key: before.get(key) for key in ("dataset", "base", "window")},
+        **checked,
+    }
 
 
 def _digest(place: Location) -> str:

@@ -1,0 +1,40 @@
+"""`make bench`, or `make bench ONLY="speed hard"`. Prints Markdown tables, and keeps them in `.bench`."""
+
+from __future__ import annotations
+
+import json
+import sys
+
+from benchmarks import local_engine
+from benchmarks.measure import WORK, job, measure
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        local_engine.speed,
+        local_engine.scaling,
+        local_engine.memory,
+        local_engine.hard,
+        local_engine.optimum,
+        local_engine.tasks,
+    )
+}
+
+
+def main(names: list[str]) -> None:
+    if set(names) - PARTS.keys():
+        raise SystemExit(f"The parts are: {' '.join(PARTS)}")
+    WORK.mkdir(exist_ok=True)
+    local_engine.warm_up()
+    for name in names or PARTS:
+        print(f"\n## {PARTS[name].__doc__}\n", flush=True)
+        header, *rows = PARTS[name]()
+        (WORK / f"{name}.json").write_text(json.dumps([header, *rows]))
+        for row in [header, ["---"] * len(header), *rows]:
+            print(f"| {' | '.join(row)} |", flush=True)
+    if all((WORK / f"{name}.json").exists() for name in ("speed", "optimum")):
+        print(f"\nChart: {measure(*job('chart', WORK)).answer}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,100 @@
+"""Real PostgreSQL and an S3 mock, on loopback."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+from tests.support.helpers import free_port, need, wait_for
+
+PASSWORD = "marker-p@ss/word 0815"
+
+
+@dataclass
+class Postgres:
+    port: int
+    database: str = "postgres"
+
+    def connect(self):
+        import psycopg
+
+        return psycopg.connect(
+            host="127.0.0.1", port=self.port, user="tester", password=PASSWORD, dbname=self.database, autocommit=True
+        )
+
+    def new_database(self):
+        name = f"db_{uuid.uuid4().hex}"
+        with self.connect() as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return Postgres(self.port, name)
+
+    def as_connection(self, **changes):
+        login = {"login": "tester", "password": PASSWORD, "schema": self.database}
+        return json.dumps({"conn_type": "postgres", "host": "127.0.0.1", "port": self.port, **login, **changes})
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    binaries = Path(need(initdb, "PostgreSQL")).resolve().parent
+    folder, port = Path(tempfile.mkdtemp(prefix="bounding-postgres-")), free_port()
+    (folder / "password").write_text(PASSWORD)
+    user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+    if user:
+        shutil.chown(folder, user)
+
+    def run(program, *arguments):
+        command = [binaries / program, "-D", folder / "data", *arguments]
+        subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+    run("initdb", "-U", "tester", "-A", "scram-sha-256", "--pwfile", folder / "password", "-E", "UTF8", "--no-sync")
+    run("pg_ctl", "start", "-w", "-l", folder / "log", "-o", f"-h 127.0.0.1 -p {port} -k '' -F")
+    yield Postgres(port)
+    run("pg_ctl", "stop", "-m", "immediate")
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def postgres(postgres_server, monkeypatch):
+    """An empty database behind the Airflow connection `warehouse`."""
+    database = postgres_server.new_database()
+    monkeypatch.setenv("AIRFLOW_CONN_WAREHOUSE", database.as_connection())
+    return database
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    port = free_port()
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+
+        def is_listening():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", port)) == 0
+
+        wait_for(is_listening, "moto")
+        yield f"http://127.0.0.1:{port}"
+        server.terminate()
+
+
+@pytest.fixture
+def bucket(s3_endpoint, monkeypatch):
+    """An empty bucket behind the Airflow connection `lake`."""
+    import s3fs
+
+    from contribution_bounding.data.storage import Location
+
+    extra = {"endpoint_url": s3_endpoint, "region_name": "us-east-1"}
+    connection = {"conn_type": "aws", "login": "tester", "password": PASSWORD, "extra": extra}
+    monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
+    filesystem, name = s3fs.S3FileSystem(key="tester", secret="x", endpoint_url=s3_endpoint), uuid.uuid4().hex
+    filesystem.mkdir(name)
+    return Location(filesystem, name, "s3://lake@")
