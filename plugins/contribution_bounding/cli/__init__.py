@@ -24,13 +24,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from contribution_bounding.cli import commands  # after parsing, so that --help is quick
 
         outcome = getattr(commands, given.command)(given)
-        print(json.dumps(outcome.data, indent=2) if given.json else outcome.text, flush=True)
+        try:
+            print(json.dumps(outcome.data, indent=2) if given.json else outcome.text, flush=True)
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(outcome.exit_code)
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return BAD_INPUT
     except Exception as error:
         print(f"error: {describe_safely(error)}", file=sys.stderr)
         return BAD_INPUT

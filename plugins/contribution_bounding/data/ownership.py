@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.data.ids import user_keys
 from contribution_bounding.data.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD
+from contribution_bounding.data.numbering import Numbering
 from contribution_bounding.data.owners import OwnerPath, owners_in, resolve_owner_paths
 from contribution_bounding.data.records import positions_in, read_ranking, read_record_ids
 from contribution_bounding.data.source import Source
@@ -62,7 +63,8 @@ def read_links(
 
 
 def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None) -> Links:
-    row_chunks, id_chunks, columns = [np.zeros(0, np.int32)], [pa.array([], pa.int64())], [""]
+    row_chunks, code_chunks, columns = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [""]
+    numbering = Numbering()
     start = entry_count = 0
     with progress("Reading owners", source.row_count) as advance:
         for batch in read_ahead(source.batches([path.column for path in paths])):
@@ -78,7 +80,7 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
 
                 rows, owners = owners_in(batch.column(path.column), path.inner, options.owner_separator, place)
                 row_chunks.append(numbers[rows])
-                id_chunks.append(owners)
+                code_chunks.append(numbering.add(owners))
                 columns.append(path.column)
                 entry_count += len(rows)
             if entry_count > MAX_LOCAL_RECORDS:
@@ -88,7 +90,8 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
     rows = np.concatenate(row_chunks)
     del row_chunks
     with progress("Matching users"):
-        codes, spellings = _number_distinct(id_chunks)
+        codes, spellings = np.concatenate(code_chunks), numbering.distinct()
+        del code_chunks, numbering
 
         def first_place(spelling: int) -> str:
             entry = int(np.argmax(codes == spelling))
@@ -99,26 +102,13 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
         )
 
     owner_missing = np.zeros(source.row_count, np.bool_)
-    if len(keys) < len(spellings):
-        codes = user_of_spelling[codes]
+    if len(keys) < len(spellings) or codes.min(initial=0) < 0:
+        codes = np.append(user_of_spelling, np.int32(-1))[codes]
         known = codes >= 0
         owner_missing[rows[~known]] = True
         rows, codes = rows[known], codes[known]
     merged = np.bincount(user_of_spelling[user_of_spelling >= 0], minlength=len(keys))
     return Links(rows, codes, keys, merged, owner_missing)
-
-
-def _number_distinct(chunks: list[pa.Array]) -> tuple[np.ndarray, pa.Array]:
-    """A number for each id, and the distinct ids. Empties `chunks`, the largest thing in memory."""
-    kind = pa.large_string() if any(is_text(chunk.type) for chunk in chunks) else pa.int64()
-    for index, chunk in enumerate(chunks):
-        chunks[index] = chunk.cast(kind)
-    encoded = pc.dictionary_encode(pa.chunked_array(chunks, kind), null_encoding="encode")
-    chunks.clear()
-    pa.default_memory_pool().release_unused()
-    if not len(encoded):
-        return np.zeros(0, np.int32), pa.array([], kind)
-    return np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks]), encoded.chunks[-1].dictionary
 
 
 def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> tuple[np.ndarray, pa.Array]:

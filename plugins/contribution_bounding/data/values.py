@@ -29,6 +29,13 @@ def without_dictionary(kind: pa.DataType) -> pa.DataType:
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
+def utf8_and_offsets(values: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The bytes of a non-empty array's values as text: value i is `utf8[offsets[i]:offsets[i + 1]]`."""
+    texts = values.cast(pa.large_string())
+    _, offsets, utf8 = texts.buffers()
+    return np.frombuffer(utf8, np.uint8), np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
+
+
 def as_text(value: Any) -> str | None:
     """Text as it is, lists and objects as JSON."""
     if value is None or isinstance(value, str):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -39,3 +40,17 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 # prefetch(array, index) asks the processor to fetch an element that a later iteration needs.
 # It changes no result; the kernels otherwise spend most of their time waiting for memory.
 prefetch: Callable[[Array, Any], None] = intrinsic(_prefetch)
+
+
+def _load_word(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(64).as_pointer())
+        word = builder.load(address, align=1)
+        return word if sys.byteorder == "little" else builder.bswap(word)
+
+    return numba.types.uint64(array, index), generate
+
+
+# load_word(data, at) gives the 8 bytes from `data[at]` as a little-endian number, in one instruction.
+load_word: Callable[[Array, Any], Any] = intrinsic(_load_word)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64 as u64
 
-from contribution_bounding.engine.compiled import Array, kernel
+from contribution_bounding.engine.compiled import Array, kernel, load_word
 
 PRIME_1 = u64(0x9E3779B185EBCA87)
 PRIME_2 = u64(0xC2B2AE3D27D4EB4F)
@@ -22,7 +22,7 @@ def hash_texts(utf8: Array, offsets: Array, seed: int) -> Array:
     """The signed hash of each text `utf8[offsets[i]:offsets[i + 1]]`."""
     seed_bytes = np.frombuffer(seed.to_bytes(8, "little", signed=True), np.uint8)
     chained = _hash_each(seed_bytes, np.array([0, 8], np.int64), SPARK_SEED)[0]
-    return _hash_each(utf8, offsets.astype(np.int64), chained).view(np.int64)
+    return _hash_each(utf8, offsets, chained).view(np.int64)
 
 
 @kernel
@@ -35,18 +35,18 @@ def _hash_each(data: Array, offsets: Array, seed: u64) -> Array:
         if end - at >= 32:
             a, b, c, d = seed + PRIME_1 + PRIME_2, seed + PRIME_2, seed, seed - PRIME_1
             while end - at >= 32:
-                a, b = _mix(a, _read(data, at, 8)), _mix(b, _read(data, at + 8, 8))
-                c, d = _mix(c, _read(data, at + 16, 8)), _mix(d, _read(data, at + 24, 8))
+                a, b = _mix(a, load_word(data, at)), _mix(b, load_word(data, at + 8))
+                c, d = _mix(c, load_word(data, at + 16)), _mix(d, load_word(data, at + 24))
                 at += 32
             state = _rotate(a, 1) + _rotate(b, 7) + _rotate(c, 12) + _rotate(d, 18)
             for lane in (a, b, c, d):
                 state = (state ^ _mix(u64(0), lane)) * PRIME_1 + PRIME_4
         state += length
         while end - at >= 8:
-            state = _rotate(state ^ _mix(u64(0), _read(data, at, 8)), 27) * PRIME_1 + PRIME_4
+            state = _rotate(state ^ _mix(u64(0), load_word(data, at)), 27) * PRIME_1 + PRIME_4
             at += 8
         if end - at >= 4:
-            state = _rotate(state ^ (_read(data, at, 4) * PRIME_1), 23) * PRIME_2 + PRIME_3
+            state = _rotate(state ^ (_half_word(data, at) * PRIME_1), 23) * PRIME_2 + PRIME_3
             at += 4
         for tail in range(at, end):
             state = _rotate(state ^ (u64(data[tail]) * PRIME_5), 11) * PRIME_1
@@ -57,9 +57,9 @@ def _hash_each(data: Array, offsets: Array, seed: u64) -> Array:
 
 
 @kernel
-def _read(data: Array, at: int, width: int) -> u64:
+def _half_word(data: Array, at: int) -> u64:
     word = u64(0)
-    for byte in range(width):
+    for byte in range(4):
         word |= u64(data[at + byte]) << u64(8 * byte)
     return word
 

@@ -20,6 +20,7 @@ from contribution_bounding.data.records import (
     warn_of_positions,
 )
 from contribution_bounding.data.source import BATCH_ROWS, Source
+from contribution_bounding.data.values import utf8_and_offsets
 from contribution_bounding.engine import orders
 from contribution_bounding.engine.hashing import hash_texts
 from contribution_bounding.engine.hypergraph import Hypergraph
@@ -113,10 +114,8 @@ def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = 
 
     hashes = np.empty(len(ids), np.int64)
     for start in range(0, len(ids), BATCH_ROWS):
-        texts = ids.slice(start, BATCH_ROWS).cast(pa.large_string()).combine_chunks()
-        _, offsets, utf8 = texts.buffers()
-        offsets = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
-        hashes[start : start + len(texts)] = hash_texts(np.frombuffer(utf8, np.uint8), offsets, seed)
+        some = ids.slice(start, BATCH_ROWS).combine_chunks()
+        hashes[start : start + len(some)] = hash_texts(*utf8_and_offsets(some), seed)
     return orders.by_hash(hashes, rank_ids)
 
 

@@ -42,8 +42,9 @@ def largest_first(
         chosen[undecided] = packing.choose_records(kinds, taken)
         upper_bound += bound
 
-    if chosen.sum() < upper_bound:
-        rival = orders.by_score(order, orders.contest_scores(graph, capacities))
-        rival_chosen = under_shared_order(graph, capacities, rival).kept_in[order] > 0
-        chosen = max(chosen, rival_chosen, key=np.count_nonzero)
+    if chosen.sum() == upper_bound:
+        return order[chosen], upper_bound  # no other record can fit, so the rounds need not try them
+    rival = orders.by_score(order, orders.contest_scores(graph, capacities))
+    rival_chosen = under_shared_order(graph, capacities, rival).kept_in[order] > 0
+    chosen = max(chosen, rival_chosen, key=np.count_nonzero)
     return np.concatenate([order[chosen], order[~chosen]]), upper_bound

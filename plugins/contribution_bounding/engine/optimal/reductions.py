@@ -10,25 +10,32 @@ from __future__ import annotations
 import numpy as np
 
 from contribution_bounding.engine.compiled import Array, kernel
-from contribution_bounding.engine.hypergraph import Hypergraph, count_values
+from contribution_bounding.engine.hypergraph import Hypergraph
 
 UNDECIDED, KEPT, DROPPED = 0, 1, 2
+SWEEP_LEAVES_AT_MOST = 0.8
 
 
 def reduce(graph: Hypergraph, capacities: Array) -> tuple[Array, Array, Array]:
     """Each record's fate, each user's room, and who is still contested. Earlier records are preferred."""
     room = np.minimum(capacities, graph.degrees).astype(np.int32)
-    fates = _first_sweep(graph.offsets, graph.owners, room)
-    # The sweep needs no index by user, and on real data it leaves little for the queue, which does.
-    left = np.flatnonzero(fates == UNDECIDED)
-    rest = graph.take(left)
-    undecided = count_values(rest.owners, rest.user_count)
-    fates[left] = _waves(rest.offsets, rest.owners, *rest.by_user(), room, undecided)
+    fates, left = np.empty(graph.record_count, np.int8), np.arange(graph.record_count, dtype=np.int32)
+    # Sweeps read memory in order, so they go first, while they pay. Waves finish a chain in linear time.
+    while True:
+        fates[left] = swept = _sweep(graph.offsets, graph.owners, room)
+        still_open = swept == UNDECIDED
+        left = left[still_open]
+        graph = graph.take(np.flatnonzero(still_open), graph.contributions(still_open) > room)
+        if len(left) >= SWEEP_LEAVES_AT_MOST * len(swept):
+            break
+    undecided = graph.degrees.copy()
+    fates[left] = _waves(graph.offsets, graph.owners, *graph.by_user(), room, undecided)
     return fates, room, undecided > room
 
 
 @kernel
-def _first_sweep(offsets: Array, owners: Array, room: Array) -> Array:
+def _sweep(offsets: Array, owners: Array, room: Array) -> Array:
+    """One pass over a graph that lists contested owners only."""
     fates = np.zeros(len(offsets) - 1, np.int8)
     for record in range(len(fates)):
         size = offsets[record + 1] - offsets[record]

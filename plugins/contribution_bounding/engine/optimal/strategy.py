@@ -11,9 +11,9 @@ from contribution_bounding.engine.optimal.prices import UNIT, bound_terms, find_
 from contribution_bounding.engine.optimal.search import improve
 
 # Work is counted in visits to an owner entry. Small problems are limited by passes, large ones by work.
-PRICE_PASSES, PRICE_WORK, FEWEST_PRICE_PASSES = 400, 1_200_000_000, 40
-SEARCH_PASSES, SEARCH_WORK = 1000, 3_000_000_000
-EXACT_WORK, EXACT_CALL_WORK = 400_000_000, 100_000
+PRICE_PASSES, PRICE_WORK, FEWEST_PRICE_PASSES = 400, 900_000_000, 40
+SEARCH_PASSES, SEARCH_WORK = 1000, 2_000_000_000
+EXACT_WORK, EXACT_CALL_WORK = 800_000_000, 100_000
 MOST_EXACT_USERS, MOST_EXACT_ENTRIES = 20_000, 300_000
 INTEGRAL_STEP_WORK = 50  # for each entry; a step may be a round of cuts or a dive
 
