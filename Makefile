@@ -2,43 +2,54 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
+TRAINING := .venv-training/bin
+TRAINING_PINS := include/training/constraints.txt
+PIN := $(BIN)/uv pip compile --quiet --all-extras --universal --python-version 3.11 --no-header --no-annotate
 
 # Values reach the program through the environment, so that no shell ever parses them.
 RUN_OPTIONS := INPUT OUTPUT CAPACITY CAPACITIES ORDER MAX_ROUNDS SEED MODE ID_COLUMN OWNER_COLUMNS \
-	OWNER_SEPARATOR OWNERSHIP WEIGHT_COLUMN
+	OWNER_SEPARATOR OWNERSHIP WEIGHT_COLUMN TEXT_COLUMN LABEL_COLUMN EPSILON ENGINE PORT
 $(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
 	$(eval export RUN_$(name) := $$(value $(name)))))
 unexport $(RUN_OPTIONS)
 
-.PHONY: run test test-quick lint format bench constraints clean
+.PHONY: run train ui test test-quick lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
 
-test: .venv/installed-dev
+train: .venv-training/installed
+	@$(BIN)/python -m include.local.train
+
+ui: .venv-training/installed
+	@exec $(BIN)/python -m include.local.ui
+
+test: .venv/installed-dev .venv-training/installed
+	cd include/training && ../../$(TRAINING)/python -m pytest -q
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 test-quick: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
-lint: .venv/installed-dev
+lint: .venv/installed-bench .venv-training/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	cd include/training && ../../$(TRAINING)/mypy
 
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format --quiet .
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench .venv-training/installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 constraints: $(BIN)/uv
-	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group bench --universal \
-		--python-version 3.11 --no-header --no-annotate -o constraints.txt
+	$(PIN) pyproject.toml --group dev --group bench -o constraints.txt
+	$(PIN) include/training/pyproject.toml --group include/training/pyproject.toml:dev -o $(TRAINING_PINS)
 
 clean:
-	rm -rf .venv .airflow .bench
+	rm -rf .venv .venv-training .airflow .bench
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
@@ -56,4 +67,14 @@ $(BIN)/uv:
 
 .venv/installed-bench: .venv/installed-dev
 	@$(INSTALL) --group bench
+	@touch $@
+
+# An environment of its own, since dp-accounting cannot be installed beside Airflow.
+# PyTorch comes through pip, which honours a machine's own source of CPU builds.
+.venv-training/installed: include/training/pyproject.toml $(TRAINING_PINS) | .venv/installed
+	@echo "Installing PyTorch and the trainer into .venv-training."
+	@$(PYTHON) -m venv .venv-training
+	@$(TRAINING)/python -m pip install --quiet --disable-pip-version-check -c $(TRAINING_PINS) torch
+	@$(BIN)/uv pip install --quiet --python $(TRAINING)/python --compile-bytecode -c $(TRAINING_PINS) \
+		-e 'include/training[torch,s3]' --group include/training/pyproject.toml:dev
 	@touch $@

@@ -132,6 +132,33 @@ def task(step: str, source: str, folder: str, capacity: int) -> Any:
     return result
 
 
+def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, int]]) -> None:
+    """Hold out a tenth as the public test data, then publish one dataset for each capacity, order and seed."""
+    from datetime import UTC, datetime
+
+    import numpy as np
+    import pyarrow.parquet as pq
+
+    from contribution_bounding.data.storage import locate
+    from contribution_bounding.options import Options
+    from contribution_bounding.publishing.dataset import Dataset
+    from contribution_bounding.publishing.publish import Run, publish
+    from contribution_bounding.steps.bound import BoundRequest, bound_records
+    from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
+
+    papers = pq.read_table(source, columns=["record_id", "owners", "title", "label"])
+    held_out = np.random.default_rng(0).random(len(papers)) < 0.1
+    pq.write_table(papers.filter(held_out), Path(folder, "test.parquet"))
+    pq.write_table(papers.filter(~held_out), Path(folder, "train.parquet"))
+    records, bounded = locate(folder) / "train.parquet", locate(folder) / "bounded.parquet"
+    for capacity, order, seed in cases:
+        options = Options.parse(capacity=capacity, order=order, seed=seed)
+        before, request = bound_records(BoundRequest(records, options, bounded)), CheckRequest(bounded, options)
+        checked = describe_checked(before, request, check_bounded(request))
+        dataset = Dataset(locate(folder) / f"dataset-{capacity}-{order}-{seed}")
+        publish(dataset, checked, bounded, None, Run("", "", ""), datetime.now(UTC))
+
+
 def chart(folder: str) -> str:
     from benchmarks.chart import draw
 

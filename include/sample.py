@@ -70,3 +70,14 @@ def ensure_sqlite(path: Path) -> Path:
             load(connection, "?")
         draft.rename(path)
     return path
+
+
+def ensure_public_test(path: Path) -> Path:
+    """Other generated messages, which stand in for test data that is public."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    if not path.exists():
+        rows = [{"text": text, "label": label} for *_, text, label in messages(2000, seed=1)]
+        pq.write_table(pa.Table.from_pylist(rows), path)
+    return path

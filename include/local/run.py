@@ -57,8 +57,8 @@ def explain_failure(outcome: dict[str, Any], log: Path) -> int:
     return 2
 
 
-def main() -> int:
-    outcome, log = run_in_airflow("bound_contributions", *options_from_make())
+def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
+    outcome, log = run_in_airflow("bound_contributions", variables, conf)
     if outcome.get("state") != "success":
         return explain_failure(outcome, log)
     last = outcome["reports"][-1]
@@ -73,4 +73,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(bound_and_tell(*options_from_make()))

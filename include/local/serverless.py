@@ -20,9 +20,11 @@ def prepare_database() -> None:
 
 
 def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
-    """The run's state and each task's report, or `problem` where the DAG cannot start."""
+    """The run's state and what each task reported and returned, or `problem` where the DAG cannot start."""
     from airflow.dag_processing.dagbag import DagBag
     from airflow.sdk.exceptions import ParamValidationError
+
+    from contribution_bounding.ui.reports import read_reports
 
     bag = DagBag()
     if dag_id not in bag.dags:
@@ -36,13 +38,8 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
     for task in dag.tasks:
         task.retries = 0  # somebody is waiting, and can run it again
     run = dag.test(logical_date=None, run_conf=conf)
-    return {"state": str(run.state), "reports": reports_of(run)}
-
-
-def reports_of(run: Any) -> list[dict[str, Any]]:
-    from contribution_bounding.ui.reports import read_reports
-
-    return read_reports(run.dag_id, run.run_id)
+    returned = {task.task_id: task.xcom_pull(task_ids=task.task_id) for task in run.get_task_instances()}
+    return {"state": str(run.state), "reports": read_reports(run.dag_id, run.run_id), "returned": returned}
 
 
 if __name__ == "__main__":

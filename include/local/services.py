@@ -121,7 +121,7 @@ def running(
 def _stop(process: subprocess.Popen[bytes]) -> None:
     import psutil
 
-    family = []
+    family: list[Any] = []
     with suppress(psutil.NoSuchProcess):
         family = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
     process.send_signal(signal.SIGTERM)

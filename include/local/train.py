@@ -1,0 +1,31 @@
+"""`make train`: bound and publish, then train on that version, each as its real DAG."""
+
+from __future__ import annotations
+
+import re
+
+from include import sample
+from include.local.home import HOME
+from include.local.run import bound_and_tell, explain_failure, options_from_make, run_in_airflow
+
+
+def main() -> int:
+    variables, conf = options_from_make()
+    epsilon = variables.pop("BOUNDING_EPSILON", None)
+    if epsilon is not None and not re.fullmatch(r"\d+\.?\d*|\.\d+", epsilon):
+        raise SystemExit("error: EPSILON must be a number.")
+    if code := bound_and_tell(variables, conf):
+        return code
+    print()
+    if "BOUNDING_INPUT" not in variables:
+        variables["BOUNDING_PUBLIC_TEST"] = str(sample.ensure_public_test(HOME / "public-test.parquet"))
+    outcome, log = run_in_airflow("train_with_dp", variables, {"epsilon": float(epsilon)} if epsilon else {})
+    said = re.search(r"(Skipped|Not trained): .*?(?= \[airflow|$)", log.read_text(), re.MULTILINE)
+    if outcome.get("state") != "success":
+        return explain_failure(outcome | ({"problem": said[0]} if said else {}), log)
+    print("", *([said[0]] if said else outcome["returned"]["train"]["lines"]), sep="\n")
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

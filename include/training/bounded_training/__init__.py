@@ -1,0 +1,39 @@
+"""Train on a contribution-bounded dataset with a user-level epsilon."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError
+
+if TYPE_CHECKING:
+    from bounded_training.accounting import epsilon_for, noise_for
+    from bounded_training.private import PrivateTraining, make_private
+    from bounded_training.versions import Version, open_version
+
+__version__ = "0.1.0"
+__all__ = [
+    "AlreadyTrainedError",
+    "BudgetError",
+    "PrivateTraining",
+    "TrainingError",
+    "Version",
+    "epsilon_for",
+    "make_private",
+    "noise_for",
+    "open_version",
+]
+_MODULES = {
+    "accounting": ("epsilon_for", "noise_for"),
+    "private": ("PrivateTraining", "make_private"),
+    "versions": ("Version", "open_version"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    # PyTorch is an extra, and slow to import.
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,90 @@
+"""The command `bounded-training`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+
+from bounded_training import __version__
+from bounded_training.errors import TrainingError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = vars(build_parser().parse_args(arguments))
+    command, as_json = given.pop("command"), given.pop("json")
+    try:
+        from bounded_training import commands  # after parsing, so that --help is quick
+
+        data, text = getattr(commands, command)(**{name: value for name, value in given.items() if value is not None})
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        print(f"error: {describe_safely(error)}", file=sys.stderr)
+        return 2
+    print(json.dumps(data, indent=2) if as_json else text)
+    return 0
+
+
+def describe_safely(error: Exception) -> str:
+    if isinstance(error, TrainingError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno) + (f": {error.filename}" if isinstance(error.filename, str) else "")
+    return f"{type(error).__name__}. Its message is withheld because it may quote data or a secret."
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bounded-training", description="Train on a contribution-bounded dataset with a user-level epsilon."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add_command(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+        return command
+
+    epsilon = add_command("epsilon", "the user-level epsilon for given noise")
+    epsilon.add_argument("--noise-multiplier", type=float, required=True, help="noise per unit of the clipping norm")
+    noise = add_command("noise", "the noise multiplier for a user-level epsilon")
+    for command in (epsilon, noise):
+        source = command.add_mutually_exclusive_group(required=True)
+        source.add_argument("--capacity", type=int, metavar="B", help="the most records of one user")
+        source.add_argument("--dataset", help="take b from a published version's checked max_contribution")
+
+    sweep = add_command("sweep", "add the noise that each capacity needs to `contribution-bounding sweep --json`")
+    sweep.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
+
+    train = add_command("train", "train the reference text classifier, and write its privacy statement")
+    train.add_argument("dataset", metavar="DATASET", help="the folder or URI that was published to")
+    train.add_argument("--output", required=True, metavar="FOLDER", help="each run gets a folder in it")
+    train.add_argument("--total-epsilon", type=float, help="for all runs on the dataset (default: the last one given)")
+    train.add_argument("--once", action="store_true", help="refuse a version that was trained on before")
+    train.add_argument("--learning-rate", type=float, help="default: 0.05")
+    train.add_argument("--text-column", help="default: text")
+    train.add_argument("--label-column", help="default: label")
+    train.add_argument("--positive-label", dest="positive_labels", action="append", help="default: 1 and true")
+    train.add_argument("--public-test", metavar="FILE", help="Parquet that is public; quality is measured on no other")
+
+    for command in (epsilon, noise, train):
+        command.add_argument("--dataset-version", type=int, metavar="N", help="default: the latest")
+        command.add_argument("--allow-withdrawn", action="store_true", help="open it although records were withdrawn")
+    for command in (noise, sweep, train):
+        command.add_argument("--epsilon", type=float, required=True, help="the user-level target")
+    for command in (epsilon, noise, sweep, train):
+        for flag, kind, meaning, default in (
+            ("--sample-rate", float, "each record's chance to be in a batch", 0.03),
+            ("--steps", int, "the number of batches", 200),
+            ("--delta", float, "well below 1 / users", 1e-6),
+        ):
+            hint = f" (default: {default})" if command is train else ""
+            command.add_argument(flag, type=kind, required=command is not train, help=meaning + hint)
+
+    spent = add_command("spent", "list the training runs on a dataset, and their composed epsilon")
+    spent.add_argument("dataset", metavar="DATASET")
+    spent.add_argument("--delta", type=float, help="default: that of the last run")
+    return parser

@@ -1,0 +1,99 @@
+"""One function for each command. Each returns its result as data and as text."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from bounded_training import budget, trainer
+from bounded_training.accounting import composed_epsilon, epsilon_for, noise_for
+from bounded_training.errors import TrainingError
+from bounded_training.storage import Place
+from bounded_training.versions import open_version, read_manifests
+
+Outcome = tuple[dict[str, Any], str]
+
+
+def epsilon(**given: Any) -> Outcome:
+    settings = _with_capacity(**given)
+    found = epsilon_for(**settings)
+    text = f"User-level epsilon {found:g} at delta {settings['delta']:g}, for b = {settings['capacity']}."
+    return {"epsilon": found, **settings}, text
+
+
+def noise(**given: Any) -> Outcome:
+    settings = _with_capacity(**given)
+    found = noise_for(**settings)
+    text = f"Noise multiplier {found} for user-level epsilon {settings['epsilon']:g} and b = {settings['capacity']}."
+    return {"noise_multiplier": found, **settings}, text
+
+
+def sweep(file: str, **settings: Any) -> Outcome:
+    try:
+        result = json.loads(sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes())
+        rows = result["capacities"]
+        counts = [[int(row[key]) for key in ("capacity", "max_contribution", "records_kept")] for row in rows]
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        name = "Standard input" if file == "-" else file
+        raise TrainingError(f"{name} is not the whole output of `contribution-bounding sweep --json`.") from None
+    lines = ["capacity  most of one user  records kept  noise multiplier  noise per record in a batch"]
+    for row, (capacity, most, kept) in zip(rows, counts, strict=True):
+        multiplier = noise_for(capacity=max(1, most), **settings) if kept else None
+        relative = multiplier and multiplier / (settings["sample_rate"] * kept)
+        row.update(noise_multiplier=multiplier, noise_per_record=relative)
+        cells = f"{multiplier:>16.4f}  {relative:>27.6f}" if kept else f"{'-':>16}  {'-':>27}"
+        lines.append(f"{capacity:>8}  {most:>16}  {kept:>12,}  {cells}")
+    return result | {"privacy": settings}, "\n".join(lines)
+
+
+def train(**given: Any) -> Outcome:
+    statement = trainer.train(trainer.Settings(**given))
+    return statement, "\n".join(statement_lines(statement))
+
+
+def spent(dataset: str, delta: float | None = None) -> Outcome:
+    root = Place.of(dataset)
+    runs = budget.read_reservations(root)
+    if not runs and not read_manifests(root):
+        raise TrainingError(f"{root} has no published version.")
+    if not runs:
+        return {"runs": [], "composed_epsilon": 0.0, "delta": delta, "total_epsilon": None}, "Nothing was spent."
+    at = runs[-1]["composed_delta"] if delta is None else delta
+    total = composed_epsilon(budget.mechanisms_of(runs), at)
+    lines = [
+        f"Run {run['run']}: version {run['version']}, b = {run['capacity']}, epsilon {run['epsilon']:g}" for run in runs
+    ]
+    lines.append(f"Together: epsilon {total:g} at delta {at:g}{_of_budget(runs[-1])}.")
+    return {
+        "runs": runs,
+        "composed_epsilon": total,
+        "delta": at,
+        "total_epsilon": runs[-1]["total_epsilon"],
+    }, "\n".join(lines)
+
+
+def statement_lines(statement: dict[str, Any]) -> list[str]:
+    lines = [
+        f"Trained on version {statement['version']}: {statement['records']:,} records, b = {statement['capacity']}.",
+        f"User-level epsilon {statement['epsilon']:g} at delta {statement['delta']:g}: noise multiplier "
+        f"{statement['noise_multiplier']}, rate {statement['sample_rate']:g}, {statement['steps']:,} steps.",
+        f"All runs so far ({statement['run']}): epsilon {statement['composed_epsilon']:g}{_of_budget(statement)}.",
+    ]
+    if statement["public_test_auc"] is not None:
+        lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
+    return [*lines, f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
+
+
+def _of_budget(run: dict[str, Any]) -> str:
+    return "" if run["total_epsilon"] is None else f", of a budget of {run['total_epsilon']:g}"
+
+
+def _with_capacity(
+    allow_withdrawn: bool, dataset: str | None = None, dataset_version: int | None = None, **settings: Any
+) -> dict[str, Any]:
+    if dataset is not None:
+        version = open_version(dataset, dataset_version, allow_withdrawn=allow_withdrawn)
+        settings["capacity"] = max(1, version.max_contribution)
+    return settings

@@ -1,0 +1,34 @@
+"""Errors whose text is safe to log: they name places and causes, never values."""
+
+from __future__ import annotations
+
+import importlib.util
+import numbers
+from typing import Any
+
+
+class TrainingError(ValueError):
+    """Bad settings, or a version that must not be trained on."""
+
+
+class NoVersionError(TrainingError):
+    """Nothing was published yet, or the version has no records."""
+
+
+class BudgetError(TrainingError):
+    """The run would take the dataset past its total epsilon."""
+
+
+class AlreadyTrainedError(TrainingError):
+    """A run on this version was reserved before."""
+
+
+def require_torch() -> None:
+    if not all(map(importlib.util.find_spec, ("torch", "opacus"))):
+        raise TrainingError("Training needs PyTorch and Opacus: install bounded-training with its extra 'torch'.")
+
+
+def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
+    kind, number = numbers.Integral if whole else numbers.Real, value  # NaN fails every comparison
+    if isinstance(value, bool) or not isinstance(value, kind) or not low <= number <= high:
+        raise TrainingError(f"{name} must be a {'whole ' if whole else ''}number from {low:,} to {high:,}.")

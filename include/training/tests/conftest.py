@@ -1,0 +1,48 @@
+import hashlib
+import json
+import random
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+
+def texts(count, seed=0):
+    chance = random.Random(seed)
+    labels = [chance.random() < 0.5 for _ in range(count)]
+    words = [f"{'red' if label else 'blue'} word{chance.randrange(20)}" for label in labels]
+    return pa.table({"text": pa.array(words, pa.string()), "label": pa.array(labels, pa.bool_())})
+
+
+@pytest.fixture
+def dataset(tmp_path):
+    return tmp_path / "dataset"
+
+
+@pytest.fixture
+def publish(dataset):
+    """Write a version as docs/published-format.md describes it. The provider's tests feed in real ones."""
+
+    def publish(records=100, day=1, **changes):
+        number = len(list(dataset.glob("manifests/*"))) + 1
+        path = f"versions/v{number}/part-00000.parquet"
+        for folder in (f"versions/v{number}", "manifests"):
+            (dataset / folder).mkdir(parents=True, exist_ok=True)
+        pq.write_table(texts(records), dataset / path)
+        data = (dataset / path).read_bytes()
+        manifest = {
+            "format_version": 1,
+            "version": number,
+            "mode": "replace",
+            "data_time": f"2026-01-{day:02d}T00:00:00+00:00",
+            "files": [{"path": path, "rows": records, "bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}],
+            "records": records,
+            "max_contribution": 1,
+            "records_missing_owner": 0,
+            "withdrawn_since_version": None,
+            "checks": [{"passed": True}],
+        }
+        (dataset / f"manifests/{number:08d}.json").write_text(json.dumps(manifest | changes))
+        return dataset / path
+
+    return publish

@@ -1,0 +1,70 @@
+import math
+
+import pytest
+from scipy import optimize, stats
+
+from bounded_training import TrainingError, epsilon_for, noise_for
+
+SETTINGS = {"sample_rate": 0.01, "steps": 1000, "delta": 1e-6}
+# dp-accounting 0.6 on its default grid, for b = 1, 2, 4 and 8.
+REFERENCE = {
+    1: (2.1245, 4.5541, 10.0153, 23.0825),
+    2: (0.7209, 1.5250, 3.2699, 7.2023),
+    4: (0.3192, 0.6706, 1.4163, 3.0300),
+}
+
+
+@pytest.mark.parametrize("noise", REFERENCE)
+def test_the_reference_table(noise):
+    for capacity, expected in zip((1, 2, 4, 8), REFERENCE[noise], strict=True):
+        assert expected <= epsilon_for(capacity=capacity, noise_multiplier=noise, **SETTINGS) <= expected + 0.01
+
+
+@pytest.mark.parametrize(("capacity", "noise", "steps"), [(1, 5, 10), (3, 20, 4), (64, 500, 100)])
+def test_without_sampling_it_is_just_above_the_exact_gaussian(capacity, noise, steps):
+    shift = capacity * math.sqrt(steps) / noise
+
+    def delta_at(epsilon):
+        below, above = (stats.norm.cdf(-epsilon / shift + sign * shift / 2) for sign in (1, -1))
+        return below - math.exp(epsilon) * above
+
+    exact = optimize.brentq(lambda epsilon: delta_at(epsilon) - 1e-6, 0, 50)
+    found = epsilon_for(capacity=capacity, noise_multiplier=noise, sample_rate=1, steps=steps, delta=1e-6)
+    assert exact <= found <= exact + 0.01
+
+
+def test_the_noise_for_a_target():
+    assert 2.1375 <= noise_for(capacity=4, epsilon=3, **SETTINGS) <= 2.14
+
+
+@pytest.mark.parametrize(("capacity", "epsilon"), [(1, 0.05), (1, 10), (200, 1)])
+def test_noise_meets_its_target_with_little_to_spare(capacity, epsilon):
+    noise = noise_for(capacity=capacity, epsilon=epsilon, **SETTINGS)
+    enough, less = (epsilon_for(capacity=capacity, noise_multiplier=noise * share, **SETTINGS) for share in (1, 0.99))
+    assert enough <= epsilon < less
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"capacity": 0},
+        {"capacity": 10**9},
+        {"capacity": 2.5},
+        {"capacity": True},
+        {"noise_multiplier": 1e-9},
+        {"noise_multiplier": math.nan},
+        {"sample_rate": 0},
+        {"sample_rate": 1.5},
+        {"steps": 10**400},
+        {"delta": 0},
+        {"delta": 1},
+    ],
+)
+def test_an_absurd_setting_is_named(change):
+    with pytest.raises(TrainingError, match=next(iter(change))):
+        epsilon_for(**{"capacity": 4, "noise_multiplier": 2, **SETTINGS, **change})
+
+
+def test_settings_that_protect_nobody_are_refused_without_being_computed():
+    with pytest.raises(TrainingError, match="protect nobody"):
+        epsilon_for(capacity=1000, noise_multiplier=0.5, sample_rate=0.5, steps=10**6, delta=1e-6)

@@ -1,0 +1,55 @@
+import pytest
+from conftest import texts
+
+from bounded_training import TrainingError, open_version
+
+
+def test_a_version_is_handed_over_in_three_forms(dataset, publish):
+    publish(3)
+    version, rows = open_version(dataset.as_uri()), texts(3).to_pylist()
+    assert version.to_arrow().to_pylist() == version.to_pandas().to_dict("records") == list(version.to_torch()) == rows
+    assert version.to_torch(lambda row: row, ["label"])[-1] == {"label": rows[-1]["label"]}
+
+
+@pytest.mark.parametrize(("mode", "latest"), [("replace", 1), ("append", 2)])
+def test_the_latest_after_a_backfill(dataset, publish, mode, latest):
+    for day in (2, 1):
+        publish(day=day, mode=mode)
+    assert (open_version(dataset).number, open_version(dataset, 2).number) == (latest, 2)
+    with pytest.raises(TrainingError, match="no such version"):
+        open_version(dataset, 3)
+
+
+def test_an_altered_file_is_refused_also_after_opening(dataset, publish):
+    file = publish()
+    version = open_version(dataset)
+    file.write_bytes(file.read_bytes().replace(b"red", b"rad"))
+    for use in (version.to_arrow, lambda: open_version(dataset)):
+        with pytest.raises(TrainingError, match="was altered"):
+            use()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "format version"),
+        ({"files": [{"path": "../../other.parquet", "sha256": "0"}]}, "damaged"),
+        ({"checks": []}, "damaged"),
+        ({"checks": [{"passed": False}]}, "damaged"),
+        ({"version": 7}, "damaged"),
+    ],
+)
+def test_a_manifest_that_cannot_be_trusted_is_refused(dataset, publish, change, cause):
+    publish(**change)
+    with pytest.raises(TrainingError, match=cause):
+        open_version(dataset)
+
+
+def test_only_versions_that_hold_withdrawn_records_are_refused(dataset, publish):
+    for since in (None, None, None, 2):
+        publish(mode="append", withdrawn_since_version=since)
+    assert [open_version(dataset, number).number for number in (1, 4)] == [1, 4]
+    for number in (2, 3):
+        with pytest.raises(TrainingError, match="withdrawn"):
+            open_version(dataset, number)
+        assert open_version(dataset, number, allow_withdrawn=True).records == 100

@@ -1,0 +1,81 @@
+"""The training DAG, with the real trainer in its own environment, on versions that the provider published."""
+
+import json
+import subprocess
+
+import pytest
+
+from contribution_bounding.cli import main
+from tests.support.helpers import MARKER, PROJECT, need, table, write
+from tests.support.pipeline import Attempt
+
+pytestmark = pytest.mark.slow
+RECORDS = table([[MARKER, str(n % 9)][n % 2 :] for n in range(40)], text=[MARKER] * 40, label=[0, 1] * 20)
+
+
+@pytest.fixture(autouse=True)
+def trainer(tmp_path, monkeypatch):
+    monkeypatch.setenv("BOUNDING_OUTPUT", str(tmp_path / "dataset"))
+    command = PROJECT / ".venv-training/bin/bounded-training"
+    need(command.exists(), "the training environment, which `make test` sets up,")
+    return command
+
+
+def trained_versions(tmp_path):
+    return [json.loads(path.read_text())["version"] for path in sorted(tmp_path.glob("dataset/privacy/*.json"))]
+
+
+def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("BOUNDING_TOTAL_EPSILON", "3.5")
+    dag = airflow.shipped("train_with_dp")
+    assert [asset.uri for asset in dag.timetable.asset_condition.objects] == [(tmp_path / "dataset").as_uri()]
+    assert airflow.run(dag).states == {"train": "skipped"}
+
+    for day in (1, 3, 2):
+        Attempt(tmp_path, RECORDS, capacity=1, capacities={MARKER: 2, "0": 2}, day=day).complete()
+    assert [airflow.run(dag).states["train"] for _ in range(2)] == ["success", "skipped"]
+    (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
+    assert (statement["version"], statement["capacity"], trained_versions(tmp_path)) == (2, 2, [2])
+
+    Attempt(tmp_path, RECORDS, capacity=2, day=4).complete()
+    assert (airflow.run(dag).state, trained_versions(tmp_path)) == ("failed", [2])
+    assert (airflow.run(dag, {"epsilom": 0.1}).state, trained_versions(tmp_path)) == ("failed", [2])
+    logged = "".join(capfd.readouterr())
+    assert "past its total of 3.5" in logged
+    assert MARKER not in logged + json.dumps(statement)
+
+
+def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bucket, monkeypatch, capfd):
+    monkeypatch.setenv("BOUNDING_OUTPUT", str(bucket / "data"))
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_DEFAULT_REGION"):
+        monkeypatch.setenv(name, "")  # so that what the task sets is undone
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")
+    Attempt(tmp_path, RECORDS, root=bucket / "data", capacity=1).complete()
+    assert airflow.run(airflow.shipped("train_with_dp")).states == {"train": "success"}
+    assert [len((bucket / name).children()) for name in ("data/privacy", "data-models")] == [1, 1]
+    assert "marker-" not in "".join(capfd.readouterr())
+
+
+def test_the_trainer_refuses_a_version_with_withdrawn_records_and_reads_a_sweep(trainer, tmp_path, capsys):
+    def run(line, given=None):
+        command = [trainer, *f"{line} --sample-rate 0.1 --steps 10 --delta 1e-6 --epsilon 1 --json".split()]
+        return subprocess.run(command, input=given, capture_output=True, text=True, cwd=tmp_path, check=False)
+
+    for capacities in ({}, {"1": 0}):
+        Attempt(tmp_path, RECORDS, capacity=2, capacities=capacities, mode="append").complete()
+    assert "has withdrawn records" in run("noise --dataset dataset --dataset-version 1").stderr
+    assert json.loads(run("noise --dataset dataset").stdout)["capacity"] == 2
+
+    main(["sweep", str(write(tmp_path / "in.parquet", RECORDS)), "--capacity", "1,2", "--json"])
+    one, two = json.loads(run("sweep", capsys.readouterr().out).stdout)["capacities"]
+    assert one["noise_multiplier"] < two["noise_multiplier"]
+
+
+@pytest.mark.xdist_group("make")
+def test_make_train_runs_the_whole_chain_on_the_sample(tmp_path):
+    command = ["make", "--no-print-directory", "train", f"OUTPUT={tmp_path}/dataset"]
+    output = subprocess.check_output(command, cwd=PROJECT, text=True)
+    (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
+    assert (statement["capacity"], statement["total_epsilon"]) == (4, 10)
+    assert statement["public_test_auc"] > 0.75
+    assert f"User-level epsilon {statement['epsilon']:g}" in output
