@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 
-from benchmarks import local_engine, training
+from benchmarks import local_engine, on_spark, training
 from benchmarks.measure import WORK, job, measure
 
 PARTS = {
@@ -17,6 +17,8 @@ PARTS = {
         local_engine.hard,
         local_engine.optimum,
         local_engine.tasks,
+        on_spark.spark,
+        on_spark.shuffle,
         training.training,
     )
 }

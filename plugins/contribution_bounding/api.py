@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from contribution_bounding.data.inputs import Inputs, is_frame
+from contribution_bounding.data.inputs import Inputs, is_frame, is_spark_frame
 from contribution_bounding.options import Options
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
@@ -17,7 +17,7 @@ from contribution_bounding.selection.solve import select
 
 @dataclass(frozen=True, eq=False)
 class BoundResult:
-    """The kept rows, with all columns and in input order, and counts that describe the selection."""
+    """The kept rows, with all columns and (except on Spark) in input order, and counts that describe the selection."""
 
     records: Any = field(repr=False)
     summary: dict[str, Any]
@@ -40,6 +40,7 @@ def bound(
     on_missing_owner: str = "drop",
     missing_values: str | Sequence[str] = (),
     encoding: str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> BoundResult:
     """Keep as many records as the order allows while no user owns more than their capacity.
 
@@ -49,7 +50,7 @@ def bound(
 
     A weight, rank or record id that is computed from contents voids the privacy guarantee.
 
-    :param records: a pandas DataFrame, which gives one back; or an Arrow table or a path, which give Arrow
+    :param records: a pandas or Spark DataFrame, which gives one back; or an Arrow table or a path, which give Arrow
     :param capacity: the most records that one user may own
     :param owner_columns: one column or several, each holding an id, a list or separated text
     :param id_column: unique record ids; if the default is absent, row positions serve, with a warning
@@ -64,6 +65,7 @@ def bound(
     :param on_missing_owner: drop, error or keep
     :param missing_values: placeholders that stand for an unknown owner
     :param encoding: of text files that are not Unicode
+    :param scratch: on Spark, a folder or URI for temporary tables, which all executors reach
     :raises BoundingError: for bad input, naming the place and never the value
     """
     options = Options.parse(
@@ -80,6 +82,10 @@ def bound(
         missing_values=missing_values,
         encoding=encoding,
     )
+    if is_spark_frame(records):
+        from contribution_bounding.spark.api import bound_frame
+
+        return BoundResult(*bound_frame(records, ownership, capacities, options, scratch))
     inputs = Inputs.open(records, ownership, capacities, options)
     selection = select(Problem.read(inputs, options), options, inputs.capacities)
     if is_frame(records):

@@ -16,6 +16,8 @@ from contribution_bounding.errors import BoundingError
 
 ORDERS = ("random", "weight", "preference", "fewest_owners", "least_contested", "optimal")
 MISSING_OWNER_POLICIES = ("drop", "error", "keep")
+ENGINES = ("local", "spark")
+SELECTION_OPTIONS = ("order", "weight_column", "max_rounds", "seed")
 MODES = ("replace", "append")
 DEFAULT_ID_COLUMN = "record_id"
 DEFAULT_OWNER_COLUMN = "owners"
@@ -58,6 +60,10 @@ class Options:
     def columns(self) -> tuple[str, ...]:
         """The names by which a text file's header row is recognised."""
         return (self.id_column, *self.owner_columns)
+
+    def require_spark_order(self) -> None:
+        if self.order == "optimal":
+            raise BoundingError("order 'optimal' needs the local engine. On Spark, 'least_contested' comes closest.")
 
     def describe(self) -> dict[str, Any]:
         """The options as JSON. Placeholders may be real addresses, so only their digest is given."""

@@ -70,6 +70,11 @@ def test_a_given_separator(cell, separator):
     assert owners_of(table([cell]), owner_separator=separator) == [{"a", "b"}]
 
 
+@pytest.mark.parametrize("cell", ["a; B", " a ;B ", "[a; B]", '"a"; B'])
+def test_space_around_a_separator_makes_no_new_user_even_with_exact_ids(cell):
+    assert owners_of(table([cell]), exact_ids=True) == [{"a", "B"}]
+
+
 @pytest.mark.parametrize("cell", ["a|b", "a,b", "Li, Bo", "a\tb"])
 def test_a_cell_that_may_be_a_list_is_refused_with_the_option(cell):
     assert "row 2, column 'owners'" in (message := refusal(table(["c", cell])))

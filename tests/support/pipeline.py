@@ -30,7 +30,7 @@ class Attempt:
         self.bounded = bound_records(request)
         return self
 
-    def check(self, **more):
+    def check(self, step=check_bounded, **more):
         request = CheckRequest(
             locate(self.bounded_path),
             self.options,
@@ -41,7 +41,7 @@ class Attempt:
             base=self.bounded["base"],
             **more,
         )
-        self.checked = describe_checked(self.bounded, request, check_bounded(request))
+        self.checked = describe_checked(self.bounded, request, step(request))
         return self
 
     @property

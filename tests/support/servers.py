@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.helpers import free_port, need, wait_for
+from tests.support.helpers import free_port, is_listening, need, wait_for
 
 PASSWORD = "marker-p@ss/word 0815"
 
@@ -75,12 +74,7 @@ def s3_endpoint():
     port = free_port()
     command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-
-        def is_listening():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
-        wait_for(is_listening, "moto")
+        wait_for(lambda: is_listening(port), "moto")
         yield f"http://127.0.0.1:{port}"
         server.terminate()
 

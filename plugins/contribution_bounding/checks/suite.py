@@ -18,6 +18,7 @@ from great_expectations.data_context.types.base import (
 )
 from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
 
+from contribution_bounding.data.inputs import is_spark_frame
 from contribution_bounding.errors import BoundingError
 
 Check = dict[str, Any]  # name, description, expectation, passed, violations
@@ -119,7 +120,8 @@ def _as_batch(frame: Any) -> Any:
         progress_bars=ProgressBarsConfig(globally=False),
     )
     sources = gx.get_context(project_config=config, mode="ephemeral").data_sources
-    definition = sources.add_pandas("source").add_dataframe_asset("frame").add_batch_definition_whole_dataframe("all")
+    source = sources.add_spark("source", persist=False) if is_spark_frame(frame) else sources.add_pandas("source")
+    definition = source.add_dataframe_asset("frame").add_batch_definition_whole_dataframe("all")
     return definition.get_batch({"dataframe": frame})
 
 

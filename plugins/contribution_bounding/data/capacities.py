@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import json
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,10 +28,15 @@ class Capacities:
     def digest(self) -> str:
         """Identifies the table in a manifest, whatever its row order, without naming a user."""
         table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
-        digest = hashlib.sha256()
-        for batch in table.to_batches(2**16):
-            digest.update(json.dumps(batch.to_pydict()).encode())
-        return digest.hexdigest()
+        batches = (zip(*batch.to_pydict().values(), strict=True) for batch in table.to_batches(2**16))
+        return digest_of(itertools.chain.from_iterable(batches))
+
+
+def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
+    digest = hashlib.sha256()
+    for key, capacity in sorted_rows:
+        digest.update(f"{len(key)}:{key}={capacity}\n".encode())
+    return digest.hexdigest()
 
 
 def read_capacities(source: Source, exact_ids: bool) -> Capacities:

@@ -41,8 +41,11 @@ def split_cells(cells: pa.Array, separator: str | None, place: Place) -> tuple[n
 
     lists = pc.split_pattern(pc.if_else(careful, None, cells) if careful.true_count else cells, mark)
     owners = pc.list_flatten(lists)
-    present = pc.not_equal(pc.utf8_trim_whitespace(owners), "")
-    rows, owners = pc.list_parent_indices(lists).filter(present).to_numpy(), owners.filter(present)
+    trimmed, parents = pc.utf8_trim_whitespace(owners), pc.list_parent_indices(lists)
+    # Space around a separator belongs to no id, however exactly ids are matched.
+    owners = pc.if_else(pc.greater(pc.list_value_length(lists), 1).take(parents), trimmed, owners)
+    present = pc.not_equal(trimmed, "")
+    rows, owners = parents.filter(present).to_numpy(), owners.filter(present)
     if careful.true_count:
         indices, parsed = pc.indices_nonzero(careful).to_numpy(), []
         for index, cell in zip(indices, cells.filter(careful).to_pylist(), strict=True):
@@ -92,7 +95,7 @@ def _piece(piece: str, separator: str | None) -> list[str]:
         return [piece.strip()[1:-1]]
     if separator is None and re.search(r"[,|\t\n]", piece.strip()) and not re.match(SCIENTIFIC, piece):
         raise BoundingError(AMBIGUOUS)
-    return [piece]
+    return [piece.strip()]
 
 
 def _saved_list(inner: str, separator: str | None) -> list[str | None]:
@@ -110,7 +113,7 @@ def _saved_list(inner: str, separator: str | None) -> list[str | None]:
         elif re.search(r"""\s['"]""", item):
             raise BoundingError(DAMAGED_LIST)
         else:
-            owners.extend(piece for piece in item.split(separator or DEFAULT_SEPARATOR) if piece.strip())
+            owners.extend(piece.strip() for piece in item.split(separator or DEFAULT_SEPARATOR) if piece.strip())
     return owners
 
 

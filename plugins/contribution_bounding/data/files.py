@@ -27,9 +27,15 @@ PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
 def open_files(location: Location, expected: Sequence[str] = (), encoding: str | None = None) -> Source:
     """`expected` names columns by which a text file's header row is recognised."""
+    return open_some_files(location, list_files(location), expected, encoding)
+
+
+def open_some_files(
+    location: Location, files: Sequence[Location], expected: Sequence[str], encoding: str | None
+) -> Source:
     spool, parts = Spool(), []
     with progress("Opening files") as advance:
-        for file in list_files(location):
+        for file in files:
             name = _without_ids(str(file), expected)
             folders = file.path[len(location.path) :] if file.path.startswith(location.path) else file.path
             for part in _read_file(file, name, expected, encoding, spool):

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from contribution_bounding.data.limits import MAX_ID_BYTES
 from contribution_bounding.data.values import is_text
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
 
 Place = Callable[[int], str]  # from an index in the array at hand to its file, row and column
 
@@ -89,6 +90,15 @@ def user_keys(spellings: pa.Array, exact: bool, place: Place) -> pa.Array:
     unusual = pc.match_substring_regex(keys, r"^\s*[\[{\d-].*[\]}\d]\s*$|[>)]\s*$|^\s*$")
     keys = _rewrite(keys, unusual, lambda some: _unwrap(some, lambda at: place(_nth_true(unusual, at))))
     return keys if exact else pc.ascii_lower(pc.utf8_trim_whitespace(keys))
+
+
+def without_placeholders(keys: pa.Array, options: Options) -> pa.Array:
+    """Null in place of the keys that stand for an unknown owner."""
+    if not options.missing_values:
+        return keys
+    given = pa.array(options.missing_values)
+    placeholders = user_keys(given, options.exact_ids, lambda index: f"missing_values, item {index + 1}")
+    return pc.if_else(pc.is_in(keys, placeholders), None, keys)
 
 
 def _unwrap(keys: pa.Array, place: Place) -> pa.Array:

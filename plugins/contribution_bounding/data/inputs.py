@@ -28,10 +28,14 @@ class Inputs:
 
     @classmethod
     def open(cls, records: Any, ownership: Any, capacities: Any, options: Options) -> Inputs:
-        if options.order == "preference" and ownership is None:
-            raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
+        require_ownership(ownership, options)
         per_user = open_capacities(capacities, options)
         return cls(open_records(records, options), open_ownership(ownership, options), per_user)
+
+
+def require_ownership(ownership: Any, options: Options) -> None:
+    if options.order == "preference" and ownership is None:
+        raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
 
 
 def open_capacities(capacities: Any, options: Options) -> Capacities | None:
@@ -57,6 +61,11 @@ def open_ownership(ownership: Any, options: Options) -> Source | None:
 def is_frame(value: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)
+
+
+def is_spark_frame(value: object) -> bool:
+    spark = sys.modules.get("pyspark.sql")
+    return spark is not None and isinstance(value, spark.DataFrame)
 
 
 def as_source(role: str, value: Any, expected: Sequence[str], encoding: str | None, also: str | None = None) -> Source:

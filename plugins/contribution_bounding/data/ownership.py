@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.data.ids import user_keys
+from contribution_bounding.data.ids import user_keys, without_placeholders
 from contribution_bounding.data.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD
 from contribution_bounding.data.numbering import Numbering
 from contribution_bounding.data.owners import OwnerPath, owners_in, resolve_owner_paths
@@ -113,10 +113,7 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
 
 def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> tuple[np.ndarray, pa.Array]:
     """The user of each spelling (-1 for a blank or a placeholder), and the users' keys."""
-    if options.missing_values:
-        given = pa.array(options.missing_values)
-        placeholders = user_keys(given, options.exact_ids, lambda index: f"missing_values, item {index + 1}")
-        keys = pc.if_else(pc.is_in(keys, placeholders), None, keys)
+    keys = without_placeholders(keys, options)
     if not keys.null_count and (not is_text(spellings.type) or keys.equals(spellings)):
         return np.arange(len(keys), dtype=np.int32), keys
     encoded = pc.dictionary_encode(keys)
@@ -124,7 +121,7 @@ def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> t
 
 
 def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only: np.ndarray | None) -> Links:
-    id_column = table.find(options.id_column) or table.require(DEFAULT_ID_COLUMN)
+    id_column = link_id_column(table, options)
     record_of_row = positions_in(read_record_ids(table, id_column), ids)
     wanted = record_of_row >= 0
     if only is not None:
@@ -132,7 +129,9 @@ def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only
     elif not wanted.all():
         log.info("%s rows of %s name no record of the input.", f"{(~wanted).sum():,}", table.name)
 
-    links = _read_columns(table, resolve_owner_paths(table, _link_owners(table, id_column, options)), options, wanted)
+    links = _read_columns(
+        table, resolve_owner_paths(table, link_owner_columns(table, id_column, options)), options, wanted
+    )
     names_nobody = wanted.copy()
     names_nobody[links.records] = False
     owner_missing = np.zeros(len(ids), np.bool_)
@@ -144,7 +143,11 @@ def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only
     return replace(links, records=record_of_row[links.records], owner_missing=owner_missing, ranks=ranks)
 
 
-def _link_owners(table: Source, id_column: str, options: Options) -> tuple[str, ...]:
+def link_id_column(table: Source, options: Options) -> str:
+    return table.find(options.id_column) or table.require(DEFAULT_ID_COLUMN)
+
+
+def link_owner_columns(table: Source, id_column: str, options: Options) -> tuple[str, ...]:
     if options.owner_columns != (DEFAULT_OWNER_COLUMN,):
         return options.owner_columns
     usual = tuple(name for name in LINK_OWNER_COLUMNS if table.find(name))

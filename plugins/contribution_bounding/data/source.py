@@ -115,6 +115,13 @@ class Source:
             start += len(batch)
 
 
+class Fragment(Source):
+    """Some rows of a table that is read in pieces, whose row numbers are unknown."""
+
+    def place(self, row: int, column: str | None = None) -> str:
+        return f"{self.name}, column '{column}'"
+
+
 def _column(batch: pa.RecordBatch, own_name: str | None, field: pa.Field, part: Part) -> pa.Array:
     try:
         return convert(pa.nulls(len(batch)) if own_name is None else batch.column(own_name), field.type)

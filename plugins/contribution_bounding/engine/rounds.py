@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from contribution_bounding.engine.compiled import Array
-from contribution_bounding.engine.hypergraph import Hypergraph, group_by
+from contribution_bounding.engine.hypergraph import Hypergraph, count_values, group_by
 from contribution_bounding.engine.proposals import run_proposals
 from contribution_bounding.engine.slots import run_slots
 
@@ -23,6 +23,9 @@ class Rounds:
     kept_in: Array  # for each record the round that kept it, or 0
     hit_limit: bool = False  # records were still eligible after the last round allowed
     deadlock_round: int | None = None  # the first round that fell back on the shared order
+
+    def kept_per_round(self) -> list[int]:
+        return list(map(int, count_values(self.kept_in, int(self.kept_in.max(initial=0)) + 1)[1:]))
 
     def limited_to(self, max_rounds: int | None) -> Rounds:
         """The state after `max_rounds`: no round depends on a later one, so later ones are just undone."""

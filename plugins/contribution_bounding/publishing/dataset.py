@@ -13,6 +13,7 @@ from contribution_bounding.data.storage import Location
 from contribution_bounding.errors import BoundingError
 
 FORMAT_VERSION = 1
+VERSIONS_LISTED = 20
 MANIFEST_NAME = re.compile(r"\d{8}\.json")
 STORED_FILE = re.compile(r"(versions|_ledger)/[\w-]+/[\w-]+\.parquet")
 REQUIRED_KEYS = {
@@ -58,12 +59,16 @@ class Dataset:
             return False
         return True
 
-    def verified(self, entry: dict[str, Any]) -> Location:
-        """A file that a manifest lists, if it still has the listed bytes."""
+    def listed(self, entry: dict[str, Any]) -> Location:
         file = self.root / str(entry["path"])
         if not file.exists():
             raise AlteredError(f"{file} is listed in its manifest, but is gone.")
-        if file.fingerprint() != {"bytes": entry["bytes"], "sha256": entry["sha256"]}:
+        return file
+
+    def verified(self, entry: dict[str, Any], fingerprint: dict[str, Any] | None = None) -> Location:
+        """A file that a manifest lists, if it still has the listed bytes."""
+        file = self.listed(entry)
+        if (fingerprint or file.fingerprint()) != {"bytes": entry["bytes"], "sha256": entry["sha256"]}:
             raise AlteredError(f"{file} was altered: its checksum is not the one in its manifest.")
         return file
 
@@ -109,6 +114,7 @@ def describe_version(dataset: Dataset, manifest: Manifest) -> dict[str, Any]:
     """A version as a task's result."""
     keys = (
         "version",
+        "published_at",
         "mode",
         "records",
         "max_contribution",
@@ -123,4 +129,15 @@ def describe_version(dataset: Dataset, manifest: Manifest) -> dict[str, Any]:
         "dataset": str(dataset.root),
         "manifest": str(dataset.manifest_location(manifest["version"])),
         **{key: manifest[key] for key in keys},
+    }
+
+
+def describe_history(manifests: list[Manifest], own: Manifest) -> dict[str, Any]:
+    """The versions up to `own`, for a page. Few enough for XCom."""
+    listed = [item for item in manifests if item["version"] <= own["version"]][-VERSIONS_LISTED:]
+    return {
+        "latest_version": (latest(manifests) or own)["version"],
+        "history": [
+            [item["version"], item["data_time"][:16], item["records"], item["max_contribution"]] for item in listed
+        ],
     }

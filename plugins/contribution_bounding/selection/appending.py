@@ -24,6 +24,8 @@ from contribution_bounding.publishing.ledger import Ledger
 from contribution_bounding.selection.problem import Problem, capacities_of, shuffle
 from contribution_bounding.selection.solve import select
 
+OTHER_OWNERS = "record id was released before with other owners. Mend the source, or give the record a new id."
+
 
 @dataclass(frozen=True)
 class Addition:
@@ -40,10 +42,7 @@ def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Additio
     seen = ledger_record >= 0
     changed = _first_with_other_owners(problem.graph, ledger_user, released, ledger_record)
     if changed is not None:
-        raise BoundingError(
-            f"{inputs.records.place(changed)}: this record id was released before with other owners. "
-            "Mend the source, or give the changed record a new id."
-        )
+        raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
 
     spent = np.append(released.degrees, 0)[ledger_user]
     unseen = replace(problem, shuffled=problem.shuffled[~seen[problem.shuffled]])

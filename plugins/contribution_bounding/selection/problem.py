@@ -63,7 +63,9 @@ class Problem:
 
         missing = links.owner_missing
         if missing.any():
-            _report_missing_owners(records, missing, options.on_missing_owner)
+            log_missing_owners(
+                f"in {records.place(int(missing.argmax()))}", int(missing.sum()), options.on_missing_owner
+            )
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
         weight_ranks = None
@@ -80,10 +82,7 @@ class Problem:
         if per_user is not None:
             everyone = pa.chunked_array([self.keys] if known_keys is None else [self.keys, known_keys])
             unmatched = pc.is_in(per_user.keys, everyone).false_count
-        if unmatched:
-            log.warning("Capacities for users who are not in the data: %d. Did an opt-out miss?", unmatched)
-        if merged:
-            log.warning("Capacities that cover several spellings of one id: %d. See exact_ids.", merged)
+        log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
         return capacities, {"unmatched_capacities": unmatched, "merged_spellings": merged_spellings}
 
@@ -119,9 +118,15 @@ def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = 
     return orders.by_hash(hashes, rank_ids)
 
 
-def _report_missing_owners(records: Source, missing: np.ndarray, policy: str) -> None:
-    first = records.place(int(missing.argmax()))
+def log_matching(unmatched: int, merged: int) -> None:
+    if unmatched:
+        log.warning("Capacities for users who are not in the data: %d. Did an opt-out miss?", unmatched)
+    if merged:
+        log.warning("Capacities that cover several spellings of one id: %d. See exact_ids.", merged)
+
+
+def log_missing_owners(first: str, count: int, policy: str) -> None:
     if policy == "error":
-        raise BoundingError(f"{first}: an owner is missing. Set on_missing_owner to 'drop' or 'keep' to go on.")
+        raise BoundingError(f"An owner is missing {first}. Set on_missing_owner to 'drop' or 'keep' to go on.")
     fate = "dropped" if policy == "drop" else "charged to their known owners only"
-    log.warning("Records with a missing owner, %s: %d. The first is %s.", fate, missing.sum(), first)
+    log.warning("Records with a missing owner, %s: %d. The first is %s.", fate, count, first)

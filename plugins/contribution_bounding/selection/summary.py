@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from contribution_bounding.engine.hypergraph import Hypergraph, count_values
+from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.engine.rounds import Rounds
 
 # Counts up to 8 get a bucket each, larger ones share one per doubling: a summary's size stays fixed.
@@ -22,7 +22,7 @@ def summarise(
     kept = rounds.kept_in > 0
     contributions, sizes = graph.contributions(kept), graph.sizes
     return assemble(
-        kept_per_round=count_values(rounds.kept_in, int(rounds.kept_in.max(initial=0)) + 1)[1:].tolist(),
+        kept_per_round=rounds.kept_per_round(),
         hit_limit=rounds.hit_limit,
         deadlock_round=rounds.deadlock_round,
         upper_bound=upper_bound,

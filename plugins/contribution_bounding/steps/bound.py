@@ -13,7 +13,7 @@ from contribution_bounding.data.inputs import Inputs
 from contribution_bounding.data.records import find_id_column, positions_in, read_record_ids
 from contribution_bounding.data.source import Source
 from contribution_bounding.data.storage import Location
-from contribution_bounding.data.writing import refuse_overwriting, write_file
+from contribution_bounding.data.writing import refuse_overwriting, write_file, writer_for
 from contribution_bounding.errors import NothingToPublish
 from contribution_bounding.options import Options
 from contribution_bounding.publishing.dataset import Dataset
@@ -21,7 +21,6 @@ from contribution_bounding.publishing.ledger import Ledger, open_version, requir
 from contribution_bounding.selection.appending import select_addition
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
-from contribution_bounding.selection.summary import compact
 
 
 @dataclass(frozen=True)
@@ -33,18 +32,18 @@ class BoundRequest:
     ownership: Location | None = None
     dataset: Dataset | None = None  # in append mode
     ids_needed_for: str | None = None
+    add_positions: bool = True  # so that a check can trace records that have no ids
 
 
 def bound_records(request: BoundRequest) -> dict[str, Any]:
     options, destination, base = request.options, request.destination, None
+    writer_for(destination)
     refuse_overwriting(destination, request.records, request.ownership, request.capacities)
     inputs = Inputs.open(request.records, request.ownership, request.capacities, options)
     if request.dataset is None:
-        summary = bound_snapshot(
-            inputs, options, destination, add_positions=True, ids_needed_for=request.ids_needed_for
-        )
+        summary = _bound_snapshot(inputs, request)
     else:
-        summary, base = bound_addition(inputs, options, destination, request.dataset)
+        summary, base = _bound_addition(inputs, options, destination, request.dataset)
     return describe_bounded(request, summary, base, inputs.capacities.digest() if inputs.capacities else None)
 
 
@@ -53,7 +52,7 @@ def describe_bounded(
 ) -> dict[str, Any]:
     return {
         "uri": str(request.destination),
-        "summary": compact(summary),
+        "summary": summary,
         "options": request.options.describe(),
         "capacities_sha256": capacities_digest,
         "extract_uri": str(request.records),
@@ -64,26 +63,19 @@ def describe_bounded(
     }
 
 
-def bound_snapshot(
-    inputs: Inputs,
-    options: Options,
-    destination: Location,
-    *,
-    add_positions: bool = False,
-    ids_needed_for: str | None = None,
-) -> dict[str, Any]:
-    """Return the summary. `add_positions` gives records without ids a column by which a check can trace them."""
+def _bound_snapshot(inputs: Inputs, request: BoundRequest) -> dict[str, Any]:
+    options = request.options
     records = inputs.records
-    selection = select(Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities)
+    selection = select(Problem.read(inputs, options, ids_needed_for=request.ids_needed_for), options, inputs.capacities)
     schema, batches = records.schema, records.where(selection.kept)
-    if add_positions and records.find(options.id_column) is None:
+    if request.add_positions and records.find(options.id_column) is None:
         schema = schema.append(pa.field(options.id_column, pa.int64()))
         batches = _with_positions(batches, np.flatnonzero(selection.kept), options.id_column)
-    write_file(destination, schema, batches, selection.summary["records_kept"])
+    write_file(request.destination, schema, batches, selection.summary["records_kept"])
     return selection.summary
 
 
-def bound_addition(
+def _bound_addition(
     inputs: Inputs, options: Options, destination: Location, dataset: Dataset
 ) -> tuple[dict[str, Any], str | None]:
     """Write the dataset's next version whole. Return the summary, and the folder of the version before."""

@@ -12,12 +12,10 @@ from contribution_bounding.data.inputs import open_capacities, open_ownership, o
 from contribution_bounding.data.storage import Location
 from contribution_bounding.data.writing import write_file
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
-from contribution_bounding.publishing.dataset import Dataset
+from contribution_bounding.options import SELECTION_OPTIONS, Options
+from contribution_bounding.publishing.dataset import Dataset, Manifest
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, Ledger, require_same_matching
 from contribution_bounding.publishing.publish import RaceLostError, combined_digest
-
-SELECTION_OPTIONS = ("order", "weight_column", "max_rounds", "seed")
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,12 @@ class CheckRequest:
         if self.min_share_kept is not None and self.extract is None:
             raise BoundingError("min_share_kept needs extract: the records before bounding.")
 
+    def require_head(self, head: Manifest | None) -> None:
+        assert self.dataset is not None
+        if (head and head["path"]) != self.base:
+            raise RaceLostError(self.dataset.root)
+        require_same_matching(head, self.options, self.ownership is not None, self.dataset.root)
+
     @property
     def ledger_rows(self) -> Location:
         return self.bounded.parent / f"{self.bounded.name}.ledger.parquet"
@@ -50,9 +54,7 @@ def check_bounded(request: CheckRequest) -> dict[str, Any]:
     ledger = None
     if request.dataset is not None:
         ledger = Ledger.read(request.dataset)
-        if (ledger.head and ledger.head["path"]) != request.base:
-            raise RaceLostError(request.dataset.root)
-        require_same_matching(ledger.head, options, request.ownership is not None, request.dataset.root)
+        request.require_head(ledger.head)
 
     bounded = open_records(request.bounded, options)
     extract = None if request.extract is None else open_records(request.extract, options)

@@ -1,0 +1,74 @@
+"""Run this package's own readers on the executors, so that both engines follow the very same rules."""
+
+from __future__ import annotations
+
+import pickle
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+from pyspark import cloudpickle
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
+
+import contribution_bounding
+from contribution_bounding.errors import BoundingError, TransientError, describe_safely
+
+# Functions travel with their code, so executors need pyarrow, NumPy and fsspec, but not this package.
+cloudpickle.register_pickle_by_value(contribution_bounding)
+REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
+
+
+def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
+    """`work` turns a batch into the columns of `schema`."""
+    arrow_schema = to_arrow_schema(schema)
+
+    def run(batches: Any) -> Iterator[pa.RecordBatch]:
+        failure = None
+        try:
+            for batch in batches:
+                columns = [
+                    pa.array(column).cast(field.type) for column, field in zip(work(batch), arrow_schema, strict=True)
+                ]
+                yield pa.RecordBatch.from_arrays(columns, schema=arrow_schema)
+        except Exception as error:
+            kind = "refused" if isinstance(error, BoundingError) else "failed"
+            failure = RuntimeError(f"<{kind}>{describe_safely(error)}</{kind}>")
+        if failure is not None:
+            raise failure  # out here it has no cause, whose text could quote a value
+
+    return frame.mapInArrow(run, schema)
+
+
+def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """One task for each item, such as a file's name. Results must be small, and of plain or Arrow types."""
+
+    def run(batch: pa.RecordBatch) -> list[Any]:
+        return [[pickle.dumps(work(items[index])) for index in batch["id"].to_pylist()]]
+
+    results = map_batches(spark.range(0, len(items), 1, max(1, len(items))), run, StructType().add("result", "binary"))
+    return [pickle.loads(row[0]) for row in results.collect()]
+
+
+@contextmanager
+def safe_errors() -> Iterator[None]:
+    """Bring back what an executor refused. Of Spark's own errors only the class is kept, as they quote values."""
+    failure: Exception
+    try:
+        yield
+        return
+    except Exception as error:
+        if not (isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")):
+            raise
+        text = str(error)
+        if reported := REPORTED.search(text):
+            failure = (BoundingError if reported[1] == "refused" else TransientError)(reported[2])
+        else:
+            condition = re.search(r"\[([A-Z]+(?:[_.][A-Z_]+)+)\]", text)
+            name = f"{type(error).__name__}{f', {condition[1]}' if condition else ''}"
+            failure = TransientError(f"Spark failed ({name}). Its message is withheld because it may quote data.")
+    raise failure

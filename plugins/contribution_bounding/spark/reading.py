@@ -1,0 +1,212 @@
+"""Ids, owners and capacities as narrow DataFrames. Contents are left behind here.
+
+Whole numbers are read by Spark itself. Anything else goes through the local engine's readers, on the executors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as f
+from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType, StructType
+
+from contribution_bounding.data.capacities import CAPACITY_COLUMNS, read_capacities
+from contribution_bounding.data.ids import as_ids, user_keys, without_placeholders
+from contribution_bounding.data.limits import MAX_ID_BYTES
+from contribution_bounding.data.owners import OwnerPath, owners_in, resolve_owner_paths
+from contribution_bounding.data.ownership import RANK_COLUMN, link_id_column, link_owner_columns
+from contribution_bounding.data.source import Fragment
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.spark.executors import map_batches
+from contribution_bounding.spark.files import Table, column
+
+ID = "__record_id"
+NEEDS_IDS = "Real record ids are needed for Spark. Name them with id_column (--id-column)."
+
+
+def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
+    """The table, or these of its columns, and each record's id in the column `ID`: a long or a text."""
+    name = table.header.require(name, NEEDS_IDS)
+    frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([name, *only])))
+    kind = frame.schema[name].dataType
+    if isinstance(kind, IntegralType | StringType):
+        return frame.withColumn(ID, column(name).cast("long" if isinstance(kind, IntegralType) else "string"))
+    place = table.place(name)
+    schema = StructType([*frame.schema.fields]).add(ID, "string")
+    return map_batches(frame, lambda batch: [*batch.columns, as_ids(batch[name], lambda row: place)], schema)
+
+
+def is_bad_id(ids: Column, kind: Any) -> Column:
+    return ids.isNull() | (ids == "") | (f.octet_length(ids) > MAX_ID_BYTES) if kind == StringType() else ids.isNull()
+
+
+def read_owned(records: Table, ownership: Table | None, options: Options, *, as_text: bool = False) -> DataFrame:
+    """One row for each record: `id`, distinct `owners`, `missing`, `spellings`, and `weight` or `ranks` if used.
+
+    `spellings` pairs each user with the way they were written, or is null where all were written as their key.
+    """
+    weight = options.weight_column and records.header.require(options.weight_column)
+    extra = {"weight": comparable(records, weight)} if weight else {}
+    if ownership is None:
+        paths = resolve_owner_paths(records.header, options.owner_columns)
+        return _read_rows(records, options.id_column, paths, extra, options, [weight] if weight else [], as_text)
+
+    ids = with_ids(records, options.id_column, [weight] if weight else [])
+    ids = ids.select(f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items()))
+    linked = _read_links(ownership, options, as_text)
+    if ids.schema["id"].dataType != linked.schema["id"].dataType:
+        ids, linked = (frame.withColumn("id", f.col("id").cast("string")) for frame in (ids, linked))
+    lists: dict[str, Column] = {
+        name: f.coalesce(name, f.array().cast(linked.schema[name].dataType))
+        for name in ("owners", "ranks")
+        if name in linked.columns
+    }
+    return ids.join(linked, "id", "left").withColumns({**lists, "missing": f.coalesce("missing", f.lit(True))})
+
+
+def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
+    id_column = link_id_column(table.header, options)
+    paths = resolve_owner_paths(table.header, link_owner_columns(table.header, id_column, options))
+    rank = options.order == "preference" and table.header.require(RANK_COLUMN, "Order 'preference' needs it.")
+    extra = {"rank": comparable(table, rank)} if rank else {}
+    rows = _read_rows(table, id_column, paths, extra, options, [rank] if rank else [], as_text)
+    if not rows.where(is_bad_id(f.col("id"), rows.schema["id"].dataType)).isEmpty():
+        raise BoundingError(f"{table.place(id_column)}: a record id is empty or too long.")
+
+    spellings = f.coalesce("spellings", f.transform("owners", lambda user: _spelling(user, user)))
+    by_record = rows.groupBy("id").agg(
+        f.max("missing").alias("missing"),
+        f.array_distinct(f.flatten(f.collect_list("owners"))).alias("owners"),
+        f.when(f.count("spellings") > 0, f.flatten(f.collect_list(spellings))).alias("spellings"),
+    )
+    if not rank:
+        return by_record
+    best = (
+        rows.select("id", f.explode("owners").alias("user"), "rank")
+        .groupBy("id", "user")
+        .agg(f.min("rank").alias("rank"))
+    )
+    pairs = best.groupBy("id").agg(f.collect_list(f.struct("user", "rank")).alias("pairs"))
+    ranked = pairs.select("id", f.col("pairs.user").alias("owners"), f.col("pairs.rank").alias("ranks"))
+    return by_record.drop("owners").join(ranked, "id", "left")
+
+
+def _spelling(user: Column, written: Column) -> Column:
+    return f.struct(user.cast("string").alias("user"), written.cast("string").alias("written"))
+
+
+def _read_rows(
+    table: Table,
+    id_column: str,
+    paths: list[OwnerPath],
+    extra: dict[str, Column],
+    options: Options,
+    also: list[str],
+    as_text: bool,
+) -> DataFrame:
+    names = list(dict.fromkeys(path.column for path in paths))
+    frame = with_ids(table, id_column, names + also)
+    carried = [f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items())]
+    kinds = [frame.schema[name].dataType for name in names]
+    spellings = "array<struct<user:string,written:string>>"
+    if all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds) and not (
+        options.missing_values or any(path.inner for path in paths)
+    ):
+        lists = [
+            f.coalesce(column(name), f.array())
+            if isinstance(kind, ArrayType)
+            else f.when(column(name).isNotNull(), f.array(column(name))).otherwise(f.array())
+            for name, kind in zip(names, kinds, strict=True)
+        ]
+        # Not `array_compact` or `exists`, which Spark interprets row by row.
+        listed = f.array_distinct(f.concat(*(owners.cast("array<long>") for owners in lists)))
+        known = f.array_except(listed, f.array(f.lit(None).cast("long")))
+        return frame.select(
+            *carried,
+            known.cast("array<string>" if as_text else "array<long>").alias("owners"),
+            ((f.size(known) < f.size(listed)) | (f.size(listed) == 0)).alias("missing"),
+            f.lit(None).cast(spellings).alias("spellings"),
+        )
+
+    narrow = frame.select(*carried, *(column(name).alias(f"owners_{index}") for index, name in enumerate(names)))
+    sources = [(f"owners_{names.index(path.column)}", path.inner, table.place(path.column)) for path in paths]
+    schema = StructType(narrow.schema.fields[: len(carried)])
+    schema.add("owners", ArrayType(StringType())).add("missing", "boolean").add("written", ArrayType(StringType()))
+    count = len(carried)
+    rows = map_batches(narrow, lambda batch: [*batch.columns[:count], *_owners_of(batch, sources, options)], schema)
+    pairs = f.when(f.col("written").isNotNull(), f.zip_with("owners", "written", _spelling))
+    return rows.withColumn("spellings", pairs).withColumn("owners", f.array_distinct("owners")).drop("written")
+
+
+def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], options: Options) -> list[Any]:
+    """For each row: its users, whether one is missing, and how they were written if that differs."""
+    found = []
+    for name, inner, where in sources:
+
+        def place(row: int, where: str = where) -> str:
+            return where
+
+        rows, ids = owners_in(batch[name], inner, options.owner_separator, place)
+        distinct = pc.dictionary_encode(ids)
+        keys = without_placeholders(user_keys(distinct.dictionary, options.exact_ids, place), options)
+        found.append(
+            pa.table([rows, keys.take(distinct.indices), ids.cast(pa.large_string())], ["row", "key", "written"])
+        )
+    entries = pa.concat_tables(found).sort_by("row")
+    unknown_rows = entries["row"].filter(entries["key"].is_null()).to_numpy()
+    entries = entries.drop_null()
+    rows, keys, written = (entries[name].combine_chunks() for name in ("row", "key", "written"))
+    sizes = np.bincount(rows, minlength=len(batch))
+    missing, as_keys = sizes == 0, np.ones(len(batch), np.bool_)
+    missing[unknown_rows] = True
+    as_keys[rows.filter(pc.not_equal(keys, written))] = False
+    offsets = np.concatenate([[0], sizes.cumsum()])
+    return [
+        pa.ListArray.from_arrays(offsets, keys),
+        missing,
+        pa.ListArray.from_arrays(offsets, written, mask=pa.array(as_keys)),
+    ]
+
+
+def comparable(table: Table, name: str) -> Column:
+    """A weight or rank that sorts as on the local engine: text as numbers or times, and NaN as missing."""
+    values, kind = column(name), table.frame.schema[name].dataType
+    if kind == StringType():
+        text = f.nullif(f.regexp_replace(values, r"^\s+|\s+$", ""), f.lit(""))
+        kinds = ("long", "double", "timestamp")
+        counts = table.frame.select(f.count(text), *(f.count(text.try_cast(each)) for each in kinds)).collect()[0]
+        fitting = [each for each, count in zip(kinds, counts[1:], strict=True) if count == counts[0]]
+        if not fitting:
+            raise BoundingError(f"{table.place(name)}: not all numbers like 1234.5, nor all ISO 8601 times.")
+        values, is_float = text.try_cast(fitting[0]), fitting[0] == "double"
+    elif isinstance(kind, NumericType) or kind.typeName() in ("boolean", "date", "timestamp", "timestamp_ntz", "void"):
+        is_float = kind.typeName() in ("float", "double")
+    else:
+        raise BoundingError(f"{table.place(name)}: the values must be numbers or times.")
+    return f.when(~f.isnan(values), values + 0.0) if is_float else values
+
+
+def read_capacity_table(table: Table, exact_ids: bool) -> DataFrame:
+    """Distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
+    advice, name = "Capacities need the columns user_id and capacity.", table.name
+    frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
+
+    def read(batch: pa.RecordBatch) -> list[Any]:
+        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), exact_ids)
+        return [capacities.keys, capacities.values]
+
+    rows = map_batches(frame, read, StructType().add("user", "string").add("capacity", "long"))
+    return rows.groupBy("user").agg(
+        f.min("capacity").alias("capacity"), (f.min("capacity") < f.max("capacity")).alias("conflict")
+    )
+
+
+def union(frames: Sequence[DataFrame]) -> DataFrame:
+    return reduce(lambda one, other: one.unionByName(other), frames)

@@ -1,0 +1,158 @@
+"""Algorithm 1 as DataFrame operations.
+
+`eligible` has one row for each record: `key` (unique, and in the shared random order), `id`, `owners`, and for
+some orders `score` or `ranks`. `rooms` lists only the users whose room is not the default. Both are written
+out after every round.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as f
+
+from contribution_bounding.spark.remainder import finish_locally
+from contribution_bounding.spark.scratch import Scratch
+
+log = logging.getLogger(__name__)
+
+# The driver holds at most this many owner entries, when the local kernel runs the last rounds.
+REMAINDER_ENTRIES, TEXT_WEIGHT = 20_000_000, 4  # a user id in text counts as four
+# ... and this many bytes of a table of users or keys, which is sent to every executor to save a shuffle.
+BROADCAST_BYTES = 32 * 2**20
+# Up to this limit Spark cuts each user's list short before the shuffle, however many records they have.
+LIMIT_BEFORE_SHUFFLE = 1000
+SALTS = 64
+# That costs a second sort, so it is done only if some user has more records than one task sorts in a moment.
+BUSY_USER = 1_000_000
+
+
+@dataclass
+class Outcome:
+    kept: list[DataFrame] = field(default_factory=list)  # id, owners
+    kept_per_round: list[int] = field(default_factory=list)
+    hit_limit: bool = False
+    deadlock_round: int | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    default: int  # the room of users who are not in `rooms`
+    most_room: int
+    most_records: int  # of one user
+    max_rounds: int | None
+    highest_first: bool
+
+
+def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
+    outcome, default, max_rounds = Outcome([eligible.select("id", "owners").limit(0)]), plan.default, plan.max_rounds
+    remainder = REMAINDER_ENTRIES // (1 if dict(eligible.dtypes)["owners"] == "array<bigint>" else TEXT_WEIGHT)
+    eligible = _without_opt_outs(scratch, eligible, rooms, default)
+    while True:
+        records, entries = eligible.agg(f.count("key"), f.sum(f.size("owners"))).collect()[0]
+        number = len(outcome.kept_per_round) + 1
+        if not records or (max_rounds is not None and number > max_rounds):
+            outcome.hit_limit = records > 0
+            return outcome
+        log.info("Round %d: %s records are eligible.", number, f"{records:,}")
+        if max(records, entries) <= remainder:
+            return _finish(scratch, outcome, eligible, rooms, plan)
+
+        unanimous = scratch.store(_unanimous(eligible, rooms, plan, number))
+        if not (count := unanimous.count()):
+            # Under a shared order the best record always wins, so this is a deadlock of own preferences.
+            assert "ranks" in eligible.columns
+            outcome.deadlock_round, eligible = number, eligible.drop("ranks")
+            continue
+        kept = scratch.store(eligible.join(small(scratch, unanimous), "key", "semi").select("id", "owners"))
+        outcome.kept.append(kept)
+        outcome.kept_per_round.append(count)
+
+        before = (eligible, rooms)
+        rooms = scratch.store(_spend(rooms, kept, default))
+        full = scratch.store(rooms.where("room = 0 AND spent_now").select("user"))
+        eligible = scratch.store(_without(eligible, small(scratch, full), unanimous))
+        scratch.discard(*(before if number > 1 else ()), unanimous, full)
+
+
+def small(scratch: Scratch, stored: DataFrame) -> DataFrame:
+    return stored.hint("broadcast") if scratch.size_of(stored) <= BROADCAST_BYTES else stored
+
+
+def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, default: int) -> DataFrame:
+    if default == 0:
+        entries = eligible.select("key", f.explode("owners").alias("user"))
+        return scratch.store(eligible.join(entries.join(rooms.where("room > 0"), "user", "anti"), "key", "anti"))
+    full = rooms.where("room = 0").select("user")
+    return eligible if full.isEmpty() else scratch.store(_without(eligible, small(scratch, scratch.store(full))))
+
+
+def _without(eligible: DataFrame, full_users: DataFrame, kept: DataFrame | None = None) -> DataFrame:
+    gone = eligible.select("key", f.explode("owners").alias("user")).join(full_users, "user", "semi").select("key")
+    return eligible.join((gone if kept is None else gone.union(kept)).hint("shuffle_hash"), "key", "anti")
+
+
+def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -> DataFrame:
+    """The keys of the records that all their owners propose."""
+    preference: list[Column] = []
+    carried = [f.col("key"), f.size("owners").alias("needed")]
+    if "ranks" in eligible.columns:
+        entries = eligible.select(*carried, f.inline(f.arrays_zip("owners", "ranks"))).withColumnRenamed(
+            "owners", "user"
+        )
+        preference = [f.asc_nulls_last("ranks")]
+    elif "score" in eligible.columns:
+        entries = eligible.select(*carried, "score", f.explode("owners").alias("user"))
+        preference = [f.desc("score") if plan.highest_first else f.asc("score")]
+    else:
+        entries = eligible.select(*carried, f.explode("owners").alias("user"))
+
+    def placed(frame: DataFrame, *groups: Column | str) -> DataFrame:
+        return frame.withColumn("place", f.row_number().over(Window.partitionBy(*groups).orderBy(*preference, "key")))
+
+    rooms, fits = rooms.select("user", "room"), f.col("place") <= f.coalesce("room", f.lit(plan.default))
+    if plan.most_room <= LIMIT_BEFORE_SHUFFLE:
+        entries = entries if plan.most_records > BUSY_USER else entries.repartition("user")
+        proposals = (
+            placed(entries, "user").where(f.col("place") <= plan.most_room).join(rooms, "user", "left").where(fits)
+        )
+    else:
+        # A busy user's records are first spread over several tasks, each of which passes on only its best.
+        best_of_each = placed(entries.join(rooms, "user", "left"), "user", f.pmod("key", f.lit(SALTS))).where(fits)
+        proposals = placed(best_of_each, "user").where(fits)
+    votes = (
+        proposals.groupBy("key").agg((f.count("key") == f.max("needed")).alias("agreed")).where("agreed").select("key")
+    )
+    return votes.union(eligible.where(f.size("owners") == 0).select("key")) if number == 1 else votes
+
+
+def _spend(rooms: DataFrame, kept: DataFrame, default: int) -> DataFrame:
+    spent = kept.select(
+        f.explode("owners").alias("user"), f.lit(None).cast("long").alias("room"), f.lit(1).alias("spent")
+    )
+    return (
+        spent.union(rooms.select("user", "room", f.lit(0)))
+        .groupBy("user")
+        .agg(
+            (f.coalesce(f.max("room"), f.lit(default)) - f.sum("spent")).alias("room"),
+            (f.sum("spent") > 0).alias("spent_now"),
+        )
+    )
+
+
+def _finish(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
+    done = len(outcome.kept_per_round)
+    present = rooms.where("room > 0").select("user", "room")
+    if present.count() > REMAINDER_ENTRIES // TEXT_WEIGHT:
+        present = present.join(eligible.select(f.explode("owners").alias("user")), "user", "semi")
+    keys, rounds = finish_locally(eligible.drop("id").toArrow(), present.toArrow(), plan.default, plan.highest_first)
+    rounds = rounds.limited_to(plan.max_rounds and plan.max_rounds - done)
+    chosen = scratch.store(scratch.spark.createDataFrame(keys.filter(rounds.kept_in > 0)))
+    outcome.kept.append(scratch.store(eligible.join(small(scratch, chosen), "key", "semi").select("id", "owners")))
+    outcome.kept_per_round += rounds.kept_per_round()
+    outcome.hit_limit = rounds.hit_limit
+    if rounds.deadlock_round is not None:
+        outcome.deadlock_round = done + rounds.deadlock_round
+    return outcome

@@ -1,0 +1,66 @@
+"""Intermediate tables as Parquet on shared storage. That cuts lineage, and a lost executor takes none with it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from pyspark.sql import DataFrame, SparkSession
+
+from contribution_bounding.data.storage import Location
+
+
+def spark_path(place: Location) -> str:
+    """Spark reaches object stores with the cluster's own credentials, and knows S3 as s3a."""
+    scheme = place.prefix.partition("://")[0]
+    return f"{'s3a' if scheme == 's3' else scheme or 'file'}://{place.path}"
+
+
+def pattern_for(place: Location) -> str:
+    """Spark takes every path that it reads for a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", spark_path(place))
+
+
+class Scratch:
+    def __init__(self, spark: SparkSession, parent: Location) -> None:
+        self.spark, self.root = spark, parent / f"_scratch-{secrets.token_hex(8)}"
+        self._numbers = itertools.count()
+        self._places: dict[int, tuple[DataFrame, Location]] = {}
+
+    def new_place(self) -> Location:
+        return self.root / f"table-{next(self._numbers)}"
+
+    def store(self, frame: DataFrame) -> DataFrame:
+        place = self.new_place()
+        frame.write.option("parquet.enable.dictionary", "false").parquet(spark_path(place))
+        stored = self.spark.read.schema(frame.schema).parquet(pattern_for(place))
+        self._places[id(stored)] = stored, place
+        return stored
+
+    def size_of(self, stored: DataFrame) -> float:
+        place = self._places[id(stored)][1]
+        return float(place.fs.du(place.path)) if place.exists() else math.inf
+
+    def discard(self, *frames: DataFrame) -> None:
+        for frame in frames:
+            if id(frame) in self._places:
+                self._places.pop(id(frame))[1].remove()
+
+    def remove(self) -> None:
+        if self._places and not self.root.exists():  # a Spark Connect server may have a disk of its own
+            with suppress(Exception):
+                self.spark.range(0).write.mode("overwrite").parquet(spark_path(self.root))
+        self.root.remove()
+
+
+@contextmanager
+def scratch_in(spark: SparkSession, parent: Location) -> Iterator[Scratch]:
+    scratch = Scratch(spark, parent)
+    try:
+        yield scratch
+    finally:
+        scratch.remove()

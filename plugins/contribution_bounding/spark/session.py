@@ -1,0 +1,101 @@
+"""A Spark session, and cancelling what was started on it."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+import sys
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from contribution_bounding.errors import BoundingError
+
+# Only for sessions that are started here.
+SETTINGS = {
+    "spark.app.name": "contribution-bounding",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "OFF",  # Spark's messages can quote values
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+}
+ON_THIS_MACHINE = {
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.memory": "4g",
+    "spark.ui.enabled": "false",
+    "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+}
+
+
+def require_spark() -> None:
+    if not importlib.util.find_spec("pyspark"):
+        raise BoundingError("engine 'spark' needs the extra 'spark'.")
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # only Arrow is used
+
+
+@dataclass
+class Cluster:
+    """`address` is a Spark master or an `sc://` URL. Without one: the active session, or this machine."""
+
+    address: str | None = field(default=None, repr=False)  # it may hold a token
+    settings: Mapping[str, str] = field(default_factory=dict, repr=False)
+    _session: Any = None
+    _is_own: bool = False
+    _interrupt: Any = None
+    _tag: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @contextmanager
+    def session(self) -> Iterator[Any]:
+        require_spark()
+        from pyspark.sql import SparkSession, is_remote
+
+        active = SparkSession.getActiveSession()
+        self._session = spark = active or self._start(SparkSession.builder)
+        self._is_own = active is None
+        # A classic session finds its tags only from the thread that set them, so there the context's are used.
+        context = None if is_remote() else spark.sparkContext
+        (context.addJobTag if context else spark.addTag)(self._tag)
+        self._interrupt = context.cancelJobsWithTag if context else spark.interruptTag
+        try:
+            yield spark
+        except BaseException as error:
+            if not isinstance(error, Exception):  # a timeout or Ctrl-C, after which jobs are still running
+                self.cancel()
+            raise
+        finally:
+            if self._session is not None:
+                self._session = None
+                (context.removeJobTag if context else spark.removeTag)(self._tag)
+                if self._is_own:
+                    spark.stop()
+
+    def cancel(self) -> None:
+        """Cancel running jobs. A session that was started here is stopped too, so that no other job starts."""
+        if self._session is not None:
+            self._interrupt(self._tag)
+            if self._is_own:
+                spark, self._session = self._session, None
+                spark.stop()
+
+    def _start(self, builder: Any) -> Any:
+        address = self.address or os.environ.get("SPARK_REMOTE") or "local[*]"
+        if address.startswith("sc://"):
+            spark = builder.remote(address).getOrCreate()
+            for name, value in (SETTINGS | dict(self.settings)).items():
+                if spark.conf.isModifiable(name):
+                    spark.conf.set(name, value)
+            return spark
+        is_local = address.startswith("local")
+        if is_local:
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+            if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+                raise BoundingError("engine 'spark' needs Java 17 or later on this machine.")
+        settings = SETTINGS | (ON_THIS_MACHINE if is_local else {}) | dict(self.settings)
+        return builder.master(address).config(map=settings).getOrCreate()

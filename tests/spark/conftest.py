@@ -1,0 +1,28 @@
+import shutil
+
+import pytest
+
+from contribution_bounding.spark.session import Cluster
+from tests.support.helpers import need
+
+# Small tables: few partitions, and no time spent compiling each query.
+SMALL = {
+    "spark.sql.shuffle.partitions": "3",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.driver.memory": "1g",
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+    "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+    "spark.locality.wait": "0",
+}
+
+
+@pytest.fixture(scope="session")
+def java():
+    return need(shutil.which("java"), "Java")
+
+
+@pytest.fixture(scope="module")
+def spark(java):
+    """Two executors in processes of their own."""
+    with Cluster("local-cluster[2,1,1024]", SMALL).session() as session:
+        yield session

@@ -1,0 +1,219 @@
+"""Spark keeps exactly what the local engine keeps."""
+
+import json
+import random
+import threading
+
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as f
+
+from contribution_bounding import BoundingError, bound
+from contribution_bounding.cli import main
+from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.errors import TransientError
+from contribution_bounding.spark import rounds, selection
+from contribution_bounding.spark.executors import safe_errors
+from tests.support.helpers import MARKER, manifests, read_version, table, wait_for, write
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
+CHANCE = random.Random(0)
+OWNERS = [CHANCE.sample(range(150), CHANCE.choice([0, 1, 2, 2, 3, 4])) for _ in range(600)]
+NUMBERS = table(OWNERS, [7 * n - 50 for n in range(600)], weight=[str(n % 11 / 2) for n in range(600)])
+SPELT = [
+    "; ".join(CHANCE.choice([f"Jos\u00e9{user}", f" JOSE\u0301{user}", f"jos\u00e9{user}"]) for user in owners) + extra
+    for owners in OWNERS
+    for extra in [CHANCE.choice(["", "", "", ";?", ";\u03a3\u0391\u03a3", ";\u03c3\u03b1\u03c2"])]
+]
+TEXTS = table(SPELT, [f"r\u00e9c {n}" for n in range(600)])
+LINKS = pa.Table.from_pylist(
+    [
+        {"record_id": str(record), "owner": user, "rank": CHANCE.choice([None, 1, 2, 3, 4])}
+        for record, owners in zip(NUMBERS["record_id"].to_pylist(), OWNERS, strict=True)
+        for user in owners + owners[:1]
+    ]
+)
+CAPACITIES = {user: user % 4 for user in range(0, 170, 3)}
+
+
+def assert_same(spark, tmp_path, records, capacity=2, partitions=5, **options):
+    expected = bound(records, capacity, **options)
+    tables = {name: spark.createDataFrame(value) for name, value in options.items() if isinstance(value, pa.Table)}
+    frame = spark.createDataFrame(records).repartition(partitions)
+    result = bound(frame, capacity, scratch=tmp_path, **options | tables)
+    assert (
+        result.records.toArrow().sort_by("record_id").to_pylist() == expected.records.sort_by("record_id").to_pylist()
+    )
+    assert result.summary == expected.summary
+    assert len(list(tmp_path.glob("*/*"))) == 1  # the kept ids, which the lazy result needs
+    return result.summary
+
+
+@pytest.fixture
+def remainder(monkeypatch):
+    return lambda entries: monkeypatch.setattr(rounds, "REMAINDER_ENTRIES", entries)
+
+
+def test_all_rounds_on_executors_one_of_which_is_killed(spark, tmp_path, remainder, monkeypatch):
+    spend, killed = rounds._spend, []
+
+    def kill_one():
+        family = psutil.Process().children(recursive=True)
+        executors = [process for process in family if "CoarseGrainedExecutorBackend" in " ".join(process.cmdline())]
+        executors[0].kill()
+        killed.append(len(executors))
+
+    def spend_and_lose_an_executor(*arguments):
+        if not killed:
+            threading.Thread(
+                target=lambda: wait_for(spark.sparkContext.statusTracker().getActiveJobsIds, "a job") and kill_one()
+            ).start()
+        return spend(*arguments)
+
+    remainder(0)
+    monkeypatch.setattr(rounds, "_spend", spend_and_lose_an_executor)
+    assert assert_same(spark, tmp_path, NUMBERS, capacities=CAPACITIES, seed=-3, on_missing_owner="keep")["rounds"] > 3
+    assert killed == [2]
+
+
+@pytest.mark.parametrize(
+    ("options", "entries", "stop_reason"),
+    [
+        ({"order": "weight", "weight_column": "weight", "max_rounds": 2}, 900, "max_rounds"),
+        ({"order": "fewest_owners", "max_rounds": 1, "capacity": 0, "partitions": 1}, 0, "max_rounds"),
+        ({"order": "least_contested", "partitions": 11}, 700, "no_eligible_records"),
+    ],
+)
+def test_orders_and_round_limits(spark, tmp_path, remainder, monkeypatch, options, entries, stop_reason):
+    remainder(entries)
+    monkeypatch.setattr(rounds, "BUSY_USER", 0)
+    capacities = {user: 1 + user % 3 for user in range(140)} if "capacity" in options else CAPACITIES
+    assert assert_same(spark, tmp_path, NUMBERS, capacities=capacities, **options)["stop_reason"] == stop_reason
+
+
+@pytest.mark.parametrize("entries", [0, 1000])
+def test_own_preferences_through_a_deadlock(spark, tmp_path, remainder, entries):
+    remainder(entries)
+    records = NUMBERS.drop_columns("owners")
+    deadlock = bound(records, 1, ownership=LINKS, order="preference").summary["deadlock_round"]
+    summary = assert_same(spark, tmp_path, records, 1, ownership=LINKS, order="preference", max_rounds=deadlock)
+    assert summary["deadlock_round"] == deadlock > 1
+
+
+def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_path, remainder, monkeypatch):
+    remainder(900 * rounds.TEXT_WEIGHT)
+    real = selection.id_hash
+    monkeypatch.setattr(selection, "id_hash", lambda seed: f.shiftleft(f.shiftright(real(seed), 58), 58))
+    monkeypatch.setattr("contribution_bounding.selection.problem.hash_texts", lambda *given: hash_texts(*given) >> 58)
+    capacities = pa.table({"user_id": ["JOS\u00c93", "\u03c3\u03b1\u03c3", "nobody"], "capacity": [0, 2**40, 1]})
+    summary = assert_same(spark, tmp_path, TEXTS, capacities=capacities, missing_values=["?"])
+    assert summary["merged_spellings"] > 100
+    assert summary["max_contribution"] > 2
+
+
+def test_a_busy_user_s_records_are_cut_short_before_the_shuffle(spark, capsys):
+    plan = rounds.Plan(4, 4, 5_000_000, None, False)
+    eligible = spark.range(1000).select(f.col("id").alias("key"), f.array(f.lit(1)).alias("owners"))
+    rounds._unanimous(eligible, spark.createDataFrame([], "user int, room long"), plan, 2).explain()
+    steps = capsys.readouterr().out  # the last step first
+    assert steps.index("Exchange hashpartitioning(user") < steps.index("row_number(), 4, Partial")
+
+
+@pytest.mark.parametrize(
+    ("records", "options", "cause"),
+    [
+        (NUMBERS, {"order": "optimal"}, "least_contested"),
+        (NUMBERS.drop_columns("record_id"), {}, "needed for Spark"),
+        (table([1, 2], [MARKER, MARKER]), {}, "same record id"),
+        (table([f"{MARKER[:11]},b"]), {}, "column 'owners': this may be a list"),
+        (table([1], weight=[MARKER]), {"order": "weight", "weight_column": "weight"}, "not all numbers"),
+    ],
+)
+def test_refusals_name_no_value_and_leave_nothing(spark, tmp_path, records, options, cause, capfd):
+    with pytest.raises(BoundingError, match=cause) as caught:
+        bound(spark.createDataFrame(records), 1, scratch=tmp_path, **options)
+    assert "marker" not in str(caught.value) + "".join(capfd.readouterr())
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_reads_untidy_files_on_the_executors(spark, tmp_path, capsys):
+    (folder := tmp_path / "in [1]").mkdir()
+    (folder / "a.csv").write_text("Title\n\nRecord_ID;owners\n01;007\n02;7\n", "utf-16")
+    (folder / "b.json").write_text(json.dumps([{"record_id": 3, "owners": 7}, {"record_id": 4, "owners": 8}]))
+    output = tmp_path / "out {1}" / "kept.parquet"
+    assert main(["bound", str(folder), "--output", str(output), "--capacity", "1", "--engine", "spark", "--json"]) == 0
+    expected = bound(folder, 1)
+    assert json.loads(capsys.readouterr().out) == expected.summary
+    assert sorted(pq.read_table(output)["Record_ID"].to_pylist()) == sorted(expected.records["Record_ID"].to_pylist())
+    assert list(output.parent.iterdir()) == [output]
+
+
+def test_killing_the_task_cancels_its_jobs(spark):
+    from contribution_bounding.operators import ContributionBoundingOperator
+
+    task = ContributionBoundingOperator(task_id="t", source="", destination="", capacity=1, engine="spark")
+    cluster, active_jobs = task.steps()._cluster, spark.sparkContext.statusTracker().getActiveJobsIds
+    wait_for(lambda: not active_jobs(), "earlier jobs")
+    threading.Thread(target=lambda: wait_for(active_jobs, "a job") and task.on_kill()).start()
+    with pytest.raises(TransientError, match="CANCELLED"), safe_errors(), cluster.session():
+        spark.range(10**11).agg(f.max(f.xxhash64("id"))).collect()
+    assert wait_for(lambda: not active_jobs(), "the job to end")
+
+
+def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp_path):
+    """Day 1 locally, day 2 on Spark with an opt-out and a record seen again, day 3 locally on Spark's ledger."""
+    days = [NUMBERS.slice(0, 60), NUMBERS.slice(50, 200).append_column("more", [["x"] * 200]), NUMBERS.slice(200)]
+    for engines in (["local"] * 3, ["local", "spark", "local"]):
+        for day, engine in enumerate(engines):
+            source = write(tmp_path / "in.parquet", days[day].append_column("at", [range(len(days[day]))]))
+            dag = airflow.group(
+                source=source,
+                destination=tmp_path / engines[1],
+                mode="append",
+                capacity=2,
+                capacities=CAPACITIES if day else None,
+                order="least_contested",
+                time_column="at",
+                window_end="1970-01-01T00:03:00",
+                engine=engine,
+            )
+            run = airflow.run(dag)
+            assert (run.state, run.message, airflow.staged()) == ("success", "", [])
+    for local, mixed in zip(*(manifests(tmp_path / name) for name in ("local", "spark")), strict=True):
+        same = (
+            "summary",
+            "checks",
+            "records_withdrawn",
+            "withdrawn_since_version",
+            "max_contribution",
+            "capacities_sha256",
+        )
+        assert {key: mixed[key] for key in same} == {key: local[key] for key in same}
+        rows = [read_version(tmp_path / name, manifest) for name, manifest in (("local", local), ("spark", mixed))]
+        assert rows[0].sort_by("record_id").to_pylist() == rows[1].sort_by("record_id").to_pylist()
+    assert manifests(tmp_path / "spark")[1]["records_withdrawn"] > 0
+    assert main(["check", str(tmp_path / "spark"), "--dataset-version", "2"]) == 0
+
+
+def test_every_check_can_fail_on_spark(spark, tmp_path):
+    from contribution_bounding.spark.session import Cluster
+    from contribution_bounding.spark.steps import SparkSteps
+    from tests.support.pipeline import Attempt
+
+    def day(rows, **options):
+        return Attempt(tmp_path, table(list(rows.values()), list(rows)), mode="append", capacity=1, **options)
+
+    day({1: ["a", "b"], 2: ["c"]}).complete()
+    day({2: ["c"]}, capacities={"a": 0}).complete()
+    attempt = day({3: ["b"], 4: ["d"]}).bound()
+    write(attempt.bounded_path, table([["a", "b"], ["c"], ["b"], ["e", None], ["f"], ["g"]], [1, 2, 3, 4, 9, 9]))
+    own = [
+        {"type": "expect_column_values_to_be_between", "kwargs": {"column": "record_id", "max_value": top}}
+        for top in (8, 9)
+    ]
+    failed_locally = attempt.check(expectations=own).failed
+    failed = attempt.check(SparkSteps(Cluster()).check_bounded, expectations=own).failed
+    assert failed == {check["name"] for check in attempt.checked["checks"]} - {"not_empty", "own_2"}
+    assert failed == failed_locally
