@@ -1,0 +1,1 @@
+"""Setting up the stack in docker-compose.yaml."""
