@@ -13,7 +13,7 @@ $(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
 	$(eval export RUN_$(name) := $$(value $(name)))))
 unexport $(RUN_OPTIONS)
 
-.PHONY: run train ui test test-quick lint format bench constraints clean
+.PHONY: run train ui up test test-quick lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
@@ -23,6 +23,13 @@ train: .venv-training/installed
 
 ui: .venv-training/installed
 	@exec $(BIN)/python -m include.local.ui
+
+up: .env
+	docker compose up --build --wait
+	@echo "Open http://127.0.0.1:8080 and log in as admin, with ADMIN_PASSWORD from .env."
+
+.env:
+	@$(PYTHON) -m include.deploy.new_secrets $@
 
 test: .venv/installed-dev .venv-training/installed
 	cd include/training && ../../$(TRAINING)/python -m pytest -q

@@ -34,6 +34,7 @@ ORDERS = [
     "random",
     *(["preference"] if setting("OWNERSHIP") else []),
 ]
+ORDERS = ORDERS[1:] if setting("ENGINE") == "spark" else ORDERS  # `optimal` needs the local engine
 ORDERS = ["weight"] if setting("WEIGHT_COLUMN") else ORDERS
 
 source: dict[str, Any]
@@ -113,6 +114,8 @@ with DAG(
         "bounding",
         **source,
         destination=setting("OUTPUT", str(PROJECT / "output" / "messages")),
+        engine=setting("ENGINE", "local"),
+        spark_conn_id=setting("SPARK_CONN_ID"),
         staging=setting("STAGING"),
         mode=setting("MODE", "replace"),
         id_column=setting("ID_COLUMN"),

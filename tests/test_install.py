@@ -64,7 +64,8 @@ def test_the_installed_package_works_on_its_own(repository, tmp_path, form):
     assert manifests(tmp_path / "dataset")[0]["records"] == 3
 
 
-def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(tmp_path):
+def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOCAL_AIRFLOW_HOME", str(tmp_path / "airflow"))
     source = write(tmp_path / "it's $HOME; `x`.parquet", table([["a", "b"]] * 200 + [["c"]]))
     command = ["make", "--no-print-directory", "run", f"INPUT={source}", f"OUTPUT={tmp_path}/my data"]
     lines = run(*command, "CAPACITY=100", cwd=PROJECT).splitlines()

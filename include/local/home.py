@@ -10,7 +10,7 @@ from urllib.parse import quote
 from include.sample import ensure_sqlite
 
 PROJECT = Path(__file__).resolve().parents[2]
-HOME = PROJECT / ".airflow"
+HOME = Path(os.environ.get("LOCAL_AIRFLOW_HOME") or PROJECT / ".airflow")
 
 
 def settings(home: Path = HOME) -> dict[str, str]:

@@ -28,23 +28,29 @@ def nearness(summary: dict[str, Any]) -> str | None:
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
     kept = f"Kept {summary['records_kept']:,} of {summary['records_in']:,} records ({percent(summary['share_kept'])})"
-    ending = "the round limit was reached" if summary["stop_reason"] == "max_rounds" else "no record was left eligible"
     shares = ", ".join(f"{bucket(row)}: {percent(row['share_kept'])}" for row in summary["by_owner_count"])
-    lines = [
+    return [
         ", ".join(filter(None, [kept, nearness(summary)])) + ".",
         f"Most records of one user: {summary['max_contribution']:,}, from {summary['max_contribution_before']:,}.",
+        *([f"Share kept by number of owners: {shares}."] if shares else []),
+        *user_lines(summary),
+    ]
+
+
+def user_lines(summary: dict[str, Any]) -> list[str]:
+    limited = summary["stop_reason"] == "max_rounds"
+    lines = [
         f"Users: {summary['users']:,}, of whom {summary['users_full']:,} full, "
         f"{summary['users_with_nothing']:,} left with nothing and {summary['users_opted_out']:,} opted out.",
-        f"Rounds: {summary['rounds']:,}; then {ending}.",
+        f"Rounds: {summary['rounds']:,}; then {'the limit was reached' if limited else 'no record was left eligible'}.",
     ]
-    if shares:
-        lines.append(f"Share kept by number of owners: {shares}.")
-    if summary["deadlock_round"]:
-        lines.append(
-            f"Preferences blocked each other, so round {summary['deadlock_round']} and later used the random order."
-        )
-    if summary["records_missing_owner"]:
-        lines.append(f"Records with a missing owner: {summary['records_missing_owner']:,}.")
+    notes = {
+        "deadlock_round": "Preferences blocked each other, so round {:,} and later used the random order.",
+        "records_missing_owner": "Records with a missing owner: {:,}.",
+        "merged_spellings": "Spellings merged into another user id: {:,}.",
+        "unmatched_capacities": "Capacities that match no user, perhaps an opt-out that missed: {:,}.",
+    }
+    lines += [text.format(summary[key]) for key, text in notes.items() if summary[key]]
     if "records_carried_over" in summary:
         lines.append(
             f"Earlier records: {summary['records_carried_over']:,} carried over, "

@@ -43,7 +43,8 @@ def test_rendered_options(airflow, source, tmp_path, native):
 
 def test_each_operator_works_alone(airflow, source, dataset, tmp_path):
     body = f"""
-        ExtractRecordsOperator(task_id="extract", source=ObjectStoragePath("file://{source}"), destination="{tmp_path}/x")
+        path = ObjectStoragePath("file://{source}")
+        ExtractRecordsOperator(task_id="extract", source=path, destination="{tmp_path}/x")
         CheckContributionBoundsOperator(task_id="check", source="{source}", capacity=8)
         CheckContributionBoundsOperator(task_id="check_less", source="{source}", capacity=7)
         PublishDatasetOperator(task_id="publish", source="{source}", destination="{dataset}", capacity=8)
@@ -229,3 +230,22 @@ def test_an_unforeseen_error_is_retried_and_its_message_withheld(airflow, source
     assert (run.state, run.tries("bound")) == ("failed", 2)
     assert "KeyError at" in run.message
     assert MARKER not in "".join(capfd.readouterr()) + run.message
+
+
+def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, postgres):
+    from contribution_bounding.operators import ExtractRecordsOperator, PublishDatasetOperator
+    from contribution_bounding.operators.lineage import lineage_of
+
+    def named(task, result):
+        lineage = lineage_of(task, result)
+        assert "marker" not in repr(lineage)
+        return [(item.namespace, item.name) for item in (*lineage.inputs, *lineage.outputs)]
+
+    query = f"SELECT * FROM mail WHERE at < :window_end AND sender <> '{MARKER}'"
+    extract = ExtractRecordsOperator(task_id="e", conn_id="warehouse", sql=query, destination="/x")
+    assert named(extract, {"uri": "/x/records.parquet", "ownership_uri": None}) == [
+        (f"postgres://127.0.0.1:{postgres.port}", f"{postgres.database}.public.mail"),
+        ("file", "/x/records.parquet"),
+    ]
+    publish = PublishDatasetOperator(task_id="p", source={"uri": "/x/kept.parquet"}, destination="s3://lake@b/set")
+    assert named(publish, {"dataset": "s3://lake@b/set", "version": 1})[1] == ("s3://b", "set")

@@ -1,5 +1,6 @@
 """Months of e-mail replayed under a real scheduler, with a killed task, a racing backfill and a clear."""
 
+import json
 import os
 import signal
 from datetime import UTC, datetime
@@ -46,6 +47,7 @@ def mail(folder):
 
 def test_lifetime_caps_hold_through_a_kill_a_backfill_and_a_clear(tmp_path, postgres):
     source, dataset, airflow_home = mail(tmp_path), tmp_path / "dataset", tmp_path / "airflow"
+    lineage = tmp_path / "lineage.jsonl"
     (tmp_path / "dags").mkdir()
 
     def deploy(month):
@@ -78,6 +80,7 @@ def test_lifetime_caps_hold_through_a_kill_a_backfill_and_a_clear(tmp_path, post
     environment |= {
         "AIRFLOW__CORE__DAGS_FOLDER": str(tmp_path / "dags"),
         "AIRFLOW__DAG_PROCESSOR__MIN_FILE_PROCESS_INTERVAL": "5",
+        "AIRFLOW__OPENLINEAGE__TRANSPORT": json.dumps({"type": "file", "log_file_path": str(lineage), "append": True}),
         "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN": database,
     }
     with services.running(environment) as running:
@@ -106,6 +109,10 @@ def test_lifetime_caps_hold_through_a_kill_a_backfill_and_a_clear(tmp_path, post
     assert sorted(manifest["run"]["run_id"] for manifest in before) == sorted(run["dag_run_id"] for run in finished)
     assert not list(airflow_home.glob("contribution_bounding/staging/*"))
     assert main(["check", str(dataset)]) == 0
+
+    events = [event for event in map(json.loads, lineage.read_text().splitlines()) if event["eventType"] == "COMPLETE"]
+    assert str(source) in {item["name"] for event in events for item in event["inputs"]}
+    assert str(dataset) in {item["name"] for event in events for item in event["outputs"]}
 
     kept = read_version(dataset, before[-1]).to_pylist()
     counts, kept_ids = contributions(row["owners"] for row in kept), {row["record_id"] for row in kept}

@@ -71,8 +71,8 @@ def test_the_trainer_refuses_a_version_with_withdrawn_records_and_reads_a_sweep(
     assert one["noise_multiplier"] < two["noise_multiplier"]
 
 
-@pytest.mark.xdist_group("make")
-def test_make_train_runs_the_whole_chain_on_the_sample(tmp_path):
+def test_make_train_runs_the_whole_chain_on_the_sample(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOCAL_AIRFLOW_HOME", str(tmp_path / "airflow"))
     command = ["make", "--no-print-directory", "train", f"OUTPUT={tmp_path}/dataset"]
     output = subprocess.check_output(command, cwd=PROJECT, text=True)
     (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from contribution_bounding import __version__
-from contribution_bounding.options import MISSING_OWNER_POLICIES, ORDERS
+from contribution_bounding.options import ENGINES, MISSING_OWNER_POLICIES, ORDERS
 
 INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, TSV, JSON or JSON Lines"
 
@@ -29,6 +29,8 @@ def build_parser() -> argparse.ArgumentParser:
     bound.add_argument("input", metavar="INPUT", help=INPUT_HELP)
     bound.add_argument("--output", required=True, metavar="FILE", help="a .parquet, .csv or .jsonl file")
     bound.add_argument("--capacity", required=True, metavar="B", help="the most records that one user may own")
+    bound.add_argument("--engine", choices=ENGINES, default="local", help="spark writes a folder of Parquet files")
+    bound.add_argument("--spark-master", metavar="URL", help="a master or an sc:// address (default: this machine)")
     _add_selection(bound)
     _add_reading(bound)
 
@@ -37,6 +39,9 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("--capacity", metavar="B", help="required, except for a published version")
     check.add_argument("--dataset-version", type=int, metavar="N", help="of a published dataset (default: latest)")
     _add_reading(check)
+
+    for command in (bound, check):
+        command.add_argument("--report", metavar="FILE", help="also write the report, as one self-contained HTML page")
 
     sweep = add_command("sweep", "tabulate what several capacities would keep")
     sweep.add_argument("input", metavar="INPUT", help=INPUT_HELP)

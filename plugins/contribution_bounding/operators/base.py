@@ -12,11 +12,16 @@ from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from contribution_bounding.errors import BoundingError, NothingToPublish, TransientError, describe_safely
 from contribution_bounding.operators.paths import as_written, locate_argument
+from contribution_bounding.options import ENGINES, choice, is_unset
+from contribution_bounding.ui.links import ReportLink
 
 if TYPE_CHECKING:
     from contribution_bounding.data.storage import Location
     from contribution_bounding.operators.staging import Staging
     from contribution_bounding.publishing.dataset import Dataset, Manifest
+    from contribution_bounding.spark.session import Cluster
+    from contribution_bounding.spark.steps import SparkSteps
+    from contribution_bounding.steps.engines import LocalSteps
 
 REPORT_KEY = "contribution_bounding"
 Result = dict[str, Any]
@@ -31,8 +36,17 @@ class ChecksFailedError(BoundingError):
 class Step(BaseOperator):
     """Subclasses implement `run`, and import what is heavy only there."""
 
-    template_fields: Sequence[str] = ("source", "id_column", "owner_columns", "encoding", "pipeline")
+    template_fields: Sequence[str] = (
+        "source",
+        "id_column",
+        "owner_columns",
+        "encoding",
+        "engine",
+        "spark_conn_id",
+        "pipeline",
+    )
     ui_color = "#dcebfa"
+    operator_extra_links = (ReportLink(),)
     step: ClassVar[str]
 
     def __init__(
@@ -42,6 +56,8 @@ class Step(BaseOperator):
         id_column: str | None = None,
         owner_columns: str | Sequence[str] | None = None,
         encoding: str | None = None,
+        engine: str | None = None,
+        spark_conn_id: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -49,6 +65,10 @@ class Step(BaseOperator):
         self.id_column = id_column
         self.owner_columns = owner_columns
         self.encoding = encoding
+        self.engine = engine
+        self.spark_conn_id = spark_conn_id
+        self._clusters: list[Cluster] = []
+        self._result: Result | None = None
         # Both are set by the task group alone.
         self.pipeline: dict[str, Any] | None = None
         self._previous: Step | None = None
@@ -69,11 +89,37 @@ class Step(BaseOperator):
         except Exception as error:
             outcome, failure = "failed", TransientError(describe_safely(error))
         else:
+            self._result = result
             self._report(context, "done", None, result)
             return result
         self._report(context, outcome, str(failure), result)
         # Raised out here, so that the log cannot show the original error, which may quote data, as its cause.
         raise failure
+
+    def on_kill(self) -> None:
+        for cluster in self._clusters:
+            cluster.cancel()
+
+    def get_openlineage_facets_on_complete(self, task_instance: Any) -> Any:
+        from contribution_bounding.operators.lineage import lineage_of
+
+        return lineage_of(self, self._result)
+
+    def engine_choice(self) -> dict[str, Any]:
+        """This task's engine and Spark connection, or else those of the task before."""
+        engine = self.upstream.get("engine", "local") if is_unset(self.engine) else self.engine
+        conn_id = self.upstream.get("spark_conn_id") if is_unset(self.spark_conn_id) else self.spark_conn_id
+        return {"engine": choice("engine", engine, ENGINES), "spark_conn_id": conn_id}
+
+    def steps(self) -> LocalSteps | SparkSteps:
+        from contribution_bounding.operators.connections import find_cluster
+        from contribution_bounding.steps.engines import steps_on
+
+        chosen = self.engine_choice()
+        if chosen["engine"] == "local":
+            return steps_on(None)
+        self._clusters.append(find_cluster(chosen["spark_conn_id"]))
+        return steps_on(self._clusters[-1])
 
     def already_published(self, context: Context, dataset: Dataset, manifest: Manifest) -> Result:
         from contribution_bounding.publishing.dataset import describe_version
@@ -100,6 +146,7 @@ class Step(BaseOperator):
             self.log.info("Staging is gone, so the work of %s is done again.", self._previous.task_id)
             previous = copy.copy(self._previous).prepare_for_execution()
             previous.render_template_fields(context)
+            previous._clusters = self._clusters
             self.source = previous._run_with_input(context)
         return self.run(context)
 
@@ -107,7 +154,7 @@ class Step(BaseOperator):
         """What the page of a run is made from. Unlike staging it stays, and unlike a return value a failure has one."""
         chain = self.pipeline["publisher"] if self.pipeline else None
         report = {"step": self.step, "chain": chain, "outcome": outcome, "message": message, "result": result}
-        context["ti"].xcom_push(REPORT_KEY, report)
+        context["ti"].xcom_push(REPORT_KEY, report | {"source": self.upstream.get("uri")})
 
     @property
     def upstream(self) -> Result:

@@ -39,6 +39,8 @@ class ContributionBoundingOperator(CappedStep):
     :param on_missing_owner: `drop` (the default), `error` or `keep` (templated)
     :param missing_values: placeholders that stand for an unknown owner
     :param encoding: of text files that are not Unicode (templated)
+    :param engine: `local` or `spark`; later tasks inherit it (templated)
+    :param spark_conn_id: the cluster's connection; without one Spark runs on the worker (templated)
     """
 
     step = "bound"
@@ -78,7 +80,8 @@ class ContributionBoundingOperator(CappedStep):
 
     def run(self, context: Context) -> Result:
         from contribution_bounding.publishing.dataset import Dataset
-        from contribution_bounding.steps.bound import BoundRequest, bound_records
+        from contribution_bounding.selection.summary import compact
+        from contribution_bounding.steps.bound import BoundRequest
 
         appends = choice("mode", self.mode, MODES) == "append"
         if appends and is_unset(self.dataset):
@@ -92,7 +95,8 @@ class ContributionBoundingOperator(CappedStep):
             dataset=Dataset(self.locate(self.dataset, "dataset")) if appends else None,
             ids_needed_for="a SQL source" if self.upstream.get("from_sql") else None,
         )
-        result: Result = bound_records(request) | {"window": self.upstream.get("window")}
+        result = self.steps().bound_records(request) | self.engine_choice()
+        result |= {"summary": compact(result["summary"]), "window": self.upstream.get("window")}
         for line in wording.summary_lines(result["summary"]):
             self.log.info("%s", line)
         return result

@@ -58,7 +58,7 @@ def run_checks(
 ) -> Result:
     from contribution_bounding.checks.verdict import describe_failures
     from contribution_bounding.publishing.dataset import Dataset
-    from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
+    from contribution_bounding.steps.check import CheckRequest, describe_checked
 
     before, options, capacities = task.upstream, task.options(), task.capacities_source()
     if before.get("capacities_sha256") and capacities is None:
@@ -79,7 +79,7 @@ def run_checks(
         base=before.get("base"),
         seen_before=before["summary"]["records_seen_before"] if appends else 0,
     )
-    result = describe_checked(before, request, check_bounded(request))
+    result = describe_checked(before, request, task.steps().check_bounded(request)) | task.engine_choice()
     for line in wording.check_lines(result):
         task.log.info("%s", line)
     if not all(check["passed"] for check in result["checks"]):

@@ -13,6 +13,7 @@ from airflow.sdk.io import attach
 from contribution_bounding.data.sql import Database
 from contribution_bounding.data.storage import Location, locate, split_uri
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.spark.session import Cluster
 
 
 def locate_with_connection(uri: str) -> Location:
@@ -33,6 +34,24 @@ def find_connection(conn_id: str) -> Any:
         return BaseHook.get_connection(conn_id)
     except AirflowNotFoundException:
         raise BoundingError(f"The Airflow connection '{conn_id}' is not defined.") from None
+
+
+def find_cluster(conn_id: str | None) -> Cluster:
+    """A connection of type `spark` or `spark_connect`. Extras whose names start with `spark.` are settings."""
+    if not conn_id:
+        return Cluster()
+    connection = find_connection(conn_id)
+    extras = connection.extra_dejson
+    address = f"{connection.host or ''}{f':{connection.port}' if connection.port else ''}"
+    if not connection.host or connection.conn_type not in ("spark", "spark_connect"):
+        raise BoundingError(f"The connection '{conn_id}' needs a host, and the type spark or spark_connect.")
+    if connection.conn_type == "spark_connect":
+        login = {"user_id": connection.login, "token": connection.password, "use_ssl": extras.get("use_ssl")}
+        given = "".join(f";{name}={quote(str(value), safe='')}" for name, value in login.items() if value)
+        address = f"sc://{address.removeprefix('sc://')}{'/' if given else ''}{given}"
+    elif connection.port and "://" not in address:
+        address = f"spark://{address}"
+    return Cluster(address, {name: str(value) for name, value in extras.items() if name.startswith("spark.")})
 
 
 def open_database(conn_id: str | None) -> Database:

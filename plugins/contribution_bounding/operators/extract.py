@@ -32,6 +32,8 @@ class ExtractRecordsOperator(Step):
     :param id_column: with `owner_columns`, finds the header of a text file; later tasks inherit both (templated)
     :param owner_columns: one column or several (templated)
     :param encoding: of text files that are not Unicode (templated)
+    :param engine: `local` or `spark`, which reads files on the cluster; later tasks inherit it (templated)
+    :param spark_conn_id: the cluster's connection; without one Spark runs on the worker (templated)
     """
 
     step = "extract"
@@ -80,7 +82,6 @@ class ExtractRecordsOperator(Step):
     def run(self, context: Context) -> Result:
         from contribution_bounding.operators.connections import open_database
         from contribution_bounding.operators.timing import window_of_run
-        from contribution_bounding.steps.extract import extract_files
 
         self._validate(context)
         given = {"id_column": self.id_column, "owner_columns": self.owner_columns, "encoding": self.encoding}
@@ -92,7 +93,7 @@ class ExtractRecordsOperator(Step):
             count = open_database(self.conn_id).export("sql", self.sql, parameters, records)
         else:
             time_column = None if is_unset(self.time_column) else self.time_column
-            count = extract_files(
+            count = self.steps().extract_files(
                 self.locate(self.source), records, options.columns, options.encoding, time_column, window
             )
         if self.ownership_sql and not is_unset(self.ownership_sql):
@@ -105,6 +106,7 @@ class ExtractRecordsOperator(Step):
             "summary": {"records": count},
             "ownership_uri": ownership and str(ownership),
             "window": window.describe(),
+            **self.engine_choice(),
             "from_sql": not is_unset(self.sql),
             "options": {name: options.describe()[name] for name in given},
         }

@@ -67,6 +67,8 @@ def contribution_bounding_group(
     seed: int | str = 0,
     min_share_kept: float | str | None = None,
     expectations: Any = None,
+    engine: str = "local",
+    spark_conn_id: str | None = None,
     staging: Any = None,
     refuse_unknown_conf: bool = False,
     outlets: Sequence[Any] = (),
@@ -103,6 +105,8 @@ def contribution_bounding_group(
             owner_columns=owner_columns,
             encoding=encoding,
             refuse_unknown_conf=refuse_unknown_conf,
+            engine=engine,
+            spark_conn_id=spark_conn_id,
             **database,
             **common,
         )

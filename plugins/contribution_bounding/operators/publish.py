@@ -21,8 +21,6 @@ from contribution_bounding.options import MODES, choice, is_unset
 if TYPE_CHECKING:
     from contribution_bounding.publishing.dataset import Dataset, Manifest
 
-VERSIONS_LISTED = 20
-
 
 def dataset_asset(destination: Any) -> Asset:
     """The Asset on which a dataset's versions are announced: its destination as a URI, without a connection."""
@@ -69,8 +67,9 @@ class PublishDatasetOperator(CappedStep):
             return self.already_published(context, dataset, manifest)
         checked = self._checked(dataset)
         ledger = self.locate(checked["ledger_uri"]) if checked["ledger_uri"] else None
+        data_time = time_of_data(context, checked["window"])
         manifest = publish(
-            dataset, checked, self.locate(checked), ledger, run, time_of_data(context, checked["window"])
+            dataset, checked, self.locate(checked), ledger, run, data_time, self.steps().copy_while_hashing
         )
         self.log.info("Published version %s at %s", manifest["version"], dataset.root / manifest["path"])
         return self._announce(context, dataset, manifest)
@@ -97,7 +96,7 @@ class PublishDatasetOperator(CappedStep):
         return before
 
     def _announce(self, context: Context, dataset: Dataset, manifest: Manifest) -> Result:
-        from contribution_bounding.publishing.dataset import describe_version, latest
+        from contribution_bounding.publishing.dataset import describe_history, describe_version
 
         result, manifests = describe_version(dataset, manifest), dataset.manifests()
         event = {key: result[key] for key in ("dataset", "version", "uri", "manifest", "records", "max_contribution")}
@@ -106,8 +105,4 @@ class PublishDatasetOperator(CappedStep):
                 context["outlet_events"][outlet].add(dataset_asset(str(dataset.root)), extra=event)
             elif isinstance(outlet, Asset):
                 context["outlet_events"][outlet].extra = event
-        history = [
-            [item["version"], item["data_time"][:16], item["records"], item["max_contribution"]]
-            for item in manifests[-VERSIONS_LISTED:]
-        ]
-        return result | {"latest_version": (latest(manifests) or manifest)["version"], "history": history}
+        return result | describe_history(manifests, manifest)

@@ -1,0 +1,58 @@
+"""OpenLineage inputs and outputs. Only its provider calls this, so the extra is there whenever it is imported."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from airflow.providers.openlineage.extractors import OperatorLineage
+from openlineage.client.event_v2 import Dataset
+from openlineage.client.facet_v2 import dataset_version_dataset
+
+from contribution_bounding.data.storage import locate, split_uri
+from contribution_bounding.operators.connections import find_connection
+from contribution_bounding.operators.paths import is_path, uri_of
+from contribution_bounding.options import is_unset
+
+
+def lineage_of(task: Any, result: dict[str, Any] | None) -> OperatorLineage[Any, Any]:
+    places = [task.upstream.get("uri") or task.source, task.upstream.get("ownership_uri")]
+    places += [getattr(task, name, None) for name in ("ownership", "capacities")]
+    inputs = [_files(uri_of(place)) for place in places if is_path(place)]
+    for query in (getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql")):
+        inputs += [] if is_unset(query) else _tables(task.conn_id, str(query))
+    outputs = []
+    if result is not None and "version" in result:
+        version = dataset_version_dataset.DatasetVersionDatasetFacet(datasetVersion=str(result["version"]))
+        outputs = [_files(result["dataset"], {"version": version})] if task.step == "publish" else []
+    elif result is not None and task.step != "check":
+        outputs = [_files(uri) for uri in (result["uri"], task.step == "extract" and result["ownership_uri"]) if uri]
+    return OperatorLineage(inputs=inputs, outputs=outputs)
+
+
+def _files(uri: str, facets: Any = None) -> Dataset:
+    scheme, _, path = split_uri(uri)
+    if not scheme:
+        return Dataset("file", locate(uri).path, facets=facets or {})
+    bucket, _, key = path.partition("/")
+    return Dataset(f"{scheme}://{bucket}", key or "/", facets=facets or {})
+
+
+def _tables(conn_id: str, query: str) -> list[Dataset]:
+    """Only names are taken from a query, whose text may hold a user id."""
+    from openlineage_sql import parse
+
+    connection = find_connection(conn_id)
+    hook = connection.get_hook()
+    try:
+        tables = parse([query], hook.get_openlineage_database_dialect(connection), None).in_tables
+    except RuntimeError:
+        return []
+    known = hook.get_openlineage_database_info(connection)
+    namespace = f"{known.scheme}://{known.authority}" if known else f"{connection.conn_type}://{connection.host}"
+    schema = hook.get_openlineage_default_schema() if known else None
+    return [
+        Dataset(
+            namespace, ".".join(filter(None, [table.database or connection.schema, table.schema or schema, table.name]))
+        )
+        for table in tables
+    ]

@@ -1,0 +1,1 @@
+"""The page for a run: self-contained, without scripts, and made of counts alone."""

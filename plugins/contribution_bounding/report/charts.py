@@ -1,0 +1,134 @@
+"""The geometry of the page's bar charts. The template draws them, and escapes their text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from contribution_bounding.wording import bucket, percent
+
+WIDTH, HEIGHT = 520, 210
+LEFT, RIGHT, TOP, BOTTOM = 44, 8, 22, 40
+MOST_LABELS, WIDEST_BAR = 14, 44
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    axis: str
+    note: str | None
+    legend: Sequence[str]
+    bars: list[dict[str, Any]]
+    ticks: list[dict[str, Any]]
+    labels: list[dict[str, Any]]
+    marker: dict[str, Any] | None
+
+
+def short(number: float) -> str:
+    for size, unit in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if number >= size:
+            return f"{float(f'{number / size:.3g}'):g}{unit}"
+    return f"{number:g}"
+
+
+def records_per_user(summary: dict[str, Any], capacity: int, has_own_capacities: bool) -> Chart:
+    rows = summary["records_per_user"]
+    series = {"before": [row["users_before"] for row in rows], "after": [row["users_after"] for row in rows]}
+    marker = (
+        sum(row["from"] <= capacity for row in rows),
+        f"{'default cap' if has_own_capacities else 'cap'} {capacity:,}",
+    )
+    note = "Users, on a log scale."
+    if "records_carried_over" in summary:
+        note += " This run's extract only; earlier versions count against the cap too."
+    return _chart(
+        "Records per user", "records of one user", list(map(bucket, rows)), series, note, log=True, marker=marker
+    )
+
+
+def kept_per_round(summary: dict[str, Any], order: str | None) -> Chart:
+    counts = summary["kept_per_round"][:100]
+    note = "Records that all their owners proposed."
+    if summary["rounds"] > len(counts):
+        note = f"The first {len(counts)} of {summary['rounds']:,} rounds."
+    elif order == "optimal":
+        note = "Under the order optimal, all owners agree at once."
+    return _chart(
+        "Records kept per round", "round", [str(n + 1) for n in range(len(counts))], {"records": counts}, note
+    )
+
+
+def share_by_owners(summary: dict[str, Any]) -> Chart:
+    rows = summary["by_owner_count"]
+    note = (
+        f"Owners per record: {summary['mean_owners_in'] or 0:.2f} before, {summary['mean_owners_kept'] or 0:.2f} after."
+    )
+    shares = {"kept": [row["share_kept"] for row in rows]}
+    return _chart(
+        "Share kept by number of owners", "owners of a record", list(map(bucket, rows)), shares, note, share=True
+    )
+
+
+def versions(history: Sequence[Sequence[Any]]) -> Chart:
+    counts = {"records": [row[2] for row in history]}
+    return _chart("Records in each version", "version", [str(row[0]) for row in history], counts, "Up to this run.")
+
+
+def _chart(
+    title: str,
+    axis: str,
+    names: Sequence[str],
+    series: Mapping[str, Sequence[float]],
+    note: str,
+    *,
+    log: bool = False,
+    share: bool = False,
+    marker: tuple[int, str] | None = None,
+) -> Chart:
+    largest = 1 if share else max((value for values in series.values() for value in values), default=1)
+    steps, height_of = _log_scale(largest) if log else _linear_scale(largest, share)
+    base, slot = HEIGHT - BOTTOM, (WIDTH - LEFT - RIGHT) / max(1, len(names))
+    width = min(WIDEST_BAR, 0.8 * slot / len(series))
+    bars = [
+        {
+            "x": round(LEFT + (index + 0.5) * slot + (place - len(series) / 2) * width, 1),
+            "y": round(base - height_of(value), 1),
+            "width": round(width, 1),
+            "height": round(height_of(value), 1),
+            "is_faint": place < len(series) - 1,
+            "tip": f"{axis} {names[index]}, {name}: {percent(value) if share else format(value, ',')}",
+            "value": (f"{value:.0%}" if share else short(value)) if width >= 24 and len(series) == 1 else None,
+        }
+        for place, (name, values) in enumerate(series.items())
+        for index, value in enumerate(values)
+    ]
+    ticks = [{"y": round(base - height_of(step), 1), "text": f"{step:.0%}" if share else short(step)} for step in steps]
+    is_crowded = len(names) > 10
+    texts = [f"\u2264{name.partition('-')[2]}" if is_crowded and "-" in name else name for name in names]
+    every = math.ceil(len(names) / MOST_LABELS) if len(names) > MOST_LABELS + 4 else 1
+    labels = [{"x": round(LEFT + (index + 0.5) * slot, 1), "text": text} for index, text in enumerate(texts)][::every]
+    line = marker and {
+        "x": round(LEFT + marker[0] * slot, 1),
+        "text": marker[1],
+        "at_end": marker[0] > 0.75 * len(names),
+    }
+    return Chart(title, axis, note, list(series) if len(series) > 1 else [], bars, ticks, labels, line)
+
+
+def _linear_scale(largest: float, share: bool) -> tuple[list[float], Callable[[float], float]]:
+    unit = 10 ** max(0, math.floor(math.log10(max(largest, 1) / 4)))
+    step = 0.25 if share else next(unit * factor for factor in (1, 2, 5, 10) if 4 * unit * factor >= largest)
+    count = max(1, math.ceil(largest / step))
+    return [step * n for n in range(count + 1)], lambda value: value / (step * count) * (HEIGHT - TOP - BOTTOM)
+
+
+def _log_scale(largest: float) -> tuple[list[float], Callable[[float], float]]:
+    decades = max(1, math.ceil(math.log10(max(largest, 1))))
+    stub = 0.35  # so that one user still has a bar
+
+    def height_of(value: float) -> float:
+        return (math.log10(value) + stub) / (decades + stub) * (HEIGHT - TOP - BOTTOM) if value else 0
+
+    return [10**power for power in range(decades + 1)], height_of

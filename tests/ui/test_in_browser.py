@@ -1,0 +1,121 @@
+"""`make ui`, used in Chromium. Set SCREENSHOTS to a folder to keep pictures."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from include.local.services import Api
+from tests.support.helpers import PROJECT, free_port, is_listening, manifests, need, wait_for
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def page():
+    chromium = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic", "--disable-gpu"])
+        page = browser.new_page(viewport={"width": 1700, "height": 1130}, locale="en-US", color_scheme="null")
+        page.set_default_timeout(60_000)
+        expect.set_options(timeout=45_000)
+        yield page
+        browser.close()
+
+
+@pytest.fixture
+def served(page, tmp_path):
+    port, log = free_port(), tmp_path / "make.log"
+    command = ["make", "ui", f"PORT={port}", f"OUTPUT={tmp_path}/messages"]
+    environment = os.environ | {"LOCAL_AIRFLOW_HOME": str(tmp_path / "airflow")}
+    with log.open("w") as output:
+        make = subprocess.Popen(
+            command, cwd=PROJECT, env=environment, stdout=output, stderr=output, start_new_session=True
+        )
+    try:
+        wait_for(lambda: "Ctrl-C" in log.read_text() or make.poll() is not None, "Airflow")
+        said = re.search(r"Open (\S+)\nLog in as (\S+) with the password (\S+)", log.read_text())
+        assert said, log.read_text()
+        family = psutil.Process(make.pid).children(recursive=True)
+        pids = {process.pid for process in family}
+        listening = [item.laddr for item in psutil.net_connections() if item.status == "LISTEN" and item.pid in pids]
+        assert set(listening) == {("127.0.0.1", port)}
+        yield said.groups()
+    finally:
+        os.killpg(make.pid, signal.SIGINT)  # as Ctrl-C does
+        make.wait(120)
+    assert "Airflow has stopped" in log.read_text()
+    assert not is_listening(port)
+    assert wait_for(
+        lambda: not any(item.is_running() and item.status() != "zombie" for item in family), "all to end", 20
+    )
+
+
+def keep_picture(page, name):
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=Path(folder) / f"{name}.png")
+
+
+def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
+    address, user, password = served
+    api, hosts = Api(address).log_in(user, password), set()
+    page.on("request", lambda request: hosts.add(request.url.split("/")[2]) if request.url.startswith("http") else None)
+
+    def finished(dag_id):
+        runs = api.call(f"/api/v2/dags/{dag_id}/dagRuns")["dag_runs"]
+        assert all(run["state"] != "failed" for run in runs)
+        return [run for run in runs if run["state"] == "success"]
+
+    page.goto(address)
+    page.locator("input[name=username]").fill(user)
+    page.locator("input[name=password]").fill(password)
+    page.locator("button[type=submit]").click()
+    page.wait_for_url(lambda url: "login" not in url)
+    wait_for(lambda: finished("bound_contributions"), "the scheduled run")
+
+    page.goto(f"{address}/dags/bound_contributions")
+    page.get_by_role("button", name="Trigger").first.click()
+    capacity = page.locator("#element_capacity input, input#element_capacity, input[name=element_capacity]").first
+    capacity.fill("6")
+    capacity.blur()
+    keep_picture(page, "form")
+    page.get_by_role("dialog").get_by_role("button", name="Trigger").last.click()
+    wait_for(lambda: len(finished("bound_contributions")) == 2, "the manual run")
+    manifest = manifests(tmp_path / "messages")[-1]
+    assert (manifest["version"], manifest["max_contribution"]) == (2, 6)
+
+    def statements():
+        return [json.loads(path.read_text()) for path in tmp_path.glob("messages-models/version-2-*/privacy.json")]
+
+    assert wait_for(statements, "training")[0]["capacity"] == 6
+    assert wait_for(lambda: finished("train_with_dp"), "its run")[0]["run_type"] == "asset_triggered"
+
+    run_path = f"/dags/bound_contributions/runs/{manifest['run']['run_id']}"
+    page.goto(address + run_path)
+    page.get_by_role("link", name="Bounding", exact=True).click()
+    report, summary = page.frame_locator("iframe[title=Bounding]"), manifest["summary"]
+    expect(report.locator(".verdict")).to_contain_text("Version 2 is published")
+    expect(report.locator("[data-tile=checks]")).to_contain_text("All 6 passed")
+    expect(report.locator("[data-tile=kept]")).to_contain_text(f"{summary['records_kept']:,} of 20,000")
+    expect(report.locator("[data-tile=most]")).to_contain_text(f"6 from {summary['max_contribution_before']:,}")
+    expect(report.locator("svg")).to_have_count(4)
+    expect(report.locator("body")).to_have_css("background-color", "rgb(255, 255, 255)")
+    assert "@example.org" not in report.locator("html").inner_html()
+    keep_picture(page, "report")
+
+    page.evaluate("localStorage.setItem('theme', 'dark')")
+    page.reload()
+    expect(report.locator("body")).to_have_css("background-color", "rgb(11, 17, 32)")
+    keep_picture(page, "report-dark")
+
+    page.goto(f"{address}{run_path}/tasks/bounding.check/details")
+    page.goto(address + page.get_by_role("link", name="Bounding report").get_attribute("href"))
+    expect(report.locator(".verdict")).to_contain_text("Version 2 is published")
+    assert hosts == {address.split("/")[2]}
