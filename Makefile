@@ -13,10 +13,13 @@ $(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
 	$(eval export RUN_$(name) := $$(value $(name)))))
 unexport $(RUN_OPTIONS)
 
-.PHONY: run train ui up test test-quick lint format bench constraints clean
+.PHONY: run sample train ui up test test-quick lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
+
+sample: .venv/installed
+	@$(BIN)/python -m include.sample
 
 train: .venv-training/installed
 	@$(BIN)/python -m include.local.train

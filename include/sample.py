@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import itertools
 import random
 import sqlite3
@@ -81,3 +82,29 @@ def ensure_public_test(path: Path) -> Path:
         rows = [{"text": text, "label": label} for *_, text, label in messages(2000, seed=1)]
         pq.write_table(pa.Table.from_pylist(rows), path)
     return path
+
+
+def write_files(folder: Path) -> None:
+    """The same messages and capacities as files, for the examples in the docs."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    rows = [
+        {
+            "record_id": record_id,
+            "owners": [sender, *(recipients.split("; ") if recipients else [])],
+            "sent_at": datetime.fromisoformat(sent_at).replace(tzinfo=UTC),
+            "text": text,
+            "label": label,
+        }
+        for record_id, sender, recipients, sent_at, text, label in messages()
+    ]
+    folder.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.Table.from_pylist(rows), folder / "messages.parquet")
+    with (folder / "capacities.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([("user_id", "capacity"), *capacities()])
+
+
+if __name__ == "__main__":
+    write_files(Path("output"))
+    print("Wrote output/messages.parquet and output/capacities.csv.")

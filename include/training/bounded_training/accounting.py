@@ -123,4 +123,4 @@ def _composed(mechanisms: tuple[Mechanism, ...], delta: float) -> float:
 
 
 def _round_up(number: float) -> float:
-    return math.ceil(number * 10**DECIMALS) / 10.0**DECIMALS
+    return math.ceil(number * 10**DECIMALS) / float(10**DECIMALS)

@@ -67,7 +67,7 @@ class Version:
         return RecordDataset(self.to_arrow(columns), transform)
 
     def _verified(self, entry: dict[str, Any]) -> bytes:
-        file = self._root / entry["path"]
+        file = self._root / str(entry["path"])
         try:
             data = file.read()
         except FileNotFoundError:
