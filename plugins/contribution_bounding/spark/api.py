@@ -30,7 +30,7 @@ def bound_frame(
         # The result is lazy, like any DataFrame, so the kept ids have to stay for as long as the program does.
         lasting = Scratch(spark, parent)
         atexit.register(lasting.root.remove)
-        return selection.kept_rows(inputs, options, lasting.store(kept.select("id"))), summary
+        return selection.kept_rows(lasting, inputs, options, kept), summary
 
 
 def _scratch_parent(spark: Any, given: Any) -> Location:

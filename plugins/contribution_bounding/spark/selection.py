@@ -20,6 +20,8 @@ from contribution_bounding.spark.reading import ID, is_bad_id, read_owned, union
 from contribution_bounding.spark.rounds import Outcome, Plan, run_rounds, small
 from contribution_bounding.spark.scratch import Scratch
 
+MOST_TABLES_IN_A_PLAN = 8  # with more rounds, one copy is cheaper than planning their union each time
+
 
 @dataclass(frozen=True)
 class SparkProblem:
@@ -92,7 +94,9 @@ def select(
     with progress("Selecting records"):
         users = scratch.store(with_room(degrees(problem.records), options.capacity, per_user, spent))
         outcome = run_order(scratch, candidates, users, options)
-    kept = scratch.store(union(outcome.kept))
+    kept = union(outcome.kept)
+    if len(outcome.kept) > MOST_TABLES_IN_A_PLAN:
+        kept = scratch.store(kept)
     summary = _summarise(problem, users, kept, outcome)
     return kept, summary | {"records_missing_owner": problem.missing, **_matching(problem, users, per_user, spent)}
 
@@ -141,11 +145,11 @@ def _with_contest_scores(eligible: DataFrame, users: DataFrame) -> DataFrame:
     return eligible.join(scores, "key", "left").withColumn("score", f.coalesce("score", f.lit(0)))
 
 
-def kept_rows(inputs: SparkInputs, options: Options, kept: DataFrame) -> DataFrame:
-    """The one join that contents take part in."""
+def kept_rows(scratch: Scratch, inputs: SparkInputs, options: Options, kept: DataFrame) -> DataFrame:
+    """The one join that contents take part in. Where the ids can be broadcast, contents are never shuffled."""
     rows = with_ids(inputs.records, options.id_column)
-    ids = kept.select(f.col("id").try_cast(rows.schema[ID].dataType).alias(ID))
-    return rows.join(ids, ID, "semi").drop(ID)
+    ids = scratch.store(kept.select(f.col("id").try_cast(rows.schema[ID].dataType).alias(ID)))
+    return rows.join(small(scratch, ids), ID, "semi").drop(ID)
 
 
 def _summarise(problem: SparkProblem, users: DataFrame, kept: DataFrame, outcome: Outcome) -> dict[str, Any]:

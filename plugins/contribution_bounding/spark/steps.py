@@ -72,7 +72,7 @@ class SparkSteps:
             if request.dataset is None:
                 problem = selection.SparkProblem.read(scratch, inputs, options)
                 kept, summary = selection.select(scratch, problem, options, inputs.capacities)
-                rows = selection.kept_rows(inputs, options, kept)
+                rows = selection.kept_rows(scratch, inputs, options, kept)
             else:
                 rows, summary, base = _next_version(scratch, inputs, request)
             write_table(rows, request.destination)
@@ -123,11 +123,11 @@ def _next_version(
     require_same_matching(ledger.head, options, inputs.ownership is not None, request.dataset.root)
     added, staying, summary = appending.select_addition(scratch, inputs, options, ledger)
     require_change(summary)
-    rows = selection.kept_rows(inputs, options, added)
+    rows = selection.kept_rows(scratch, inputs, options, added)
     if ledger.head is None:
         return rows, summary, None
     before = replace(inputs, records=history.open_version(scratch, request.dataset, ledger.head))
-    earlier = selection.kept_rows(before, options, staying)
+    earlier = selection.kept_rows(scratch, before, options, staying)
     return appending.stack(earlier, rows) if summary["records_kept"] else earlier, summary, ledger.head["path"]
 
 
