@@ -25,7 +25,7 @@ def without_privacy(table: Any, test: list[classifier.Example]) -> float:
     """The same model, batches and steps, with no clipping and no noise."""
     model, optimizer = classifier.new_model(Settings.learning_rate)
     batches = poisson_batches(examples(table), Settings.sample_rate, Settings.steps, classifier.collate)
-    classifier.fit(model, optimizer, batches)
+    classifier.fit(model, optimizer, (batch for _, batch in batches))
     return classifier.area_under_curve(model, test)
 
 

@@ -123,4 +123,5 @@ def _composed(mechanisms: tuple[Mechanism, ...], delta: float) -> float:
 
 
 def _round_up(number: float) -> float:
-    return math.ceil(number * 10**DECIMALS) / float(10**DECIMALS)
+    scale: int = 10**DECIMALS
+    return float(math.ceil(number * scale) / scale)

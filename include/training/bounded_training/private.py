@@ -53,6 +53,7 @@ def make_private(
 
     - `batches` yields exactly `steps` Poisson samples at exactly `sample_rate`, and only once.
     - The optimiser refuses a step that has no fresh batch, or that has several.
+    - It also refuses if gradients were not clipped record by record, or if the model's buffers have learnt.
     - Sampling and noise are seeded from the system.
 
     :param dataset: one example for each record, made from that record alone, as `version.to_torch()` gives
@@ -65,6 +66,7 @@ def make_private(
     from opacus.optimizers import DPOptimizer
     from torch.utils.data import default_collate
 
+    from bounded_training.guards import GuardedBatches
     from bounded_training.sampling import poisson_batches, system_generator
 
     _validate(version, model, optimizer, dataset, loss_reduction)
@@ -89,32 +91,16 @@ def make_private(
     return PrivateTraining(
         GradSampleModule(model, loss_reduction=loss_reduction),
         private_optimizer,
-        _OneStepEach(batches, private_optimizer),
+        GuardedBatches(batches, model, private_optimizer),
         _statement(version, reservation, max_grad_norm),
     )
-
-
-class _OneStepEach(Iterator[Any]):
-    def __init__(self, batches: Iterator[Any], optimizer: Any) -> None:
-        self._batches, self._is_fresh, self._noise = batches, False, optimizer.noise_multiplier
-        optimizer.attach_step_hook(self._before_update)
-
-    def __next__(self) -> Any:
-        batch = next(self._batches)
-        self._is_fresh = True
-        return batch
-
-    def _before_update(self, optimizer: Any) -> None:
-        if not self._is_fresh or optimizer.accumulated_iterations != 1:
-            raise TrainingError("Each step needs exactly one fresh batch from `batches`: no other was accounted for.")
-        if optimizer.noise_multiplier < self._noise:
-            raise TrainingError("The noise was lowered below what was accounted for.")
-        self._is_fresh = False
 
 
 def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_reduction: str) -> None:
     from opacus import GradSampleModule
     from opacus.validators import ModuleValidator
+
+    from bounded_training.guards import refuse_batch_statistics
 
     if not version.records:
         raise NoVersionError(f"Version {version.number} of {version.dataset} has no records.")
@@ -126,6 +112,7 @@ def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_r
         raise TrainingError("This model is already private. Call `to_standard_module()` on it first.")
     if problems := ModuleValidator.validate(model, strict=False) or GradSampleModule.validate(model, strict=False):
         raise TrainingError(f"Opacus cannot train this model: {problems[0]}")
+    refuse_batch_statistics(model)
     known = set(map(id, model.parameters()))
     if any(id(parameter) not in known for group in optimizer.param_groups for parameter in group["params"]):
         raise TrainingError("The optimiser has parameters that are not the model's.")

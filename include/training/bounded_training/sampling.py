@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+from collections import UserDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,15 +32,29 @@ class RecordDataset(Dataset[Any]):
         return rows if self._transform is None else list(map(self._transform, rows))
 
 
-def poisson_batches(dataset: Any, sample_rate: float, steps: int, collate: Callable[[list[Any]], Any]) -> Iterator[Any]:
-    """Exactly `steps` batches, each holding every example independently with probability `sample_rate`."""
+def poisson_batches(
+    dataset: Any, sample_rate: float, steps: int, collate: Callable[[list[Any]], Any]
+) -> Iterator[tuple[int, Any]]:
+    """Exactly `steps` batches and their sizes. Each holds every example independently, with chance `sample_rate`."""
     random = np.random.default_rng()
     fetch = getattr(dataset, "__getitems__", None) or (lambda indices: [dataset[index] for index in indices])
     for _ in range(steps):
         indices = random.choice(len(dataset), random.binomial(len(dataset), sample_rate), replace=False).tolist()
         batch = collate(fetch(indices or [0]))
         # An empty batch is a step too. It has the shape of any other, and no rows.
-        yield batch if indices else tree_map(lambda part: part[:0] if torch.is_tensor(part) else part, batch)
+        yield len(indices), batch if indices else _emptied(batch)
+
+
+def _emptied(batch: Any) -> Any:
+    def is_texts(part: Any) -> bool:
+        return isinstance(part, list | tuple) and all(isinstance(item, str | bytes) for item in part)
+
+    def empty(part: Any) -> Any:
+        if isinstance(part, UserDict):  # as tokenisers return
+            part.data = _emptied(part.data)
+        return part[:0] if is_texts(part) or getattr(part, "ndim", 0) > 0 else part
+
+    return tree_map(empty, batch, is_leaf=is_texts)
 
 
 def system_generator(device: torch.device) -> torch.Generator:

@@ -1,3 +1,5 @@
+from collections import UserDict
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,7 @@ from bounded_training import (
     open_version,
 )
 from bounded_training.accounting import Mechanism
-from bounded_training.sampling import system_generator
+from bounded_training.sampling import poisson_batches, system_generator
 from bounded_training.storage import Place
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
@@ -91,6 +93,40 @@ def test_steps_that_were_not_accounted_for_are_refused(dataset, publish):
         step(private, next(private.batches))
 
 
+@pytest.mark.parametrize(
+    ("layer", "cause"),
+    [
+        (torch.nn.Flatten(0, 1), "not clipped per record"),
+        (torch.nn.InstanceNorm1d(3, track_running_stats=True).eval(), "changed without noise"),
+        (torch.nn.BatchNorm1d(3).requires_grad_(False).eval(), "mixes records"),
+    ],
+)
+def test_a_model_that_learns_around_the_clipping_is_stopped_before_its_update(dataset, publish, layer, cause):
+    publish()
+    model = torch.nn.Sequential(layer, torch.nn.Linear(2, 1))
+    private, before = start(dataset, model=model, examples=[torch.ones(3, 2)] * 100), model[1].weight.clone()
+    private.model.train()
+    with pytest.raises(TrainingError, match=cause):
+        step(private, next(private.batches))
+    assert torch.equal(model[1].weight, before)
+
+
+def test_a_frozen_batch_norm_that_only_applies_its_statistics_is_fine(dataset, publish):
+    publish()
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(1).requires_grad_(False).eval(), torch.nn.Linear(1, 1))
+    private, before = start(dataset, model=model), model[1].weight.clone()
+    step(private, next(private.batches))
+    assert not torch.equal(model[1].weight, before)
+
+
+def test_an_empty_batch_holds_nothing_of_any_record():
+    def collate(rows):
+        return {"text": ["secret"], "tokens": UserDict(ids=torch.tensor(rows)), "array": np.array(rows)}
+
+    ((size, batch),) = poisson_batches([7, 8], 1e-12, 1, collate)
+    assert (size, batch["text"], len(batch["tokens"]["ids"]), len(batch["array"])) == (0, [], 0, 0)
+
+
 def test_no_seed_decides_the_noise_or_the_batches(dataset, publish, monkeypatch):
     publish(1000)
     monkeypatch.setattr("secrets.randbits", lambda bits: 7)
@@ -108,6 +144,7 @@ def test_no_seed_decides_the_noise_or_the_batches(dataset, publish, monkeypatch)
     [
         ({"examples": [torch.zeros(1)] * 200}, "one example for each"),
         ({"model": torch.nn.BatchNorm1d(1)}, "Opacus cannot"),
+        ({"model": torch.nn.Sequential(torch.nn.BatchNorm1d(1, affine=False), torch.nn.Linear(1, 1))}, "mixes"),
         ({"epsilon": 0}, "epsilon"),
         ({"total_epsilon": 1}, "past its total"),
     ],
