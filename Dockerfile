@@ -5,7 +5,7 @@ COPY plugins/contribution_bounding plugins/contribution_bounding
 COPY include/training include/training
 RUN pip wheel --no-deps --wheel-dir /wheels . ./include/training
 
-FROM apache/airflow:3.3.2-python3.11
+FROM apache/airflow:slim-3.3.2-python3.11
 WORKDIR /opt/airflow
 
 # The trainer has an environment of its own. Point TORCH_INDEX_URL at PyTorch's CPU index for a far smaller image.

@@ -249,3 +249,26 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     ]
     publish = PublishDatasetOperator(task_id="p", source={"uri": "/x/kept.parquet"}, destination="s3://lake@b/set")
     assert named(publish, {"dataset": "s3://lake@b/set", "version": 1})[1] == ("s3://b", "set")
+
+
+def test_opt_outs_hold_through_default_args_and_never_vanish(airflow, source, dataset, tmp_path):
+    (opt_outs := tmp_path / "capacities.csv").write_text("user_id,capacity\nb,0\n")
+    body = f"""
+        contribution_bounding_group(source="{source}", destination="{dataset}", capacity=2)
+        forgetful = task(lambda: None, task_id="forgetful")()
+        for name, given in (("from_task", forgetful), ("from_template", "{{{{ None }}}}")):
+            ContributionBoundingOperator(
+                task_id=name, source="{source}", destination="{tmp_path}", capacity=2, capacities=given, mode="replace"
+            )
+    """
+    run = airflow.run(airflow.dag(body, default_args={"capacities": str(opt_outs), "mode": "reschedule"}))
+    assert {name for name, state in run.states.items() if state != "success"} == {"from_task", "from_template"}
+    assert run.message.count("yielded nothing") == 2
+    assert read_version(dataset, manifests(dataset)[0])["owners"].to_pylist() == [["a", MARKER]] * 2
+
+
+def test_a_record_that_passed_for_a_header_is_not_quoted_after_extraction(airflow, dataset, tmp_path):
+    (source := tmp_path / "in.csv").write_text(f"1,{MARKER},hello\n2,b,bye\n")
+    run = airflow.run(airflow.group(source=source, destination=dataset, capacity=1))
+    assert "has no column 'owners'" in run.message
+    assert MARKER not in run.message

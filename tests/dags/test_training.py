@@ -25,7 +25,7 @@ def trained_versions(tmp_path):
     return [json.loads(path.read_text())["version"] for path in sorted(tmp_path.glob("dataset/privacy/*.json"))]
 
 
-def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_path, monkeypatch, capfd):
+def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_path, monkeypatch, capfd, caplog):
     monkeypatch.setenv("BOUNDING_TOTAL_EPSILON", "3.5")
     dag = airflow.shipped("train_with_dp")
     assert [asset.uri for asset in dag.timetable.asset_condition.objects] == [(tmp_path / "dataset").as_uri()]
@@ -40,7 +40,7 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
     Attempt(tmp_path, RECORDS, capacity=2, day=4).complete()
     assert (airflow.run(dag).state, trained_versions(tmp_path)) == ("failed", [2])
     assert (airflow.run(dag, {"epsilom": 0.1}).state, trained_versions(tmp_path)) == ("failed", [2])
-    logged = "".join(capfd.readouterr())
+    logged = "".join(capfd.readouterr()) + caplog.text
     assert "past its total of 3.5" in logged
     assert MARKER not in logged + json.dumps(statement)
 

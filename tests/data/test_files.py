@@ -76,6 +76,7 @@ BROKEN = {
     "long-row.csv": (f"record_id,owners\n1,a\n2,b,{MARKER}\n".encode(), "line 3: 3 fields"),
     "short-row.csv": (f"record_id,owners,text\n1,{MARKER}\n".encode(), "line 2: 2 fields"),
     "open-quote.csv": (f'record_id,owners\n1,"{MARKER}\n2,b\n'.encode(), "line 2: a quote"),
+    "swallowed.tsv": (f'record_id\towners\ttext\n1\ta\t"hi\n2\t{MARKER}\t15"\n'.encode(), "line 2: this may be"),
     "no-header.csv": (f"1,{MARKER}\n2,b\n".encode(), "no column 'owners'"),
     "twice.csv": (b"record_id,owners,owners\n1,a,b\n", "same name"),
     "empty.csv": (b"", "is empty"),
@@ -181,3 +182,8 @@ def test_values_of_dropped_rows_do_not_survive_in_a_categorical_column(tmp_path)
     out = tmp_path / "out.parquet"
     assert not main(["bound", str(source), "--output", str(out), "--capacity=1", f"--capacities={tmp_path}/caps.csv"])
     assert pq.read_table(out)["owners"].chunk(0).dictionary.to_pylist() == ["a"]
+
+
+def test_a_quoted_tsv_cell_may_hold_tabs_and_line_breaks(tmp_path):
+    (tmp_path / "a.tsv").write_text('record_id\towners\ttext\n1\ta\t"Dear Bo,\n\tthanks"\n')
+    assert bound(tmp_path / "a.tsv", 1).records["text"].to_pylist() == ["Dear Bo,\n\tthanks"]

@@ -9,6 +9,7 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.checks.suite import judge
+from contribution_bounding.errors import TransientError
 from tests.support.helpers import MARKER, manifests, table, write
 from tests.support.pipeline import Attempt
 
@@ -82,3 +83,8 @@ def test_records_without_ids_are_traced_by_position(tmp_path):
 def test_kept_records_with_missing_owners_are_counted_in_the_manifest(tmp_path):
     manifest = Attempt(tmp_path, table([["a", None], [], ["b"]]), capacity=1, on_missing_owner="keep").complete()
     assert (manifest["records"], manifest["records_missing_owner"]) == (3, 2)
+
+
+def test_an_error_inside_a_check_is_not_taken_for_a_violation():
+    with pytest.raises(TransientError, match="could not evaluate the check within_capacity"):
+        judge(pd.DataFrame({"capacity": [1]}), pd.DataFrame({"id_number": [0]}), 1, {})

@@ -157,3 +157,18 @@ def test_a_backfilled_snapshot_does_not_become_the_latest(tmp_path):
     for day in (2, 1):
         (attempt := Attempt(tmp_path, RECORDS, capacity=1, day=day)).complete()
     assert latest(attempt.dataset.manifests())["version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("second", "columns", "cause"),
+    [("label=1/b.parquet", {}, "folder names"), ("b.parquet", {"label": [1]}, "columns or types differ")],
+)
+def test_a_folder_that_is_not_one_table_by_its_files_alone_is_refused(tmp_path, second, columns, cause):
+    attempt = Attempt(tmp_path, table([["a"], ["b"]]), capacity=1).bound()
+    attempt.bounded_path = tmp_path / "folder"
+    write(attempt.bounded_path / "a.parquet", table([["a"]], [0]))
+    write(attempt.bounded_path / second, table([["b"]], [1], **columns))
+    assert not attempt.check().failed
+    with pytest.raises(BoundingError, match=cause):
+        attempt.publish()
+    assert not list(tmp_path.glob("dataset/*/*"))

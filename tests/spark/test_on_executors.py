@@ -1,5 +1,6 @@
 """Spark keeps exactly what the local engine keeps."""
 
+import contextlib
 import json
 import random
 import threading
@@ -16,7 +17,10 @@ from contribution_bounding.engine.hashing import hash_texts
 from contribution_bounding.errors import TransientError
 from contribution_bounding.spark import rounds, selection
 from contribution_bounding.spark.executors import safe_errors
+from contribution_bounding.spark.session import Cluster
+from contribution_bounding.spark.steps import SparkSteps
 from tests.support.helpers import MARKER, manifests, read_version, table, wait_for, write
+from tests.support.pipeline import Attempt
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
 CHANCE = random.Random(0)
@@ -60,8 +64,10 @@ def test_all_rounds_on_executors_one_of_which_is_killed(spark, tmp_path, remaind
     spend, killed = rounds._spend, []
 
     def kill_one():
-        family = psutil.Process().children(recursive=True)
-        executors = [process for process in family if "CoarseGrainedExecutorBackend" in " ".join(process.cmdline())]
+        executors = []
+        for process in psutil.Process().children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):  # Spark's helpers come and go
+                executors += [process] * ("CoarseGrainedExecutorBackend" in " ".join(process.cmdline()))
         executors[0].kill()
         killed.append(len(executors))
 
@@ -198,10 +204,6 @@ def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp
 
 
 def test_every_check_can_fail_on_spark(spark, tmp_path):
-    from contribution_bounding.spark.session import Cluster
-    from contribution_bounding.spark.steps import SparkSteps
-    from tests.support.pipeline import Attempt
-
     def day(rows, **options):
         return Attempt(tmp_path, table(list(rows.values()), list(rows)), mode="append", capacity=1, **options)
 
@@ -217,3 +219,23 @@ def test_every_check_can_fail_on_spark(spark, tmp_path):
     failed = attempt.check(SparkSteps(Cluster()).check_bounded, expectations=own).failed
     assert failed == {check["name"] for check in attempt.checked["checks"]} - {"not_empty", "own_2"}
     assert failed == failed_locally
+
+
+def test_an_own_expectation_that_spark_cannot_evaluate_quotes_no_content(spark, tmp_path, capfd, caplog):
+    own = {"type": "expect_column_values_to_be_in_set", "kwargs": {"column": "text", "value_set": [1, 2]}}
+    attempt = Attempt(tmp_path, table([1], text=[MARKER]), capacity=1).bound()
+    assert attempt.check(SparkSteps(Cluster()).check_bounded, expectations=[own]).failed == {"own_1"}
+    assert "could not be evaluated" in attempt.checked["checks"][-1]["description"]
+    assert MARKER not in "".join(capfd.readouterr()) + caplog.text
+
+
+def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spark, tmp_path):
+    def day(record, links):
+        links = pa.table({"record_id": [pair[0] for pair in links], "owner": [pair[1] for pair in links]})
+        return Attempt(tmp_path, pa.table({"record_id": [record]}), links=links, mode="append", capacity=1)
+
+    day(1, [(1, "a")]).complete()
+    on_spark = SparkSteps(Cluster()).check_bounded
+    assert not day(2, [(2, "z")]).bound().check(on_spark).failed
+    claimed = day(2, [(1, "z"), (2, "z")]).bound()
+    assert claimed.check().failed == claimed.check(on_spark).failed == {"within_capacity", "same_owners"}

@@ -48,7 +48,8 @@ def stack(tmp_path):
 def test_the_file_is_valid_opens_only_loopback_and_has_no_default_secret(stack, tmp_path):
     assert [str(port).count("127.0.0.1") for service in stack.values() for port in service.get("ports", [])] == [1]
     assert {name for name, service in stack.items() if "healthcheck" not in service} == {"init"}
-    assert "run make .env" in compose("--env-file", os.devnull, "config").stderr
+    (tmp_path / "empty").touch()
+    assert "run make .env" in compose("--env-file", tmp_path / "empty", "config").stderr
     assert (tmp_path / "env").stat().st_mode & 0o077 == 0
     with pytest.raises(FileExistsError):
         write_secrets(tmp_path / "env")
@@ -62,7 +63,7 @@ def test_the_image_copies_only_what_is_in_its_context_and_has_the_pinned_airflow
     assert copied
     assert all((PROJECT / path).exists() and f"!{path.split('/')[0]}" in context for path in copied)
     assert (
-        f"apache-airflow=={re.search(r'apache/airflow:([0-9.]+)', dockerfile)[1]}\n"
+        f"apache-airflow=={re.search(r'apache/airflow:slim-([0-9.]+)', dockerfile)[1]}\n"
         in (PROJECT / "constraints.txt").read_text()
     )
 

@@ -45,11 +45,11 @@ def recount(
     is_new = in_ledger < 0
     earlier = Pairs.none() if ledger is None else _released(ledger, in_ledger)
     if ledger is not None and ledger.head is not None and ledger.head["link_table"]:
-        # A link table need not list the records of earlier runs any more.
-        pairs, missing = _owners(bounded, ownership, ids, options, is_new) if ownership else (Pairs.none(), is_new)
+        # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
+        pairs, missing = _owners(bounded, ownership, ids, options) if ownership else (Pairs.none(), is_new)
         pairs = pairs.plus(earlier)
     else:
-        pairs, missing = _owners(bounded, ownership, ids, options, None)
+        pairs, missing = _owners(bounded, ownership, ids, options)
     missing = missing & is_new
     if options.on_missing_owner != "keep":
         records["owners_known"] = ~missing
@@ -76,9 +76,9 @@ def recount(
 
 
 def _owners(
-    source: Source, ownership: Source | None, ids: pa.ChunkedArray, options: Options, only: np.ndarray | None
+    source: Source, ownership: Source | None, ids: pa.ChunkedArray, options: Options
 ) -> tuple[Pairs, np.ndarray]:
-    links = read_links(source, ownership, ids, options, only)
+    links = read_links(source, ownership, ids, options)
     return Pairs.of(links.records, links.users, links.keys), links.owner_missing
 
 

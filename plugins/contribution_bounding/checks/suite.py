@@ -19,7 +19,7 @@ from great_expectations.data_context.types.base import (
 from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
 
 from contribution_bounding.data.inputs import is_spark_frame
-from contribution_bounding.errors import BoundingError
+from contribution_bounding.errors import BoundingError, TransientError
 
 Check = dict[str, Any]  # name, description, expectation, passed, violations
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
@@ -36,6 +36,7 @@ class Rule:
     name: str
     description: str
     expectations: Sequence[Any]
+    is_own: bool = False
 
 
 def judge(users: Any, records: Any, user_count: int, fewest: dict[str, tuple[str, int]]) -> list[Check]:
@@ -78,7 +79,7 @@ def judge_contents(given: Any, load: Callable[[list[str] | None], Any]) -> list[
         columns += arguments.get("column_list", []) if "table" not in expectation.expectation_type else []
         description = f"Own expectation {number}" + (f", on {', '.join(columns)}" if columns else "")
         frame = load(columns if columns and not arguments.get("row_condition") else None)
-        rule = Rule(f"own_{number}", description, [expectation])
+        rule = Rule(f"own_{number}", description, [expectation], is_own=True)
         checks += [check | {"violations": None} for check in _validate(frame, [rule], "BOOLEAN_ONLY")]
     return checks
 
@@ -100,17 +101,26 @@ def _validate(frame: Any, rules: Sequence[Rule], result_format: Any) -> list[Che
         checks = []
         for rule in rules:
             results = [batch.validate(item, result_format=result_format) for item in rule.expectations]
+            broke = any(map(_raised, results))
+            if broke and not rule.is_own:  # such as a lost executor, which says nothing about the records
+                raise TransientError(f"Great Expectations could not evaluate the check {rule.name}.")
             violations = results[0].result.get("unexpected_count")
             checks.append(
                 {
                     "name": rule.name,
-                    "description": rule.description,
+                    "description": rule.description + (" (it could not be evaluated)" if broke else ""),
                     "expectation": rule.expectations[0].expectation_type,
                     "passed": all(bool(result.success) for result in results),
                     "violations": None if violations is None else int(violations),
                 }
             )
     return checks
+
+
+def _raised(result: Any) -> bool:
+    """Errors are caught and reported as failures, either on the result or for each of its metrics."""
+    info = result.exception_info or {}
+    return any(item["raised_exception"] for item in ([info] if "raised_exception" in info else info.values()))
 
 
 def _as_batch(frame: Any) -> Any:

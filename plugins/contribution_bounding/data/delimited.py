@@ -22,6 +22,7 @@ from contribution_bounding.errors import BoundingError
 DELIMITERS = ",\t;|"
 HEADER_SEARCH_LINES = 100
 BATCH_CHARACTERS = 16 * 2**20
+ROW_OR_ROWS = "this may be one quoted cell, or several rows with stray quotes. Save the file as CSV or Parquet."
 
 
 class QuotingError(BoundingError):
@@ -66,6 +67,8 @@ def read_delimited(
         line = header.line + reader.line_num + 1
         for row in reader:
             joined = "".join(row)
+            if header.delimiter == "\t" and "\n" in joined and _is_several_rows(row):
+                raise BoundingError(f"{name}, line {line}: {ROW_OR_ROWS}")
             if joined.strip():
                 if len(row) != len(names):
                     if len(row) < len(names) or "".join(row[len(names) :]).strip():
@@ -81,6 +84,12 @@ def read_delimited(
         message = f"{name}, line {line}: a quote is never closed, or text follows a closing quote."
         raise QuotingError(message, header.delimiter) from None
     yield _to_batch(cells, names)
+
+
+def _is_several_rows(row: list[str]) -> bool:
+    """Many TSV files use no quoting. Then a text that starts with a quote would swallow other users' records."""
+    lines = [line for line in "\t".join(row).split("\n") if line.strip()]
+    return len(lines) > 1 and len(row) > 1 and all(line.count("\t") == len(row) - 1 for line in lines)
 
 
 def _to_batch(cells: list[str], names: list[str]) -> pa.RecordBatch:

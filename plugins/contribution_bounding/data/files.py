@@ -37,9 +37,8 @@ def open_some_files(
     with progress("Opening files") as advance:
         for file in files:
             name = _without_ids(str(file), expected)
-            folders = file.path[len(location.path) :] if file.path.startswith(location.path) else file.path
             for part in _read_file(file, name, expected, encoding, spool):
-                parts.append(_with_partitions(part, folders))
+                parts.append(_with_partitions(part, partitions_of(file, location)))
                 advance(part.row_count)
     return Source(str(location), parts)
 
@@ -100,13 +99,16 @@ def _without_ids(name: str, id_columns: Sequence[str]) -> str:
     return PARTITION.sub(lambda match: f"{match[1]}=*" if fold(match[1]) in hidden else match[0], name)
 
 
-def _with_partitions(part: Part, folders: str) -> Part:
-    """Folders named `column=value`, as Spark and Hive write them, become text columns."""
-    constants = {
+def partitions_of(file: Location, source: Location) -> dict[str, str | None]:
+    """Folders named `column=value`, as Spark and Hive write them, stand for text columns."""
+    return {
         column: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for column, value in PARTITION.findall(folders)
-        if column not in part.schema.names
+        for column, value in PARTITION.findall(file.path.removeprefix(source.path))
     }
+
+
+def _with_partitions(part: Part, partitions: dict[str, str | None]) -> Part:
+    constants = {column: value for column, value in partitions.items() if column not in part.schema.names}
     if not constants:
         return part
 

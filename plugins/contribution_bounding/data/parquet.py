@@ -18,6 +18,8 @@ from contribution_bounding.errors import BoundingError
 
 BATCH_BYTES = 16 * 2**20
 FIRST_BATCH_ROWS = 256
+# An extract of a text file without a header has a record for column names. Spark's extracts bear only its own mark.
+NAMES_FROM_TEXT, WRITTEN_BY_SPARK = b"contribution_bounding.names_from_text", b"org.apache.spark.version"
 
 
 def parquet_part(location: Location, name: str) -> Part:
@@ -41,7 +43,8 @@ def parquet_part(location: Location, name: str) -> Part:
         if location.stamp() != stamp:
             raise BoundingError(f"{name} changed while it was being read.")
 
-    return Part(name, schema, row_count, read)
+    marks = (schema.metadata or {}).keys() & {NAMES_FROM_TEXT, WRITTEN_BY_SPARK}
+    return Part(name, schema, row_count, read, names_are_safe=not marks)
 
 
 def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.RecordBatch]:

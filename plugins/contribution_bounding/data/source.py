@@ -45,6 +45,7 @@ class Source:
         self.name = name
         self.parts = parts
         self.row_count = sum(part.row_count for part in parts)
+        self.names_are_safe = all(part.names_are_safe for part in parts)
         types: dict[str, pa.DataType] = {}
         self._own_names: list[dict[str, str]] = []
         for part in parts:
@@ -75,7 +76,7 @@ class Source:
         column = self.find(name)
         if column is not None:
             return column
-        if all(part.names_are_safe for part in self.parts):
+        if self.names_are_safe:
             hint = f" Its columns are: {', '.join(self.schema.names[:30])}."
         else:
             near = difflib.get_close_matches(name, self.schema.names, 1, 0.8)

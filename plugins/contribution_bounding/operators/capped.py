@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
+from contribution_bounding.operators.paths import as_written
 from contribution_bounding.options import OPTION_NAMES, Options, is_unset
 
 if TYPE_CHECKING:
@@ -56,8 +57,8 @@ class CappedStep(Step):
     ) -> None:
         super().__init__(**kwargs)
         self.capacity = capacity
-        is_table = hasattr(capacities, "columns") and hasattr(capacities, "shape")
-        self.capacities = Withheld(capacities) if is_table or isinstance(capacities, Mapping) else capacities
+        names_users = hasattr(capacities, "shape") or isinstance(capacities, Mapping | list | tuple)
+        self.capacities = Withheld(capacities) if names_users else capacities
         self.capacities_sql = capacities_sql
         self.conn_id = conn_id
         self.parameters = parameters
@@ -74,6 +75,7 @@ class CappedStep(Step):
         return Options.parse(**(before | own))
 
     def ownership_place(self) -> Location | None:
+        self._refuse_vanished("ownership")
         given = self.upstream.get("ownership_uri") if is_unset(self.ownership) else self.ownership
         return None if given is None else self.locate(given, "ownership")
 
@@ -81,6 +83,7 @@ class CappedStep(Step):
         """Fetched afresh by every task, so that the check compares with the source and not with a copy."""
         from contribution_bounding.operators.connections import open_database
 
+        self._refuse_vanished("capacities", "capacities_sql")
         if self.capacities_sql and not is_unset(self.capacities_sql):
             if not is_unset(self.capacities):
                 raise BoundingError("Give either capacities or capacities_sql, and not both.")
@@ -91,3 +94,9 @@ class CappedStep(Step):
         if isinstance(self.capacities, Withheld) or isinstance(given, Mapping):
             return given
         return None if is_unset(given) else self.locate(given, "capacities")
+
+    def _refuse_vanished(self, *names: str) -> None:
+        """An upstream task that returned nothing must not read as "nobody has opted out"."""
+        for name in names:
+            if is_unset(getattr(self, name)) and not is_unset(as_written(self, name)):
+                raise BoundingError(f"{name} was given, but its template or upstream task yielded nothing.")

@@ -57,8 +57,8 @@ def contribution_bounding_group(
     owner_columns: str | Sequence[str] | None = None,
     owner_separator: str | None = None,
     id_column: str | None = None,
-    exact_ids: bool | str = False,
-    on_missing_owner: str = "drop",
+    exact_ids: bool | str | None = None,
+    on_missing_owner: str | None = None,
     missing_values: str | Sequence[str] | None = None,
     encoding: str | None = None,
     order: str = "random",
@@ -83,12 +83,12 @@ def contribution_bounding_group(
     :param outlets: more outlets for `publish`
     :param group_arguments: passed to `TaskGroup`, such as `default_args` or `dag`
     """
-    database: dict[str, Any] = {"conn_id": conn_id, "parameters": parameters}
-    withheld: dict[str, Any] = {
-        "capacities": capacities,
-        "capacities_sql": capacities_sql,
-        "missing_values": missing_values,
-    }
+    database = _given(conn_id=conn_id, parameters=parameters)
+    withheld = _given(capacities=capacities, capacities_sql=capacities_sql, missing_values=missing_values)
+    columns = _given(id_column=id_column, owner_columns=owner_columns)
+    matching = _given(
+        ownership=ownership, owner_separator=owner_separator, exact_ids=exact_ids, on_missing_owner=on_missing_owner
+    )
     with TaskGroup(group_id, **group_arguments) as group:
         common: dict[str, Any] = {"dag": group.dag, "task_group": group}
         extract = ExtractRecordsOperator(
@@ -96,17 +96,12 @@ def contribution_bounding_group(
             source=source,
             destination=None,
             sql=sql,
-            ownership_sql=ownership_sql,
             mode=mode,
-            time_column=time_column,
-            window_start=window_start,
-            window_end=window_end,
-            id_column=id_column,
-            owner_columns=owner_columns,
-            encoding=encoding,
             refuse_unknown_conf=refuse_unknown_conf,
             engine=engine,
-            spark_conn_id=spark_conn_id,
+            **_given(ownership_sql=ownership_sql, encoding=encoding, spark_conn_id=spark_conn_id),
+            **_given(time_column=time_column, window_start=window_start, window_end=window_end),
+            **columns,
             **database,
             **common,
         )
@@ -116,15 +111,12 @@ def contribution_bounding_group(
             destination=None,
             capacity=capacity,
             order=order,
-            weight_column=weight_column,
-            max_rounds=max_rounds,
             seed=seed,
             mode=mode,
             dataset=destination,
-            ownership=ownership,
-            owner_separator=owner_separator,
-            exact_ids=exact_ids,
-            on_missing_owner=on_missing_owner,
+            **_given(weight_column=weight_column, max_rounds=max_rounds),
+            **columns,
+            **matching,
             **database,
             **withheld,
             **common,
@@ -132,14 +124,24 @@ def contribution_bounding_group(
         check = CheckContributionBoundsOperator(
             task_id="check",
             source=bound.output,
-            min_share_kept=min_share_kept,
-            expectations=expectations,
+            capacity=None,
+            **_given(min_share_kept=min_share_kept, expectations=expectations),
+            **columns,
+            **matching,
             **database,
             **withheld,
             **common,
         )
         publish = PublishDatasetOperator(
-            task_id="publish", source=check.output, destination=destination, outlets=list(outlets), **common
+            task_id="publish",
+            source=check.output,
+            destination=destination,
+            mode=mode,
+            capacity=None,  # the check has held the records to their capacities
+            capacities=None,
+            capacities_sql=None,
+            outlets=list(outlets),
+            **common,
         )
         teardown = RemoveStagingOperator(task_id="remove_staging", **common).as_teardown()
 
@@ -156,3 +158,8 @@ def contribution_bounding_group(
     teardown.pipeline = {"staging": staging, "publisher": publish.task_id}
     publish.set_downstream(teardown)
     return group
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    """An explicit None would override `default_args`, and with them perhaps a file of opt-outs."""
+    return {name: value for name, value in arguments.items() if value is not None}

@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from contribution_bounding import __version__
-from contribution_bounding.data.files import list_files
+from contribution_bounding.data.files import list_files, partitions_of
 from contribution_bounding.data.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.progress import progress
@@ -168,18 +168,34 @@ def _store(dataset: Dataset, folder: str, source: Location | None, digest: str, 
         fingerprints = copy(files, [dataset.root / path for path in paths])
     if combined_digest(fingerprints) != digest:
         raise _Refusal(BoundingError(f"{source} changed after it was checked, so it is not published."))
+    row_counts = _count_rows(source, files, [dataset.root / path for path in paths])
     return [
-        {"path": path, "rows": _row_count(dataset.root / path, file), **fingerprint}
-        for path, file, fingerprint in zip(paths, files, fingerprints, strict=True)
+        {"path": path, "rows": rows, **fingerprint}
+        for path, rows, fingerprint in zip(paths, row_counts, fingerprints, strict=True)
     ]
 
 
-def _row_count(copy: Location, original: Location) -> int:
-    try:
-        with copy.open() as stream:
-            return int(pq.read_metadata(stream).num_rows)
-    except pa.ArrowInvalid:
-        raise _Refusal(BoundingError(f"{original} is not plain Parquet, which a version must be.")) from None
+def _count_rows(source: Location, files: Sequence[Location], copies: Sequence[Location]) -> list[int]:
+    """The copies must be the one table that the check read, with no column left behind in a folder name."""
+
+    def refusal(flaw: str) -> _Refusal:
+        return _Refusal(BoundingError(f"{source} {flaw}. Pass it through ExtractRecordsOperator first."))
+
+    row_counts, first_schema = [], None
+    for file, copy in zip(files, copies, strict=True):
+        try:
+            with copy.open() as stream:
+                footer = pq.read_metadata(stream)
+        except pa.ArrowInvalid:
+            raise refusal("is not plain Parquet, which a version must be") from None
+        schema = footer.schema.to_arrow_schema()
+        first_schema = schema if first_schema is None else first_schema
+        if schema != first_schema:
+            raise refusal("has files whose columns or types differ")
+        if partitions_of(file, source).keys() - set(schema.names):
+            raise refusal("has columns in its folder names, which a version would lose")
+        row_counts.append(int(footer.num_rows))
+    return row_counts
 
 
 def _remove_attempts(dataset: Dataset, is_unwanted: Callable[[str], bool]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.errors import PySparkException
+from pyspark.logger import PySparkLogger
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
@@ -59,7 +61,8 @@ def safe_errors() -> Iterator[None]:
     """Bring back what an executor refused. Of Spark's own errors only the class is kept, as they quote values."""
     failure: Exception
     try:
-        yield
+        with _unlogged():
+            yield
         return
     except Exception as error:
         if not (isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")):
@@ -72,3 +75,18 @@ def safe_errors() -> Iterator[None]:
             name = f"{type(error).__name__}{f', {condition[1]}' if condition else ''}"
             failure = TransientError(f"Spark failed ({name}). Its message is withheld because it may quote data.")
     raise failure
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """PySpark prints a failed query's message as it builds the exception. So does Py4J, at the debug level."""
+    loggers = [logging.getLogger(f"py4j.{module}") for module in ("clientserver", "java_gateway")]
+    loggers += [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("DataFrame", "SQL")]
+    before = [logger.disabled for logger in loggers]
+    for logger in loggers:
+        logger.disabled = True
+    try:
+        yield
+    finally:
+        for logger, disabled in zip(loggers, before, strict=True):
+            logger.disabled = disabled

@@ -33,7 +33,7 @@ class Table:
     def header(self) -> Source:
         """The column names, to be matched as the local engine matches them."""
         schema = pa.schema([(name, pa.null()) for name in self.frame.columns])
-        return Source(self.name, [Part(self.name, schema, 0, lambda columns: [])])
+        return Source(self.name, [Part(self.name, schema, 0, lambda columns: [], names_are_safe=False)])
 
     def place(self, column: str) -> str:
         return f"{self.name}, column '{column}'"

@@ -80,12 +80,10 @@ def _beside_ledger(rows: DataFrame, ledger: SparkLedger | None) -> DataFrame:
     )
     rows = rows.join(known, "id", "left")
     rows = rows.withColumns({"is_new": f.col("active").isNull(), "missing": f.coalesce("was_missing", "missing")})
-    # A link table need not list the records of earlier runs any more.
-    return (
-        rows.withColumn("owners", f.coalesce("released", "owners"))
-        if ledger.head and ledger.head["link_table"]
-        else rows
-    )
+    if not (ledger.head and ledger.head["link_table"]):
+        return rows
+    # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
+    return rows.withColumn("owners", f.array_sort(f.array_union("owners", f.coalesce("released", "owners"))))
 
 
 def _count_by_user(

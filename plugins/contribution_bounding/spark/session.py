@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import logging
 import os
 import shutil
 import sys
@@ -14,6 +15,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from contribution_bounding.errors import BoundingError
+
+log = logging.getLogger(__name__)
 
 # Only for sessions that are started here.
 SETTINGS = {
@@ -90,6 +93,8 @@ class Cluster:
             for name, value in (SETTINGS | dict(self.settings)).items():
                 if spark.conf.isModifiable(name):
                     spark.conf.set(name, value)
+                elif name in self.settings:
+                    log.warning("The setting %s is left out: only the Spark Connect server can set it.", name)
             return spark
         is_local = address.startswith("local")
         if is_local:
