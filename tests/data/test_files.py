@@ -53,6 +53,7 @@ TWINS = {
     "blank-rows.csv": ("\n" + CSV.replace("\n02", "\n\n,,\n02") + "\n\n").encode(),
     "title.csv": ("Export of owners, March\n\n" + CSV).encode(),
     "case.csv": CSV.replace("record_id,owners", "Record_ID, OWNERS ").encode(),
+    "words.csv": CSV.replace("record_id,owners", "Record ID,Owners").encode(),
     "no-last-newline.csv": CSV.rstrip("\n").encode(),
     "packed.csv.gz": gzip.compress(CSV.encode(), mtime=0),
     "packed-but-not-named-so.csv": gzip.compress(CSV.encode(), mtime=0),
@@ -187,3 +188,8 @@ def test_values_of_dropped_rows_do_not_survive_in_a_categorical_column(tmp_path)
 def test_a_quoted_tsv_cell_may_hold_tabs_and_line_breaks(tmp_path):
     (tmp_path / "a.tsv").write_text('record_id\towners\ttext\n1\ta\t"Dear Bo,\n\tthanks"\n')
     assert bound(tmp_path / "a.tsv", 1).records["text"].to_pylist() == ["Dear Bo,\n\tthanks"]
+
+
+def test_capacities_with_a_header_in_words(tmp_path):
+    (tmp_path / "a.csv").write_text("User ID,Capacity\na,0\n")
+    assert kept_ids(bound(table([["a"], ["b"]]), 1, capacities=tmp_path / "a.csv")) == [1]

@@ -34,8 +34,8 @@ class Part:
 
 
 def fold(name: str) -> str:
-    """Column names match whatever their letter case and surrounding space."""
-    return name.strip().casefold()
+    """Column names match whatever their letter case and surrounding space, and a spreadsheet's "User ID" is user_id."""
+    return name.strip().casefold().replace(" ", "_")
 
 
 class Source:

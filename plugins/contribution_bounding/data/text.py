@@ -97,7 +97,7 @@ def detect_encoding(location: Location, name: str, declared: str | None) -> str:
             if zeros.count(0) > len(zeros) / 2 > others.count(0):
                 return encoding
         if b"\0" in head:
-            raise BoundingError(f"{name} is not Parquet, CSV, TSV, JSON or JSON Lines.")
+            raise BoundingError(f"{name} is not Parquet, and holds a zero byte, which CSV, TSV and JSON do not.")
 
         decoder, line, seen_utf8 = codecs.getincrementaldecoder("utf-8")(), 1, False
         while True:
