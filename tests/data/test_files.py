@@ -53,6 +53,7 @@ TWINS = {
     "blank-rows.csv": ("\n" + CSV.replace("\n02", "\n\n,,\n02") + "\n\n").encode(),
     "title.csv": ("Export of owners, March\n\n" + CSV).encode(),
     "case.csv": CSV.replace("record_id,owners", "Record_ID, OWNERS ").encode(),
+    "joined.csv": CSV.replace("\n02", "\n\ufeff" + CSV.splitlines()[0] + "\n02").encode(),
     "words.csv": CSV.replace("record_id,owners", "Record ID,Owners").encode(),
     "no-last-newline.csv": CSV.rstrip("\n").encode(),
     "packed.csv.gz": gzip.compress(CSV.encode(), mtime=0),
@@ -193,3 +194,10 @@ def test_a_quoted_tsv_cell_may_hold_tabs_and_line_breaks(tmp_path):
 def test_capacities_with_a_header_in_words(tmp_path):
     (tmp_path / "a.csv").write_text("User ID,Capacity\na,0\n")
     assert kept_ids(bound(table([["a"], ["b"]]), 1, capacities=tmp_path / "a.csv")) == [1]
+
+
+def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("record_id,sender,to\n1,ana,bo\n")
+    (tmp_path / "b.csv").write_text("record_id,from,to\n2,ana,cy\n")
+    with pytest.raises(BoundingError, match=r"b\.csv has no column 'sender'"):
+        bound(tmp_path, 1, owner_columns=["sender", "to"])

@@ -59,6 +59,11 @@ def refusal(records, **options):
         ("Ana <ana@x.org>,\r\n\tbo@x.org", {"ana@x.org", "bo@x.org"}),
         ("team: a@x.org, b@x.org;", {"a@x.org", "b@x.org"}),
         ("ana@x.org (Ana Roy)", {"ana@x.org"}),
+        ("'ana@x.org'; 'o'neil@x.org'", {"ana@x.org", "o'neil@x.org"}),
+        ("Ana Roy [mailto:ana@x.org]; Bo [bo@x.org]", {"ana@x.org", "bo@x.org"}),
+        ("ana@x.org<mailto:Ana@x.org>; MAILTO:bo@x.org", {"ana@x.org", "bo@x.org"}),
+        ("Team: ana@x.org;", {"ana@x.org"}),
+        ("ana/corp@x; bo/corp@x; @cy:x.org", {"ana/corp@x", "bo/corp@x", "@cy:x.org"}),
     ],
 )
 def test_a_text_cell(cell, expected):
@@ -73,6 +78,15 @@ def test_a_given_separator(cell, separator):
 @pytest.mark.parametrize("cell", ["a; B", " a ;B ", "[a; B]", '"a"; B'])
 def test_space_around_a_separator_makes_no_new_user_even_with_exact_ids(cell):
     assert owners_of(table([cell]), exact_ids=True) == [{"a", "B"}]
+
+
+@pytest.mark.parametrize("glue", [" and ", "/", "; ", ", ", ", Bo <"])
+def test_a_list_item_with_two_addresses_is_not_one_user(glue):
+    assert "row 2, column 'owners': one owner holds several" in refusal(table([["a"], [f"{MARKER}{glue}b@x.org>"]]))
+
+
+def test_an_opt_out_meets_its_address_however_either_is_written():
+    assert not bound(table([["'ana@x.org'"]]), 1, capacities={"mailto:Ana@x.org": 0}).summary["records_kept"]
 
 
 @pytest.mark.parametrize("cell", ["a|b", "a,b", "Li, Bo", "a\tb"])

@@ -57,7 +57,8 @@ def read_delimited(
     )
     line = header.line + 1
     try:
-        names = [cell.strip() for cell in next(reader)]
+        first, *others = titles = next(reader)
+        names = [cell.strip() for cell in titles]
         width = len(names)
         while len(names) > 1 and not names[-1]:
             names.pop()  # a spreadsheet's empty columns
@@ -69,7 +70,9 @@ def read_delimited(
             joined = "".join(row)
             if header.delimiter == "\t" and "\n" in joined and _is_several_rows(row):
                 raise BoundingError(f"{name}, line {line}: {ROW_OR_ROWS}")
-            if joined.strip():
+            # Exports that were joined end to end repeat their header, perhaps with its byte-order mark.
+            is_header = others and row[1:] == others and row[0].strip('\ufeff"') == first
+            if joined.strip() and not is_header:
                 if len(row) != len(names):
                     if len(row) < len(names) or "".join(row[len(names) :]).strip():
                         raise BoundingError(f"{name}, line {line}: {len(row)} fields, but the header has {width}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
@@ -34,13 +34,28 @@ def open_some_files(
     location: Location, files: Sequence[Location], expected: Sequence[str], encoding: str | None
 ) -> Source:
     spool, parts = Spool(), []
+    columns: dict[str, set[str]] = {}
     with progress("Opening files") as advance:
         for file in files:
             name = _without_ids(str(file), expected)
             for part in _read_file(file, name, expected, encoding, spool):
                 parts.append(_with_partitions(part, partitions_of(file, location)))
+                columns.setdefault(file.path, set()).update(parts[-1].schema.names)
                 advance(part.row_count)
+    require_in_every_file(files, [columns[file.path] for file in files], expected)
     return Source(str(location), parts)
+
+
+def require_in_every_file(files: Sequence[Location], columns: Sequence[Iterable[str]], expected: Sequence[str]) -> None:
+    """If one export says `from` where the others say `sender`, its senders would silently have no cap."""
+    present = [set(map(fold, names)) for names in columns]
+    for name in expected:
+        forms = {fold(name), fold(re.split(r"[.\[]", name)[0])}
+        lacking = [file for file, names in zip(files, present, strict=True) if names and not names & forms]
+        if lacking and any(names & forms for names in present):
+            raise BoundingError(
+                f"{_without_ids(str(lacking[0]), expected)} has no column '{name}', unlike other files."
+            )
 
 
 def list_files(location: Location) -> list[Location]:

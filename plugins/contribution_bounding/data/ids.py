@@ -6,6 +6,7 @@ caps, while two people who are merged only share one.
 
 from __future__ import annotations
 
+import re
 import unicodedata
 import uuid
 from collections.abc import Callable
@@ -27,6 +28,10 @@ WHOLE_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
 NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
 COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
 BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
+ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
+ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
+ADDRESS = re.compile(r"""(?![/'])[^\s@<>()\[\],;:|"]+@[^\s@<>()\[\],;:|"/']+""")
+SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
 
 
 def refuse_first(bad: pa.Array, place: Place, cause: str) -> None:
@@ -89,7 +94,11 @@ def user_keys(spellings: pa.Array, exact: bool, place: Place) -> pa.Array:
         keys = _rewrite(keys, pc.invert(pc.string_is_ascii(keys)), _fold_unicode)
     unusual = pc.match_substring_regex(keys, r"^\s*[\[{\d-].*[\]}\d]\s*$|[>)]\s*$|^\s*$")
     keys = _rewrite(keys, unusual, lambda some: _unwrap(some, lambda at: place(_nth_true(unusual, at))))
-    return keys if exact else pc.ascii_lower(pc.utf8_trim_whitespace(keys))
+    if exact:
+        return keys
+    keys = pc.ascii_lower(pc.utf8_trim_whitespace(keys))
+    adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
+    return _rewrite(keys, adorned, lambda some: _bare_addresses(some, lambda at: place(_nth_true(adorned, at))))
 
 
 def without_placeholders(keys: pa.Array, options: Options) -> pa.Array:
@@ -103,13 +112,24 @@ def without_placeholders(keys: pa.Array, options: Options) -> pa.Array:
 
 def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
     """`Ana <ana@x.org>` is that address, `[7]` and `{7}` are 7, and so is `7.0` as pandas writes it."""
-    refuse_first(pc.match_substring_regex(keys, "@.*>.*<.*@"), place, "one list item holds several addresses.")
+    refuse_first(pc.match_substring_regex(keys, '@.*>.*<.*@|@[^"]*[,;][^"]*<.*@'), place, SEVERAL_ADDRESSES)
     keys = pc.replace_substring_regex(keys, NAMED_ADDRESS, r"\1")
     keys = pc.replace_substring_regex(keys, COMMENTED_ADDRESS, r"\1")
     keys = pc.replace_substring_regex(keys, BRACKETED, r"\1\2")
     refuse_first(pc.match_substring_regex(keys, SCIENTIFIC + r"|^-?(9\d{15}|\d{17,})\.0+$"), place, LOST_DIGITS)
     keys = pc.replace_substring_regex(keys, WHOLE_FLOAT, r"\1")
     return pc.if_else(pc.equal(pc.utf8_trim_whitespace(keys), ""), None, keys)
+
+
+def _bare_addresses(keys: pa.Array, place: Place) -> pa.Array:
+    """Mail programs also write `'ana@x.org'`, `Ana [mailto:ana@x.org]` and `Team: ana@x.org`."""
+    bare = []
+    for index, key in enumerate(keys.to_pylist()):
+        addresses = set(ADDRESS.findall(key)) or {key}
+        if len(addresses) > 1:
+            raise BoundingError(f"{place(index)}: {SEVERAL_ADDRESSES}")
+        bare.append(addresses.pop())
+    return pa.array(bare, keys.type)
 
 
 def _fold_unicode(keys: pa.Array) -> pa.Array:

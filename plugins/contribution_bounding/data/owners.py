@@ -16,6 +16,7 @@ from contribution_bounding.data.values import is_list, is_text, to_arrow
 from contribution_bounding.errors import BoundingError
 
 ADVICE = "Name the owners with owner_columns (--owner-column), or give ownership."
+SEVERAL_ADVICE = "For several columns, pass a list, or repeat --owner-column."
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPat
         # "cc" in some JSON rows and "CC" in others are two columns, and both hold owners.
         matches = _match(source.schema.names, name)
         if not matches:
-            source.require(name, ADVICE)
+            source.require(name, SEVERAL_ADVICE if "," in name else ADVICE)
         paths.extend(OwnerPath(column, inner) for column, inner in matches)
     return list(dict.fromkeys(paths))
 

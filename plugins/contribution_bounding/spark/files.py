@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import pyarrow as pa
 from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession, functions
 
-from contribution_bounding.data.files import list_files, open_some_files
+from contribution_bounding.data.files import list_files, open_some_files, partitions_of, require_in_every_file
+from contribution_bounding.data.parquet import parquet_part
 from contribution_bounding.data.source import Part, Source
 from contribution_bounding.data.storage import Location, locate
 from contribution_bounding.data.writing import write_file
@@ -56,11 +58,18 @@ def open_table(scratch: Scratch, place: Location, expected: Sequence[str], encod
             reader = reader.option("basePath", spark_path(place)) if place.exists() else None  # type: ignore[assignment]
         try:
             if reader is not None:
-                return Table(str(place), reader.parquet(*map(pattern_for, files)))
+                frame = reader.parquet(*map(pattern_for, files))
+                with ThreadPoolExecutor(8) as pool:
+                    require_in_every_file(files, list(pool.map(partial(_column_names, place), files)), expected)
+                return Table(str(place), frame)
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not (isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")):
                 raise
     return Table(str(place), _convert(scratch, place, files, expected, encoding))
+
+
+def _column_names(source: Location, file: Location) -> list[str]:
+    return [*parquet_part(file, str(source)).schema.names, *partitions_of(file, source)]
 
 
 def _convert(
@@ -74,6 +83,7 @@ def _convert(
         return open_some_files(locate(root), [locate(names[index])], expected, encoding)
 
     schemas = map_items(scratch.spark, lambda index: read(index).schema, range(len(names)))
+    require_in_every_file(files, [schema.names for schema in schemas], expected)
     common = Source(
         "", [Part(name, schema, 0, lambda _: []) for name, schema in zip(names, schemas, strict=True)]
     ).schema
