@@ -11,6 +11,14 @@ RUN_OPTIONS := INPUT OUTPUT CAPACITY CAPACITIES ORDER MAX_ROUNDS SEED MODE ID_CO
 	OWNER_SEPARATOR OWNERSHIP WEIGHT_COLUMN TEXT_COLUMN LABEL_COLUMN EPSILON ENGINE PORT
 $(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
 	$(eval export RUN_$(name) := $$(value $(name)))))
+# An option that is misspelt, or set before `make`, would be ignored, and with it perhaps a file of opt-outs.
+ifneq ($(filter run train ui,$(or $(MAKECMDGOALS),run)),)
+GIVEN := $(foreach name,$(.VARIABLES),$(if $(filter command line,$(origin $(name))),$(name)))
+$(foreach name,$(filter-out $(RUN_OPTIONS) PYTHON LOCAL_AIRFLOW_HOME BOUNDING_%,$(GIVEN)),\
+	$(error Unknown option $(name). The options are: $(RUN_OPTIONS)))
+$(foreach name,CAPACITY CAPACITIES OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
+	$(error Give $(name) after the target, as in: make run $(name)=...)))
+endif
 unexport $(RUN_OPTIONS)
 
 .PHONY: run sample train ui up test test-quick lint format bench constraints clean

@@ -70,7 +70,8 @@ with DAG(
             minimum=1,
             maximum=MAX_CAPACITY,
             title="Capacity",
-            description="The most records that one user may own. More keeps more data, but needs more noise.",
+            description="The most records that one user may own. More keeps more data, but needs more noise."
+            + (" Lowering it withdraws records for good." if setting("MODE") == "append" else ""),
         ),
         "order": Param(
             ORDERS[0],

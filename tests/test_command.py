@@ -79,6 +79,12 @@ def test_sweep_gives_what_bound_would_and_keeps_contents_out_of_the_summaries(ru
     assert "not_private" not in run("sweep in.parquet --capacity 1,4 --json")[1]
 
 
+def test_sweep_does_not_print_addresses_as_labels(run, tmp_path):
+    write(tmp_path / "mails.parquet", table([["a"]], sender=[MARKER]))
+    code, text = run("sweep mails.parquet --capacity 1 --by sender")
+    assert (code, "look like addresses" in text, MARKER in text) == (2, True, False)
+
+
 class TestPublishedVersions:
     def test_they_are_listed_with_the_newest_data_as_latest(self, run, tmp_path):
         for day, capacity in ((2, 1), (1, 2)):

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from include.local.run import options_from_make
 from tests.support.helpers import PROJECT, contributions, manifests, read_version, table, write
+from tests.support.pipeline import Attempt
 
 pytestmark = pytest.mark.slow
 UV = Path(sys.executable).with_name("uv")
@@ -77,4 +79,23 @@ def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(t
 
     failed = subprocess.run([*command, "OWNER_COLUMNS=who"], cwd=PROJECT, capture_output=True, text=True, check=False)
     assert failed.returncode != 0
-    assert "has no column 'who'" in failed.stderr.splitlines()[0]
+    assert f"{source} has no column 'who'" in failed.stderr.splitlines()[0]
+    assert "with OWNER_COLUMNS" in failed.stderr.splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [("make run CAPACITES=x", "Unknown option CAPACITES"), ("CAPACITIES=x make", "after the target")],
+)
+def test_make_refuses_an_option_that_it_would_ignore(command, cause):
+    failed = subprocess.run(f"{command} -n", shell=True, cwd=PROJECT, capture_output=True, text=True, check=False)
+    assert (failed.returncode, cause in failed.stderr) == (2, True)
+
+
+def test_make_goes_on_with_the_capacity_of_an_append_dataset(tmp_path, monkeypatch):
+    Attempt(tmp_path, table([["a"]]), mode="append", capacity=6).complete()
+    monkeypatch.setenv("RUN_MODE", "append")
+    monkeypatch.setenv("RUN_OUTPUT", str(tmp_path / "dataset"))
+    assert options_from_make()[1] == {"capacity": 6}
+    monkeypatch.setenv("RUN_CAPACITY", "2")
+    assert options_from_make()[1] == {"capacity": 2}

@@ -12,6 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from contribution_bounding import wording
+from contribution_bounding.data.storage import locate
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.publishing.dataset import Dataset
 from include.local.home import HOME, PROJECT, settings, without_other_airflow
 
 PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "OWNERSHIP")
@@ -33,9 +36,26 @@ def options_from_make() -> tuple[dict[str, str], dict[str, Any]]:
         if (value := given.pop(name, None))
     }
     variables = {f"BOUNDING_{name}": value for name, value in given.items()}
+    if "capacity" not in conf and (capacity := capacity_so_far(variables)):
+        conf["capacity"] = capacity
     if isinstance(conf.get("capacity"), int) and "BOUNDING_MAX_CAPACITY" not in os.environ:
         variables["BOUNDING_MAX_CAPACITY"] = str(max(64, conf["capacity"]))  # whoever runs make is the deployment
     return variables, conf
+
+
+def capacity_so_far(variables: dict[str, str]) -> int | None:
+    """An append dataset goes on with its last capacity. The form's default could withdraw records for good."""
+    chosen = os.environ | variables
+    if chosen.get("BOUNDING_MODE") != "append":
+        return None
+    output = chosen.get("BOUNDING_OUTPUT", str(PROJECT / "output" / "messages"))
+    if "://" in output:
+        raise SystemExit("error: MODE=append needs CAPACITY when OUTPUT is a URI.")
+    try:
+        manifests = Dataset(locate(output)).manifests()
+    except BoundingError as error:
+        raise SystemExit(f"error: {error}") from None
+    return manifests[-1]["options"]["capacity"] if manifests else None
 
 
 def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any]) -> tuple[dict[str, Any], Path]:
@@ -50,10 +70,9 @@ def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any])
 
 def explain_failure(outcome: dict[str, Any], log: Path) -> int:
     messages = [report["message"] for report in outcome.get("reports", []) if report["message"]]
-    print(
-        f"error: {outcome.get('problem') or ' '.join(messages) or f'the run failed. See {log}'}",
-        file=sys.stderr,
-    )
+    problem = outcome.get("problem") or " ".join(messages) or f"the run failed. See {log}"
+    problem = re.sub(r"(\w+) \(--(?:owner-column|owner-separator|id-column)\)", lambda name: name[1].upper(), problem)
+    print(f"error: {problem}", file=sys.stderr)
     return 2
 
 

@@ -27,7 +27,8 @@ def nearness(summary: dict[str, Any]) -> str | None:
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
-    kept = f"Kept {summary['records_kept']:,} of {summary['records_in']:,} records ({percent(summary['share_kept'])})"
+    verb = "Added" if "records_carried_over" in summary else "Kept"
+    kept = f"{verb} {summary['records_kept']:,} of {summary['records_in']:,} records ({percent(summary['share_kept'])})"
     shares = ", ".join(f"{bucket(row)}: {percent(row['share_kept'])}" for row in summary["by_owner_count"])
     return [
         ", ".join(filter(None, [kept, nearness(summary)])) + ".",
@@ -56,6 +57,7 @@ def user_lines(summary: dict[str, Any]) -> list[str]:
             f"Earlier records: {summary['records_carried_over']:,} carried over, "
             f"{summary['records_withdrawn']:,} withdrawn, {summary['records_seen_before']:,} extracted again."
         )
+        lines.append(f"Records in the version: {summary['records_carried_over'] + summary['records_kept']:,}.")
     return lines
 
 

@@ -78,19 +78,22 @@ def test_an_opt_out_withdraws_records_which_stay_spent(append, tmp_path):
     assert (ids_in(tmp_path, manifest), manifest["records_withdrawn"]) == ([1, 3], 1)
     assert (manifest["withdrawn_since_version"], manifest["summary"]["unmatched_capacities"]) == (2, 0)
     # The user is back, but the withdrawn record is not, and it still counts against both owners.
-    assert ids_in(tmp_path, append({2: ["a", "b"], 4: ["b"], 5: ["a"]}).complete()) == [1, 3, 5]
+    rows = {2: ["a", "b"], 4: ["b"], 5: ["a"]}
+    with pytest.raises(BoundingError, match="would end every opt-out"):
+        append(rows).complete()
+    assert ids_in(tmp_path, append(rows, capacities={}).complete()) == [1, 3, 5]
 
 
 def test_a_withdrawal_may_empty_the_dataset_and_it_goes_on_from_there(append, tmp_path):
     append({1: ["a"]}).complete()
     assert ids_in(tmp_path, append({}, capacities={"a": 0}).complete()) == []
-    assert ids_in(tmp_path, append({2: ["b"]}).complete()) == [2]
+    assert ids_in(tmp_path, append({2: ["b"]}, capacities={"a": 0}).complete()) == [2]
 
 
 def test_the_check_sees_a_lifetime_cap_broken_and_a_withdrawn_record_returning(append):
     append({1: ["a", "b"], 2: ["c"]}, 1).complete()
     append({}, 1, capacities={"a": 0}).complete()
-    attempt = append({3: ["b"], 4: ["d"]}, 1).bound()
+    attempt = append({3: ["b"], 4: ["d"]}, 1, capacities={}).bound()
     write(attempt.bounded_path, table([["c"], ["b"]], [2, 3]))
     assert attempt.check().failed == {"within_lifetime_capacity"}
     write(attempt.bounded_path, table([["c"], ["a", "b"]], [2, 1]))

@@ -209,7 +209,7 @@ def test_every_check_can_fail_on_spark(spark, tmp_path):
 
     day({1: ["a", "b"], 2: ["c"]}).complete()
     day({2: ["c"]}, capacities={"a": 0}).complete()
-    attempt = day({3: ["b"], 4: ["d"]}).bound()
+    attempt = day({3: ["b"], 4: ["d"]}, capacities={}).bound()
     write(attempt.bounded_path, table([["a", "b"], ["c"], ["b"], ["e", None], ["f"], ["g"]], [1, 2, 3, 4, 9, 9]))
     own = [
         {"type": "expect_column_values_to_be_between", "kwargs": {"column": "record_id", "max_value": top}}
@@ -239,3 +239,12 @@ def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spa
     assert not day(2, [(2, "z")]).bound().check(on_spark).failed
     claimed = day(2, [(1, "z"), (2, "z")]).bound()
     assert claimed.check().failed == claimed.check(on_spark).failed == {"within_capacity", "same_owners"}
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "pq"])  # read by Spark itself, and by our reader
+def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_path, capsys, suffix):
+    write(tmp_path / "in" / f"a.{suffix}", table([1], [1], cc=[2]))
+    write(tmp_path / "in" / f"b.{suffix}", table([3], [2], copy=[2]))
+    flags = ["--capacity=1", "--engine=spark", "--owner-column=owners", "--owner-column=cc"]
+    assert main(["bound", str(tmp_path / "in"), "--output", str(tmp_path / "out.parquet"), *flags]) == 2
+    assert f"b.{suffix} has no column 'cc'" in capsys.readouterr().err

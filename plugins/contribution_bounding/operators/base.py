@@ -84,7 +84,7 @@ class Step(BaseOperator):
         except NothingToPublish as reason:
             outcome, failure = "skipped", AirflowSkipException(str(reason))
         except BoundingError as error:
-            outcome, failure = "refused", AirflowFailException(str(error))
+            outcome, failure = "refused", AirflowFailException(self._naming_the_origin(str(error)))
             result = error.result if isinstance(error, ChecksFailedError) else None
         except Exception as error:
             outcome, failure = "failed", TransientError(describe_safely(error))
@@ -149,6 +149,12 @@ class Step(BaseOperator):
             previous._clusters = self._clusters
             self.source = previous._run_with_input(context)
         return self.run(context)
+
+    def _naming_the_origin(self, message: str) -> str:
+        """Staging is gone by the time that anybody reads of a fault in it."""
+        if self.pipeline is None or "origin" not in self.upstream:
+            return message
+        return message.replace(self.upstream["uri"], f"the extract of {self.upstream['origin']}")
 
     def _report(self, context: Context, outcome: str, message: str | None, result: Result | None) -> None:
         """What the page of a run is made from. Unlike staging it stays, and unlike a return value a failure has one."""

@@ -107,6 +107,7 @@ class ExtractRecordsOperator(Step):
             "ownership_uri": ownership and str(ownership),
             "window": window.describe(),
             **self.engine_choice(),
+            "origin": str(self.locate(self.source)) if is_unset(self.sql) else "the query",
             "from_sql": not is_unset(self.sql),
             "options": {name: options.describe()[name] for name in given},
         }

@@ -57,5 +57,7 @@ def _groups(records: Source, name: str, options: Options) -> tuple[np.ndarray, l
     values = cells.unique()
     if len(values) > MOST_GROUPS:
         raise BoundingError(f"{records.name}, column '{column}': more than {MOST_GROUPS} values. --by is for labels.")
+    if any("@" in (as_text(value) or "") for value in values.to_pylist()):
+        raise BoundingError(f"{records.name}, column '{column}': these look like addresses. --by is for labels.")
     values = values.sort()
     return pc.index_in(cells, values).to_numpy(), [as_text(value) for value in values.to_pylist()]

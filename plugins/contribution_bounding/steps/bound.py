@@ -101,7 +101,7 @@ def require_change(summary: dict[str, Any]) -> None:
     if summary["records_kept"] or summary["records_withdrawn"]:
         return
     why = (
-        f"Of {summary['records_in']:,} extracted records, {summary['records_seen_before']:,} were released before, "
+        f"Of {summary['records_in']:,} extracted records, {summary['records_seen_before']:,} had been released before, "
         "and the rest have an owner who is missing or has no room"
     )
     why = why if summary["records_in"] else "The extract is empty"

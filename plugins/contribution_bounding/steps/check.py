@@ -41,6 +41,11 @@ class CheckRequest:
         if (head and head["path"]) != self.base:
             raise RaceLostError(self.dataset.root)
         require_same_matching(head, self.options, self.ownership is not None, self.dataset.root)
+        if head is not None and head["capacities_sha256"] and self.capacities is None:
+            raise BoundingError(
+                f"{self.dataset.root} was last published with per-user capacities, and this run has none, which "
+                "would end every opt-out. Give them again; to lift them all, give an empty table."
+            )
 
     @property
     def ledger_rows(self) -> Location:
