@@ -1,9 +1,12 @@
+import logging
 import shutil
 
 import pytest
 
 from contribution_bounding.spark.session import Cluster
 from tests.support.helpers import need
+
+logging.getLogger("py4j").setLevel(logging.WARNING)  # it logs as Python exits, when pytest has closed the stream
 
 # Small tables: few partitions, and no time spent compiling each query.
 SMALL = {
