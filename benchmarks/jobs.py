@@ -110,9 +110,9 @@ def task(step: str, source: str, folder: str, capacity: int) -> Any:
     result: Any
     if step == "extract":
         from contribution_bounding.data.window import Window
-        from contribution_bounding.steps.extract import extract_files
+        from contribution_bounding.steps.extract import ExtractRequest, extract_files
 
-        result = extract_files(locate(source), extract, options.columns, None, None, Window(None, now))
+        result = extract_files(ExtractRequest(locate(source), extract, options.columns, None, None, Window(None, now)))
     elif step == "bound":
         from contribution_bounding.steps.bound import BoundRequest, bound_records
 

@@ -46,7 +46,9 @@ def check(given: Namespace) -> Outcome:
     report = _report_place(given)
     if version := find_version(locate(given.input), given.dataset_version):
         result = check_version(*version, _options_in(given), given.ownership, given.capacities)
-        background = describe_version(*version) | describe_history(version[0].manifests(), version[1])
+        background = describe_version(*version)
+        if report is not None:
+            background |= describe_history(version[0].manifests(), version[1])
     elif given.dataset_version is not None:
         raise BoundingError(f"{locate(given.input)} is not a published dataset, so it has no versions.")
     else:

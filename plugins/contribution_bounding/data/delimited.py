@@ -16,7 +16,7 @@ from typing import IO
 import pyarrow as pa
 
 from contribution_bounding.data.limits import MAX_LINE_CHARACTERS
-from contribution_bounding.data.source import BATCH_ROWS, fold
+from contribution_bounding.data.source import BATCH_ROWS, fold, header_forms
 from contribution_bounding.errors import BoundingError
 
 DELIMITERS = ",\t;|"
@@ -111,7 +111,7 @@ def _lines(text: IO[str], name: str) -> Iterator[str]:
 
 
 def _find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Header:
-    wanted = {fold(column) for column in expected} | {fold(re.split(r"[.\[]", column)[0]) for column in expected}
+    wanted = {form for column in expected for form in header_forms(column)}
     best: tuple[tuple[int, int, int], Header] | None = None
     for number, line in enumerate(lines):
         if not line.strip(DELIMITERS + ' "\r\n') or re.fullmatch(r"sep=.\s*", line):

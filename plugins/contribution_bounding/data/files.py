@@ -12,7 +12,7 @@ import pyarrow as pa
 from contribution_bounding.data.delimited import QuotingError, read_delimited
 from contribution_bounding.data.json_records import read_json
 from contribution_bounding.data.parquet import parquet_part, read_packed_parquet
-from contribution_bounding.data.source import Part, Source, Spool, fold
+from contribution_bounding.data.source import Part, Source, Spool, fold, header_forms
 from contribution_bounding.data.storage import Location
 from contribution_bounding.data.text import detect_encoding, open_text, open_unpacked
 from contribution_bounding.errors import BoundingError
@@ -50,7 +50,7 @@ def require_in_every_file(files: Sequence[Location], columns: Sequence[Iterable[
     """If one export says `from` where the others say `sender`, its senders would silently have no cap."""
     present = [set(map(fold, names)) for names in columns]
     for name in expected:
-        forms = {fold(name), fold(re.split(r"[.\[]", name)[0])}
+        forms = header_forms(name)
         lacking = [file for file, names in zip(files, present, strict=True) if names and not names & forms]
         if lacking and any(names & forms for names in present):
             raise BoundingError(

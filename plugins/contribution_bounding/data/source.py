@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,6 +37,11 @@ class Part:
 def fold(name: str) -> str:
     """Column names match whatever their letter case and surrounding space, and a spreadsheet's "User ID" is user_id."""
     return name.strip().casefold().replace(" ", "_")
+
+
+def header_forms(path: str) -> set[str]:
+    """The folded names that a column can have in a header: `authors[].id` is itself, or lies in `authors`."""
+    return {fold(path), fold(re.split(r"[.\[]", path)[0])}
 
 
 class Source:

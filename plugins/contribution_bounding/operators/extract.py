@@ -82,6 +82,7 @@ class ExtractRecordsOperator(Step):
     def run(self, context: Context) -> Result:
         from contribution_bounding.operators.connections import open_database
         from contribution_bounding.operators.timing import window_of_run
+        from contribution_bounding.steps.extract import ExtractRequest
 
         self._validate(context)
         given = {"id_column": self.id_column, "owner_columns": self.owner_columns, "encoding": self.encoding}
@@ -90,12 +91,13 @@ class ExtractRecordsOperator(Step):
         parameters = {**window.parameters(), **(self.parameters or {})}
         records, ownership = self.file_to_write(context, self.destination, "records.parquet"), None
         if self.sql and not is_unset(self.sql):
-            count = open_database(self.conn_id).export("sql", self.sql, parameters, records)
+            origin, count = "the query", open_database(self.conn_id).export("sql", self.sql, parameters, records)
         else:
             time_column = None if is_unset(self.time_column) else self.time_column
-            count = self.steps().extract_files(
+            request = ExtractRequest(
                 self.locate(self.source), records, options.columns, options.encoding, time_column, window
             )
+            origin, count = str(request.source), self.steps().extract_files(request)
         if self.ownership_sql and not is_unset(self.ownership_sql):
             ownership = records.parent / f"{records.name}.ownership.parquet"
             open_database(self.conn_id).export("ownership_sql", self.ownership_sql, parameters, ownership)
@@ -107,7 +109,7 @@ class ExtractRecordsOperator(Step):
             "ownership_uri": ownership and str(ownership),
             "window": window.describe(),
             **self.engine_choice(),
-            "origin": str(self.locate(self.source)) if is_unset(self.sql) else "the query",
+            "origin": origin,
             "from_sql": not is_unset(self.sql),
             "options": {name: options.describe()[name] for name in given},
         }

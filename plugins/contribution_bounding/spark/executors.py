@@ -56,6 +56,10 @@ def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[A
     return [pickle.loads(row[0]) for row in results.collect()]
 
 
+def is_spark_error(error: Exception) -> bool:
+    return isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")
+
+
 @contextmanager
 def safe_errors() -> Iterator[None]:
     """Bring back what an executor refused. Of Spark's own errors only the class is kept, as they quote values."""
@@ -65,7 +69,7 @@ def safe_errors() -> Iterator[None]:
             yield
         return
     except Exception as error:
-        if not (isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")):
+        if not is_spark_error(error):
             raise
         text = str(error)
         if reported := REPORTED.search(text):

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession, functions
 
 from contribution_bounding.data.files import list_files, open_some_files, partitions_of, require_in_every_file
@@ -20,7 +19,7 @@ from contribution_bounding.data.source import Part, Source
 from contribution_bounding.data.storage import Location, locate
 from contribution_bounding.data.writing import write_file
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.spark.executors import map_items
+from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
 
 
@@ -63,7 +62,7 @@ def open_table(scratch: Scratch, place: Location, expected: Sequence[str], encod
                     require_in_every_file(files, list(pool.map(partial(_column_names, place), files)), expected)
                 return Table(str(place), frame)
         except Exception as error:  # files of differing types, or of types that Spark lacks
-            if not (isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")):
+            if not is_spark_error(error):
                 raise
     return Table(str(place), _convert(scratch, place, files, expected, encoding))
 

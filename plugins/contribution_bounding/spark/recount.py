@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -27,8 +27,6 @@ class SparkRecount:
 def recount(
     scratch: Scratch, inputs: SparkInputs, options: Options, extract: Table | None, ledger: SparkLedger | None
 ) -> SparkRecount:
-    options = replace(options, order="random", weight_column=None)
-
     def owned(table: Table) -> DataFrame:
         rows = read_owned(table, inputs.ownership, options, as_text=True)
         return rows.select(f.col("id").cast("string").alias("id"), f.array_sort("owners").alias("owners"), "missing")

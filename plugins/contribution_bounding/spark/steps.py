@@ -29,6 +29,7 @@ from contribution_bounding.spark.scratch import Scratch, pattern_for, scratch_in
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.steps.bound import BoundRequest, describe_bounded, require_change
 from contribution_bounding.steps.check import CheckRequest
+from contribution_bounding.steps.extract import ExtractRequest
 
 
 class SparkSteps:
@@ -47,19 +48,14 @@ class SparkSteps:
         ):
             yield scratch
 
-    def extract_files(
-        self,
-        source: Location,
-        destination: Location,
-        expected: Sequence[str],
-        encoding: str | None,
-        time_column: str | None,
-        window: Window,
-    ) -> int:
-        refuse_overwriting(destination, source)
+    def extract_files(self, request: ExtractRequest) -> int:
+        destination, time_column = request.destination, request.time_column
+        refuse_overwriting(destination, request.source)
         with self._working("Extracting on Spark", destination) as scratch:
-            table = open_table(scratch, source, [*expected, *filter(None, [time_column])], encoding)
-            write_table(table.frame if time_column is None else _within(table, time_column, window), destination)
+            table = open_table(scratch, request.source, request.expected, request.encoding)
+            write_table(
+                table.frame if time_column is None else _within(table, time_column, request.window), destination
+            )
             return scratch.spark.read.parquet(pattern_for(destination)).count()
 
     def bound_records(self, request: BoundRequest) -> dict[str, Any]:
