@@ -201,3 +201,11 @@ def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(tmp_path):
     (tmp_path / "b.csv").write_text("record_id,from,to\n2,ana,cy\n")
     with pytest.raises(BoundingError, match=r"b\.csv has no column 'sender'"):
         bound(tmp_path, 1, owner_columns=["sender", "to"])
+
+
+@pytest.mark.parametrize("nothing", ["", "[]"])
+def test_a_json_file_without_records_adds_none(tmp_path, nothing):
+    (tmp_path / "a.json").write_text(nothing)
+    assert bound(tmp_path, 1).summary["records_in"] == 0
+    (tmp_path / "b.json").write_text('{"record_id": 1, "owners": "a"}')
+    assert kept_ids(bound(tmp_path, 1)) == [1]

@@ -34,15 +34,15 @@ def open_some_files(
     location: Location, files: Sequence[Location], expected: Sequence[str], encoding: str | None
 ) -> Source:
     spool, parts = Spool(), []
-    columns: dict[str, set[str]] = {}
+    columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
-        for file in files:
+        for file, found in zip(files, columns, strict=True):
             name = _without_ids(str(file), expected)
             for part in _read_file(file, name, expected, encoding, spool):
                 parts.append(_with_partitions(part, partitions_of(file, location)))
-                columns.setdefault(file.path, set()).update(parts[-1].schema.names)
+                found.update(parts[-1].schema.names)
                 advance(part.row_count)
-    require_in_every_file(files, [columns[file.path] for file in files], expected)
+    require_in_every_file(files, columns, expected)
     return Source(str(location), parts)
 
 
