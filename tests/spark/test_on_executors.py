@@ -248,3 +248,10 @@ def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_p
     flags = ["--capacity=1", "--engine=spark", "--owner-column=owners", "--owner-column=cc"]
     assert main(["bound", str(tmp_path / "in"), "--output", str(tmp_path / "out.parquet"), *flags]) == 2
     assert f"b.{suffix} has no column 'cc'" in capsys.readouterr().err
+
+
+def test_a_glob_keeps_the_columns_in_folder_names_as_the_local_engine_does(spark, tmp_path):
+    write(tmp_path / "in/label=x/a.parquet", table([1], [1]))
+    pattern, output = str(tmp_path / "in/*/*.parquet"), tmp_path / "out.parquet"
+    assert main(["bound", pattern, "--output", str(output), "--capacity=1", "--engine=spark"]) == 0
+    assert pq.read_table(output).to_pylist() == [{"record_id": 1, "owners": 1, "label": "x"}]

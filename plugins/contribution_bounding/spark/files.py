@@ -53,7 +53,7 @@ def open_table(scratch: Scratch, place: Location, expected: Sequence[str], encod
     files = list_files(place)
     if all(file.name.endswith(".parquet") for file in files):
         reader = scratch.spark.read.option("mergeSchema", "true")
-        if any("=" in file.path[len(place.path) :] for file in files):
+        if any(partitions_of(file, place) for file in files):
             reader = reader.option("basePath", spark_path(place)) if place.exists() else None  # type: ignore[assignment]
         try:
             if reader is not None:
