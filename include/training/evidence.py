@@ -1,50 +1,116 @@
-"""The training half of `make bench ONLY=training`: records and AUCs for each dataset in a folder, as JSON."""
+"""The training halves of `make bench`: `evidence.py PART FOLDER` prints its figures as JSON."""
 
 from __future__ import annotations
 
 import json
+import math
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
-from bounded_training import classifier, open_version
-from bounded_training.sampling import poisson_batches
+from bounded_training import classifier, language, open_version
+from bounded_training.plan import Plan
+from bounded_training.randomness import Randomness
 from bounded_training.trainer import Settings, train
 
-TASK = classifier.Task(text_column="title")
+EPSILONS, REPEATS, TEST_TITLES = (1, 3, 10), 8, 300
+RATE, STEPS = 0.03, 200
 
 
-def examples(table: Any) -> list[classifier.Example]:
-    return list(map(TASK.example, table.select(TASK.columns).to_pylist()))
+def examples(table: Any, label: str = "label") -> list[classifier.Example]:
+    return list(map(classifier.Task("title", label).example, table.select(["title", label]).to_pylist()))
 
 
 def without_privacy(table: Any, test: list[classifier.Example]) -> float:
     """The same model, batches and steps, with no clipping and no noise."""
-    model, optimizer = classifier.new_model(Settings.learning_rate)
-    batches = poisson_batches(examples(table), Settings.sample_rate, Settings.steps, classifier.collate)
-    classifier.fit(model, optimizer, (batch for _, batch in batches))
+    (model, optimizer), rows, randomness = classifier.new_model(0.05), examples(table), Randomness()
+    for _ in range(STEPS):
+        batch = [rows[index] for index in randomness.poisson_sample(len(rows), RATE)]
+        model.weight.grad = classifier.clipped_sum(model, batch, math.inf).float()
+        optimizer.step()
     return classifier.area_under_curve(model, test)
 
 
-def main(folder: Path, epsilons: list[float]) -> None:
-    torch.set_num_threads(1)
+def capacities(folder: Path) -> Any:
     public, everything = folder / "test.parquet", pq.read_table(folder / "train.parquet")
     test = examples(pq.read_table(public))
     results = {"unbounded": [len(everything), without_privacy(everything, test)]}
     for dataset in sorted(folder.glob("dataset-*")):
-        print(f"Training on {dataset.name}", file=sys.stderr)
-        version = open_version(dataset)
-        runs = [
-            train(Settings(str(dataset), str(folder / "models"), epsilon, text_column="title", public_test=str(public)))
-            for epsilon in epsilons
-        ]
+        version, common = open_version(dataset), (str(dataset), str(folder / "models"))
+        runs = [train(Settings(*common, epsilon, text_column="title", public_test=str(public))) for epsilon in EPSILONS]
         aucs = [run["public_test_auc"] for run in runs]
         results[dataset.name] = [version.records, *aucs, without_privacy(version.to_arrow(), test)]
-    print(json.dumps(results))
+    return results
+
+
+def defaults(folder: Path) -> Any:
+    """The classifier's settings beside plain ones, on two tasks."""
+    version, held_out = open_version(next(folder.glob("dataset-*"))), pq.read_table(folder / "test.parquet")
+    settings = {
+        "plain": (1.0, 1.0, 0.05),
+        "ours": (classifier.CLIPPING_NORM, classifier.INTERCEPT, classifier.LEARNING_RATE),
+    }
+
+    def quality(rows: list[classifier.Example], test: list[classifier.Example], epsilon: float, name: str) -> float:
+        limit, intercept, learning_rate = settings[name]
+        (model, optimizer), randomness = classifier.new_model(learning_rate), Randomness()
+        noise = Plan.of(version, epsilon, 1e-6, RATE, STEPS, limit).mechanism.noise_multiplier
+        for _ in range(STEPS):  # as `loop.run` does, without a reservation for each repeat
+            batch = [rows[index] for index in randomness.poisson_sample(len(rows), RATE)]
+            total = randomness.noised(classifier.clipped_sum(model, batch, limit, intercept), noise * limit)
+            model.weight.grad = (total / (RATE * len(rows))).float()
+            optimizer.step()
+        return classifier.area_under_curve(model, test)
+
+    tasks = {
+        label: (examples(version.to_arrow(), label), examples(held_out, label)) for label in ("label", "is_recent")
+    }
+    return [
+        [label, epsilon, *([quality(*data, epsilon, name) for _ in range(REPEATS)] for name in settings)]
+        for label, data in tasks.items()
+        for epsilon in EPSILONS[:2]
+    ]
+
+
+def language_model(folder: Path) -> Any:
+    dataset, public, name = next(folder.glob("dataset-*")), folder / "titles.parquet", "distilbert/distilgpt2"
+    pq.write_table(
+        pq.read_table(folder / "test.parquet").to_pandas().sample(TEST_TITLES, random_state=0).pipe(pa.table), public
+    )
+    started = time.monotonic()
+    private = train(
+        Settings(str(dataset), str(folder / "models"), 3, text_column="title", public_test=str(public), model=name)
+    )
+    minutes = (time.monotonic() - started) / 60
+
+    plain, titles = (
+        language.LanguageModel(name, Settings.lora_rank, Settings.max_tokens),
+        open_version(dataset).to_arrow()["title"],
+    )
+    optimizer, randomness = plain.optimizer(None), Randomness()
+    for _ in range(private["steps"]):
+        batch = list(
+            map(plain.tokens, titles.take(randomness.poisson_sample(len(titles), private["sample_rate"])).to_pylist())
+        )
+        batch.sort(key=len)
+        for start in range(0, len(batch), 16):
+            ids = torch.nn.utils.rnn.pad_sequence(list(map(torch.tensor, batch[start : start + 16])), True, -100)
+            logits = plain.model(input_ids=ids[:, :-1].clamp(0), use_cache=False).logits
+            loss: Any = torch.nn.functional.cross_entropy(logits.flatten(0, 1), ids[:, 1:].flatten(), reduction="sum")
+            loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return private | {"minutes": minutes, "not_private": plain.perplexity(pq.read_table(public)["title"].to_pylist())}
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), list(map(float, sys.argv[2:])))
+    print(
+        json.dumps(
+            {part.__name__: part for part in (capacities, defaults, language_model)}[sys.argv[1]](Path(sys.argv[2]))
+        )
+    )

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import re
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special, stats
 
 FEATURES = 4096
+# A small constant feature leaves more of the clipping norm to the words.
+INTERCEPT, CLIPPING_NORM, LEARNING_RATE = 0.3, 0.5, 0.025
 Example = tuple[list[int], bool]
 
 
@@ -40,28 +42,33 @@ def _plain(label: object) -> str:
     return str(label).strip().casefold().removesuffix(".0")
 
 
-def collate(examples: list[Example]) -> tuple[torch.Tensor, torch.Tensor]:
-    """Each text as a vector of length 1."""
-    counts = np.array([len(words) for words, _ in examples])
-    rows, columns = np.repeat(np.arange(len(examples)), counts), [word for words, _ in examples for word in words]
-    features = np.zeros((len(examples), FEATURES), np.float32)
-    features[rows, columns] = 1 / np.sqrt(counts[rows])
-    return torch.from_numpy(features), torch.tensor([float(positive) for _, positive in examples])
-
-
 def new_model(learning_rate: float) -> tuple[torch.nn.Linear, torch.optim.Optimizer]:
-    model = torch.nn.Linear(FEATURES, 1)
-    for parameter in model.parameters():
-        torch.nn.init.zeros_(parameter)
+    """Its last weight is that of the intercept."""
+    model = torch.nn.Linear(FEATURES + 1, 1, bias=False)
+    torch.nn.init.zeros_(model.weight)
     return model, torch.optim.Adam(model.parameters(), learning_rate)
 
 
-def fit(model: Any, optimizer: Any, batches: Iterable[tuple[torch.Tensor, torch.Tensor]]) -> None:
-    for features, labels in batches:
-        optimizer.zero_grad()
-        loss: Any = torch.nn.functional.binary_cross_entropy_with_logits(model(features)[:, 0], labels)
-        loss.backward()
-        optimizer.step()
+def clipped_sum(
+    model: torch.nn.Linear, examples: list[Example], limit: float, intercept: float = INTERCEPT
+) -> torch.Tensor:
+    """Of the logistic loss, in closed form: a record's gradient is its features times its error."""
+    weights, counts = model.weight.detach().numpy()[0], np.array([len(words) for words, _ in examples], np.int64)
+    rows, columns = (
+        np.repeat(np.arange(len(examples)), counts),
+        np.array([word for words, _ in examples for word in words], np.int64),
+    )
+    values = 1 / np.sqrt(counts[rows])  # each text is a vector of length 1
+    scores = np.bincount(rows, weights[columns] * values, len(examples)) + weights[-1] * intercept
+    errors = special.expit(scores) - np.array([positive for _, positive in examples])
+    errors /= np.maximum(1, np.abs(errors) * np.sqrt((counts > 0) + intercept**2) / limit)
+    total = np.append(np.bincount(columns, errors[rows] * values, FEATURES), errors.sum() * intercept)
+    return torch.from_numpy(total[None])
+
+
+def stored_form(model: torch.nn.Linear) -> dict[str, Any]:
+    *weights, last = model.weight[0].tolist()
+    return {"format_version": 1, "features": "crc32-words-l2", "bias": last * INTERCEPT, "weights": weights}
 
 
 def area_under_curve(model: torch.nn.Linear, examples: list[Example]) -> float:

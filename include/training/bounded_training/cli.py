@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -15,6 +16,9 @@ from bounded_training.errors import TrainingError
 def main(arguments: Sequence[str] | None = None) -> int:
     given = vars(build_parser().parse_args(arguments))
     command, as_json = given.pop("command"), given.pop("json")
+    log, handler = logging.getLogger("bounded_training"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
     try:
         from bounded_training import commands  # after parsing, so that --help is quick
 
@@ -24,6 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         print(f"error: {describe_safely(error)}", file=sys.stderr)
         return 2
+    finally:
+        log.removeHandler(handler)
     print(json.dumps(data, indent=2) if as_json else text)
     return 0
 
@@ -59,12 +65,15 @@ def build_parser() -> argparse.ArgumentParser:
     sweep = add_command("sweep", "add the noise that each capacity needs to `contribution-bounding sweep --json`")
     sweep.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
 
-    train = add_command("train", "train the reference text classifier, and write its privacy statement")
+    train = add_command("train", "train a text classifier, or fine-tune a language model, and write its statement")
     train.add_argument("dataset", metavar="DATASET", help="the folder or URI that was published to")
     train.add_argument("--output", required=True, metavar="FOLDER", help="each run gets a folder in it")
     train.add_argument("--total-epsilon", type=float, help="for all runs on the dataset (default: the last one given)")
     train.add_argument("--once", action="store_true", help="refuse a version that was trained on before")
-    train.add_argument("--learning-rate", type=float, help="default: 0.05")
+    train.add_argument("--learning-rate", type=float, help="default: 0.025; with --model 0.003")
+    train.add_argument("--model", metavar="NAME", help="a causal model on a hub or in a folder, to fine-tune with LoRA")
+    train.add_argument("--max-tokens", type=int, help="with --model: of each record (default: 128)")
+    train.add_argument("--lora-rank", type=int, help="with --model (default: 8)")
     train.add_argument("--text-column", help="default: text")
     train.add_argument("--label-column", help="default: label")
     train.add_argument("--positive-label", dest="positive_labels", action="append", help="default: 1 and true")
@@ -77,8 +86,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--epsilon", type=float, required=True, help="the user-level target")
     for command in (epsilon, noise, sweep, train):
         for flag, kind, meaning, default in (
-            ("--sample-rate", float, "each record's chance to be in a batch", 0.03),
-            ("--steps", int, "the number of batches", 200),
+            ("--sample-rate", float, "each record's chance to be in a batch", "0.03; with --model 64 / records"),
+            ("--steps", int, "the number of batches", "200; with --model 60"),
             ("--delta", float, "well below 1 / users", 1e-6),
         ):
             hint = f" (default: {default})" if command is train else ""

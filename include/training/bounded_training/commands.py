@@ -83,6 +83,11 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
     ]
     if statement["public_test_auc"] is not None:
         lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
+    if (after := statement.get("public_test_perplexity")) is not None:
+        lines.append(f"Perplexity on the public test data: {after:g}, from {statement['untrained_perplexity']:g}.")
+    if (taken := statement["steps_taken"]) < statement["steps"]:
+        lines.append(f"Steps that the model has had: {taken:,}. The others were lost to a crash.")
+    lines += [f"warning: {warning}" for warning in statement["warnings"]]
     return [*lines, f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
 
 

@@ -24,7 +24,7 @@ class AlreadyTrainedError(TrainingError):
 
 
 def require_torch() -> None:
-    if not all(map(importlib.util.find_spec, ("torch", "opacus"))):
+    if not all(map(importlib.util.find_spec, ("torch", "opacus", "randomgen"))):
         raise TrainingError("Training needs PyTorch and Opacus: install bounded-training with its extra 'torch'.")
 
 

@@ -6,21 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from bounded_training import budget
-from bounded_training.accounting import Mechanism, noise_for
-from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
-from bounded_training.versions import Version, read_manifests, refuse_withdrawn
+from bounded_training.errors import TrainingError, require_torch
+from bounded_training.plan import Plan
+from bounded_training.versions import Version
 
-ADJACENCY = (
-    "Fixed-graph, zero-out: neighbouring datasets have the same records and owners, and in one of them the "
-    "contents of one user's records are blanked, so that they add nothing to training."
-)
-NOT_PROTECTED = (
-    "The ownership graph: who exists, who shares records, and how many were kept. This is not add/remove-user DP.",
-    "The bounded dataset itself, its checksums, and the outcome of any check on its contents.",
-    "Anything else computed from the records, such as a training loss, a vocabulary or settings tuned on them.",
-    "Anybody, if a record id, weight or rank was computed from contents.",
-)
+TRIED_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -51,10 +41,12 @@ def make_private(
 ) -> PrivateTraining:
     """Reserve a run on the version's dataset, and wrap everything for DP-SGD at a user-level `epsilon`.
 
+    It trusts that your loss keeps the records of a batch apart. `train_private` does not need to.
+
     - `batches` yields exactly `steps` Poisson samples at exactly `sample_rate`, and only once.
-    - The optimiser refuses a step that has no fresh batch, or that has several.
+    - The optimiser refuses a step that has no fresh batch, or that has several. Any other optimiser is refused.
     - It also refuses if gradients were not clipped record by record, or if the model's buffers have learnt.
-    - Sampling and noise are seeded from the system.
+    - Sampling and noise come from a cryptographic generator.
 
     :param dataset: one example for each record, made from that record alone, as `version.to_torch()` gives
     :param total_epsilon: refuse if all runs on the dataset together would pass this; by default the last one given
@@ -63,47 +55,34 @@ def make_private(
     """
     require_torch()
     from opacus import GradSampleModule
-    from opacus.optimizers import DPOptimizer
     from torch.utils.data import default_collate
 
-    from bounded_training.guards import GuardedBatches
-    from bounded_training.sampling import poisson_batches, system_generator
+    from bounded_training.guarded import GuardedOptimizer, needs_a_row
+    from bounded_training.sampling import poisson_batches
 
+    plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm)
     _validate(version, model, optimizer, dataset, loss_reduction)
-    require_number("max_grad_norm", max_grad_norm, 1e-9, 10**9)
-    capacity = max(1, version.max_contribution)
-    noise = noise_for(capacity=capacity, epsilon=epsilon, sample_rate=sample_rate, steps=steps, delta=delta)
-    mechanism = Mechanism(capacity, noise, float(sample_rate), int(steps))
-    generator = system_generator(next(model.parameters()).device)
-    refuse_withdrawn(version, read_manifests(version._root))  # it may have been opened long ago
-    reservation = budget.reserve(version._root, version.number, mechanism, delta, total_epsilon, once=once)
-
-    private_optimizer = DPOptimizer(
+    _try_examples(dataset, collate := collate_fn or default_collate)
+    statement = plan.statement(plan.reserve(total_epsilon, once=once))
+    private_model = GradSampleModule(model, loss_reduction=loss_reduction)
+    private_optimizer = GuardedOptimizer(
         optimizer,
-        noise_multiplier=noise,
+        model,
+        noise_multiplier=plan.mechanism.noise_multiplier,
         max_grad_norm=max_grad_norm,
         expected_batch_size=sample_rate * version.records,
         loss_reduction=loss_reduction,
-        generator=generator,
-        secure_mode=True,  # sums several draws, against attacks on the gaps between floats
     )
-    batches = poisson_batches(dataset, sample_rate, steps, collate_fn or default_collate)
-    return PrivateTraining(
-        GradSampleModule(model, loss_reduction=loss_reduction),
-        private_optimizer,
-        GuardedBatches(batches, model, private_optimizer),
-        _statement(version, reservation, max_grad_norm),
-    )
+    sampled = poisson_batches(dataset, sample_rate, steps, collate, stand_in=needs_a_row(model))
+    return PrivateTraining(private_model, private_optimizer, private_optimizer.batches(sampled), statement)
 
 
 def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_reduction: str) -> None:
     from opacus import GradSampleModule
     from opacus.validators import ModuleValidator
 
-    from bounded_training.guards import refuse_batch_statistics
+    from bounded_training.guards import refuse_foreign_parameters, refuse_learning_without_noise
 
-    if not version.records:
-        raise NoVersionError(f"Version {version.number} of {version.dataset} has no records.")
     if not hasattr(dataset, "__getitem__") or len(dataset) != version.records:
         raise TrainingError(f"dataset must have one example for each of the version's {version.records:,} records.")
     if loss_reduction not in ("mean", "sum"):
@@ -112,24 +91,19 @@ def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_r
         raise TrainingError("This model is already private. Call `to_standard_module()` on it first.")
     if problems := ModuleValidator.validate(model, strict=False) or GradSampleModule.validate(model, strict=False):
         raise TrainingError(f"Opacus cannot train this model: {problems[0]}")
-    refuse_batch_statistics(model)
-    known = set(map(id, model.parameters()))
-    if any(id(parameter) not in known for group in optimizer.param_groups for parameter in group["params"]):
-        raise TrainingError("The optimiser has parameters that are not the model's.")
+    refuse_learning_without_noise(model)
+    refuse_foreign_parameters(model, optimizer)
 
 
-def _statement(version: Version, reservation: dict[str, Any], max_grad_norm: float) -> dict[str, Any]:
-    not_protected = list(NOT_PROTECTED)
-    if missing := version.manifest["records_missing_owner"]:
-        not_protected.append(f"The unknown owners of {missing:,} records, who have no cap.")
-    return {
-        **reservation,
-        "dataset": version.dataset,
-        "records": version.records,
-        "records_missing_owner": missing,
-        "max_grad_norm": max_grad_norm,
-        "unit": "user",
-        "adjacency": ADJACENCY,
-        "accounting": "DP-SGD with Poisson sampling, as a mixture of Gaussians in dp-accounting's PLD accountant",
-        "not_protected": not_protected,
-    }
+def _try_examples(dataset: Any, collate: Callable[[list[Any]], Any]) -> None:
+    """A null text must not fail the run once its budget is spent. Another kind of dataset may be costly to read."""
+    from bounded_training.sampling import RecordDataset, fetch
+
+    for start in range(0, len(dataset), TRIED_AT_ONCE) if isinstance(dataset, RecordDataset | list) else ():
+        try:
+            collate(fetch(dataset, list(range(len(dataset))[start : start + TRIED_AT_ONCE])))
+        except Exception as error:
+            raise TrainingError(
+                f"Some records cannot be made into a batch ({type(error).__name__}), perhaps for a null value. "
+                "Nothing was spent."
+            ) from None

@@ -1,48 +1,59 @@
-"""Records as examples, and the randomness of training, which comes from the system and from nowhere else."""
+"""Records as examples, and Poisson batches of them."""
 
 from __future__ import annotations
 
-import secrets
+import os
+import pickle
+import tempfile
+import weakref
+from array import array
 from collections import UserDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import torch
 from torch.utils._pytree import tree_map
 from torch.utils.data import Dataset
 
-# Where the words of the Mersenne Twister stand in the state of a CPU generator, in 64-bit items.
-TWISTER_WORDS = slice(3, 3 + 624)
+from bounded_training.randomness import Randomness
+
+Collate = Callable[[list[Any]], Any]
 
 
 class RecordDataset(Dataset[Any]):
-    def __init__(self, table: pa.Table, transform: Callable[[dict[str, Any]], Any] | None) -> None:
-        self._table, self._transform = table.combine_chunks(), transform
+    """Rows wait in a temporary file that has no name, so their size takes no memory, and a kill leaves nothing."""
+
+    def __init__(self, batches: Iterable[pa.RecordBatch], transform: Callable[[dict[str, Any]], Any] | None) -> None:
+        self._file, self._ends, self._transform = tempfile.TemporaryFile(), array("q", [0]), transform  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        for batch in batches:
+            for row in batch.to_pylist():
+                self._ends.append(self._ends[-1] + self._file.write(pickle.dumps(row)))
+        self._file.flush()
 
     def __len__(self) -> int:
-        return len(self._table)
+        return len(self._ends) - 1
 
     def __getitem__(self, index: int) -> Any:
-        return self.__getitems__([range(len(self))[index]])[0]
+        start, end = self._ends[(index := range(len(self))[index])], self._ends[index + 1]
+        row = pickle.loads(os.pread(self._file.fileno(), end - start, start))
+        return row if self._transform is None else self._transform(row)
 
-    def __getitems__(self, indices: list[int]) -> list[Any]:
-        rows: list[Any] = self._table.take(indices).to_pylist()
-        return rows if self._transform is None else list(map(self._transform, rows))
+
+def fetch(dataset: Any, indices: list[int]) -> list[Any]:
+    many = getattr(dataset, "__getitems__", None)
+    return list(many(indices)) if many else [dataset[index] for index in indices]
 
 
 def poisson_batches(
-    dataset: Any, sample_rate: float, steps: int, collate: Callable[[list[Any]], Any]
+    dataset: Any, sample_rate: float, steps: int, collate: Collate, *, stand_in: bool = False
 ) -> Iterator[tuple[int, Any]]:
-    """Exactly `steps` batches and their sizes. Each holds every example independently, with chance `sample_rate`."""
-    random = np.random.default_rng()
-    fetch = getattr(dataset, "__getitems__", None) or (lambda indices: [dataset[index] for index in indices])
+    """Exactly `steps` batches and their sizes. An empty one has no rows, or with `stand_in` one that must not count."""
+    randomness = Randomness()
     for _ in range(steps):
-        indices = random.choice(len(dataset), random.binomial(len(dataset), sample_rate), replace=False).tolist()
-        batch = collate(fetch(indices or [0]))
-        # An empty batch is a step too. It has the shape of any other, and no rows.
-        yield len(indices), batch if indices else _emptied(batch)
+        indices = randomness.poisson_sample(len(dataset), sample_rate)
+        batch = collate(fetch(dataset, indices or [0]))
+        yield len(indices), batch if indices or stand_in else _emptied(batch)
 
 
 def _emptied(batch: Any) -> Any:
@@ -55,17 +66,3 @@ def _emptied(batch: Any) -> Any:
         return part[:0] if is_texts(part) or getattr(part, "ndim", 0) > 0 else part
 
     return tree_map(empty, batch, is_leaf=is_texts)
-
-
-def system_generator(device: torch.device) -> torch.Generator:
-    generator, seed = torch.Generator(device), secrets.randbits(64)
-    generator.manual_seed(seed)
-    if device.type == "cpu":
-        # On a CPU only 32 bits of a seed are used, few enough to try them all. So fill the whole state.
-        state = generator.get_state()
-        words = state.numpy().view(np.uint64)[TWISTER_WORDS]
-        if words[0] != seed & 0xFFFFFFFF:
-            raise RuntimeError("this PyTorch lays out its generator differently")
-        words[:] = np.frombuffer(secrets.token_bytes(4 * len(words)), np.uint32)
-        generator.set_state(state)
-    return generator

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import secrets
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from bounded_training.errors import TrainingError
 
-NUMBERED = re.compile(r"\d{8}\.json")
+NUMBERED = re.compile(r"(?!0{8})\d{8}\.json")
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,22 @@ class Place:
         self.fs.invalidate_cache()
         return bytes(self.fs.cat_file(self.path))
 
+    def names(self) -> list[str]:
+        return sorted(path.rpartition("/")[2] for path in self.fs.ls(self.path, detail=False)) if self.exists() else []
+
+    def remove(self) -> None:
+        for path in self.fs.find(self.path):
+            self.fs.rm_file(path)
+        if not self.scheme:
+            shutil.rmtree(self.path, ignore_errors=True)
+
     def numbered_documents(self) -> dict[int, dict[str, Any]]:
         """The JSON files `00000001.json`, ... of this folder, by rising number."""
-        names = [path.rpartition("/")[2] for path in self.fs.ls(self.path, detail=False)] if self.exists() else []
         documents = {}
-        for name in sorted(filter(NUMBERED.fullmatch, names)):
+        for name in filter(NUMBERED.fullmatch, self.names()):
             try:
                 document = json.loads((self / name).read())
-                known = document["format_version"] == 1
+                known = document["format_version"] in (1, 2)
             except (ValueError, KeyError, TypeError):
                 raise TrainingError(f"{self / name} is damaged.") from None
             if not known:
@@ -69,11 +78,22 @@ class Place:
         return documents
 
     def create_json(self, document: dict[str, Any]) -> None:
+        self.create(json.dumps(document, indent=2).encode() + b"\n")
+
+    def create(self, data: bytes) -> None:
         """Whole or not at all, and only if absent: otherwise FileExistsError."""
-        data = json.dumps(document, indent=2).encode() + b"\n"
         if self.scheme:
-            with self.fs.open(self.path, "xb") as stream:
-                stream.write(data)
+            try:
+                if hasattr(self.fs, "call_s3"):  # through `open`, older releases of s3fs drop the condition
+                    self.fs.pipe_file(self.path, data, mode="create")
+                    return
+                with self.fs.open(self.path, "xb") as stream:
+                    stream.write(data)
+            except OSError as error:  # s3fs knows only one form of S3's answer to a lost race
+                answer = getattr(error.__cause__, "response", None) or {}
+                if answer.get("ResponseMetadata", {}).get("HTTPStatusCode") in (409, 412):
+                    raise FileExistsError(str(self)) from None
+                raise
             return
         path = Path(self.path)
         path.parent.mkdir(parents=True, exist_ok=True)

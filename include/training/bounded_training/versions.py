@@ -5,10 +5,11 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -16,6 +17,7 @@ import pyarrow.parquet as pq
 from bounded_training.errors import NoVersionError, TrainingError, require_torch
 from bounded_training.storage import Place
 
+BATCH_ROWS, BLOCK_BYTES = 1024, 8 * 2**20
 DATA_FILE = re.compile(r"versions/[\w-]+/[\w-]+\.parquet")
 
 
@@ -42,17 +44,36 @@ class Version:
         return int(self.manifest["max_contribution"])
 
     def to_arrow(self, columns: Sequence[str] | None = None) -> pa.Table:
-        tables = []
+        return pa.Table.from_batches(list(self._batches(columns)))
+
+    def twins(self) -> set[int]:
+        """The versions whose files have the same bytes."""
+
+        def checksums(manifest: dict[str, Any]) -> list[str]:
+            return [entry["sha256"] for entry in manifest["files"]]
+
+        return {
+            number for number, item in read_manifests(self._root).items() if checksums(item) == checksums(self.manifest)
+        }
+
+    def _batches(self, columns: Sequence[str] | None) -> Iterator[pa.RecordBatch]:
+        """The first is empty, and gives the columns."""
+        rows = 0
         for entry in self.manifest["files"]:
-            file = pq.ParquetFile(pa.BufferReader(self._verified(entry)))
-            names = file.schema_arrow.names
-            if absent := [name for name in columns or () if name not in names]:
-                raise TrainingError(f"Version {self.number} has no column '{absent[0]}'. It has: {', '.join(names)}.")
-            tables.append(file.read(None if columns is None else list(dict.fromkeys(columns))))
-        table = pa.concat_tables(tables)
-        if len(table) != self.records:
+            with tempfile.TemporaryFile() as copy:
+                self._verify(entry, copy)
+                file = pq.ParquetFile(copy, buffer_size=2**20, pre_buffer=False)
+                schema = file.schema_arrow
+                if absent := [name for name in columns or () if name not in schema.names]:
+                    known = ", ".join(schema.names)
+                    raise TrainingError(f"Version {self.number} has no column '{absent[0]}'. It has: {known}.")
+                names = schema.names if columns is None else list(dict.fromkeys(columns))
+                yield pa.RecordBatch.from_pylist([], pa.schema(map(schema.field, names), schema.metadata))
+                for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
+                    rows += len(batch)
+                    yield batch.select(names)
+        if rows != self.records:
             raise TrainingError(f"Version {self.number} of {self.dataset} has other rows than its manifest says.")
-        return table
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
         return self.to_arrow(columns).to_pandas()
@@ -64,17 +85,18 @@ class Version:
         require_torch()
         from bounded_training.sampling import RecordDataset
 
-        return RecordDataset(self.to_arrow(columns), transform)
+        return RecordDataset(self._batches(columns), transform)
 
-    def _verified(self, entry: dict[str, Any]) -> bytes:
-        file = self._root / str(entry["path"])
-        try:
-            data = file.read()
-        except FileNotFoundError:
-            raise TrainingError(f"{file} is listed in its manifest, but is gone.") from None
-        if (len(data), hashlib.sha256(data).hexdigest()) != (entry["bytes"], entry["sha256"]):
+    def _verify(self, entry: dict[str, Any], copy: IO[bytes] | None = None) -> None:
+        file, digest, size = self._root / str(entry["path"]), hashlib.sha256(), 0
+        if not file.exists():
+            raise TrainingError(f"{file} is listed in its manifest, but is gone.")
+        with file.fs.open(file.path, "rb") as stream:
+            while block := stream.read(BLOCK_BYTES):
+                digest.update(block)
+                size += len(block) if copy is None else copy.write(block)
+        if (size, digest.hexdigest()) != (entry["bytes"], entry["sha256"]):
             raise TrainingError(f"{file} was altered: its checksum is not the one in its manifest.")
-        return data
 
 
 def open_version(
@@ -97,9 +119,11 @@ def open_version(
     if version not in manifests:
         raise TrainingError(f"{root} has no such version. Its last is {max(manifests)}.")
     opened = Version(root, version, manifests[version], allow_withdrawn)
+    if version in (root / "pruned").numbered_documents():
+        raise TrainingError(f"Version {version} of {root} was pruned: its records are deleted.")
     refuse_withdrawn(opened, manifests)
     for entry in opened.manifest["files"]:
-        opened._verified(entry)
+        opened._verify(entry)
     return opened
 
 
@@ -122,10 +146,25 @@ def read_manifests(root: Place) -> dict[int, dict[str, Any]]:
 
 
 def refuse_withdrawn(version: Version, manifests: dict[int, dict[str, Any]]) -> None:
+    if version._allow_withdrawn:
+        return
+    advice = "or ask for this one with allow_withdrawn (--allow-withdrawn)."
     for number, manifest in manifests.items():
         since = manifest["withdrawn_since_version"]
-        if since is not None and since <= version.number < number and not version._allow_withdrawn:
+        if since is not None and since <= version.number < number:
             raise TrainingError(
                 f"Version {number} has withdrawn records that version {version.number} holds. "
-                "Use the latest version, or ask for this one with allow_withdrawn (--allow-withdrawn)."
+                f"Use the latest version, {advice}"
+            )
+    entries = (version._root / "opt_outs").numbered_documents()
+    read = max(manifest.get("opt_outs_read", 0) for manifest in manifests.values())
+    if list(entries) != list(range(1, max(read, len(entries)) + 1)):
+        raise TrainingError(f"An entry of {version._root / 'opt_outs'} is gone, so who has opted out is unknown.")
+    for number, entry in entries.items():
+        adds = entry["by"] != "readmit" and (entry["users"] or entry["records"])
+        is_unseen = version.number > entry["versions_seen"] and version.manifest.get("opt_outs_read", 0) < number
+        if version.number in entry["versions_holding"] or (adds and is_unseen):
+            raise TrainingError(
+                f"An opt-out has withdrawn records that version {version.number} may hold. Use a later version, "
+                f"which the next run or withdrawal publishes if there is none, {advice}"
             )

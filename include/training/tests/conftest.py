@@ -28,7 +28,9 @@ def publish(dataset):
         path = f"versions/v{number}/part-00000.parquet"
         for folder in (f"versions/v{number}", "manifests"):
             (dataset / folder).mkdir(parents=True, exist_ok=True)
-        pq.write_table(texts(records), dataset / path)
+        table = texts(records, seed=number - 1) if isinstance(records, int) else records
+        records = len(table)
+        pq.write_table(table, dataset / path)
         data = (dataset / path).read_bytes()
         manifest = {
             "format_version": 1,

@@ -14,7 +14,8 @@ from bounded_training import (
     open_version,
 )
 from bounded_training.accounting import Mechanism
-from bounded_training.sampling import poisson_batches, system_generator
+from bounded_training.randomness import Randomness
+from bounded_training.sampling import poisson_batches
 from bounded_training.storage import Place
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
@@ -127,14 +128,13 @@ def test_an_empty_batch_holds_nothing_of_any_record():
     assert (size, batch["text"], len(batch["tokens"]["ids"]), len(batch["array"])) == (0, [], 0, 0)
 
 
-def test_no_seed_decides_the_noise_or_the_batches(dataset, publish, monkeypatch):
+def test_no_seed_decides_the_noise_or_the_batches(dataset, publish):
     publish(1000)
-    monkeypatch.setattr("secrets.randbits", lambda bits: 7)
     noises, batches = set(), set()
     for _ in range(2):
         torch.manual_seed(0)
         np.random.seed(0)
-        noises.add(torch.randn(4, generator=system_generator(torch.device("cpu"))).numpy().tobytes())
+        noises.add(Randomness().noised(torch.zeros(4), 1).numpy().tobytes())
         batches.add(next(start(dataset).batches).numpy().tobytes())
     assert len(noises) == len(batches) == 2
 
@@ -165,7 +165,7 @@ def test_runs_compose_across_versions_and_the_budget_stays_in_force(dataset, pub
     second = start(dataset, once=True).statement
     twice = epsilon_for(capacity=1, noise_multiplier=first["noise_multiplier"], sample_rate=0.3, steps=20, delta=1e-6)
     assert (second["run"], second["composed_epsilon"]) == (2, pytest.approx(twice, abs=1e-3))
-    for change in ({}, {"delta": 0.01}):
+    for change in ({}, {"delta": 0.001}, {"delta": 0.001, "total_epsilon": 3}):
         with pytest.raises(BudgetError):
             start(dataset, **change)
     (dataset / "privacy/00000001.json").unlink()

@@ -1,0 +1,154 @@
+"""An optimiser and its batches for somebody else's loop. They refuse an update that was not accounted for."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from opacus.optimizers import DPOptimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.utils._pytree import tree_leaves
+
+from bounded_training.errors import TrainingError
+from bounded_training.guards import SavedBuffers, refuse_learning_without_noise
+from bounded_training.randomness import Randomness
+
+ONE_BATCH = "Each step needs exactly one fresh batch from `batches`, whole or in pieces: no other was accounted for."
+
+
+def needs_a_row(model: torch.nn.Module) -> bool:
+    """Attention cannot reshape an empty batch."""
+    return any(
+        isinstance(layer, torch.nn.MultiheadAttention) or type(layer).__module__.startswith("transformers.")
+        for layer in model.modules()
+    )
+
+
+class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
+    def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module, **settings: Any) -> None:
+        super().__init__(optimizer, **settings)
+        self._model, self._buffers, self._randomness = model, SavedBuffers(model), Randomness()
+        self._accounted, self._has_stand_in = (self.noise_multiplier, self.max_grad_norm), needs_a_row(model)
+        self._batch_size: int | None = None  # of the batch that has had no step yet
+        self._rows_clipped = 0
+        self._is_stepping = self._is_over = False
+        self._unhook = _watch(self, model)
+
+    @property
+    def is_in_charge(self) -> bool:
+        """Until the last step, or `to_standard_module()`."""
+        return not self._is_over and hasattr(self._model, "autograd_grad_sample_hooks")
+
+    def batches(self, sampled: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+        for size, batch in sampled:
+            # Gradients that are left over would join those of another sample.
+            if self._batch_size is not None and any(self._is_pending(parameter) for parameter in self.params):
+                raise TrainingError(ONE_BATCH)
+            self._batch_size, self._rows_clipped = size, 0
+            yield batch
+        if self._batch_size is None:  # not if the batches were only drawn ahead
+            self._is_over = True
+            self._unhook()  # a model with our hooks cannot be pickled
+
+    def _is_pending(self, parameter: Any) -> bool:
+        return self._is_last_step_skipped or getattr(parameter, "grad_sample", None) is not None
+
+    def clip_and_accumulate(self) -> None:
+        gradients = self.grad_samples
+        rows = len(gradients[0])
+        if self._batch_size is None:
+            raise TrainingError(ONE_BATCH)
+        # Opacus clips along the first dimension of each layer's input, whatever that stands for.
+        if any(len(gradient) != rows for gradient in gradients) or (
+            rows > self._rows and self.accumulated_iterations == 1
+        ):
+            raise TrainingError("Gradients were not clipped per record. Give every layer the batch as dimension 0.")
+        self._rows_clipped += rows
+        is_void: Any = torch.full([rows], self._batch_size == 0, device=gradients[0].device)
+        for gradient in gradients:
+            is_void |= (
+                ~gradient.isfinite().flatten(1).all(1).to(is_void.device) if gradient.ndim > 1 else ~gradient.isfinite()
+            )
+        for parameter in self.params:
+            pieces = parameter.grad_sample if isinstance(parameter.grad_sample, list) else [parameter.grad_sample]
+            for piece, flags in zip(pieces, is_void.split([len(piece) for piece in pieces]), strict=True):
+                piece.masked_fill_(flags.to(piece.device).view(-1, *[1] * (piece.ndim - 1)), 0)
+        super().clip_and_accumulate()
+
+    @property
+    def _rows(self) -> int:
+        return max(self._batch_size or 0, self._has_stand_in)
+
+    def add_noise(self) -> None:
+        is_whole, self._batch_size = self._rows_clipped == self._rows, None
+        if not is_whole:
+            raise TrainingError(ONE_BATCH)
+        if self.noise_multiplier < self._accounted[0]:
+            raise TrainingError("The noise was lowered below what was accounted for.")
+        refuse_learning_without_noise(self._model)
+        self._buffers.refuse_change()
+        for parameter in self.params:
+            if getattr(parameter.summed_grad, "_processed", False):
+                raise TrainingError("Call `optimizer.zero_grad()` of the private optimiser before each batch.")
+            noised = self._randomness.noised(parameter.summed_grad, self.noise_multiplier * self.max_grad_norm)
+            parameter.grad, parameter.summed_grad._processed = noised.view_as(parameter), True
+
+    def scale_grad(self) -> None:
+        # Not by the number of pieces too, which depends on the batch's size.
+        for parameter in self.params if self.loss_reduction == "mean" else ():
+            parameter.grad /= self.expected_batch_size
+
+    def step(self, closure: Any = None) -> Any:
+        self._is_stepping = True
+        try:
+            return super().step(closure)
+        finally:
+            self._is_stepping = False
+
+
+def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> Callable[[], object]:
+    """Add hooks that do nothing once the optimiser is no longer in charge, and return what removes them."""
+    reference, known, rows = weakref.ref(optimizer), set(map(id, model.parameters())), [1]
+
+    def is_on() -> bool:
+        return (own := reference()) is not None and own.is_in_charge
+
+    def refuse_other_steps(other: Any, *_: Any) -> None:
+        own = reference()
+        if (
+            own is None
+            or other is own
+            or not own.is_in_charge
+            or (own._is_stepping and other is own.original_optimizer)
+        ):
+            return
+        if any(id(parameter) in known for group in other.param_groups for parameter in group["params"]):
+            raise TrainingError("This step would add no noise. Call `step()` on the optimiser that make_private gave.")
+
+    def forget_plain_gradient(parameter: torch.Tensor) -> None:
+        if is_on() and parameter.grad is not None:  # so that an update by hand finds nothing in it
+            parameter.grad.zero_()
+
+    def note_rows(_: Any, positional: Any, named: Any) -> None:
+        tensors = [leaf for leaf in tree_leaves([positional, named]) if isinstance(leaf, torch.Tensor) and leaf.ndim]
+        rows[0] = len(tensors[0]) if tensors else 1
+
+    def repeat_positions(_: Any, given: tuple[Any, ...]) -> Any:
+        """Models look up one row of positions for the whole batch, which would have one gradient for all records."""
+        if is_on() and given and given[0].ndim == 2 and len(given[0]) == 1:
+            return (given[0].expand(rows[0], -1), *given[1:])
+        return None
+
+    trained: list[Any] = [item for item in model.parameters() if item.requires_grad]
+    handles: list[Any] = [
+        register_optimizer_step_pre_hook(refuse_other_steps),
+        model.register_forward_pre_hook(note_rows, with_kwargs=True),
+    ]
+    handles += [item.register_post_accumulate_grad_hook(forget_plain_gradient) for item in trained]
+    embeddings = [
+        item for item in model.modules() if isinstance(item, torch.nn.Embedding) and item.weight.requires_grad
+    ]
+    handles += [item.register_forward_pre_hook(repeat_positions, prepend=True) for item in embeddings]
+    return weakref.finalize(optimizer, lambda: [handle.remove() for handle in handles])

@@ -1,0 +1,91 @@
+"""The mechanism of one training run, its place in the budget, and its privacy statement."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from bounded_training import budget
+from bounded_training.accounting import Mechanism, noise_for
+from bounded_training.errors import NoVersionError, require_number
+from bounded_training.versions import Version, read_manifests, refuse_withdrawn
+
+log = logging.getLogger(__name__)
+
+ADJACENCY = (
+    "Fixed-graph, zero-out: neighbouring datasets have the same records and owners, and in one of them the "
+    "contents of one user's records are blanked, so that they add nothing to training."
+)
+NOT_PROTECTED = (
+    "The ownership graph: who exists, who shares records, and how many were kept. This is not add/remove-user DP.",
+    "The bounded dataset itself, its checksums, and the outcome of any check on its contents.",
+    "Anything else computed from the records, such as a training loss, a vocabulary or settings tuned on them.",
+    "Anybody, if a record id, weight or rank was computed from contents.",
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    version: Version
+    mechanism: Mechanism
+    delta: float
+    max_grad_norm: float
+
+    @classmethod
+    def of(
+        cls, version: Version, epsilon: float, delta: float, sample_rate: float, steps: int, max_grad_norm: float
+    ) -> Plan:
+        if not version.records:
+            raise NoVersionError(f"Version {version.number} of {version.dataset} has no records.")
+        require_number("max_grad_norm", max_grad_norm, 1e-9, 10**9)
+        capacity = max(1, version.max_contribution)
+        noise = noise_for(capacity=capacity, epsilon=epsilon, sample_rate=sample_rate, steps=steps, delta=delta)
+        return cls(version, Mechanism(capacity, noise, float(sample_rate), int(steps)), delta, max_grad_norm)
+
+    def refuse_withdrawn(self) -> None:
+        """The version may have been opened long ago."""
+        refuse_withdrawn(self.version, read_manifests(self.version._root))
+
+    def reserve(self, total_epsilon: float | None, *, once: bool, token: str | None = None) -> budget.Reservation:
+        self.refuse_withdrawn()
+        version = self.version
+        twins = version.twins() if once else set()
+        return budget.reserve(
+            version._root,
+            version.number,
+            self.mechanism,
+            self.delta,
+            total_epsilon,
+            once=once,
+            twins=twins,
+            token=token,
+        )
+
+    def statement(self, reservation: budget.Reservation) -> dict[str, Any]:
+        version, manifest = self.version, self.version.manifest
+        not_protected, warnings = list(NOT_PROTECTED), list(manifest.get("warnings", []))
+        if missing := manifest["records_missing_owner"]:
+            not_protected.append(f"The unknown owners of {missing:,} records, who have no cap.")
+        users = manifest.get("users") or max(
+            manifest.get("summary", {}).get("users", 0), version.records // self.mechanism.capacity
+        )
+        if self.delta * users >= 1:
+            warnings.append(
+                f"delta is {self.delta:g}, not well below 1 / {users:,} users: that allows some to be exposed."
+            )
+            log.warning("%s", warnings[-1])
+        return {
+            **{key: value for key, value in reservation.items() if key != "token"},
+            "dataset": version.dataset,
+            "records": version.records,
+            "records_missing_owner": missing,
+            "max_grad_norm": self.max_grad_norm,
+            "unit": "user",
+            "owner_columns": manifest.get("options", {}).get("owner_columns"),
+            "link_table": manifest.get("link_table", False),
+            "warnings": warnings,
+            "adjacency": ADJACENCY,
+            "accounting": "DP-SGD with Poisson sampling, as a mixture of Gaussians in dp-accounting's PLD accountant",
+            "not_protected": not_protected,
+        }
