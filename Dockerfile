@@ -18,9 +18,13 @@ RUN python -m venv .venv-training \
 COPY constraints.txt /tmp/constraints.txt
 COPY --from=wheels /wheels /tmp/wheels
 RUN .venv-training/bin/pip install --no-cache-dir -c /tmp/training-constraints.txt \
-        "$(echo /tmp/wheels/bounded_training-*.whl)[torch,s3]" \
+        "$(echo /tmp/wheels/bounded_training-*.whl)[torch,lm,s3]" \
     && pip install --no-cache-dir -c /tmp/constraints.txt apache-airflow-providers-fab \
         "$(echo /tmp/wheels/airflow_provider_contribution_bounding-*.whl)[postgres,s3]"
+
+# Compiled for any processor, since the image may run on another than it was built on.
+ENV NUMBA_CACHE_DIR=/opt/airflow/.kernels NUMBA_CPU_NAME=generic
+RUN contribution-bounding warm-up && chmod -R g+rwX .kernels
 
 COPY --chown=airflow:root dags dags
 COPY --chown=airflow:root include include

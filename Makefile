@@ -8,7 +8,8 @@ PIN := $(BIN)/uv pip compile --quiet --all-extras --universal --python-version 3
 
 # Values reach the program through the environment, so that no shell ever parses them.
 RUN_OPTIONS := INPUT OUTPUT CAPACITY CAPACITIES ORDER MAX_ROUNDS SEED MODE ID_COLUMN OWNER_COLUMNS \
-	OWNER_SEPARATOR OWNERSHIP WEIGHT_COLUMN TEXT_COLUMN LABEL_COLUMN EPSILON ENGINE PORT
+	OWNER_SEPARATOR OWNER_PATTERN ALIASES ON_SUSPECT_IDS OWNERSHIP RECORDS_PATH SCHEMA WEIGHT_COLUMN \
+	WEIGHT_BY GROUP_COLUMN GROUP_CAPACITY TEXT_COLUMN LABEL_COLUMN LANGUAGE_MODEL EPSILON ENGINE PORT
 $(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
 	$(eval export RUN_$(name) := $$(value $(name)))))
 # An option that is misspelt, or set before `make`, would be ignored, and with it perhaps a file of opt-outs.
@@ -16,12 +17,12 @@ ifneq ($(filter run train ui,$(or $(MAKECMDGOALS),run)),)
 GIVEN := $(foreach name,$(.VARIABLES),$(if $(filter command line,$(origin $(name))),$(name)))
 $(foreach name,$(filter-out $(RUN_OPTIONS) PYTHON LOCAL_AIRFLOW_HOME BOUNDING_%,$(GIVEN)),\
 	$(error Unknown option $(name). The options are: $(RUN_OPTIONS)))
-$(foreach name,CAPACITY CAPACITIES OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
+$(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
 	$(error Give $(name) after the target, as in: make run $(name)=...)))
 endif
 unexport $(RUN_OPTIONS)
 
-.PHONY: run sample train ui up test test-quick lint format bench constraints clean
+.PHONY: run sample train ui up test test-quick test-compat lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
@@ -49,9 +50,13 @@ test: .venv/installed-dev .venv-training/installed
 test-quick: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
+test-compat: .venv/installed-dev .venv-training/installed
+	$(BIN)/python -m tests.compat $(ONLY)
+
 lint: .venv/installed-bench .venv-training/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	cd include/training && ../../$(TRAINING)/mypy
 
@@ -67,7 +72,7 @@ constraints: $(BIN)/uv
 	$(PIN) include/training/pyproject.toml --group include/training/pyproject.toml:dev -o $(TRAINING_PINS)
 
 clean:
-	rm -rf .venv .venv-training .airflow .bench
+	rm -rf .venv .venv-training .venv-compat .airflow .bench
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
@@ -94,5 +99,5 @@ $(BIN)/uv:
 	@$(PYTHON) -m venv .venv-training
 	@$(TRAINING)/python -m pip install --quiet --disable-pip-version-check -c $(TRAINING_PINS) torch
 	@$(BIN)/uv pip install --quiet --python $(TRAINING)/python --compile-bytecode -c $(TRAINING_PINS) \
-		-e 'include/training[torch,s3]' --group include/training/pyproject.toml:dev
+		-e 'include/training[torch,lm,s3]' --group include/training/pyproject.toml:dev
 	@touch $@

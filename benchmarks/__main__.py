@@ -12,14 +12,25 @@ PARTS = {
     part.__name__: part
     for part in (
         local_engine.speed,
+        local_engine.text,
+        local_engine.cold,
         local_engine.scaling,
+        local_engine.large,
         local_engine.memory,
         local_engine.hard,
         local_engine.optimum,
+        local_engine.weighted,
+        local_engine.shared,
+        local_engine.pacing,
+        local_engine.suspects,
         local_engine.tasks,
+        local_engine.requests,
         on_spark.spark,
         on_spark.shuffle,
         training.training,
+        training.defaults,
+        training.language,
+        training.audit,
     )
 }
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import json
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +49,40 @@ def write_skewed(path: Path, records: int, *, text_ids: bool = False, content_by
     assert writer is not None
     writer.close()
     return draft.rename(path)
+
+
+def write_mails(path: Path, records: int) -> None:
+    """An export with addresses and a sentence of text, as CSV or JSON Lines."""
+    words = pa.array(
+        [
+            "the",
+            "of,",
+            "meeting",
+            '"draft"',
+            "café",
+            "report",
+            "and",
+            "please",
+            "see",
+            "attached",
+            "figures",
+            "for",
+            "Monday",
+        ]
+    )
+    with (draft := Path(f"{path}.tmp")).open("w", encoding="utf-8", newline="") as file:
+        rows = csv.writer(file)
+        rows.writerows([["record_id", "owners", "text"]] * (path.suffix == ".csv"))
+        for first in range(0, records, CHUNK):
+            table = skewed(min(CHUNK, records - first), text_ids=True, first=first, users=records // 5)
+            picked = words.take(np.random.default_rng(first).integers(len(words), size=16 * len(table)))
+            texts = pc.binary_join(pa.ListArray.from_arrays(np.arange(0, len(picked) + 1, 16), picked), " ")
+            for row in table.append_column("text", texts).to_pylist():
+                if path.suffix == ".csv":
+                    rows.writerow([row["record_id"], ";".join(row["owners"]), row["text"]])
+                else:
+                    file.write(json.dumps(row, ensure_ascii=False) + "\n")
+    draft.rename(path)
 
 
 def _scatter(numbers: np.ndarray) -> np.ndarray:

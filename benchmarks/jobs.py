@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shutil
 import statistics
 import sys
 import time
@@ -17,15 +18,23 @@ def generate(path: str, records: int, text_ids: bool, content_bytes: int) -> Non
     graphs.write_skewed(Path(path), records, text_ids=text_ids, content_bytes=content_bytes)
 
 
+def generate_mails(path: str, records: int) -> None:
+    from benchmarks import graphs
+
+    graphs.write_mails(Path(path), records)
+
+
 def duckdb_first_owner(source: str, output: str, capacity: int) -> dict[str, int]:
     """An easier job, whose result leaves other owners over the cap."""
     import duckdb
 
     database = duckdb.connect(config={"autoinstall_known_extensions": False})
     database.execute("SET enable_progress_bar = false")
-    query = """
-        COPY (SELECT * FROM read_parquet($source)
-              QUALIFY row_number() OVER (PARTITION BY owners[1] ORDER BY hash(record_id)) <= $capacity) TO $output
+    reader = {".parquet": "read_parquet", ".csv": "read_csv", ".jsonl": "read_json"}[Path(source).suffix]
+    first = "split_part(owners, ';', 1)" if reader == "read_csv" else "owners[1]"
+    query = f"""
+        COPY (SELECT * FROM {reader}($source)
+              QUALIFY row_number() OVER (PARTITION BY {first} ORDER BY hash(record_id)) <= $capacity) TO $output
     """
     row = database.execute(query, {"source": source, "capacity": capacity, "output": output}).fetchone()
     assert row is not None
@@ -94,69 +103,172 @@ def shares_of_orders(source: str, capacity: int) -> dict[str, Any]:
     return {order: bound(source, capacity, order=order).summary["records_kept"] for order in orders}
 
 
+def heaviest(source: str, capacity: int) -> dict[str, Any]:
+    import pyarrow.parquet as pq
+
+    from contribution_bounding import bound
+
+    records = pq.read_table(source, columns=["record_id", "owners"])
+    records = records.append_column("weight", [1 + records["record_id"].to_numpy() % 10])
+    by_weight = bound(records, capacity, order="weight", weight_column="weight").records["weight"].to_numpy().sum()
+    started = time.perf_counter()
+    summary = bound(records, capacity, order="optimal", weight_column="weight").summary
+    return summary | {"by_weight": int(by_weight), "seconds": time.perf_counter() - started}
+
+
+def second_look(source: str, capacity: int) -> Any:
+    """The seconds that it takes on an input's users, beside those of reading and selecting with it."""
+    from contribution_bounding import bound
+    from contribution_bounding.selection import problem
+
+    real, spent = problem.look_again, []  # type: ignore[attr-defined]
+
+    def timed(*arguments: Any) -> Any:
+        started = time.perf_counter()
+        doubts = real(*arguments)
+        spent.append(time.perf_counter() - started)
+        return doubts
+
+    problem.look_again = timed  # type: ignore[attr-defined,assignment]
+    started = time.perf_counter()
+    summary = bound(source, capacity).summary
+    return {"share": sum(spent) / (time.perf_counter() - started), **summary}
+
+
+def personal_names(path: str, records: int, users: int) -> None:
+    """Distinct names in the forms of many languages, with their titles and particles, as owners."""
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+    from faker import Faker
+
+    Faker.seed(0)
+    languages = "en_US en_IN de_DE fr_FR es_MX pt_BR it_IT nl_NL pl_PL tr_TR ru_RU ar_SA hi_IN zh_CN ja_JP ko_KR vi_VN"
+    maker = Faker(languages.split())
+    names = pa.array(sorted({maker.name() for _ in range(users)}))
+    owners = names.take(np.random.default_rng(0).integers(0, len(names), 2 * records))
+    lists = pa.ListArray.from_arrays(np.arange(0, 2 * records + 1, 2), owners)
+    pq.write_table(pa.table({"record_id": np.arange(records), "owners": lists}), path)
+
+
+def some_users(source: str, path: str, count: int) -> None:
+    import pyarrow.parquet as pq
+
+    owners = next(pq.ParquetFile(source).iter_batches(count, columns=["owners"])).column(0).flatten().unique()
+    Path(path).write_text("".join(f"{line}\n" for line in ["user_id", *owners[:count].to_pylist()]))
+
+
 def task(step: str, source: str, folder: str, capacity: int) -> Any:
     """One task of the shipped DAG, without Airflow around it."""
-    from datetime import UTC, datetime
-
-    from contribution_bounding.data.storage import locate
     from contribution_bounding.options import Options
+    from contribution_bounding.results.encoding import to_json
+    from contribution_bounding.results.steps import read_handoff
 
-    options, now = Options.parse(capacity=capacity, order="optimal"), datetime.now(UTC)
-    extract, bounded, passed_on = (
-        locate(folder) / "records.parquet",
-        locate(folder) / "bounded.parquet",
-        Path(folder, "result"),
-    )
-    result: Any
     if step == "extract":
-        from contribution_bounding.data.window import Window
-        from contribution_bounding.steps.extract import ExtractRequest, extract_files
-
-        result = extract_files(ExtractRequest(locate(source), extract, options.columns, None, None, Window(None, now)))
-    elif step == "bound":
-        from contribution_bounding.steps.bound import BoundRequest, bound_records
-
-        result = bound_records(BoundRequest(extract, options, bounded))
-    elif step == "check":
-        from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
-
-        request = CheckRequest(bounded, options, extract=extract)
-        result = describe_checked(json.loads(passed_on.read_text()), request, check_bounded(request))
-    else:
-        from contribution_bounding.publishing.dataset import Dataset
-        from contribution_bounding.publishing.publish import Run, publish
-
-        checked = json.loads(passed_on.read_text())
-        result = publish(Dataset(locate(folder) / "dataset"), checked, bounded, None, Run("", "", ""), now)
+        shutil.rmtree(folder, ignore_errors=True)
+    passed_on = Path(folder, "result")
+    before = read_handoff(json.loads(passed_on.read_text())) if passed_on.exists() else None
+    result = to_json(
+        _run_step(step, before, source, folder, "dataset", Options.parse(capacity=capacity, order="optimal"))
+    )
     passed_on.write_text(json.dumps(result))
     return result
 
 
-def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, int]]) -> None:
-    """Hold out a tenth as the public test data, then publish one dataset for each capacity, order and seed."""
+def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, options: Any, target: Any = None) -> Any:
     from datetime import UTC, datetime
 
+    from contribution_bounding.backends import backend_on
+    from contribution_bounding.pipeline.windows import RunTimes
+    from contribution_bounding.results.settings import Run
+    from contribution_bounding.tables.storage import locate
+
+    backend, times = backend_on(None), RunTimes(datetime.now(UTC))
+    records, bounded = locate(folder) / "records.parquet", locate(folder) / "bounded.parquet"
+    if step == "extract":
+        from contribution_bounding.pipeline.extract import ExtractRequest, extract
+
+        return extract(ExtractRequest(locate(source), records, options, times.window("replace")), backend)
+    if step == "bound":
+        from contribution_bounding.pipeline.bound import BoundRequest, bound
+
+        return bound(BoundRequest(records, options, bounded, before=before), backend)
+    if step == "check":
+        from contribution_bounding.pipeline.check import CheckRequest, check
+
+        return check(CheckRequest(bounded, options, before, extract=records, target=target), backend)
+    from contribution_bounding.pipeline.publish import PublishRequest, publish
+
+    return publish(
+        PublishRequest(before, locate(folder) / dataset, Run.of("", times.of_run.isoformat(), ""), times, locate),
+        backend,
+    )
+
+
+def paced(group_capacity: int | None) -> list[int]:
+    """The records that each month of the sample adds to an append dataset."""
+    import tempfile
+    from datetime import UTC, datetime
+
+    import pandas as pd
+
+    from contribution_bounding.backends import backend_on
+    from contribution_bounding.options import Options
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
+    from contribution_bounding.pipeline.target import Target
+    from contribution_bounding.tables.storage import locate
+    from include import sample
+
+    groups = {"group_column": group_capacity and "month", "group_capacity": group_capacity}
+    options, added = Options.parse(capacity=6, order="optimal", **groups), []
+    with tempfile.TemporaryDirectory() as folder:
+        sample.write_files(Path(folder))
+        messages, records = pd.read_parquet(f"{folder}/messages.parquet"), locate(folder) / "records.parquet"
+        for month, rows in messages.groupby(messages["sent_at"].dt.month):
+            rows.assign(month=month).to_parquet(records.path, index=False)
+            target = Target(locate(folder) / "dataset", "append", datetime.now(UTC))
+            request = BoundRequest(records, options, locate(folder) / "bounded.parquet", target=target)
+            bounded = bound(request, backend_on(None))
+            added.append(bounded.summary.records_kept)
+            _run_step(
+                "publish", _run_step("check", bounded, "", folder, "", options, target), "", folder, "dataset", options
+            )
+    return added
+
+
+def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, int]]) -> None:
+    """Hold out a tenth as the public test data, then publish one dataset for each capacity, order and seed."""
     import numpy as np
     import pyarrow.parquet as pq
 
-    from contribution_bounding.data.storage import locate
     from contribution_bounding.options import Options
-    from contribution_bounding.publishing.dataset import Dataset
-    from contribution_bounding.publishing.publish import Run, publish
-    from contribution_bounding.steps.bound import BoundRequest, bound_records
-    from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
 
-    papers = pq.read_table(source, columns=["record_id", "owners", "title", "label"])
+    papers = pq.read_table(source, columns=["record_id", "owners", "title", "label", "year"])
+    papers = papers.append_column("is_recent", [papers["year"].to_numpy().astype(int) >= 2019])
     held_out = np.random.default_rng(0).random(len(papers)) < 0.1
     pq.write_table(papers.filter(held_out), Path(folder, "test.parquet"))
     pq.write_table(papers.filter(~held_out), Path(folder, "train.parquet"))
-    records, bounded = locate(folder) / "train.parquet", locate(folder) / "bounded.parquet"
     for capacity, order, seed in cases:
-        options = Options.parse(capacity=capacity, order=order, seed=seed)
-        before, request = bound_records(BoundRequest(records, options, bounded)), CheckRequest(bounded, options)
-        checked = describe_checked(before, request, check_bounded(request))
-        dataset = Dataset(locate(folder) / f"dataset-{capacity}-{order}-{seed}")
-        publish(dataset, checked, bounded, None, Run("", "", ""), datetime.now(UTC))
+        options, result = Options.parse(capacity=capacity, order=order, seed=seed), None
+        for step in ("extract", "bound", "check", "publish"):
+            result = _run_step(
+                step, result, f"{folder}/train.parquet", folder, f"dataset-{capacity}-{order}-{seed}", options
+            )
+
+
+def publish_canaries(folder: str, users: int, capacity: int) -> None:
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from contribution_bounding.options import Options
+
+    canary, is_in = np.repeat(np.arange(users), capacity), np.random.default_rng(1).random(users) < 0.5
+    columns = {"record_id": np.arange(len(canary)), "owners": canary, "canary": canary, "is_in": is_in[canary]}
+    pq.write_table(pa.table(columns), source := f"{folder}/canaries.parquet")
+    result = None
+    for step in ("extract", "bound", "check", "publish"):
+        result = _run_step(step, result, source, folder, "dataset", Options.parse(capacity=capacity))
 
 
 def chart(folder: str) -> str:

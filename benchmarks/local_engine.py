@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import csv
+import os
 import shutil
+import tempfile
+from unittest import mock
 
 from benchmarks.measure import PUBLIC_DATA, WORK, Measured, job, measure, ours, side_by_side, standard_input
 
@@ -17,20 +20,51 @@ def _cells(run: Measured) -> list[str]:
 
 def speed() -> Rows:
     """File to file, 10M records, b = 4"""
-    rows = [["ids", "tool", "seconds", "peak GB", "records kept", "time of ours / time of this"]]
+    rows = [["ids", "tool", "seconds", "peak GB", "records kept", "time / DuckDB's"]]
     for ids in ("64-bit", "e-mail"):
         source = standard_input(RECORDS, text_ids=ids == "e-mail")
         peer = (source, WORK / "peer.parquet", CAPACITY)
         commands = [ours(source, CAPACITY), ours(source, CAPACITY, "--order=optimal"), job("duckdb_first_owner", *peer)]
         random, optimal, duckdb = side_by_side(*commands)
         greedy = measure(*job("python_greedy", *peer))
-        rows += [
-            [ids, "ours, `random`", *_cells(random), ""],
-            [ids, "ours, `optimal`", *_cells(optimal), ""],
-            [ids, "DuckDB, first owner only", *_cells(duckdb), f"{random.seconds / duckdb.seconds:.2f}"],
-            [ids, "greedy in plain Python", *_cells(greedy), f"1 / {greedy.seconds / random.seconds:.1f}"],
-        ]
+        names = ("ours, `random`", "ours, `optimal`", "DuckDB, first owner only", "greedy in plain Python")
+        for name, run in zip(names, (random, optimal, duckdb, greedy), strict=True):
+            rows.append([ids, name, *_cells(run), f"{run.seconds / duckdb.seconds:.2f}"])
     return rows
+
+
+def text() -> Rows:
+    """File to file, 2M records with addresses and a sentence, `optimal`, b = 4"""
+    rows = [["format", "seconds", "peak GB", "records kept", "DuckDB's seconds", "time / DuckDB's"]]
+    for name, suffix in (("CSV", "csv"), ("JSON Lines", "jsonl")):
+        if not (source := WORK / f"mails.{suffix}").exists():
+            measure(*job("generate_mails", source, RECORDS // 5))
+        peer = job("duckdb_first_owner", source, WORK / "peer.parquet", CAPACITY)
+        run, duckdb = side_by_side(ours(source, CAPACITY, "--order=optimal"), peer)
+        rows.append([name, *_cells(run), f"{duckdb.seconds:.1f}", f"{run.seconds / duckdb.seconds:.2f}"])
+    return rows
+
+
+def cold() -> Rows:
+    """A first run, which compiles its kernels, beside a later one: `optimal`, b = 4"""
+    rows = [["input", "first run", "later run", "ratio"]]
+    sources = {"1,000 records": standard_input(1000, text_ids=True), "10M records": standard_input(RECORDS)}
+    for name, source in (sources | {path.stem: path for path in PUBLIC_DATA.glob("acl-*.parquet")}).items():
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            first = measure(*(command := ours(source, CAPACITY, "--order=optimal"))).seconds
+            later = side_by_side(command)[0].seconds
+        rows.append([name, f"{first:.1f}", f"{later:.1f}", f"{first / later:.1f}"])
+    return rows
+
+
+def large() -> Rows:
+    """100M records, `optimal`, 64-bit ids"""
+    run = measure(*ours(standard_input(10 * RECORDS), CAPACITY, "--order=optimal"))
+    (tenth,) = side_by_side(ours(standard_input(RECORDS), CAPACITY, "--order=optimal"))
+    return [
+        ["seconds", "peak GB", "records kept", "time / time of 10M"],
+        [*_cells(run), f"{run.seconds / tenth.seconds:.1f}"],
+    ]
 
 
 def scaling() -> Rows:
@@ -88,18 +122,86 @@ def optimum() -> Rows:
     return rows
 
 
+def weighted() -> Rows:
+    """Public data with the weight 1 + record_id % 10: share of the known heaviest selection"""
+    rows = [["data", "b", "optimum", "weight", "optimal", "proven", "seconds"]]
+    cases = PUBLIC_DATA / "weighted-optimum.csv"
+    for case in csv.DictReader(cases.read_text().splitlines() if cases.exists() else []):
+        found = measure(*job("heaviest", PUBLIC_DATA / f"{case['dataset']}.parquet", int(case["capacity"]))).answer
+        best, proven = int(case["optimum"]), "yes" if found["proven_optimal"] else "no"
+        shares = (f"{found[key] / best:.1%}" for key in ("by_weight", "weight_kept"))
+        rows.append([case["dataset"], case["capacity"], f"{best:,}", *shares, proven, f"{found['seconds']:.1f}"])
+    return rows
+
+
+def shared() -> Rows:
+    """`email-eu`, b = 8: what is kept of the mails with three or more owners"""
+    rows = [["selection", "records kept", "with three or more owners", "mean owners", "users with nothing"]]
+    ways = {
+        "`optimal`": ["--order=optimal"],
+        '`optimal`, `weight_by="owners"`': ["--order=optimal", "--weight-by=owners"],
+    }
+    ways |= {"`random`": [], '`weight`, `weight_by="owners"`': ["--order=weight", "--weight-by=owners"]}
+    for name, flags in ways.items() if (source := PUBLIC_DATA / "email-eu.parquet").exists() else ():
+        found = measure(*ours(source, 8, *flags)).answer
+        many = sum(row["records_kept"] for row in found["by_owner_count"] if row["from"] >= 3)
+        counts = (f"{found['records_kept']:,}", f"{many:,}", f"{found['mean_owners_kept']:.2f}")
+        rows.append([name, *counts, str(found["users_with_nothing"])])
+    return rows
+
+
+def pacing() -> Rows:
+    """Records that each month of the sample adds to an append dataset, b = 6, `optimal`"""
+    rows = [["cap per month", "January", "February", "March", "in all"]]
+    for cap in (None, 2):
+        added = measure(*job("paced", cap)).answer
+        rows.append([str(cap or "none"), *(f"{count:,}" for count in (*added, sum(added)))])
+    return rows
+
+
+def suspects() -> Rows:
+    """The second look at user ids, b = 4"""
+    names = WORK / "names.parquet"
+    measure(*job("personal_names", names, RECORDS // 10, 100_000))
+    sources = {"addresses, 10M records": standard_input(RECORDS, text_ids=True), "names, 1M records": names}
+    rows = [["ids", "users", "share of the run", "suspect", "by kind"]]
+    for name, source in (sources | {path.stem: path for path in sorted(PUBLIC_DATA.glob("*.parquet"))}).items():
+        found = measure(*job("second_look", source, CAPACITY)).answer
+        kinds = ", ".join(f"{item['kind']} {item['count']:,}" for item in found.get("suspects", []))
+        rows.append([name, f"{found['users']:,}", f"{found['share']:.1%}", f"{found['suspect_ids']:,}", kinds])
+    return rows
+
+
 def tasks() -> Rows:
     """The work of each task of the DAG, 10M records, `optimal`, 64-bit ids"""
-    folder, rows = WORK / "tasks", [["task", "seconds", "peak GB"]]
-    shutil.rmtree(folder, ignore_errors=True)
+    folder, source = WORK / "tasks", standard_input(RECORDS)
+    steps = ("extract", "bound", "check", "publish")
+    peer = job("duckdb_first_owner", source, WORK / "peer.parquet", CAPACITY)
+    *runs, duckdb = side_by_side(*(job("task", step, source, folder, CAPACITY) for step in steps), peer)
+    shutil.rmtree(folder)
+    whole = Measured(sum(run.seconds for run in runs), max(run.gigabytes for run in runs), None)
+    return [["task", "seconds", "peak GB", "time / DuckDB's"]] + [
+        [name, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.seconds / duckdb.seconds:.1f}"]
+        for name, run in zip((*steps, "all four", "DuckDB"), (*runs, whole, duckdb), strict=True)
+    ]
+
+
+def requests() -> Rows:
+    """`lookup` and `withdraw` for 100 users, on a version of 10M records"""
+    folder, rows = WORK / "requests", [["command", "seconds", "peak GB", "records found or withdrawn"]]
     for step in ("extract", "bound", "check", "publish"):
-        run = measure(*job("task", step, standard_input(RECORDS), folder, CAPACITY))
-        rows.append([step, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}"])
+        measure(*job("task", step, standard_input(RECORDS), folder, RECORDS))
+    measure(*job("some_users", standard_input(RECORDS), folder / "users.csv", 100))
+    for name in ("lookup", "withdraw"):
+        run = measure("contribution_bounding", name, folder / "dataset", "--users", folder / "users.csv", "--json")
+        count = (
+            run.answer["records_withdrawn"] if name == "withdraw" else sum(len(row["records"]) for row in run.answer)
+        )
+        rows.append([name, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{count:,}"])
     shutil.rmtree(folder)
     return rows
 
 
 def warm_up() -> None:
     """Kernels are compiled once for each installation, which is not what is measured."""
-    measure(*job("hard", 2000, 400, 2))
-    measure(*ours(standard_input(1000, text_ids=True), CAPACITY))
+    measure("contribution_bounding", "warm-up", "--json")

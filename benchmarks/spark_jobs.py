@@ -10,21 +10,24 @@ import time
 from typing import Any
 from unittest import mock
 
-from contribution_bounding.data.storage import locate
+from contribution_bounding.backends import backend_on
 from contribution_bounding.options import Options
+from contribution_bounding.pipeline import bound as bounding
 from contribution_bounding.spark.session import Cluster
-from contribution_bounding.steps.bound import BoundRequest
-from contribution_bounding.steps.engines import steps_on
+from contribution_bounding.tables.storage import locate
 
 
-def bound(source: str, folder: str, capacity: int) -> int:
-    request = BoundRequest(locate(source), Options.parse(capacity=capacity), locate(folder) / "spark.parquet")
-    return int(steps_on(Cluster()).bound_records(request)["summary"]["records_kept"])
+def bound(source: str, folder: str, capacity: int, order: str = "random") -> int:
+    options = Options.parse(capacity=capacity, order=order)
+    request = bounding.BoundRequest(locate(source), options, locate(folder) / "spark.parquet")
+    return bounding.bound(request, backend_on(Cluster())).summary.records_kept
 
 
 def speed(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:
     from pyspark.sql import Window
     from pyspark.sql import functions as f
+
+    from contribution_bounding.spark import rounds
 
     def first_owner() -> float:
         started = time.perf_counter()
@@ -33,12 +36,22 @@ def speed(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]
         kept.write.mode("overwrite").parquet(f"{folder}/spark-peer.parquet")
         return time.perf_counter() - started
 
+    def ours(order: str) -> tuple[float, int]:
+        started = time.perf_counter()
+        kept = bound(source, folder, capacity, order)
+        seconds = time.perf_counter() - started
+        peer.append(first_owner())
+        return seconds, kept
+
     first_owner()  # warms the JVM up
-    peer, started = [first_owner()], time.perf_counter()
-    kept, seconds = bound(source, folder, capacity), time.perf_counter() - started
-    peer += [first_owner(), first_owner()]
+    peer = [first_owner()]
+    found = {f"ours, `{order}`": ours(order) for order in ("random", "optimal")}
+    with mock.patch.object(rounds, "REMAINDER_ENTRIES", 0):
+        started = time.perf_counter()
+        kept = bound(source, folder, capacity)
+        found["ours, `random`, every round distributed"] = (time.perf_counter() - started, kept)
     peer_kept = spark.read.parquet(f"{folder}/spark-peer.parquet").count()
-    return {"first owner only": (statistics.median(peer), peer_kept), "ours, `random`": (seconds, kept)}
+    return {"first owner only": (statistics.median(peer), peer_kept), **found}
 
 
 def shuffle(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:

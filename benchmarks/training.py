@@ -1,12 +1,15 @@
-"""Does keeping more records give a better private model?"""
+"""Private training: its quality, and an audit of its epsilon."""
 
 from __future__ import annotations
 
 import itertools
 import json
-import shutil
 import statistics
 import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from benchmarks.measure import PROJECT, PUBLIC_DATA, WORK, job, measure
 
@@ -16,18 +19,64 @@ CAPACITIES, ORDERS, SEEDS, EPSILONS = (1, 2, 4, 8, 16), ("random", "optimal"), r
 def training() -> list[list[str]]:
     """AUC on acl-anthology, title to label: mean and standard deviation over 3 seeds"""
     rows = [["b", "order", "records", *(f"epsilon {epsilon}" for epsilon in EPSILONS), "not private"]]
-    source, folder = PUBLIC_DATA / "acl-anthology.parquet", WORK / "training"
-    if not source.exists():
-        print("Set BENCH_DATA to the folder with acl-anthology.parquet.")
+    if (results := _evidence("capacities", list(itertools.product(CAPACITIES, ORDERS, SEEDS)))) is None:
         return rows
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    measure(*job("publish_for_training", source, folder, list(itertools.product(CAPACITIES, ORDERS, SEEDS))))
-    command = [PROJECT / ".venv-training/bin/python", PROJECT / "include/training/evidence.py", folder]
-    results = json.loads(subprocess.check_output([*command, *map(str, EPSILONS)]))
     for capacity, order in itertools.product(CAPACITIES, ORDERS):
         records, *columns = zip(*(results[f"dataset-{capacity}-{order}-{seed}"] for seed in SEEDS), strict=True)
-        cells = [f"{statistics.mean(aucs):.3f} ± {statistics.stdev(aucs):.3f}" for aucs in columns]
-        rows.append([str(capacity), order, f"{statistics.mean(records):,.0f}", *cells])
+        rows.append([str(capacity), order, f"{statistics.mean(records):,.0f}", *map(_spread, columns)])
     records, auc = results["unbounded"]
     return [*rows, ["none", "", f"{records:,}", *[""] * len(EPSILONS), f"{auc:.3f}"]]
+
+
+def defaults() -> list[list[str]]:
+    """AUC of the classifier's settings beside plain ones, b = 2: mean and standard deviation over 8 runs"""
+    rows = [["task", "epsilon", "plain", "ours", "gain"]]
+    for task, epsilon, plain, ours in _evidence("defaults", [(2, "optimal", 0)]) or ():
+        rows.append(
+            [
+                task,
+                str(epsilon),
+                _spread(plain),
+                _spread(ours),
+                f"{statistics.mean(ours) - statistics.mean(plain):+.3f}",
+            ]
+        )
+    return rows
+
+
+def language() -> list[list[str]]:
+    """Perplexity of distilgpt2 on acl-anthology titles, with LoRA, b = 2"""
+    rows = [["untrained", "epsilon 3", "not private", "records", "noise multiplier", "minutes for the private run"]]
+    if found := _evidence("language_model", [(2, "optimal", 0)]):
+        keys = ("untrained_perplexity", "public_test_perplexity", "not_private", "records", "noise_multiplier")
+        rows.append([*(f"{found[key]:,}" for key in keys), f"{found['minutes']:.1f}"])
+    return rows
+
+
+def audit() -> list[list[str]]:
+    """A lower bound on epsilon at 99.9% confidence, from 10,000 canary users with 8 records each; 1 is stated"""
+    measure(*job("publish_canaries", folder := _new_folder(), 10_000, 8))
+    found = _in_trainer("audit.py", folder / "dataset")
+    return [["fault", "lower bound"], *([fault, f"{bound:.2f}"] for fault, bound in found.items())]
+
+
+def _evidence(part: str, cases: list[tuple[int, str, int]]) -> Any:
+    if not (source := PUBLIC_DATA / "acl-anthology.parquet").exists():
+        print("Set BENCH_DATA to the folder with acl-anthology.parquet.")
+        return None
+    measure(*job("publish_for_training", source, folder := _new_folder(), cases))
+    return _in_trainer("evidence.py", part, folder)
+
+
+def _new_folder() -> Path:
+    WORK.mkdir(exist_ok=True)
+    return Path(tempfile.mkdtemp(prefix="training-", dir=WORK))
+
+
+def _in_trainer(script: str, *arguments: str | Path) -> Any:
+    command = [PROJECT / ".venv-training/bin/python", PROJECT / "include/training" / script, *arguments]
+    return json.loads(subprocess.check_output(command))
+
+
+def _spread(values: Sequence[float]) -> str:
+    return f"{statistics.mean(values):.3f} ± {statistics.stdev(values):.3f}"

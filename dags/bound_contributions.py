@@ -15,8 +15,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from airflow.sdk import DAG, CronDataIntervalTimetable, Param
-
+from contribution_bounding.compat import DAG, CronDataIntervalTimetable, Param  # for any version of Airflow
 from contribution_bounding.operators import contribution_bounding_group
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -34,8 +33,11 @@ ORDERS = [
     "random",
     *(["preference"] if setting("OWNERSHIP") else []),
 ]
-ORDERS = ORDERS[1:] if setting("ENGINE") == "spark" else ORDERS  # `optimal` needs the local engine
-ORDERS = ["weight"] if setting("WEIGHT_COLUMN") else ORDERS
+ORDERS = (
+    ["weight", "optimal"] if setting("WEIGHT_COLUMN") else ["optimal", "weight"] if setting("WEIGHT_BY") else ORDERS
+)
+# A deployment on Spark keeps the default that it has always had.
+DEFAULT_ORDER = "least_contested" if setting("ENGINE") == "spark" and "least_contested" in ORDERS else ORDERS[0]
 
 source: dict[str, Any]
 if setting("INPUT"):
@@ -43,6 +45,8 @@ if setting("INPUT"):
         "source": setting("INPUT"),
         "owner_columns": setting("OWNER_COLUMNS", "owners").split(","),
         "time_column": setting("TIME_COLUMN"),
+        "records_path": setting("RECORDS_PATH"),
+        "schema": setting("SCHEMA"),
     }
 else:
     source = {
@@ -74,7 +78,7 @@ with DAG(
             + (" Lowering it withdraws records for good." if setting("MODE") == "append" else ""),
         ),
         "order": Param(
-            ORDERS[0],
+            setting("ORDER", DEFAULT_ORDER),
             type="string",
             enum=ORDERS,
             title="Order",
@@ -92,6 +96,27 @@ with DAG(
             type="integer",
             title="Seed",
             description="The same seed, ids, owners and capacities keep the same records.",
+        ),
+        "owner_separator": Param(
+            setting("OWNER_SEPARATOR"),
+            type=["null", "string", "array"],
+            title="Owner separators",
+            section="Owners",
+            description='What parts the owners in a cell: one text, or a list such as [",", " and "].',
+        ),
+        "owner_pattern": Param(
+            setting("OWNER_PATTERN"),
+            type=["null", "string"],
+            title="Owner pattern",
+            section="Owners",
+            description="In place of separators: a regular expression, of which each match in a cell is an owner.",
+        ),
+        "aliases": Param(
+            setting("ALIASES"),
+            type=["null", "string"],
+            title="Aliases",
+            section="Owners",
+            description="The location of a file with the columns alias and user_id. Never type an id here.",
         ),
         "window_start": Param(
             None,
@@ -120,11 +145,20 @@ with DAG(
         staging=setting("STAGING"),
         mode=setting("MODE", "replace"),
         id_column=setting("ID_COLUMN"),
-        owner_separator=setting("OWNER_SEPARATOR"),
+        owner_separator="{{ params.owner_separator }}",
+        owner_pattern="{{ params.owner_pattern }}",
+        # The form can replace the deployment's aliases, but an emptied field must not drop them.
+        aliases="{{ params.aliases }}" if setting("ALIASES") else "{{ params.aliases or {} }}",
+        on_suspect_ids=setting("ON_SUSPECT_IDS"),
         ownership=setting("OWNERSHIP"),
         capacities=setting("CAPACITIES"),
         weight_column=setting("WEIGHT_COLUMN"),
+        weight_by=setting("WEIGHT_BY"),
+        group_column=setting("GROUP_COLUMN"),
+        group_capacity=setting("GROUP_CAPACITY"),
         min_share_kept=setting("MIN_SHARE_KEPT"),
+        max_share_withdrawn=setting("MAX_SHARE_WITHDRAWN", 0.5),
+        keep_versions=setting("KEEP_VERSIONS"),
         capacity="{{ params.capacity }}",
         order="{{ params.order }}",
         max_rounds="{{ params.max_rounds }}",

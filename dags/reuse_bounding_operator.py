@@ -12,8 +12,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from airflow.sdk import DAG, task
-
+from contribution_bounding.compat import DAG, task  # for any version of Airflow
 from contribution_bounding.operators import ContributionBoundingOperator
 
 OUTPUT = os.environ.get("BOUNDING_EXAMPLE_OUTPUT") or str(Path(__file__).resolve().parents[1] / "output" / "photos")

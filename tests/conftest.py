@@ -1,4 +1,5 @@
 import atexit
+import logging
 import os
 import shutil
 import tempfile
@@ -21,3 +22,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.support.servers", "tests.support.in_airflow"]
+
+
+def pytest_runtest_setup():
+    # Once imported, Airflow 2 prints every log line to standard output, which the command's tests read.
+    for handler in [item for item in logging.root.handlers if type(item).__name__ == "RedirectStdHandler"]:
+        logging.root.removeHandler(handler)

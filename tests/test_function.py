@@ -24,7 +24,7 @@ def test_a_frame_comes_back_as_it_was():
         index=["p", "p", "q"],
     )
     result = bound(frame, 1, order="weight", weight_column="weight")
-    pd.testing.assert_frame_equal(result.records, frame.iloc[[0, 2]])
+    pd.testing.assert_frame_equal(result.records, frame.iloc[[0, 2]].assign(kind=pd.Categorical(["x", "x"])))
     assert "owners" not in repr(result).replace("owners_", "")
 
 
@@ -117,7 +117,7 @@ def test_long_work_draws_a_bar_on_a_terminal(monkeypatch, capsys):
     ("code", "absent"),
     [
         ("from contribution_bounding import bound; import contribution_bounding.cli.commands", "airflow"),
-        ("import contribution_bounding.checks.published, contribution_bounding.checks.suite", "airflow"),
+        ("import contribution_bounding.pipeline.verify, contribution_bounding.checks.suite", "airflow"),
         ("import contribution_bounding.operators", "numba pandas pyarrow great_expectations pyspark"),
     ],
 )

@@ -12,12 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from contribution_bounding import wording
-from contribution_bounding.data.storage import locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.publishing.dataset import Dataset
+from contribution_bounding.results.encoding import from_json
+from contribution_bounding.results.steps import Published
+from contribution_bounding.results.summary import Summary
+from contribution_bounding.tables.storage import locate
 from include.local.home import HOME, PROJECT, settings, without_other_airflow
 
-PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "OWNERSHIP")
+PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "ALIASES", "OWNERSHIP")
 FORM_OPTIONS = ("CAPACITY", "ORDER", "MAX_ROUNDS", "SEED")
 
 
@@ -55,11 +58,11 @@ def capacity_so_far(variables: dict[str, str]) -> int | None:
         manifests = Dataset(locate(output)).manifests()
     except BoundingError as error:
         raise SystemExit(f"error: {error}") from None
-    return manifests[-1]["options"]["capacity"] if manifests else None
+    return manifests[-1].options.capacity if manifests else None
 
 
 def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any]) -> tuple[dict[str, Any], Path]:
-    environment = without_other_airflow() | settings() | variables
+    environment = without_other_airflow() | settings() | variables | {"BOUNDING_CALLER": "make"}
     log = HOME / f"{dag_id}.log"
     print(f"Running the DAG {dag_id}. Airflow's log: {log}", flush=True)
     with tempfile.NamedTemporaryFile("r") as answer, log.open("w") as output:
@@ -71,7 +74,6 @@ def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any])
 def explain_failure(outcome: dict[str, Any], log: Path) -> int:
     messages = [report["message"] for report in outcome.get("reports", []) if report["message"]]
     problem = outcome.get("problem") or " ".join(messages) or f"the run failed. See {log}"
-    problem = re.sub(r"(\w+) \(--(?:owner-column|owner-separator|id-column)\)", lambda name: name[1].upper(), problem)
     print(f"error: {problem}", file=sys.stderr)
     return 2
 
@@ -84,10 +86,18 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
     if last["outcome"] == "skipped":
         print(last["message"])
         return 0
-    result = last["result"]
-    print("", *wording.summary_lines(result["summary"]), "", sep="\n")
-    print(*wording.check_lines({"checks": result["checks"]}), "", sep="\n")
-    print(f"Published version {result['version']}: {result['uri']}\nManifest: {result['manifest']}")
+    result = from_json(last["result"], Published)
+    assert isinstance(result.summary, Summary)
+    print(
+        "",
+        *wording.summary_lines(result.summary),
+        "",
+        *wording.check_lines(result.checks),
+        *wording.warning_lines(result.warnings),
+        "",
+        sep="\n",
+    )
+    print(f"Published version {result.version}: {result.uri}\nManifest: {result.manifest}")
     return 0
 
 

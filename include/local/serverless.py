@@ -24,6 +24,7 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
     from airflow.dag_processing.dagbag import DagBag
     from airflow.sdk.exceptions import ParamValidationError
 
+    from contribution_bounding.results.encoding import to_json
     from contribution_bounding.ui.reports import read_reports
 
     bag = DagBag()
@@ -39,7 +40,8 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
         task.retries = 0  # somebody is waiting, and can run it again
     run = dag.test(logical_date=None, run_conf=conf)
     returned = {task.task_id: task.xcom_pull(task_ids=task.task_id) for task in run.get_task_instances()}
-    return {"state": str(run.state), "reports": read_reports(run.dag_id, run.run_id), "returned": returned}
+    reports = list(map(to_json, read_reports(run.dag_id, run.run_id)))
+    return {"state": str(run.state), "reports": reports, "returned": returned}
 
 
 if __name__ == "__main__":

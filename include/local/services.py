@@ -102,7 +102,7 @@ def running(
             output = stack.enter_context((logs / f"{name}.log").open("w"))
             command = [sys.executable, "-m", "airflow", *arguments]
             process = subprocess.Popen(command, env=environment, stdout=output, stderr=output, start_new_session=True)
-            stack.callback(_stop, process)
+            stack.callback(stop, process)
             return process
 
         if migrate and start("migrate", ["db", "migrate"]).wait():
@@ -118,7 +118,7 @@ def running(
         yield services
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
+def stop(process: subprocess.Popen[bytes]) -> None:
     import psutil
 
     family: list[Any] = []

@@ -20,10 +20,10 @@ def main() -> int:
     if "BOUNDING_INPUT" not in variables:
         variables["BOUNDING_PUBLIC_TEST"] = str(sample.ensure_public_test(HOME / "public-test.parquet"))
     outcome, log = run_in_airflow("train_with_dp", variables, {"epsilon": float(epsilon)} if epsilon else {})
-    said = re.search(r"(Skipped|Not trained): .*?(?= \[airflow|$)", log.read_text(), re.MULTILINE)
     if outcome.get("state") != "success":
-        return explain_failure(outcome | ({"problem": said[0]} if said else {}), log)
-    print("", *([said[0]] if said else outcome["returned"]["train"]["lines"]), sep="\n")
+        return explain_failure(outcome, log)
+    skipped = outcome["reports"][-1]["message"]
+    print("", *([f"Skipped: {skipped}"] if skipped else outcome["returned"]["train"]["lines"]), sep="\n")
     return 0
 
 

@@ -4,7 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from itertools import groupby
+
+from contribution_bounding.results.checks import Check, Figures
+from contribution_bounding.results.inspection import Inspection
+from contribution_bounding.results.requests import Answer, Pruning, Withdrawal
+from contribution_bounding.results.steps import Checked
+from contribution_bounding.results.summary import Bucket, Summary
+from contribution_bounding.results.sweep import Sweep
+from contribution_bounding.results.versions import ListedVersion
 
 
 def percent(share: float | None) -> str:
@@ -12,114 +20,181 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}%"
 
 
-def bucket(row: dict[str, Any]) -> str:
-    return f"{row['from']:,}" if row["from"] == row["to"] else f"{row['from']:,}-{row['to']:,}"
+def amount(weight: float) -> str:
+    return f"{weight:,}" if isinstance(weight, int) else f"{weight:,.9g}"
 
 
-def nearness(summary: dict[str, Any]) -> str | None:
+def bucket(row: Bucket) -> str:
+    return f"{row.low:,}" if row.low == row.high else f"{row.low:,}-{row.high:,}"
+
+
+def nearness(summary: Summary) -> str | None:
     """How the selection compares with the largest possible one, where that is known."""
-    if summary["upper_bound"] is None:
+    if summary.weight_kept is not None and summary.weight_bound is not None:
+        weight = f"of total weight {amount(summary.weight_kept)}"
+        if summary.proven_optimal:
+            return f"{weight}, proven the heaviest"
+        share = percent(summary.weight_kept / summary.weight_bound)
+        return f"{weight}, at least {share} of the heaviest possible (upper bound {amount(summary.weight_bound)})"
+    if summary.upper_bound is None:
         return None
-    if summary["proven_optimal"]:
+    if summary.proven_optimal:
         return "proven optimal"
-    share = percent(summary["records_kept"] / summary["upper_bound"])
-    return f"at least {share} of the best possible (upper bound {summary['upper_bound']:,})"
+    share = percent(summary.records_kept / summary.upper_bound)
+    return f"at least {share} of the best possible (upper bound {summary.upper_bound:,})"
 
 
-def summary_lines(summary: dict[str, Any]) -> list[str]:
-    verb = "Added" if "records_carried_over" in summary else "Kept"
-    kept = f"{verb} {summary['records_kept']:,} of {summary['records_in']:,} records ({percent(summary['share_kept'])})"
-    shares = ", ".join(f"{bucket(row)}: {percent(row['share_kept'])}" for row in summary["by_owner_count"])
+def summary_lines(summary: Summary) -> list[str]:
+    verb = "Added" if summary.records_carried_over is not None else "Kept"
+    kept = f"{verb} {summary.records_kept:,} of {summary.records_in:,} records ({percent(summary.share_kept)})"
+    shares = ", ".join(f"{bucket(row)}: {percent(row.share_kept)}" for row in summary.by_owner_count)
     return [
         ", ".join(filter(None, [kept, nearness(summary)])) + ".",
-        f"Most records of one user: {summary['max_contribution']:,}, from {summary['max_contribution_before']:,}.",
+        f"Most records of one user: {summary.max_contribution:,}, from {summary.max_contribution_before:,}.",
         *([f"Share kept by number of owners: {shares}."] if shares else []),
         *user_lines(summary),
     ]
 
 
-def user_lines(summary: dict[str, Any]) -> list[str]:
-    limited = summary["stop_reason"] == "max_rounds"
+def user_lines(summary: Summary) -> list[str]:
+    limited = summary.stop_reason == "max_rounds"
     lines = [
-        f"Users: {summary['users']:,}, of whom {summary['users_full']:,} full, "
-        f"{summary['users_with_nothing']:,} left with nothing and {summary['users_opted_out']:,} opted out.",
-        f"Rounds: {summary['rounds']:,}; then {'the limit was reached' if limited else 'no record was left eligible'}.",
+        f"Users: {summary.users:,}, of whom {summary.users_full:,} full, "
+        f"{summary.users_with_nothing:,} left with nothing and {summary.users_opted_out:,} opted out.",
+        f"Rounds: {summary.rounds:,}; then {'the limit was reached' if limited else 'no record was left eligible'}.",
     ]
     notes = {
         "deadlock_round": "Preferences blocked each other, so round {:,} and later used the random order.",
         "records_missing_owner": "Records with a missing owner: {:,}.",
         "merged_spellings": "Spellings merged into another user id: {:,}.",
+        "opt_outs_lifted": "Opt-outs that these capacities lift: {:,}.",
+        "suspect_ids": "Suspect user ids, which may not be one person each: {:,}.",
         "unmatched_capacities": "Capacities that match no user, perhaps an opt-out that missed: {:,}.",
     }
-    lines += [text.format(summary[key]) for key, text in notes.items() if summary[key]]
-    if "records_carried_over" in summary:
+    lines += [text.format(getattr(summary, key)) for key, text in notes.items() if getattr(summary, key)]
+    if summary.records_carried_over is not None:
         lines.append(
-            f"Earlier records: {summary['records_carried_over']:,} carried over, "
-            f"{summary['records_withdrawn']:,} withdrawn, {summary['records_seen_before']:,} extracted again."
+            f"Earlier records: {summary.records_carried_over:,} carried over, "
+            f"{summary.records_withdrawn:,} withdrawn, {summary.records_seen_before:,} extracted again."
         )
-        lines.append(f"Records in the version: {summary['records_carried_over'] + summary['records_kept']:,}.")
+        lines.append(f"Records in the version: {summary.records_carried_over + summary.records_kept:,}.")
     return lines
 
 
-def check_lines(result: dict[str, Any]) -> list[str]:
-    lines = [f"Version {result['version']}: {result['uri']}"] if "version" in result else []
-    for check in result["checks"]:
-        violations = f" (violations: {check['violations']:,})" if check["violations"] else ""
-        lines.append(f"{'passed' if check['passed'] else 'FAILED'}  {check['description']}{violations}")
-    if "max_contribution" in result:
-        lines.append(f"Records: {result['records']:,}. Most records of one user: {result['max_contribution']:,}.")
+def check_lines(checks: Sequence[Check], counted: Figures | Checked | None = None) -> list[str]:
+    lines = [f"{'passed' if check.passed else 'FAILED'}  {check}" for check in checks]
+    if counted is not None:
+        lines.append(f"Records: {counted.records:,}. Most records of one user: {counted.max_contribution:,}.")
     return lines
 
 
-def sweep_lines(result: dict[str, Any]) -> list[str]:
-    rows = result["capacities"]
-    header = ["", *(f"b = {row['capacity']}" for row in rows)]
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    return [f"warning: {warning}" for warning in warnings]
+
+
+def inspection_lines(found: Inspection) -> list[str]:
+    lines = [
+        f"Records: {found.records:,}, of which {found.records_missing_owner:,} have a missing owner.",
+        f"Users: {found.users:,}, after {found.merged_spellings:,} spellings were merged.",
+        f"Most records of one user: {found.max_contribution:,}.",
+        "Owners per record: " + ", ".join(f"{bucket(row)}: {row.records:,}" for row in found.owners_per_record) + ".",
+        *(f"Empty cells in '{name}': {count:,}." for name, count in found.empty_cells.items()),
+    ]
+    if found.unmatched_capacities:
+        lines.append(f"Capacities that match no user: {found.unmatched_capacities:,}.")
+    lines += [f"Suspect user ids: {found.suspect_ids:,}.", *(f"- {item}" for item in found.suspects)]
+    for title, counts in (found.ids or {}).items():
+        lines += ["", f"{title} (records, id):", *(f"{count:>9,}  {user!r}" for user, count in counts.items())]
+    return lines
+
+
+def sweep_lines(sweep: Sweep) -> list[str]:
+    rows = list(sweep.capacities.values())
+    header = ["", *(f"b = {capacity}" for capacity in sweep.capacities)]
     counts = {
-        "records kept": "records_kept",
-        "upper bound": "upper_bound",
-        "most of one user": "max_contribution",
-        "users full": "users_full",
-        "users with nothing": "users_with_nothing",
+        "records kept": [row.records_kept for row in rows],
+        "upper bound": [row.upper_bound for row in rows if row.upper_bound is not None],
+        "most of one user": [row.max_contribution for row in rows],
+        "users full": [row.users_full for row in rows],
+        "users with nothing": [row.users_with_nothing for row in rows],
     }
-    body = [[label, *(f"{row[key]:,}" for row in rows)] for label, key in counts.items() if rows[0][key] is not None]
-    body.insert(1, ["share kept", *(percent(row["share_kept"]) for row in rows)])
-    body.append(
-        [
-            f"mean owners (from {rows[0]['mean_owners_in'] or 0:.2f})",
-            *(f"{row['mean_owners_kept'] or 0:.2f}" for row in rows),
-        ]
-    )
-    for buckets in zip(*(row["by_owner_count"] for row in rows), strict=True):
-        body.append([f"share kept, owners: {bucket(buckets[0])}", *(percent(item["share_kept"]) for item in buckets)])
-    lines = [f"{rows[0]['records_in']:,} records, {rows[0]['users']:,} users, order {result['order']}", ""]
+    body = [[label, *(f"{value:,}" for value in values)] for label, values in counts.items() if values]
+    body.insert(1, ["share kept", *(percent(row.share_kept) for row in rows)])
+    for label, weights in {
+        "weight kept": [row.weight_kept for row in rows],
+        "weight bound": [row.weight_bound for row in rows],
+    }.items():
+        body += [[label, *(amount(weight or 0) for weight in weights)]] * (weights[0] is not None)
+    means = (f"{row.mean_owners_kept or 0:.2f}" for row in rows)
+    body.append([f"mean owners (from {rows[0].mean_owners_in or 0:.2f})", *means])
+    for buckets in zip(*(row.by_owner_count for row in rows), strict=True):
+        body.append([f"share kept, owners: {bucket(buckets[0])}", *(percent(item.share_kept) for item in buckets)])
+    lines = [f"{rows[0].records_in:,} records, {rows[0].users:,} users, order {sweep.order}", ""]
     lines += table([header, *body])
-    if breakdown := result.get("not_private"):
+    if breakdown := sweep.not_private:
         shares: dict[str, list[str]] = {}
-        for group in breakdown["groups"]:
-            shares.setdefault(f"share kept, {breakdown['column']} = {group['value']!r}", []).append(
-                percent(group["share_kept"])
-            )
-        lines += [
-            "",
-            f"NOT PRIVATE. {breakdown['warning']}",
-            *table([header, *([name, *row] for name, row in shares.items())]),
-        ]
+        for group in breakdown.groups:
+            shares.setdefault(f"share kept, {breakdown.column} = {group.value!r}", []).append(percent(group.share_kept))
+        lines += ["", f"NOT PRIVATE. {breakdown.warning}"]
+        lines += table([header, *([name, *row] for name, row in shares.items())])
     return lines
 
 
-def version_lines(rows: Sequence[dict[str, Any]]) -> list[str]:
+def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
     header = ["version", "mode", "data up to (UTC)", "records", "withdrawn", "max per user"]
     body = [
         [
-            f"{row['version']}{' (latest)' if row['latest'] else ''}",
-            row["mode"],
-            row["data_time"][:19].replace("T", " "),
-            *(f"{row[key]:,}" for key in ("records", "records_withdrawn", "max_contribution")),
+            f"{row.version}{' (latest)' * row.latest}{' (pruned)' if row.pruned else ' (closed)' * (not row.opens)}",
+            row.mode,
+            row.data_time[:19].replace("T", " "),
+            *(f"{count:,}" for count in (row.records, row.records_withdrawn, row.max_contribution)),
         ]
         for row in rows
     ]
-    places = ["files", *(row["uri"] for row in rows)]
+    places = ["files", *(row.uri for row in rows)]
     return [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
+
+
+def lookup_lines(answers: Sequence[Answer]) -> list[str]:
+    lines = []
+    for answer in answers:
+        lines.append(
+            f"The user in row {answer.row}{', who has opted out' * answer.opted_out}: {len(answer.records):,} records."
+        )
+        lines += [
+            f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
+            for held in answer.records
+        ]
+        if answer.versions_unknown:
+            lines.append(
+                f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
+            )
+    return lines
+
+
+def _spans(numbers: Sequence[int]) -> str:
+    runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
+
+
+def pruning_lines(pruning: Pruning) -> list[str]:
+    verb = "Deleted" if pruning.deleted else "Would delete"
+    lines = [f"{verb} the records of version {version}." for version in pruning.versions]
+    lines += [f"{verb} the leftover {path}." for path in pruning.leftovers]
+    ending = (
+        ["Add --yes to do so."] if lines and not pruning.deleted else [] if lines else ["Nothing is to be deleted."]
+    )
+    recent = [f"Left alone, as a run may still be writing it: {path}." for path in pruning.maybe_in_progress]
+    return lines + recent + ending
+
+
+def withdrawal_lines(done: Withdrawal) -> list[str]:
+    lines = [f"Newly opted out: {done.users:,} users and {done.records:,} records."]
+    if done.unmatched:
+        lines.append(f"warning: ids that no version holds, perhaps misspelt, which stay out: {done.unmatched:,}.")
+    if done.version is not None:
+        lines.append(f"Published version {done.version}, without {done.records_withdrawn:,} records.")
+    return [*lines, f"Versions that are refused for training: {_spans(done.versions_closed)}."]
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -95,9 +95,6 @@ def test_lifetime_caps_hold_through_a_kill_a_backfill_and_a_clear(tmp_path, post
         wait_for(lambda: api.call("/api/v2/dags/replay")["description"] == "from 1", "the earlier start date")
         months = {"from_date": start_of(1).isoformat(), "to_date": start_of(2).isoformat()}
         api.call("/api/v2/backfills", {"dag_id": "replay", "run_backwards": True, "max_active_runs": 2, **months})
-        for run in settle(4):
-            if run["state"] == "failed":  # it lost the race, and is rerun as its message says
-                clear(run, "g.bound")
         finished = settle(4)
         assert [run["state"] for run in finished] == ["success"] * 4
 
@@ -107,7 +104,7 @@ def test_lifetime_caps_hold_through_a_kill_a_backfill_and_a_clear(tmp_path, post
 
     assert manifests(dataset) == before
     assert sorted(manifest["run"]["run_id"] for manifest in before) == sorted(run["dag_run_id"] for run in finished)
-    assert not list(airflow_home.glob("contribution_bounding/staging/*"))
+    assert not list(airflow_home.glob("contribution_bounding/staging/run-*"))
     assert main(["check", str(dataset)]) == 0
 
     events = [event for event in map(json.loads, lineage.read_text().splitlines()) if event["eventType"] == "COMPLETE"]

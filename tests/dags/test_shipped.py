@@ -1,11 +1,12 @@
 """The DAGs in `dags/`, run for real."""
 
+import copy
 from datetime import UTC, datetime
 
 import pytest
 
 from include import sample
-from tests.support.helpers import contributions, manifests, read_version, table, write
+from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
 
 pytestmark = pytest.mark.slow
 
@@ -36,10 +37,16 @@ def test_the_sample_is_bounded_checked_and_published(airflow, dataset):
     assert not airflow.staged()
 
 
+def test_a_dag_that_has_run_its_queries_can_still_be_copied(airflow, dataset):
+    dag = airflow.shipped("bound_contributions")
+    assert airflow.run(dag).state == "success"
+    assert copy.deepcopy(dag).task_ids == dag.task_ids
+
+
 def test_two_runs_without_a_logical_date_give_two_versions(airflow, dataset, tmp_path, monkeypatch):
     monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", table(["a"] * 5))))
     dag = airflow.shipped("bound_contributions")
-    assert [airflow.run(dag, {"capacity": capacity}).result("publish")["latest_version"] for capacity in (1, 2)] == [
+    assert [airflow.run(dag, {"capacity": capacity}).result("publish").latest_version for capacity in (1, 2)] == [
         1,
         2,
     ]
@@ -53,7 +60,7 @@ def test_a_misspelt_key_fails_the_run_and_is_named(airflow, dataset):
 
 
 def test_the_deployment_limits_the_capacity_and_every_param_is_described(airflow, monkeypatch):
-    from airflow.sdk.exceptions import ParamValidationError
+    from contribution_bounding.compat import ParamValidationError
 
     monkeypatch.setenv("BOUNDING_MAX_CAPACITY", "10")
     params = airflow.shipped("bound_contributions").params
@@ -90,5 +97,30 @@ def test_append_runs_take_their_interval_or_the_window_in_the_form(airflow, data
 def test_the_operator_is_reused_in_another_pipeline(airflow, tmp_path, monkeypatch):
     monkeypatch.setenv("BOUNDING_EXAMPLE_OUTPUT", str(tmp_path))
     run = airflow.run(airflow.shipped("reuse_bounding_operator"))
-    summary = run.result("bound")["summary"]
-    assert (run.state, summary["records_in"], summary["max_contribution"]) == ("success", 60, 2)
+    summary = run.result("bound").summary
+    assert (run.state, summary.records_in, summary.max_contribution) == ("success", 60, 2)
+
+
+def test_the_form_says_how_to_read_owners(airflow, dataset, tmp_path, monkeypatch):
+    records = table(["Ana Roy, Bo Li and Cy Wu", "Li B", "Eve Oz"])
+    monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", records)))
+    (aliases := tmp_path / "aliases.csv").write_text("alias,user_id\nLi B,Bo Li\n")
+    for conf, users in (
+        ({"owner_separator": '[",", " and "]', "aliases": str(aliases)}, 4),
+        ({"owner_separator": [",", " and "]}, 5),
+        ({"owner_pattern": r"[A-Z]\w+ [A-Z]\w*"}, 5),
+    ):
+        run = airflow.run(airflow.shipped("bound_contributions"), conf)
+        assert (run.message, manifests(dataset)[-1]["summary"]["users"]) == ("", users)
+
+
+def test_a_withdrawal_by_hand_holds_in_later_runs_and_old_versions_go(airflow, dataset, tmp_path, monkeypatch):
+    monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", table([MARKER, "b@x.org"]))))
+    monkeypatch.setenv("BOUNDING_KEEP_VERSIONS", "1")
+    (users := tmp_path / "users.csv").write_text(f"user_id\n{MARKER}\n")
+    airflow.run(airflow.shipped("bound_contributions"))
+    run = airflow.run(airflow.shipped("withdraw_from_dataset"), {"users": str(users)})
+    assert ([event["version"] for _, event in run.events], run.result("publish").records) == ([2], 1)
+    assert airflow.run(airflow.shipped("bound_contributions")).result("publish").records == 1
+    assert len(list(dataset.glob("versions/*"))) == 1
+    assert "marker" not in str(run.reports)

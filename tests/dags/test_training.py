@@ -1,12 +1,15 @@
 """The training DAG, with the real trainer in its own environment, on versions that the provider published."""
 
 import json
+import re
 import subprocess
 
 import pytest
 
 from contribution_bounding.cli import main
-from tests.support.helpers import MARKER, PROJECT, need, table, write
+from tests.pipeline.test_requests import command
+from tests.report.test_page import page_of
+from tests.support.helpers import MARKER, PROJECT, need_trainer, table, write
 from tests.support.pipeline import Attempt
 
 pytestmark = pytest.mark.slow
@@ -16,9 +19,7 @@ RECORDS = table([[MARKER, str(n % 9)][n % 2 :] for n in range(40)], text=[MARKER
 @pytest.fixture(autouse=True)
 def trainer(tmp_path, monkeypatch):
     monkeypatch.setenv("BOUNDING_OUTPUT", str(tmp_path / "dataset"))
-    command = PROJECT / ".venv-training/bin/bounded-training"
-    need(command.exists(), "the training environment, which `make test` sets up,")
-    return command
+    return need_trainer()
 
 
 def trained_versions(tmp_path):
@@ -28,12 +29,18 @@ def trained_versions(tmp_path):
 def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_path, monkeypatch, capfd, caplog):
     monkeypatch.setenv("BOUNDING_TOTAL_EPSILON", "3.5")
     dag = airflow.shipped("train_with_dp")
-    assert [asset.uri for asset in dag.timetable.asset_condition.objects] == [(tmp_path / "dataset").as_uri()]
+    condition = getattr(dag.timetable, "asset_condition", None) or dag.timetable.dataset_condition
+    assert [asset.uri for asset in condition.objects] == [(tmp_path / "dataset").as_uri()]
     assert airflow.run(dag).states == {"train": "skipped"}
 
     for day in (1, 3, 2):
         Attempt(tmp_path, RECORDS, capacity=1, capacities={MARKER: 2, "0": 2}, day=day).complete()
-    assert [airflow.run(dag).states["train"] for _ in range(2)] == ["success", "skipped"]
+    assert (trained := airflow.run(dag)).states == {"train": "success"}
+    assert "Trained on version 2 at user-level epsilon 3 " in page_of(trained)
+    assert re.search(r"Budget left 0.5\d* of 3.5 .* Quality Not measured", page_of(trained))
+    assert (again := airflow.run(dag)).states == {"train": "skipped"}  # it replaces the run before
+    assert "Nothing to train on Version 2 was already trained on" in page_of(again)
+    assert "Traceback" not in "".join(capfd.readouterr()) + caplog.text
     (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
     assert (statement["version"], statement["capacity"], trained_versions(tmp_path)) == (2, 2, [2])
 
@@ -45,14 +52,20 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
     assert MARKER not in logged + json.dumps(statement)
 
 
+def test_the_form_chooses_the_deployment_s_language_model(airflow, tmp_path, monkeypatch):
+    monkeypatch.setenv("BOUNDING_LANGUAGE_MODEL", str(tmp_path / "absent"))
+    Attempt(tmp_path, RECORDS, capacity=1).complete()
+    assert f"The model {tmp_path}/absent does not load" in airflow.run(airflow.shipped("train_with_dp")).message
+    assert airflow.run(airflow.shipped("train_with_dp"), {"model": "classifier"}).state == "success"
+
+
 def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bucket, monkeypatch, capfd):
     monkeypatch.setenv("BOUNDING_OUTPUT", str(bucket / "data"))
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_DEFAULT_REGION"):
-        monkeypatch.setenv(name, "")  # so that what the task sets is undone
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")
     Attempt(tmp_path, RECORDS, root=bucket / "data", capacity=1).complete()
     assert airflow.run(airflow.shipped("train_with_dp")).states == {"train": "success"}
-    assert [len((bucket / name).children()) for name in ("data/privacy", "data-models")] == [1, 1]
+    assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "steps"]
+    assert len((bucket / "data-models").children()) == 1
     assert "marker-" not in "".join(capfd.readouterr())
 
 
@@ -79,3 +92,19 @@ def test_make_train_runs_the_whole_chain_on_the_sample(tmp_path, monkeypatch):
     assert (statement["capacity"], statement["total_epsilon"]) == (4, 10)
     assert statement["public_test_auc"] > 0.75
     assert f"User-level epsilon {statement['epsilon']:g}" in output
+
+
+def test_the_trainer_refuses_a_snapshot_that_an_opt_out_has_closed_or_that_was_pruned(trainer, tmp_path):
+    def refusal(version):
+        line = (
+            f"noise --dataset dataset --dataset-version {version} --sample-rate 0.1 --steps 1 --delta 1e-6 --epsilon 1"
+        )
+        return subprocess.run(
+            [trainer, *line.split()], capture_output=True, text=True, cwd=tmp_path, check=False
+        ).stderr
+
+    Attempt(tmp_path, RECORDS, capacity=1).complete()
+    command("withdraw", tmp_path / "dataset", users=["1"])
+    assert ("An opt-out has withdrawn" in refusal(1), refusal(2)) == (True, "")
+    command("prune", tmp_path / "dataset", "--withdrawn", "--yes")
+    assert "was pruned" in refusal(1)

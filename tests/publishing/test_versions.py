@@ -11,10 +11,9 @@ import pandas as pd
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.data.storage import Location, locate
-from contribution_bounding.publishing.dataset import Dataset, latest
-from contribution_bounding.publishing.ledger import open_version
-from contribution_bounding.publishing.publish import copy_while_hashing
+from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.publishing.dataset import latest
+from contribution_bounding.tables.storage import Location, locate
 from tests.support.helpers import MARKER, read_version, table, write
 from tests.support.pipeline import Attempt
 
@@ -28,7 +27,7 @@ def root(request, tmp_path):
 
 def whole_versions(dataset):
     """What a reader sees, having verified every checksum."""
-    return [open_version(dataset, manifest).row_count for manifest in dataset.manifests()]
+    return [dataset.open_version(manifest).row_count for manifest in dataset.manifests()]
 
 
 def folders(dataset):
@@ -41,7 +40,7 @@ def test_a_version_is_the_checked_bytes_and_opens_in_plain_readers(tmp_path):
     (entry,) = manifest["files"]
     assert (tmp_path / "dataset" / entry["path"]).read_bytes() == data
     assert (entry["rows"], entry["bytes"], entry["sha256"]) == (3, len(data), hashlib.sha256(data).hexdigest())
-    assert (manifest["format_version"], manifest["max_contribution"], manifest["options"]["seed"]) == (1, 2, 3)
+    assert (manifest["format_version"], manifest["max_contribution"], manifest["options"]["seed"]) == (2, 2, 3)
     assert len(manifest["capacities_sha256"]) == 64
     assert "marker" not in str(manifest)
     assert read_version(tmp_path / "dataset", manifest).to_pylist() == RECORDS.to_pylist()
@@ -61,7 +60,8 @@ def test_an_error_around_any_write_and_a_retry_give_exactly_one_version(tmp_path
     attempt = Attempt(tmp_path, RECORDS, root=root, mode=mode, capacity=1).bound().check()
     create = Location.create
     for fail_at in itertools.count():
-        attempt.dataset, steps = Dataset(root / str(fail_at)), itertools.count()
+        root.remove()
+        steps = itertools.count()
 
         def step(fail_at=fail_at, steps=steps):
             if next(steps) == fail_at:
@@ -83,7 +83,7 @@ def test_an_error_around_any_write_and_a_retry_give_exactly_one_version(tmp_path
             assert whole_versions(attempt.dataset) in ([], [2])
         manifest = attempt.publish()
         assert (whole_versions(attempt.dataset), folders(attempt.dataset)) == ([2], {manifest["path"]})
-    assert fail_at == (4 if mode == "replace" else 6)
+    assert fail_at == 9
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
@@ -107,9 +107,9 @@ def test_a_kill_at_any_storage_call_and_a_retry_give_exactly_one_version(tmp_pat
     assert seen == {(True,), (True, 2), (False, 2)}
 
 
-def die_at_storage_call(number):
+def die_at_storage_call(number, names=("mkdir", "fsync", "link", "replace", "unlink")):
     calls = itertools.count()
-    for name in ("mkdir", "fsync", "link", "replace", "unlink"):
+    for name in names:
 
         def call(*arguments, real=getattr(os, name), **options):  # noqa: B008
             if next(calls) == number:
@@ -120,25 +120,26 @@ def die_at_storage_call(number):
 
 
 def overtaken_by(other):
-    """A copier during which another publisher commits: a race with no sleep."""
+    """A backend during whose copying another publisher commits: a race with no sleep."""
 
-    def copy(sources, targets):
-        fingerprints = copy_while_hashing(sources, targets)
-        other.publish()
-        return fingerprints
+    class Overtaken(LocalBackend):
+        def copy_while_hashing(self, sources, targets):
+            fingerprints = super().copy_while_hashing(sources, targets)
+            other.publish()
+            return fingerprints
 
-    return copy
+    return Overtaken()
 
 
 def test_two_snapshots_that_race_are_both_whole(tmp_path, root):
     slow, fast = (Attempt(tmp_path, RECORDS, root=root, capacity=capacity).bound().check() for capacity in (1, 2))
-    assert slow.publish(copy=overtaken_by(fast))["version"] == 2
+    assert slow.publish(overtaken_by(fast))["version"] == 2
     assert whole_versions(slow.dataset) == [3, 2]
 
 
 def test_two_attempts_of_one_run_that_race_commit_once(tmp_path, root):
     attempt = Attempt(tmp_path, RECORDS, root=root, capacity=1).bound().check()
-    manifest = attempt.publish(copy=overtaken_by(attempt))
+    manifest = attempt.publish(overtaken_by(attempt))
     assert (whole_versions(attempt.dataset), folders(attempt.dataset)) == ([2], {manifest["path"]})
 
 
@@ -148,7 +149,7 @@ def test_of_two_additions_that_race_one_wins_and_the_other_says_how_to_rerun(tmp
         for day in (1, 2)
     )
     with pytest.raises(BoundingError, match="clear the bounding task"):
-        slow.publish(copy=overtaken_by(fast))
+        slow.publish(overtaken_by(fast))
     assert (whole_versions(slow.dataset), len(folders(slow.dataset))) == ([2], 1)
     assert (slow.complete()["max_contribution"], whole_versions(slow.dataset)) == (1, [2, 3])
 
@@ -156,7 +157,7 @@ def test_of_two_additions_that_race_one_wins_and_the_other_says_how_to_rerun(tmp
 def test_a_backfilled_snapshot_does_not_become_the_latest(tmp_path):
     for day in (2, 1):
         (attempt := Attempt(tmp_path, RECORDS, capacity=1, day=day)).complete()
-    assert latest(attempt.dataset.manifests())["version"] == 1
+    assert latest(attempt.dataset.manifests()).version == 1
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from contribution_bounding import bound
 from contribution_bounding.operators.connections import find_cluster
 from contribution_bounding.spark import rounds
 from tests.spark.conftest import SMALL
-from tests.spark.test_on_executors import TEXTS
+from tests.spark.test_on_executors import TEXTS, without_places
 from tests.support.helpers import free_port, is_listening, kept_ids, manifests, read_version, wait_for, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
@@ -58,7 +58,7 @@ def test_the_shipped_dag(airflow, connect_port, tmp_path, monkeypatch):
     run = airflow.run(airflow.shipped("bound_contributions"), {"capacity": 2})
     assert (run.state, run.message, airflow.staged()) == ("success", "", [])
     (manifest,), expected = manifests(tmp_path / "out"), bound(TEXTS, 2, order="least_contested")
-    assert manifest["summary"] == expected.summary
+    assert without_places(manifest["summary"]) == without_places(expected.summary) | {"opt_outs_lifted": 0}
     assert sorted(read_version(tmp_path / "out", manifest)["record_id"].to_pylist()) == sorted(kept_ids(expected))
 
 

@@ -53,6 +53,12 @@ def need(found, what):
     return found
 
 
+def need_trainer():
+    command = PROJECT / ".venv-training/bin/bounded-training"
+    need(command.exists(), "the training environment, which `make test` sets up,")
+    return command
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -4,15 +4,19 @@ import os
 import sqlite3
 import textwrap
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
+from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 from tests.support.helpers import PROJECT
 
+VERSION = tuple(map(int, version("apache-airflow").split(".")[:2]))
+
 HEADER = """
-from airflow.sdk import *
+from contribution_bounding.compat import *  # Airflow
 from contribution_bounding.operators import *
 
 with DAG({dag_id!r}, schedule=None, **{arguments!r}):
@@ -42,11 +46,15 @@ class Run:
         return read_reports(self.dag.dag_id, self.run_id)
 
     def result(self, step):
-        return [report["result"] for report in self.reports if report["step"] == step][-1]
+        return [report.result for report in self.reports if report.step == step][-1]
+
+    def returned(self, name):
+        instance = self._instance(name)
+        return instance.xcom_pull(task_ids=instance.task_id)
 
     @property
     def message(self):
-        return " ".join(report["message"] for report in self.reports if report["message"])
+        return " ".join(report.message for report in self.reports if report.message)
 
     @property
     def events(self):
@@ -56,6 +64,7 @@ class Run:
             "SELECT uri, e.extra FROM asset_event e JOIN asset ON asset.id = asset_id "
             "WHERE source_run_id = ? AND source_dag_id = ?"
         )
+        query = query.replace("asset", "dataset") if VERSION < (3,) else query
         return [(uri, json.loads(extra)) for uri, extra in self._rows(query, self.run_id, self.dag.dag_id)]
 
     def xcom_bytes(self):
@@ -63,18 +72,44 @@ class Run:
 
     def clear_and_rerun(self, *names):
         from airflow.models.taskinstance import clear_task_instances
-        from airflow.sdk.definitions.dag import _run_task
         from airflow.utils.session import create_session
 
         with create_session() as session:
-            clear_task_instances([session.merge(self._instance(name)) for name in names], session=session)
+            clear_task_instances(
+                [session.merge(self._instance(name)) for name in names], session=session, dag_run_state="running"
+            )
         for name in names:
             instance = self._instance(name)
             instance.set_state("scheduled")
-            _run_task(ti=self._instance(name), task=self.dag.task_dict[instance.task_id])
+            self._run_alone(self._instance(name), self.dag.task_dict[instance.task_id])
+
+    def _run_alone(self, instance, task):
+        instance.task = task
+        if VERSION < (3,):
+            with suppress(Exception):  # it is in the task's state
+                instance.run(ignore_all_deps=True)
+        else:
+            from airflow.sdk.definitions.dag import _run_task
+
+            _run_task(ti=instance, **({"task": task} if VERSION > (3, 0) else {}))
 
     def _instance(self, name):
         return next(item for item in self._run.get_task_instances() if item.task_id.rpartition(".")[2] == name)
+
+
+def parse_and_store(folder):
+    module = import_module("airflow.dag_processing.dagbag" if VERSION >= (3, 2) else "airflow.models.dagbag")
+    if VERSION >= (3,):
+        import_module("airflow.dag_processing.bundles.manager").DagBundlesManager().sync_bundles_to_db()
+    if VERSION >= (3, 1):
+        named = {"bundle_name": "dags-folder"} if VERSION >= (3, 2) else {}
+        module.sync_bag_to_db(
+            bag := module.BundleDagBag(dag_folder=folder, bundle_path=folder, **named), "dags-folder", None
+        )
+    else:
+        bag = module.DagBag(folder, **({"bundle_path": folder} if VERSION >= (3,) else {}))
+        bag.sync_to_db(*(("dags-folder", None) if VERSION >= (3,) else ()))
+    return bag
 
 
 class Airflow:
@@ -91,34 +126,31 @@ class Airflow:
         plain = {name: str(value) if isinstance(value, Path) else value for name, value in arguments.items()}
         return self.dag(f"contribution_bounding_group(**{plain!r})", default_args={"retries": 1, "retry_delay": 0})
 
-    def shipped(self, name):
-        path = PROJECT / "dags" / f"{name}.py"
+    def shipped(self, name, checkout=PROJECT):
+        path = checkout / "dags" / f"{name}.py"
         return self.load(path.read_text().replace("__file__", repr(str(path))))
 
     def load(self, code):
-        from airflow.dag_processing.bundles.manager import DagBundlesManager
-        from airflow.dag_processing.dagbag import BundleDagBag, sync_bag_to_db
-
         for old in self.folder.glob("*.py"):
             old.unlink()
         (self.folder / f"{uuid.uuid4().hex}.py").write_text(code)
-        DagBundlesManager().sync_bundles_to_db()
-        bag = BundleDagBag(dag_folder=self.folder, bundle_path=self.folder, bundle_name="dags-folder")
+        bag = parse_and_store(self.folder)
         assert not bag.import_errors
         assert not bag.captured_warnings
-        sync_bag_to_db(bag, "dags-folder", None)
         (dag,) = bag.dags.values()
         return dag
 
     def run(self, dag, conf=None, logical_date=None):
-        return Run(dag, dag.test(logical_date=logical_date, run_conf=conf))
+        return Run(
+            dag, dag.test(**{"execution_date" if VERSION < (3,) else "logical_date": logical_date}, run_conf=conf)
+        )
 
     def everything_stored(self):
         with closing(sqlite3.connect(Path(os.environ["AIRFLOW_HOME"]) / "airflow.db")) as database:
             return "\n".join(database.iterdump())
 
     def staged(self):
-        return list(Path(os.environ["AIRFLOW_HOME"]).glob("contribution_bounding/staging/*"))
+        return list(Path(os.environ["AIRFLOW_HOME"]).glob("contribution_bounding/staging/run-*"))
 
 
 @pytest.fixture(scope="session")

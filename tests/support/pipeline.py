@@ -1,56 +1,70 @@
-"""The steps of a run, chained without Airflow."""
+"""The steps of a run, chained without Airflow. Results are given as the plain values that users see."""
 
+import json
 import uuid
 from datetime import UTC, datetime, timedelta
 
-from contribution_bounding.data.storage import locate
 from contribution_bounding.options import Options
+from contribution_bounding.pipeline.bound import BoundRequest, bound
+from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.publish import PublishRequest, publish
+from contribution_bounding.pipeline.target import Target
+from contribution_bounding.pipeline.windows import RunTimes
 from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.publishing.publish import Run, publish
-from contribution_bounding.steps.bound import BoundRequest, bound_records
-from contribution_bounding.steps.check import CheckRequest, check_bounded, describe_checked
+from contribution_bounding.results.encoding import to_json
+from contribution_bounding.results.settings import Run
+from contribution_bounding.results.steps import ChecksFailedError
+from contribution_bounding.tables.storage import locate
 from tests.support.helpers import write
+
+LOCAL = LocalBackend()
 
 
 class Attempt:
     def __init__(self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, **options):
-        self.run = Run("dag", uuid.uuid4().hex, "publish")
+        self.run = Run.of("dag", uuid.uuid4().hex, "publish")
         self.staging = folder / self.run.run_id
         self.dataset = Dataset(root or locate(folder / "dataset"))
-        self.data_time = datetime(2026, 1, 1, tzinfo=UTC) + timedelta(days=day)
+        self.times = RunTimes(datetime(2026, 1, 1, tzinfo=UTC) + timedelta(days=day))
         self.options, self.capacities = Options.parse(**options), capacities
         self.extract = locate(write(self.staging / "records.parquet", records))
         self.links = None if links is None else locate(write(self.staging / "links.parquet", links))
         self.bounded_path = self.staging / "bounded.parquet"
-        self.appends_to = self.dataset if mode == "append" else None
+        self.mode = mode
 
-    def bound(self):
+    @property
+    def target(self):
+        return Target(self.dataset.root, self.mode, self.times.of_run)
+
+    def bound(self, **more):
         destination = locate(self.bounded_path)
-        request = BoundRequest(self.extract, self.options, destination, self.capacities, self.links, self.appends_to)
-        self.bounded = bound_records(request)
+        request = BoundRequest(
+            self.extract, self.options, destination, self.capacities, self.links, self.target, **more
+        )
+        self.bounded = bound(request, LOCAL)
         return self
 
-    def check(self, step=check_bounded, **more):
-        request = CheckRequest(
-            locate(self.bounded_path),
-            self.options,
-            self.capacities,
-            self.links,
-            self.extract,
-            dataset=self.appends_to,
-            base=self.bounded["base"],
-            **more,
-        )
-        self.checked = describe_checked(self.bounded, request, step(request))
+    def check(self, backend=LOCAL, **more):
+        inputs = (self.capacities, self.links, self.extract, self.target)
+        try:
+            self.result = check(
+                CheckRequest(locate(self.bounded_path), self.options, self.bounded, *inputs, **more), backend
+            )
+        except ChecksFailedError as error:
+            self.result = error.result
+        self.checked = to_json(self.result)
         return self
 
     @property
     def failed(self):
-        return {check["name"] for check in self.checked["checks"] if not check["passed"]}
+        return {check.name for check in self.result.checks if not check.passed}
 
-    def publish(self, **more):
-        ledger = self.checked["ledger_uri"] and locate(self.checked["ledger_uri"])
-        return publish(self.dataset, self.checked, locate(self.bounded_path), ledger, self.run, self.data_time, **more)
+    def publish(self, backend=LOCAL):
+        """The manifest, as it is stored."""
+        request = PublishRequest(self.result, self.dataset.root, self.run, self.times, locate)
+        with self.dataset.manifest_location(publish(request, backend).version).open() as stream:
+            return json.load(stream)
 
     def complete(self):
         return self.bound().check().publish()

@@ -1,4 +1,4 @@
-"""Real PostgreSQL and an S3 mock, on loopback."""
+"""Real PostgreSQL and MariaDB, and an S3 mock, on loopback."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.helpers import free_port, is_listening, need, wait_for
+from tests.support.helpers import PROJECT, free_port, is_listening, need, wait_for
 
 PASSWORD = "marker-p@ss/word 0815"
 
@@ -70,9 +70,43 @@ def postgres(postgres_server, monkeypatch):
 
 
 @pytest.fixture(scope="session")
+def mariadb_port():
+    """Its own zone is not UTC. It is on loopback for the length of the tests, so it asks for no password."""
+    server, port = need(shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin"), "MariaDB"), free_port()
+    with tempfile.TemporaryDirectory(prefix="bounding-mariadb-") as folder:
+        common = ["--no-defaults", f"--datadir={folder}/data", *(["--user=root"] if os.geteuid() == 0 else [])]
+        subprocess.run(["mariadb-install-db", *common, "--skip-test-db"], check=True, capture_output=True)
+        own = [f"--port={port}", "--bind-address=127.0.0.1", f"--socket={folder}/socket", "--skip-grant-tables"]
+        own += ["--default-time-zone=-05:00", "--group-concat-max-len=1024"]
+        with subprocess.Popen([server, *common, *own], stderr=subprocess.DEVNULL) as process:
+            wait_for(lambda: is_listening(port), "MariaDB")
+            yield port
+            process.kill()
+
+
+@pytest.fixture
+def mariadb(mariadb_port, monkeypatch):
+    """An empty database behind the Airflow connection `shop`, and a connection of another driver to it."""
+    import pymysql
+
+    name = f"db_{uuid.uuid4().hex}"
+    extra = {"client": "mysql-connector-python"}
+    connection = {"conn_type": "mysql", "host": "127.0.0.1", "port": mariadb_port, "login": "root", "schema": name}
+    monkeypatch.setenv("AIRFLOW_CONN_SHOP", json.dumps(connection | {"extra": extra}))
+
+    def connect(database=name):
+        return pymysql.connect(host="127.0.0.1", port=mariadb_port, user="root", database=database, autocommit=True)
+
+    with connect(None) as first:
+        first.cursor().execute(f"CREATE DATABASE {name}")
+    return connect
+
+
+@pytest.fixture(scope="session")
 def s3_endpoint():
     port = free_port()
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    newest = PROJECT / ".venv/bin/python"  # the moto of older environments ignores conditional writes
+    command = [newest if newest.exists() else sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         wait_for(lambda: is_listening(port), "moto")
         yield f"http://127.0.0.1:{port}"
@@ -84,7 +118,7 @@ def bucket(s3_endpoint, monkeypatch):
     """An empty bucket behind the Airflow connection `lake`."""
     import s3fs
 
-    from contribution_bounding.data.storage import Location
+    from contribution_bounding.tables.storage import Location
 
     extra = {"endpoint_url": s3_endpoint, "region_name": "us-east-1"}
     connection = {"conn_type": "aws", "login": "tester", "password": PASSWORD, "extra": extra}

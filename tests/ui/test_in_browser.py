@@ -3,31 +3,18 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
-from pathlib import Path
 
 import psutil
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from include.local.services import Api
-from tests.support.helpers import PROJECT, free_port, is_listening, manifests, need, wait_for
+from tests.support.helpers import PROJECT, free_port, is_listening, manifests, wait_for
+from tests.ui.conftest import keep_picture
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def page():
-    chromium = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic", "--disable-gpu"])
-        page = browser.new_page(viewport={"width": 1700, "height": 1130}, locale="en-US", color_scheme="null")
-        page.set_default_timeout(60_000)
-        expect.set_options(timeout=45_000)
-        yield page
-        browser.close()
 
 
 @pytest.fixture
@@ -58,11 +45,6 @@ def served(page, tmp_path):
     )
 
 
-def keep_picture(page, name):
-    if folder := os.environ.get("SCREENSHOTS"):
-        page.screenshot(path=Path(folder) / f"{name}.png")
-
-
 def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
     address, user, password = served
     api, hosts = Api(address).log_in(user, password), set()
@@ -87,6 +69,12 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
     capacity.blur()
     keep_picture(page, "form")
     page.get_by_role("dialog").get_by_role("button", name="Trigger").last.click()
+    (manual,) = wait_for(lambda: api.call("/api/v2/dags/bound_contributions/dagRuns?run_type=manual")["dag_runs"], "it")
+    page.goto(f"{address}/dags/bound_contributions/runs/{manual['dag_run_id']}/plugin/bounding")
+    report = page.frame_locator("iframe[title=Bounding]")
+    expect(report.locator("[data-tile=version]")).to_contain_text("Pending")
+    keep_picture(page, "running")
+    expect(report.locator(".verdict")).to_contain_text("Version 2 is published", timeout=240_000)  # with no reload
     wait_for(lambda: len(finished("bound_contributions")) == 2, "the manual run")
     manifest = manifests(tmp_path / "messages")[-1]
     assert (manifest["version"], manifest["max_contribution"]) == (2, 6)
@@ -96,16 +84,21 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
 
     assert wait_for(statements, "training")[0]["capacity"] == 6
     assert wait_for(lambda: finished("train_with_dp"), "its run")[0]["run_type"] == "asset_triggered"
+    page.goto(f"{address}/dags/train_with_dp/runs/{finished('train_with_dp')[0]['dag_run_id']}/plugin/bounding")
+    expect(report.locator("[data-tile=quality]")).to_contain_text("Quality")
+    keep_picture(page, "training")
 
     run_path = f"/dags/bound_contributions/runs/{manifest['run']['run_id']}"
     page.goto(address + run_path)
     page.get_by_role("link", name="Bounding", exact=True).click()
-    report, summary = page.frame_locator("iframe[title=Bounding]"), manifest["summary"]
+    summary = manifest["summary"]
     expect(report.locator(".verdict")).to_contain_text("Version 2 is published")
     expect(report.locator("[data-tile=checks]")).to_contain_text("All 6 passed")
-    expect(report.locator("[data-tile=kept]")).to_contain_text(f"{summary['records_kept']:,} of 20,000")
+    expect(report.locator("[data-tile=kept]")).to_contain_text(
+        re.compile(rf"{summary['records_kept']:,}\s+\S+ of 20,000")
+    )
     expect(report.locator("[data-tile=most]")).to_contain_text(f"6 from {summary['max_contribution_before']:,}")
-    expect(report.locator("svg")).to_have_count(4)
+    expect(report.locator("svg")).to_have_count(3)
     expect(report.locator("body")).to_have_css("background-color", "rgb(255, 255, 255)")
     assert "@example.org" not in report.locator("html").inner_html()
     keep_picture(page, "report")

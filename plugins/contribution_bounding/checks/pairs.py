@@ -23,7 +23,9 @@ class Pairs:
         codes <<= 32
         codes |= users
         codes.sort()
-        return cls(codes[np.diff(codes, prepend=-1) != 0], keys)
+        is_first = np.ones(len(codes), np.bool_)
+        np.not_equal(codes[1:], codes[:-1], out=is_first[1:])
+        return cls(codes[is_first], keys)
 
     @classmethod
     def none(cls) -> Pairs:
@@ -37,8 +39,16 @@ class Pairs:
     def users(self) -> np.ndarray:
         return self.codes & 0xFFFFFFFF
 
+    def as_lists(self, start: int, stop: int) -> pa.LargeListArray:
+        """The keys of each of these rows."""
+        ends = np.searchsorted(self.codes, np.arange(start, stop + 1, dtype=np.int64) << 32)
+        users = self.codes[ends[0] : ends[-1]] & 0xFFFFFFFF
+        return pa.LargeListArray.from_arrays(ends - ends[0], self.keys.take(users))
+
     def under(self, keys: pa.Array) -> Pairs:
         """With users numbered as in `keys`; strangers get the number after the last."""
+        if self.keys.equals(keys):
+            return self
         numbers = pc.index_in(self.keys, keys).fill_null(len(keys)).to_numpy()
         return Pairs.of(self.rows, numbers[self.users], keys)
 

@@ -2,49 +2,64 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec.structs import replace
 
 from contribution_bounding.checks.pairs import Pairs
-from contribution_bounding.data.capacities import Capacities
-from contribution_bounding.data.ownership import read_links
-from contribution_bounding.data.records import find_id_column, positions_in, read_record_ids
-from contribution_bounding.data.source import Source
 from contribution_bounding.options import Options
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, Ledger
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about, read_groups
+from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
+from contribution_bounding.ownership.released import Released
+from contribution_bounding.ownership.suspects import look_again
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
+from contribution_bounding.results.checks import Figures
+from contribution_bounding.tables.source import Source
+from contribution_bounding.threads import slices
+
+LEDGER_BATCH_ROWS = 1 << 16
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recount:
     """Columns of anonymous numbers for the suite, by user and by record, and the figures for a manifest."""
 
     users: dict[str, np.ndarray]
     records: dict[str, np.ndarray]
-    figures: dict[str, Any]
-    ledger_rows: pa.Table | None = None
+    figures: Figures
+    ledger_rows: Iterator[pa.RecordBatch] | None = None
+
+    def frames(self) -> tuple[Any, Any]:
+        import pandas
+
+        records = {name: cells.view(np.int8) if cells.dtype == bool else cells for name, cells in self.records.items()}
+        return pandas.DataFrame(self.users, copy=False), pandas.DataFrame(records, copy=False)
 
 
 def recount(
-    bounded: Source,
-    options: Options,
-    ownership: Source | None = None,
-    capacities: Capacities | None = None,
-    extract: Source | None = None,
-    ledger: Ledger | None = None,
+    inputs: Inputs, options: Options, extract: Source | None, history: History | None, *, lists_rows: bool = False
 ) -> Recount:
+    """`lists_rows` asks for a ledger of the version also where it has no history."""
+    bounded, ownership, ledger = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
     count = bounded.row_count
     needs_ids = "a comparison" if extract or ledger else "an ownership table" if ownership else None
     ids = read_record_ids(bounded, find_id_column(bounded, options.id_column, needed_for=needs_ids))
-    records = {"id_number": positions_in(ids, ids)}
+    records = {"id_number": _id_numbers(ids)}
 
     in_ledger = np.full(count, -1, np.int32) if ledger is None else positions_in(ids, ledger.ids)
     is_new = in_ledger < 0
     earlier = Pairs.none() if ledger is None else _released(ledger, in_ledger)
-    if ledger is not None and ledger.head is not None and ledger.head["link_table"]:
+    if history is not None and history.has_link_table:
         # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
         pairs, missing = _owners(bounded, ownership, ids, options) if ownership else (Pairs.none(), is_new)
         pairs = pairs.plus(earlier)
@@ -59,20 +74,60 @@ def recount(
         records["in_extract"] = found | ~is_new
         records["same_owners"] = pairs.agree_with(extracted.plus(earlier), count) | ~records["in_extract"]
 
-    users = {"capacity": _capacities(pairs.keys, options.capacity, capacities), "records": pairs.per_user()}
-    figures = {
-        "records": count,
-        "users": len(pairs.keys),
-        "max_contribution": int(users["records"].max(initial=0)),
-        "records_added": int(is_new.sum()),
-        "records_missing_owner": int(missing.sum()),
-        "records_withdrawn": 0,
-        "withdrawn_since_version": None,
-    }
+    users = {"capacity": _capacities(pairs.keys, options.capacity, inputs.capacities), "records": pairs.per_user()}
+    groups = read_groups(bounded, options)
+    if groups is not None and options.group_capacity:
+        users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
+        users["group_records"] = _most_in_one_group(pairs, groups, in_ledger, ledger)
+    doubts = look_again(pairs.keys, users["records"], options, inputs.capacities)
+    suspects = doubts.described(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
+    figures = Figures(
+        suspect_ids=sum(item.count for item in suspects),
+        suspects=suspects,
+        records=count,
+        users=len(pairs.keys),
+        max_contribution=int(users["records"].max(initial=0)),
+        records_added=int(is_new.sum()),
+        records_missing_owner=int(missing.sum()),
+    )
+    if ledger is not None and groups is not None:
+        new_groups = groups.filter(pa.array(is_new))
+        sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
+        figures = replace(figures, doubts=doubts_about(*(side.to_pylist() for side in sides)))
     result = Recount(users, records, figures)
-    if ledger is not None:
-        _add_history(result, ledger, in_ledger, pairs, ids, missing)
-    return result
+    if ledger is None and not lists_rows:
+        return result
+    as_written = pairs
+    if options.aliases is not None and is_new.any():
+        as_written, _ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
+    rows = _new_ledger_rows(ids, as_written, missing, is_new, groups)
+    if ledger is None:
+        return dataclasses.replace(result, ledger_rows=rows)
+    return _with_history(result, ledger, in_ledger, pairs, rows)
+
+
+def _new_ledger_rows(
+    ids: pa.ChunkedArray, pairs: Pairs, missing: np.ndarray, is_new: np.ndarray, groups: pa.Array | None
+) -> Iterator[pa.RecordBatch]:
+    """A few at a time, since ids as text take several times the memory of their numbers."""
+    for start, stop in slices(len(ids), LEDGER_BATCH_ROWS):
+        if is_new[start:stop].any():
+            columns = [
+                ids[start:stop].cast(pa.large_string()).combine_chunks(),
+                pairs.as_lists(start, stop),
+                missing[start:stop],
+                np.zeros(stop - start, np.bool_),
+                pa.nulls(stop - start, pa.large_string()) if groups is None else groups[start:stop],
+            ]
+            yield pa.record_batch(columns, schema=LEDGER_SCHEMA).filter(is_new[start:stop])
+
+
+def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
+    """Equal where the ids are, in any order. Sorting integers is far faster than looking each up."""
+    if ids.type != pa.int64():
+        return positions_in(ids, ids)
+    ordered = np.sort(ids.to_numpy())
+    return np.append(False, ordered[1:] != ordered[:-1])[: len(ids)].cumsum(dtype=np.int32)
 
 
 def _owners(
@@ -90,6 +145,27 @@ def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> 
     return limits
 
 
+def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Released | None) -> np.ndarray:
+    """For each user. Where the version adds to a group, all that was ever released in it counts."""
+    is_new = in_ledger < 0
+    entries = {"user": pairs.users, "held": np.ones(len(pairs.codes), np.int8), "new": is_new[pairs.rows].view(np.int8)}
+    if ledger is not None and len(ledger.ids):  # an earlier record stays in the group that it was released in
+        groups = pc.if_else(is_new, groups, ledger.groups.take(np.maximum(in_ledger, 0)).fill_null(""))
+    table = pa.table(entries | {"group": groups.take(pairs.rows), "ever": entries["new"]})
+    if ledger is not None:
+        users = pc.index_in(ledger.keys, pairs.keys).cast(pa.int64()).take(ledger.users)
+        ones = np.ones(len(users), np.int8)
+        earlier = pa.table(
+            [users, 0 * ones, 0 * ones, ledger.groups.take(ledger.entry_records()), ones], table.schema.names
+        )
+        table = pa.concat_tables([table, earlier.drop_null()])
+    sums = table.group_by(["user", "group"]).aggregate([(name, "sum") for name in ("held", "new", "ever")])
+    counts = pc.if_else(pc.greater(sums["new_sum"], 0), sums["ever_sum"], sums["held_sum"])
+    most = np.zeros(len(pairs.keys), np.int64)
+    np.maximum.at(most, sums["user"].to_numpy(), counts.to_numpy())
+    return most
+
+
 def _extracted(
     extract: Source, ownership: Source | None, options: Options, ids: pa.ChunkedArray, wanted: np.ndarray
 ) -> tuple[Pairs, np.ndarray]:
@@ -99,43 +175,44 @@ def _extracted(
     links = read_links(extract, ownership, extract_ids, options, np.append(wanted, False)[rows])
     found = np.zeros(len(ids) + 1, np.bool_)
     found[rows] = True
-    return Pairs.of(rows[links.records], links.users, links.keys), found[:-1]
+    return Pairs.of(rows.repeat(links.counts), links.users, links.keys), found[:-1]
 
 
-def _released(ledger: Ledger, in_ledger: np.ndarray) -> Pairs:
+def _released(ledger: Released, in_ledger: np.ndarray) -> Pairs:
     row_of = np.full(len(ledger.ids) + 1, -1)
     row_of[in_ledger] = np.arange(len(in_ledger))
     rows = row_of[ledger.entry_records()]
     return Pairs.of(rows[rows >= 0], ledger.users[rows >= 0], ledger.keys)
 
 
-def _add_history(
+def _with_history(
     result: Recount,
-    ledger: Ledger,
+    ledger: Released,
     in_ledger: np.ndarray,
     pairs: Pairs,
-    ids: pa.ChunkedArray,
-    missing: np.ndarray,
-) -> None:
+    new_rows: Iterator[pa.RecordBatch],
+) -> Recount:
     is_new = in_ledger < 0
     added = pairs.per_user(is_new)
     ever = np.bincount(ledger.users, minlength=len(ledger.keys) + 1)
     spent = ever[pc.index_in(pairs.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()]
     # A user may be over a lowered capacity for good; what matters is that nothing new of theirs gets out.
-    result.users["lifetime_records"] = np.where(added > 0, spent + added, 0)
-    result.records["not_withdrawn"] = np.append(ledger.active, True)[in_ledger]
+    users = result.users | {"lifetime_records": np.where(added > 0, spent + added, 0)}
+    records = result.records | {"not_withdrawn": np.append(ledger.active, True)[in_ledger]}
 
     leaving = ledger.active.copy()
     leaving[in_ledger[~is_new]] = False
-    result.figures["records_missing_owner"] += int(ledger.owner_missing[in_ledger[~is_new]].sum())
-    result.figures["records_withdrawn"] = int(leaving.sum())
-    result.figures["withdrawn_since_version"] = int(ledger.released_in[leaving].min()) if leaving.any() else None
+    missing_before = int(ledger.owner_missing[in_ledger[~is_new]].sum())
+    figures = replace(
+        result.figures,
+        records_missing_owner=result.figures.records_missing_owner + missing_before,
+        records_withdrawn=int(leaving.sum()),
+        withdrawn_since_version=int(ledger.released_in[leaving].min()) if leaving.any() else None,
+    )
 
-    offsets = np.searchsorted(pairs.rows, np.arange(len(ids) + 1))
-    owners = pa.LargeListArray.from_arrays(offsets, pairs.keys.take(pairs.users))
-    earlier_owners = pa.LargeListArray.from_arrays(ledger.offsets, ledger.keys.take(ledger.users))
-    changes = [
-        pa.table([ids.cast(pa.large_string()), owners, missing, ~is_new], schema=LEDGER_SCHEMA).filter(is_new),
-        pa.table([ledger.ids, earlier_owners, ledger.owner_missing, leaving], schema=LEDGER_SCHEMA).filter(leaving),
-    ]
-    result.ledger_rows = pa.concat_tables(changes)
+    owners = pa.LargeListArray.from_arrays(ledger.offsets, ledger.users)
+    gone = pa.table([ledger.ids, owners, ledger.owner_missing, leaving, ledger.groups], LEDGER_SCHEMA.names)
+    gone = gone.filter(leaving)
+    owners = gone["owners"].combine_chunks()
+    gone = gone.set_column(1, "owners", pa.LargeListArray.from_arrays(owners.offsets, ledger.keys.take(owners.values)))
+    return Recount(users, records, figures, itertools.chain(new_rows, gone.cast(LEDGER_SCHEMA).to_batches()))

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import great_expectations as gx
-import great_expectations.expectations as gxe
-from great_expectations.data_context.types.base import (
-    DataContextConfig,
-    InMemoryStoreBackendDefaults,
-    ProgressBarsConfig,
-)
-from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
+from contribution_bounding.checks.quiet import silenced
+from contribution_bounding.errors import TransientError
+from contribution_bounding.results.checks import Check
+from contribution_bounding.tables.frames import is_spark_frame
 
-from contribution_bounding.data.inputs import is_spark_frame
-from contribution_bounding.errors import BoundingError, TransientError
+with silenced():
+    import great_expectations as gx
+    import great_expectations.expectations as gxe
+    from great_expectations.data_context.types.base import (
+        DataContextConfig,
+        InMemoryStoreBackendDefaults,
+        ProgressBarsConfig,
+    )
 
-Check = dict[str, Any]  # name, description, expectation, passed, violations
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
 FLAGS = {
     "owners_known": "Every record's owners are known",
@@ -36,7 +34,6 @@ class Rule:
     name: str
     description: str
     expectations: Sequence[Any]
-    is_own: bool = False
 
 
 def judge(users: Any, records: Any, user_count: int, fewest: dict[str, tuple[str, int]]) -> list[Check]:
@@ -46,84 +43,75 @@ def judge(users: Any, records: Any, user_count: int, fewest: dict[str, tuple[str
         description = "No new record takes a user over their lifetime capacity"
         user_rules.append(Rule("within_lifetime_capacity", description, _at_most("lifetime_records", user_count)))
 
+    if "group_records" in users.columns:
+        within = _at_most("group_records", user_count, "group_capacity")
+        user_rules.append(Rule("within_group_capacity", "No user is over their capacity in a group", within))
+
     unique = gxe.ExpectColumnValuesToBeUnique(column="id_number")
     record_rules = [Rule("unique_ids", "Record ids are unique", [unique])]
     for column in filter(lambda name: name in records.columns, FLAGS):
-        holds = gxe.ExpectColumnValuesToBeBetween(column=column, min_value=1)
-        record_rules.append(Rule(column, FLAGS[column], [holds, gxe.ExpectColumnValuesToNotBeNull(column=column)]))
+        holds = gxe.ExpectColumnValuesToBeInSet(column=column, value_set=[1])  # "between" is evaluated row by row
+        # Earlier records of an append dataset may have been kept with unknown owners.
+        is_of_new = column == "owners_known" and "lifetime_records" in users.columns
+        description = "Every new record's owners are known" if is_of_new else FLAGS[column]
+        record_rules.append(Rule(column, description, [holds, gxe.ExpectColumnValuesToNotBeNull(column=column)]))
     for name, (description, count) in fewest.items():
         record_rules.append(Rule(name, description, [gxe.ExpectTableRowCountToBeBetween(min_value=count)]))
-    return _validate(users, user_rules, COUNTS_ONLY) + _validate(records, record_rules, COUNTS_ONLY)
+    return _validate(users, user_rules) + _validate(records, record_rules)
 
 
-def _at_most(column: str, user_count: int) -> list[Any]:
+def _at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]:
     # The comparison alone passes on an empty frame and on nulls.
     return [
-        gxe.ExpectColumnPairValuesAToBeGreaterThanB(column_A="capacity", column_B=column, or_equal=True),
-        gxe.ExpectColumnValuesToNotBeNull(column="capacity"),
+        gxe.ExpectColumnPairValuesAToBeGreaterThanB(column_A=limit, column_B=column, or_equal=True),
+        gxe.ExpectColumnValuesToNotBeNull(column=limit),
         gxe.ExpectColumnValuesToNotBeNull(column=column),
         gxe.ExpectTableRowCountToEqual(value=user_count),
     ]
 
 
-def judge_contents(given: Any, load: Callable[[list[str] | None], Any]) -> list[Check]:
-    """A user's own expectations, on the columns that they name. Their arguments and findings are not kept."""
-    given = given() if callable(given) else given
-    items = getattr(given, "expectations", given)
-    items = items if isinstance(items, list | tuple) else [items]
-    checks = []
-    for number, item in enumerate(items, 1):
-        expectation = _as_expectation(item, number)
-        arguments = expectation.configuration.kwargs
-        columns = [arguments[key] for key in ("column", "column_A", "column_B") if key in arguments]
-        columns += arguments.get("column_list", []) if "table" not in expectation.expectation_type else []
-        description = f"Own expectation {number}" + (f", on {', '.join(columns)}" if columns else "")
-        frame = load(columns if columns and not arguments.get("row_condition") else None)
-        rule = Rule(f"own_{number}", description, [expectation], is_own=True)
-        checks += [check | {"violations": None} for check in _validate(frame, [rule], "BOOLEAN_ONLY")]
-    return checks
-
-
-def _as_expectation(item: Any, number: int) -> Any:
-    if isinstance(item, gxe.Expectation):
-        return item
-    try:
-        return ExpectationConfiguration(type=item["type"], kwargs=item.get("kwargs", {})).to_domain_obj()
-    except Exception:
-        raise BoundingError(
-            f"expectations, item {number}: neither an Expectation nor a valid {{'type': ..., 'kwargs': ...}}."
-        ) from None
-
-
-def _validate(frame: Any, rules: Sequence[Rule], result_format: Any) -> list[Check]:
-    with _silenced():
-        batch = _as_batch(frame)
+def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
+    with silenced():
+        # As one suite, since each validation hashes the whole frame. A suite holds equal expectations only once.
+        distinct = {
+            _name(item): item.copy(update={"meta": {"name": _name(item)}})
+            for rule in rules
+            for item in rule.expectations
+        }
+        batch = as_batch(frame)
+        outcome = batch.validate(
+            gx.ExpectationSuite("rules", expectations=list(distinct.values())), result_format=COUNTS_ONLY
+        )
+        by_name = {result.expectation_config.meta["name"]: result for result in outcome.results}
         checks = []
         for rule in rules:
-            results = [batch.validate(item, result_format=result_format) for item in rule.expectations]
-            broke = any(map(_raised, results))
-            if broke and not rule.is_own:  # such as a lost executor, which says nothing about the records
+            results = [by_name[_name(item)] for item in rule.expectations]
+            if any(map(has_raised, results)):  # such as a lost executor, which says nothing about the records
                 raise TransientError(f"Great Expectations could not evaluate the check {rule.name}.")
             violations = results[0].result.get("unexpected_count")
             checks.append(
-                {
-                    "name": rule.name,
-                    "description": rule.description + (" (it could not be evaluated)" if broke else ""),
-                    "expectation": rule.expectations[0].expectation_type,
-                    "passed": all(bool(result.success) for result in results),
-                    "violations": None if violations is None else int(violations),
-                }
+                Check(
+                    name=rule.name,
+                    description=rule.description,
+                    expectation=rule.expectations[0].expectation_type,
+                    passed=all(bool(result.success) for result in results),
+                    violations=None if violations is None else int(violations),
+                )
             )
     return checks
 
 
-def _raised(result: Any) -> bool:
+def _name(expectation: Any) -> str:
+    return f"{expectation.expectation_type} {sorted(expectation.configuration.kwargs.items())}"
+
+
+def has_raised(result: Any) -> bool:
     """Errors are caught and reported as failures, either on the result or for each of its metrics."""
     info = result.exception_info or {}
     return any(item["raised_exception"] for item in ([info] if "raised_exception" in info else info.values()))
 
 
-def _as_batch(frame: Any) -> Any:
+def as_batch(frame: Any) -> Any:
     config = DataContextConfig(
         store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
         analytics_enabled=False,
@@ -133,16 +121,3 @@ def _as_batch(frame: Any) -> Any:
     source = sources.add_spark("source", persist=False) if is_spark_frame(frame) else sources.add_pandas("source")
     definition = source.add_dataframe_asset("frame").add_batch_definition_whole_dataframe("all")
     return definition.get_batch({"dataframe": frame})
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """Great Expectations logs and warns with the text of errors, which can quote a value."""
-    logger = logging.getLogger("great_expectations")
-    before = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.setLevel(before)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from contribution_bounding.cli.arguments import build_parser
 from contribution_bounding.errors import describe_safely
+from contribution_bounding.machine import seldom_collecting
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -21,11 +22,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        from contribution_bounding.cli import commands  # after parsing, so that --help is quick
+        with seldom_collecting():
+            from contribution_bounding.cli import commands  # after parsing, so that --help is quick
 
-        outcome = getattr(commands, given.command)(given)
+            outcome = getattr(commands, given.command.replace("-", "_"))(given)
         try:
-            print(json.dumps(outcome.data, indent=2) if given.json else outcome.text, flush=True)
+            print(json.dumps(outcome.data, indent=2) if given.json else "\n".join(outcome.lines), flush=True)
         except BrokenPipeError:  # as under `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(outcome.exit_code)

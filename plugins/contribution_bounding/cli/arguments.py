@@ -5,9 +5,9 @@ from __future__ import annotations
 import argparse
 
 from contribution_bounding import __version__
-from contribution_bounding.options import ENGINES, MISSING_OWNER_POLICIES, ORDERS
+from contribution_bounding.options import ENGINES, MISSING_OWNER_POLICIES, ORDERS, READY_WEIGHTS, SUSPECT_ID_POLICIES
 
-INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, TSV, JSON or JSON Lines"
+INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, JSON, Arrow, ORC, Excel, Delta or Iceberg"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -50,8 +50,48 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection(sweep)
     _add_reading(sweep)
 
+    for command in (bound, check, sweep):
+        add = command.add_argument_group("caps per group").add_argument
+        add("--group-column", metavar="COLUMN", help="such as a month or a venue; never computed from contents")
+        add("--group-capacity", metavar="N", help="the most records of one user in one group")
+
+    inspect = add_command("inspect", "show how the owners are read, and which user ids are suspect")
+    inspect.add_argument("input", metavar="INPUT", help=INPUT_HELP)
+    inspect.add_argument(
+        "--capacity", metavar="B", help="similar ids are suspect only if together they pass it (default: 1)"
+    )
+    inspect.add_argument("--show-ids", action="store_true", help="also print the busiest and the suspect ids")
+    _add_reading(inspect)
+
     versions = add_command("versions", "list the versions of a published dataset")
     versions.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+
+    for name, summary in (
+        ("withdraw", "publish the latest version again without some users or records, who then stay out"),
+        ("readmit", "lift the opt-out of some users or records for later runs"),
+        ("lookup", "list which records of some users are in which versions and training runs"),
+    ):
+        command = add_command(name, summary)
+        command.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+        command.add_argument(
+            "--users", required=name == "lookup", metavar="FILE", help="with the column user_id; - is standard input"
+        )
+        if name != "lookup":
+            command.add_argument("--records", metavar="FILE", help="with the dataset's id column")
+        command.add_argument("--encoding", metavar="NAME", help="of a file that is not Unicode")
+        if name == "withdraw":
+            command.add_argument("--ownership", metavar="FILE", help="the link table of a version of format 1")
+            command.add_argument(
+                "--missing-value", dest="missing_values", action="append", metavar="TEXT", help="its placeholders"
+            )
+
+    prune = add_command("prune", "delete the records of old versions, and the leftovers of killed runs")
+    prune.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+    prune.add_argument("--withdrawn", action="store_true", help="the versions that hold withdrawn records")
+    prune.add_argument("--keep", metavar="N", help="all but the newest N versions")
+    prune.add_argument("--yes", action="store_true", help="delete; without it, only list")
+
+    add_command("warm-up", "compile all kernels now, as in an image's build, so that no task has to")
     return parser
 
 
@@ -61,8 +101,9 @@ def _add_selection(command: argparse.ArgumentParser) -> None:
     add(
         "--weight-column",
         metavar="COLUMN",
-        help="for --order weight, highest first; one computed from contents voids the privacy guarantee",
+        help="for --order optimal or weight; one computed from contents voids the privacy guarantee",
     )
+    add("--weight-by", choices=READY_WEIGHTS, help="in its place: a record weighs as much as it has owners")
     add("--max-rounds", metavar="R", help="stop after this many rounds (default: no limit)")
     add("--seed", metavar="N", help="fixes the random order and all ties (default: 0)")
 
@@ -77,7 +118,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="repeat for several; may be a path such as authors[].id (default: owners)",
     )
-    add("--owner-separator", metavar="TEXT", help="what parts the owners in a text cell")
+    add(
+        "--owner-separator", action="append", metavar="TEXT", help="what parts the owners in a cell; repeat for several"
+    )
+    add("--owner-pattern", metavar="REGEX", help="in its place: each match in a cell is an owner (RE2)")
+    add("--aliases", metavar="FILE", help="other ids of the same user, with columns alias, user_id")
+    add("--on-suspect-ids", choices=SUSPECT_ID_POLICIES, help="where an id may not be one person (default: warn)")
     add(
         "--ownership",
         metavar="FILE",
@@ -99,3 +145,5 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help="a placeholder that means an unknown owner; repeat for several",
     )
     add("--encoding", metavar="NAME", help="of text files that are not Unicode, such as cp1251")
+    add("--records-path", metavar="PATH", help="where the records lie in a JSON document, such as value")
+    add("--schema", metavar="TYPES", help="of a text source, as in label:int64,text:string; or such a JSON file")

@@ -1,116 +1,181 @@
-"""One function for each command."""
+"""One function for each command. Each imports only the step that it needs."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from contribution_bounding import wording
-from contribution_bounding.data.inputs import Inputs
-from contribution_bounding.data.storage import Location, locate
+from contribution_bounding.backends import backend_on
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import OPTION_NAMES, SELECTION_OPTIONS, Options, whole_number
-from contribution_bounding.publishing.dataset import Dataset, describe_history, describe_version, latest
+from contribution_bounding.options import OPTION_NAMES, Options, whole_number
+from contribution_bounding.report.findings import Findings
+from contribution_bounding.results.encoding import Json, to_json
+from contribution_bounding.spark.session import Cluster
+from contribution_bounding.tables.storage import Location, locate, standard_input
 
 
 @dataclass(frozen=True)
 class Outcome:
-    data: Any
-    text: str
+    data: Json | list[Json]
+    lines: Sequence[str]
     exit_code: int = 0
 
 
 def bound(given: Namespace) -> Outcome:
-    from contribution_bounding.spark.session import Cluster
-    from contribution_bounding.steps.bound import BoundRequest
-    from contribution_bounding.steps.engines import steps_on
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
 
     options, destination = Options.parse(**_options_in(given)), locate(given.output)
     if given.spark_master and given.engine != "spark":
         raise BoundingError("--spark-master needs --engine spark.")
-    capacities, ownership = (path and locate(path) for path in (given.capacities, given.ownership))
-    request = BoundRequest(locate(given.input), options, destination, capacities, ownership, add_positions=False)
+    request = BoundRequest(
+        locate(given.input),
+        options,
+        destination,
+        _place(given.capacities),
+        _place(given.ownership),
+        add_positions=False,
+    )
     report = _report_place(given)
-    result = steps_on(Cluster(given.spark_master) if given.engine == "spark" else None).bound_records(request)
-    summary = result["summary"]
-    _write_report(report, "bound", result | {"engine": given.engine}, given)
-    return Outcome(summary, "\n".join([*wording.summary_lines(summary), f"Wrote {destination}"]))
+    result = bound(request, backend_on(Cluster(given.spark_master) if given.engine == "spark" else None))
+    _write_report(report, Findings.of(result, Findings(engine=given.engine)), given)
+    return Outcome(to_json(result.summary), [*wording.summary_lines(result.summary), f"Wrote {destination}"])
 
 
 def check(given: Namespace) -> Outcome:
-    from contribution_bounding.checks.published import check_version, find_version
-    from contribution_bounding.checks.recount import recount
-    from contribution_bounding.checks.verdict import judge_recount
+    from contribution_bounding.pipeline.verify import VerifyRequest, verify
 
     report = _report_place(given)
-    if version := find_version(locate(given.input), given.dataset_version):
-        result = check_version(*version, _options_in(given), given.ownership, given.capacities)
-        background = describe_version(*version)
-        if report is not None:
-            background |= describe_history(version[0].manifests(), version[1])
-    elif given.dataset_version is not None:
-        raise BoundingError(f"{locate(given.input)} is not a published dataset, so it has no versions.")
-    else:
-        options = Options.parse(**_options_in(given))
-        inputs = _inputs(given, options)
-        counts = recount(inputs.records, options, inputs.ownership, inputs.capacities)
-        result = counts.figures | {"checks": judge_recount(counts, {})}
-        background = {"options": options.describe() | dict.fromkeys(SELECTION_OPTIONS)}
-    _write_report(report, "check", background | result, given)
-    passed = all(item["passed"] for item in result["checks"])
-    return Outcome({"passed": passed, **result}, "\n".join(wording.check_lines(result)), 0 if passed else 1)
+    tables = _place(given.ownership), _place(given.capacities)
+    found = verify(VerifyRequest(locate(given.input), _options_in(given), *tables, given.dataset_version))
+    version, figures = found.version, found.figures
+    warnings = tuple(map(str, figures.suspects)) if figures else ()
+    judged = Findings(checks=found.checks, warnings=warnings or None, options=found.options)
+    _write_report(report, Findings.of(version, figures, judged), given)
+    data = {
+        "passed": found.passed,
+        **({"version": version.version, "uri": version.uri} if version else {}),
+        **(to_json(figures) if figures else {}),
+        "checks": list(map(to_json, found.checks)),
+    }
+    title = [f"Version {version.version}: {version.uri}"] if version else []
+    return Outcome(
+        data,
+        title + wording.check_lines(found.checks, figures) + wording.warning_lines(warnings),
+        0 if found.passed else 1,
+    )
 
 
 def sweep(given: Namespace) -> Outcome:
-    from contribution_bounding.selection.sweep import sweep
+    from contribution_bounding.ownership.opening import Inputs, as_source, reading_of, with_aliases
+    from contribution_bounding.pipeline.sweep import sweep
 
     capacities = sorted({whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
-    options = Options.parse(**_options_in(given) | {"capacity": capacities[0]})
-    result = sweep(_inputs(given, options), options, capacities, given.by)
-    return Outcome(result, "\n".join(wording.sweep_lines(result)))
+    options = with_aliases(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
+    records = as_source("records", given.input, reading_of(options, given.by))
+    inputs = Inputs.open(records, _place(given.ownership), _place(given.capacities), options)
+    found = sweep(inputs, options, capacities, given.by)
+    rows = [{"capacity": capacity, **to_json(summary)} for capacity, summary in found.capacities.items()]
+    breakdown = {"not_private": to_json(found.not_private)} if found.not_private else {}
+    return Outcome({"order": found.order, "capacities": rows, **breakdown}, wording.sweep_lines(found))
+
+
+def inspect(given: Namespace) -> Outcome:
+    from contribution_bounding.ownership.opening import Inputs, with_aliases
+    from contribution_bounding.pipeline.inspection import inspect
+
+    options = with_aliases(Options.parse(**{"capacity": 1} | _options_in(given)))
+    inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
+    found = inspect(inputs, options, given.show_ids)
+    return Outcome(
+        to_json(found),
+        wording.inspection_lines(found),
+        int(found.suspect_ids > 0 and options.on_suspect_ids == "error"),
+    )
 
 
 def versions(given: Namespace) -> Outcome:
+    from contribution_bounding.publishing.dataset import Dataset
+    from contribution_bounding.publishing.opt_outs import closed_versions, read_entries
+
     dataset = Dataset(locate(given.input))
-    manifests = dataset.manifests()
-    newest = latest(manifests)
-    if newest is None:
-        raise BoundingError(f"{dataset.root} has no published version.")
-    keys = (
-        "version",
-        "mode",
-        "data_time",
-        "published_at",
-        "records",
-        "records_withdrawn",
-        "max_contribution",
-        "run",
-    )
-    rows = [
-        {key: item[key] for key in keys} | {"uri": str(dataset.root / item["path"]), "latest": item is newest}
-        for item in manifests
-    ]
-    return Outcome(rows, "\n".join(wording.version_lines(rows)))
+    rows = dataset.list_versions(lambda manifests: closed_versions(manifests, read_entries(dataset)))
+    return Outcome(list(map(to_json, rows)), wording.version_lines(rows))
+
+
+def withdraw(given: Namespace) -> Outcome:
+    from contribution_bounding.pipeline.withdraw import Hints, withdraw
+
+    with _request(given) as request:
+        done = withdraw(request, Hints(_place(given.ownership), tuple(given.missing_values or ())))
+    return Outcome(to_json(done), wording.withdrawal_lines(done))
+
+
+def readmit(given: Namespace) -> Outcome:
+    from contribution_bounding.pipeline.requests import readmit
+
+    with _request(given) as request:
+        count = readmit(request)
+    return Outcome({"opt_outs_lifted": count}, [f"Opt-outs lifted: {count:,}. What was spent stays spent."])
+
+
+def lookup(given: Namespace) -> Outcome:
+    from contribution_bounding.pipeline.requests import lookup
+
+    with _request(given) as request:
+        answers = lookup(request)
+    return Outcome(list(map(to_json, answers)), wording.lookup_lines(answers))
+
+
+def prune(given: Namespace) -> Outcome:
+    from contribution_bounding.publishing.dataset import Dataset
+    from contribution_bounding.publishing.pruning import prune
+
+    keep = None if given.keep is None else whole_number("--keep", given.keep, 1)
+    done = prune(Dataset(locate(given.input)), withdrawn=given.withdrawn, keep=keep, delete=given.yes)
+    return Outcome(to_json(done), wording.pruning_lines(done))
+
+
+def warm_up(given: Namespace) -> Outcome:
+    from contribution_bounding.pipeline.warm_up import warm_up
+
+    folder = warm_up()
+    return Outcome({"cache": folder}, [f"The kernels are compiled, and kept under {folder}"])
+
+
+@contextmanager
+def _request(given: Namespace) -> Iterator[Any]:
+    from contribution_bounding.pipeline.requests import Request
+
+    paths = [given.users, getattr(given, "records", None)]
+    with standard_input() if "-" in paths else nullcontext() as piped:
+        users, records = (piped if path == "-" else _place(path) for path in paths)
+        yield Request(locate(given.input), users, records, Options.parse(capacity=0, encoding=given.encoding).encoding)
+
+
+def _place(path: str | None) -> Location | None:
+    if path == "":  # as an unset shell variable gives, which must not read as "nobody has opted out"
+        raise BoundingError("A flag that takes a file was given an empty name.")
+    return None if path is None else locate(path)
 
 
 def _report_place(given: Namespace) -> Location | None:
     if given.report is not None and not given.report.lower().endswith((".html", ".htm")):
         raise BoundingError("The report's name must end in .html.")
-    return None if given.report is None else locate(given.report)
+    return _place(given.report)
 
 
-def _write_report(place: Location | None, step: str, result: dict[str, Any], given: Namespace) -> None:
+def _write_report(place: Location | None, findings: Findings, given: Namespace) -> None:
     if place is not None:
-        from contribution_bounding.report.page import render_result
+        from contribution_bounding.report.page import render_findings
 
         with place.create() as stream:
-            stream.write(render_result(step, result, locate(given.input).name).encode(errors="replace"))
+            stream.write(render_findings(findings, locate(given.input).name).encode(errors="replace"))
 
 
-def _options_in(given: Namespace) -> dict[str, Any]:
-    return {name: value for name in OPTION_NAMES if (value := getattr(given, name, None)) is not None}
-
-
-def _inputs(given: Namespace, options: Options) -> Inputs:
-    return Inputs.open(given.input, given.ownership, given.capacities, options)
+def _options_in(given: Namespace) -> dict[str, object]:
+    options = {name: value for name in OPTION_NAMES if (value := getattr(given, name, None)) is not None}
+    return options | ({"aliases": _place(options["aliases"])} if "aliases" in options else {})

@@ -9,19 +9,44 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+KERNELS: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Never `parallel`: numba's OpenMP layer kills the children that Airflow forks."""
+    """Compile on first use. Never `parallel`: numba's OpenMP layer kills the children that Airflow forks.
+
+    Callers allocate the arrays: each NumPy function in a kernel is compiled too, and takes longer than its loops.
+    """
+    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(function, nogil=True, cache=True))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no writable folder for the cache, so compile in every process
-        return cast(Function, numba.njit(function, nogil=True))
+        compiled = numba.njit(function, **options)
+    KERNELS.append(compiled)
+    return cast(Function, compiled)
+
+
+def cache_folders() -> list[str]:
+    """Empty if some kernel has none."""
+    folders = [compiled.stats.cache_path for compiled in KERNELS]
+    return folders if all(folders) else []
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. It is cached as part of them, so it must stand in their file."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
+
+
+def read_only(array: Array) -> Array:
+    """A kernel would be compiled once for Arrow's buffers, which are read-only, and again for NumPy's."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import uint64 as u64
 
-from contribution_bounding.engine.compiled import Array, kernel, load_word
+from contribution_bounding.engine.compiled import Array, helper, kernel, load_word, read_only
 
 PRIME_1 = u64(0x9E3779B185EBCA87)
 PRIME_2 = u64(0xC2B2AE3D27D4EB4F)
@@ -21,13 +21,42 @@ SPARK_SEED = u64(42)
 def hash_texts(utf8: Array, offsets: Array, seed: int) -> Array:
     """The signed hash of each text `utf8[offsets[i]:offsets[i + 1]]`."""
     seed_bytes = np.frombuffer(seed.to_bytes(8, "little", signed=True), np.uint8)
-    chained = _hash_each(seed_bytes, np.array([0, 8], np.int64), SPARK_SEED)[0]
-    return _hash_each(utf8, offsets, chained).view(np.int64)
+    chained = _hashes(seed_bytes, np.array([0, 8], np.int64), SPARK_SEED)[0]
+    return _hashes(utf8, offsets, chained).view(np.int64)
+
+
+def hash_integers(numbers: Array, seed: int) -> Array:
+    """The hashes of their texts, which Arrow takes several times as long to write."""
+    utf8, offsets = np.empty(20 * len(numbers), np.uint8), np.zeros(len(numbers) + 1, np.int64)
+    _write_backwards(read_only(numbers), utf8, offsets)
+    return hash_texts(utf8, offsets, seed)[::-1]
+
+
+def _hashes(data: Array, offsets: Array, seed: u64) -> Array:
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    _hash_each(read_only(data), read_only(offsets), seed, hashes)
+    return hashes
 
 
 @kernel
-def _hash_each(data: Array, offsets: Array, seed: u64) -> Array:
-    hashes = np.empty(len(offsets) - 1, np.uint64)
+def _write_backwards(numbers: Array, utf8: Array, offsets: Array) -> None:
+    """From the end of `utf8`, since the last digit is found first. So the texts stand in reverse order."""
+    at = offsets[len(numbers)] = len(utf8)
+    for index in range(len(numbers)):
+        rest = u64(0) - u64(numbers[index]) if numbers[index] < 0 else u64(numbers[index])
+        while True:
+            at -= 1
+            utf8[at] = u64(48) + rest % u64(10)
+            rest //= u64(10)
+            if rest == 0:
+                break
+        utf8[at - 1] = 45  # a minus, which is overwritten unless it is wanted
+        at -= numbers[index] < 0
+        offsets[len(numbers) - 1 - index] = at
+
+
+@kernel
+def _hash_each(data: Array, offsets: Array, seed: u64, hashes: Array) -> None:
     for index in range(len(hashes)):
         at, end = offsets[index], offsets[index + 1]
         length = u64(end - at)
@@ -53,10 +82,9 @@ def _hash_each(data: Array, offsets: Array, seed: u64) -> Array:
         state = (state ^ (state >> u64(33))) * PRIME_2
         state = (state ^ (state >> u64(29))) * PRIME_3
         hashes[index] = state ^ (state >> u64(32))
-    return hashes
 
 
-@kernel
+@helper
 def _half_word(data: Array, at: int) -> u64:
     word = u64(0)
     for byte in range(4):
@@ -64,11 +92,11 @@ def _half_word(data: Array, at: int) -> u64:
     return word
 
 
-@kernel
+@helper
 def _rotate(word: u64, bits: int) -> u64:
     return (word << u64(bits)) | (word >> u64(64 - bits))
 
 
-@kernel
+@helper
 def _mix(state: u64, word: u64) -> u64:
     return _rotate(state + word * PRIME_2, 31) * PRIME_1

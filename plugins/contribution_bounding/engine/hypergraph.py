@@ -8,6 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from contribution_bounding.engine.compiled import Array, kernel, prefetch
+from contribution_bounding.threads import in_order, in_slices, slices
+
+FEW_OWNERS = 16  # up to here, comparing a record's owners with each other is faster than looking them up
 
 
 @dataclass(frozen=True)
@@ -20,17 +23,24 @@ class Hypergraph:
     ranks: Array | None = None  # int64, beside `owners`: that owner's rank for that record, lowest first
 
     @classmethod
+    def from_lists(cls, counts: Array, users: Array, user_count: int) -> Hypergraph:
+        """Each record has its count of `users`, an array that is taken over. A repeated user counts once."""
+        offsets = np.zeros(len(counts) + 1, np.int64)
+        _drop_repeats(counts.astype(np.int32, copy=False), users, np.zeros(user_count, np.int32), offsets)
+        return cls(offsets, users[: offsets[-1]], user_count)
+
+    @classmethod
     def from_links(
         cls, records: Array, users: Array, record_count: int, user_count: int, ranks: Array | None = None
     ) -> Hypergraph:
         """Build from (record, user) pairs in any order. A repeated pair counts once, with its best rank."""
         if ranks is None:
             offsets, owners = group_by(records, users, record_count)
-            return cls(offsets, owners[_drop_repeats(offsets, owners, user_count)], user_count)
-        best_first = np.argsort(ranks).astype(np.int32)
-        offsets, links = group_by(records[best_first], best_first, record_count)
-        links = links[_drop_repeats(offsets, users[links], user_count)]
-        return cls(offsets, users[links], user_count, ranks[links])
+            return cls.from_lists(np.diff(offsets), owners, user_count)
+        best_first = np.argsort(ranks)
+        pairs = (records.astype(np.int64) << 32 | users)[best_first]
+        links = best_first[np.unique(pairs, return_index=True)[1]]
+        return cls(offsets_of(count_values(records[links], record_count)), users[links], user_count, ranks[links])
 
     @property
     def record_count(self) -> int:
@@ -39,7 +49,9 @@ class Hypergraph:
     @property
     def sizes(self) -> Array:
         """The number of owners of each record."""
-        return np.diff(self.offsets)
+        sizes: Array = np.empty(self.record_count, np.int32)
+        np.subtract(self.offsets[1:], self.offsets[:-1], out=sizes, casting="unsafe")
+        return sizes
 
     @cached_property
     def degrees(self) -> Array:
@@ -48,24 +60,39 @@ class Hypergraph:
 
     def contributions(self, chosen: Array) -> Array:
         """The number of each user's records for which `chosen` is true."""
-        return _count_owners(self.offsets, self.owners, chosen, self.user_count)
+        return self.take(np.flatnonzero(chosen)).degrees
 
     def sum_over_owners(self, values: Array) -> Array:
         """For each record, the sum of its owners' integer `values`."""
-        return _sum_over_owners(self.offsets, self.owners, values.astype(np.int64, copy=False))
+        values, sums = values.astype(np.int64, copy=False), np.zeros(self.record_count, np.int64)
+        in_slices(len(sums), lambda start, stop: _add_up(self.offsets[start:], self.owners, values, sums[start:stop]))
+        return sums
 
     def take(self, records: Array, counted: Array | None = None) -> Hypergraph:
-        """These records in this order, without ranks, and with only the owners marked in `counted`."""
-        counted = np.ones(self.user_count, np.bool_) if counted is None else counted
-        offsets, owners = _take(self.offsets, self.owners, records.astype(np.int32, copy=False), counted)
-        return Hypergraph(offsets, owners, self.user_count)
+        """These distinct records in this order, without ranks, and with only the owners marked in `counted`."""
+        flags = as_bits(np.ones(self.user_count, np.bool_) if counted is None else counted)
+        offsets = np.zeros(len(records) + 1, np.int64)
+        owners = np.empty(len(self.owners), np.int32)  # pages that stay untouched cost no memory
+
+        def gather(ends: tuple[int, int]) -> tuple[Array, Array]:
+            some = records[slice(*ends)].astype(np.int32, copy=False)
+            starts, stops = np.empty((2, len(some)), np.int64)
+            found = np.empty(_locate(self.offsets, some, starts, stops) + 1, np.int32)
+            _copy_owners(self.owners, flags, starts, stops, found)
+            return stops, found[: stops[-1]]
+
+        for (start, stop), (ends, found) in zip(
+            slices(len(records)), in_order(gather, slices(len(records))), strict=True
+        ):
+            np.add(ends, offsets[start], out=offsets[start + 1 : stop + 1])
+            owners[offsets[start] : offsets[stop]] = found
+        return Hypergraph(offsets, owners[: offsets[-1]], self.user_count)
 
     def emptied(self, records: Array) -> Hypergraph:
         """The same numbering, with no owners for the records marked in `records`."""
         stays = np.repeat(~records, self.sizes)
-        offsets = np.concatenate([[0], np.cumsum(np.where(records, 0, self.sizes))])
         ranks = None if self.ranks is None else self.ranks[stays]
-        return Hypergraph(offsets, self.owners[stays], self.user_count, ranks)
+        return Hypergraph(offsets_of(np.where(records, 0, self.sizes)), self.owners[stays], self.user_count, ranks)
 
     def entry_records(self) -> Array:
         """Beside `owners`: the record of each entry."""
@@ -76,76 +103,91 @@ class Hypergraph:
         return group_by(self.owners, self.entry_records(), self.user_count)
 
 
-@kernel
+def as_bits(flags: Array) -> Array:
+    """So that a flag for every user fits the processor's cache. Flag u is bit `u & 7` of byte `u >> 3`."""
+    return np.packbits(flags, bitorder="little")
+
+
+def offsets_of(counts: Array) -> Array:
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
 def count_values(values: Array, limit: int) -> Array:
     """Like `numpy.bincount`, which would first copy all values to 64 bits."""
     counts = np.zeros(limit, np.int32)
-    for value in values:
-        counts[value] += 1
+    _count(values.astype(np.int32, copy=False), counts)
     return counts
 
 
-@kernel
 def group_by(keys: Array, values: Array, key_count: int) -> tuple[Array, Array]:
     """A stable counting sort: offsets by key, and the values in that arrangement."""
-    offsets = np.zeros(key_count + 2, np.int64)
-    for key in keys:
-        offsets[key + 2] += 1
-    for key in range(2, len(offsets)):
-        offsets[key] += offsets[key - 1]
-    grouped = np.empty(len(values), np.int32)
+    offsets, grouped = offsets_of(count_values(keys, key_count)), np.empty(len(values), np.int32)
+    _scatter(keys, values, offsets.copy(), grouped)
+    return offsets, grouped
+
+
+@kernel
+def _count(values: Array, counts: Array) -> None:
+    for index in range(len(values)):
+        if index + 32 < len(values):
+            prefetch(counts, values[index + 32])
+        counts[values[index]] += 1
+
+
+@kernel
+def _scatter(keys: Array, values: Array, places: Array, grouped: Array) -> None:
     for index in range(len(keys)):
-        grouped[offsets[keys[index] + 1]] = values[index]
-        offsets[keys[index] + 1] += 1
-    return offsets[:-1], grouped
+        grouped[places[keys[index]]] = values[index]
+        places[keys[index]] += 1
 
 
 @kernel
-def _drop_repeats(offsets: Array, owners: Array, user_count: int) -> Array:
-    """Mark the first entry of each owner in each record, and shrink `offsets` to those."""
-    first = np.empty(len(owners), np.bool_)
-    last_record = np.full(user_count, -1, np.int32)
-    start = kept = 0
-    for record in range(len(offsets) - 1):
-        for entry in range(start, offsets[record + 1]):
-            first[entry] = last_record[owners[entry]] != record
-            last_record[owners[entry]] = record
-            kept += first[entry]
-        start = offsets[record + 1]
-        offsets[record + 1] = kept
-    return first
+def _drop_repeats(counts: Array, users: Array, last_seen: Array, offsets: Array) -> None:
+    """Move the first entry of each user in each record to the front of `users`."""
+    start = size = 0
+    for record in range(len(counts)):
+        for entry in range(start, start + counts[record]):
+            user, is_new = users[entry], True
+            if counts[record] <= FEW_OWNERS:
+                for earlier in range(offsets[record], size):
+                    is_new &= users[earlier] != user
+            else:
+                is_new = last_seen[user] != record + 1
+                last_seen[user] = record + 1
+            users[size] = user
+            size += is_new
+        start += counts[record]
+        offsets[record + 1] = size
 
 
 @kernel
-def _count_owners(offsets: Array, owners: Array, chosen: Array, user_count: int) -> Array:
-    counts = np.zeros(user_count, np.int32)
-    for record in range(len(chosen)):
-        if chosen[record]:
-            for entry in range(offsets[record], offsets[record + 1]):
-                counts[owners[entry]] += 1
-    return counts
-
-
-@kernel
-def _sum_over_owners(offsets: Array, owners: Array, values: Array) -> Array:
-    sums = np.zeros(len(offsets) - 1, np.int64)
+def _add_up(offsets: Array, owners: Array, values: Array, sums: Array) -> None:
     for record in range(len(sums)):
         for entry in range(offsets[record], offsets[record + 1]):
             sums[record] += values[owners[entry]]
-    return sums
 
 
 @kernel
-def _take(offsets: Array, owners: Array, records: Array, counted: Array) -> tuple[Array, Array]:
-    new_offsets = np.zeros(len(records) + 1, np.int64)
-    new_owners = np.empty(len(owners) + 1, np.int32)  # pages that stay untouched cost no memory
-    size = 0
+def _locate(offsets: Array, records: Array, starts: Array, stops: Array) -> int:
+    entries = 0
     for index in range(len(records)):
         if index + 32 < len(records):
             prefetch(offsets, records[index + 32])
-            prefetch(owners, offsets[records[index + 16]])
-        for entry in range(offsets[records[index]], offsets[records[index] + 1]):
-            new_owners[size] = owners[entry]
-            size += counted[owners[entry]]
-        new_offsets[index + 1] = size
-    return new_offsets, new_owners[:size]
+        starts[index], stops[index] = offsets[records[index]], offsets[records[index] + 1]
+        entries += stops[index] - starts[index]
+    return entries
+
+
+@kernel
+def _copy_owners(owners: Array, counted: Array, starts: Array, stops: Array, found: Array) -> None:
+    """Afterwards `stops` holds where each record ends in `found`."""
+    size = 0
+    for index in range(len(starts)):
+        if index + 16 < len(starts):
+            prefetch(owners, starts[index + 16])
+        for entry in range(starts[index], stops[index]):
+            found[size] = owners[entry]
+            size += counted[owners[entry] >> 3] >> (owners[entry] & 7) & 1
+        stops[index] = size

@@ -8,26 +8,31 @@ import numpy as np
 
 from contribution_bounding.engine.compiled import Array
 from contribution_bounding.engine.hypergraph import Hypergraph
+from contribution_bounding.threads import in_slices
 
 # Scores are whole multiples of 1 / CONTEST_SCALE, so that the order of a sum cannot change it.
 CONTEST_SCALE = 1 << 20
 
 
 def by_hash(hashes: Array, rank_ids: Callable[[Array], Array]) -> Array:
-    """Records by signed hash, then by id. `rank_ids` ranks the ids of the few records it is asked about."""
+    """Records by signed hash, then by id. `rank_ids` ranks the few that it is asked about. Uses `hashes` up."""
     # Sorting plain integers is several times faster than argsort, so the record number rides in the low bits.
     bits = len(hashes).bit_length()
-    packed = hashes >> bits
-    packed <<= bits
-    packed |= np.arange(len(hashes), dtype=np.int32)
+    packed, low_bits, order = hashes, hashes.astype(np.uint32), np.empty(len(hashes), np.int32)
+
+    def pack(start: int, stop: int) -> None:
+        packed[start:stop] &= -1 << bits
+        packed[start:stop] |= np.arange(start, stop, dtype=np.int32)
+
+    in_slices(len(hashes), pack)
     packed.sort()
-    order = (packed & ((1 << bits) - 1)).astype(np.int32)
+    np.bitwise_and(packed, (1 << bits) - 1, out=order, casting="unsafe")
     packed >>= bits
     clashes = np.flatnonzero(packed[1:] == packed[:-1])
     if len(clashes):
         places = np.union1d(clashes, clashes + 1)
         records = order[places]
-        order[places] = records[np.lexsort((rank_ids(records), hashes[records]))]
+        order[places] = records[np.lexsort((rank_ids(records), low_bits[records], packed[places]))]
     return order
 
 
@@ -49,3 +54,9 @@ def contest_scores(graph: Hypergraph, capacities: Array) -> Array:
     degrees = graph.degrees.astype(np.int64)
     excess = degrees - np.minimum(capacities, degrees)
     return graph.sum_over_owners(excess * CONTEST_SCALE // np.maximum(degrees, 1))
+
+
+def by_weight(order: Array, weights: Array) -> Array:
+    """Heaviest first; ties stay as in `order`."""
+    distinct = np.unique(weights)
+    return by_score(order, len(distinct) - np.searchsorted(distinct, weights))

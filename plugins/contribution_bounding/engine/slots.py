@@ -14,18 +14,25 @@ from __future__ import annotations
 
 import numpy as np
 
-from contribution_bounding.engine.compiled import Array, kernel, prefetch
+from contribution_bounding.engine.compiled import Array, helper, kernel, prefetch
+from contribution_bounding.engine.hypergraph import offsets_of
 
 NEVER = 2**31 - 1
 # One user's state is contiguous: slots left, last round that kept a record of theirs, then the heap.
 LEFT, LAST_KEPT, HEAP = 0, 1, 2
 
 
-@kernel
 def run_slots(offsets: Array, owners: Array, slots: Array) -> Array:
     """For records given best first, the round that keeps each, or 0."""
-    state, starts = _initial_state(slots)
-    kept_in = np.zeros(len(offsets) - 1, np.int32)
+    starts = offsets_of(slots + HEAP)
+    state, kept_in = np.ones(starts[-1], np.int32), np.zeros(len(offsets) - 1, np.int32)
+    state[starts[:-1] + LEFT], state[starts[:-1] + LAST_KEPT] = slots, 0
+    _take_slots(offsets, owners, state, starts, kept_in)
+    return kept_in
+
+
+@kernel
+def _take_slots(offsets: Array, owners: Array, state: Array, starts: Array, kept_in: Array) -> None:
     for record in range(len(kept_in)):
         all_propose, dies = 1, NEVER
         for entry in range(offsets[record], offsets[record + 1]):
@@ -48,22 +55,9 @@ def run_slots(offsets: Array, owners: Array, slots: Array) -> Array:
                 _replace_earliest(state, user, state[user + HEAP + state[user + LEFT]])
             elif state[user + LEFT] > 0 and state[user + HEAP] <= dies:
                 _replace_earliest(state, user, dies + 1)
-    return kept_in
 
 
-@kernel
-def _initial_state(slots: Array) -> tuple[Array, Array]:
-    starts = np.empty(len(slots), np.int64)
-    state = np.ones(HEAP * len(slots) + slots.sum(), np.int32)
-    at = 0
-    for user in range(len(slots)):
-        starts[user] = at
-        state[at + LEFT], state[at + LAST_KEPT] = slots[user], 0
-        at += HEAP + slots[user]
-    return state, starts
-
-
-@kernel
+@helper
 def _replace_earliest(state: Array, user: int, free_from: int) -> None:
     heap, size, parent = user + HEAP, state[user + LEFT], 0
     while 2 * parent + 1 < size:

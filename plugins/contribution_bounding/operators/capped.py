@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from contribution_bounding.compat import Context
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
-from contribution_bounding.operators.paths import as_written
+from contribution_bounding.operators.context import times_of
+from contribution_bounding.operators.written import as_written
 from contribution_bounding.options import OPTION_NAMES, Options, is_unset
+from contribution_bounding.results.settings import RecordedOptions
+from contribution_bounding.results.steps import Bounded, Handoff
+from contribution_bounding.tables.storage import Location
 
 if TYPE_CHECKING:
-    from contribution_bounding.data.storage import Location
+    from contribution_bounding.pipeline.check import CheckRequest
+    from contribution_bounding.pipeline.target import Target
 
 
 class Withheld:
@@ -19,6 +25,10 @@ class Withheld:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    @classmethod
+    def if_table(cls, value: Any) -> Any:
+        return cls(value) if hasattr(value, "shape") or isinstance(value, Mapping | list | tuple) else value
 
     def __repr__(self) -> str:
         return "<withheld>"
@@ -34,11 +44,17 @@ class CappedStep(Step):
         "parameters",
         "ownership",
         "owner_separator",
+        "owner_pattern",
+        "aliases",
+        "aliases_sql",
+        "on_suspect_ids",
         "exact_ids",
         "on_missing_owner",
+        "group_column",
+        "group_capacity",
     )
     template_ext: Sequence[str] = (".sql",)
-    template_fields_renderers = {"capacities_sql": "sql"}  # noqa: RUF012
+    template_fields_renderers = {"capacities_sql": "sql", "aliases_sql": "sql"}  # noqa: RUF012
 
     def __init__(
         self,
@@ -49,51 +65,87 @@ class CappedStep(Step):
         conn_id: str | None = None,
         parameters: Mapping[str, Any] | None = None,
         ownership: Any = None,
-        owner_separator: str | None = None,
+        owner_separator: str | Sequence[str] | None = None,
+        owner_pattern: str | None = None,
+        aliases: Any = None,
+        aliases_sql: str | None = None,
+        on_suspect_ids: str | None = None,
         exact_ids: bool | str | None = None,
         on_missing_owner: str | None = None,
         missing_values: str | Sequence[str] | None = None,
+        group_column: str | None = None,
+        group_capacity: int | str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.capacity = capacity
-        names_users = hasattr(capacities, "shape") or isinstance(capacities, Mapping | list | tuple)
-        self.capacities = Withheld(capacities) if names_users else capacities
+        self.capacities = Withheld.if_table(capacities)
         self.capacities_sql = capacities_sql
         self.conn_id = conn_id
         self.parameters = parameters
         self.ownership = ownership
         self.owner_separator = owner_separator
+        self.owner_pattern = owner_pattern
+        self.aliases = Withheld.if_table(aliases)
+        self.aliases_sql = aliases_sql
+        self.on_suspect_ids = on_suspect_ids
         self.exact_ids = exact_ids
         self.on_missing_owner = on_missing_owner
         self.missing_values = missing_values
+        self.group_column = group_column
+        self.group_capacity = group_capacity
 
-    def options(self, inherit: Sequence[str] = OPTION_NAMES) -> Options:
-        """Own arguments, and for the rest of `inherit` what the task before used."""
-        before = {name: value for name, value in self.upstream.get("options", {}).items() if name in inherit}
+    def options(self, inherited: RecordedOptions) -> Options:
         own = {name: value for name in OPTION_NAMES if not is_unset(value := getattr(self, name, None))}
-        return Options.parse(**(before | own))
+        return inherited.overridden(**own | {"aliases": self.user_table("aliases")})
 
     def ownership_place(self) -> Location | None:
         self._refuse_vanished("ownership")
-        given = self.upstream.get("ownership_uri") if is_unset(self.ownership) else self.ownership
+        inherited = self.before.ownership_uri if self.before else None
+        given = inherited if is_unset(self.ownership) else self.ownership
         return None if given is None else self.locate(given, "ownership")
 
-    def capacities_source(self) -> Any:
-        """Fetched afresh by every task, so that the check compares with the source and not with a copy."""
-        from contribution_bounding.operators.connections import open_database
+    def target(self, context: Context, dataset: Any, mode: str) -> Target | None:
+        from contribution_bounding.pipeline.target import Target
 
-        self._refuse_vanished("capacities", "capacities_sql")
-        if self.capacities_sql and not is_unset(self.capacities_sql):
-            if not is_unset(self.capacities):
-                raise BoundingError("Give either capacities or capacities_sql, and not both.")
-            return open_database(self.conn_id).source("capacities_sql", self.capacities_sql, self.parameters or {})
-        given = self.capacities.value if isinstance(self.capacities, Withheld) else self.capacities
+        data_time = times_of(context).of_data(self.before.window if self.before else None)
+        return None if is_unset(dataset) else Target(self.locate(dataset, "dataset"), mode, data_time)
+
+    def check_request(self, context: Context, extract: Any = None, **own: Any) -> CheckRequest:
+        """The check of `source`, with what the task before used wherever this one is silent."""
+        from contribution_bounding.pipeline.check import CheckRequest
+
+        bounded = self.source_place()
+        before = self.before or Handoff(uri=str(bounded))
+        if is_unset(extract):
+            extract = before.extract_uri if isinstance(before, Bounded) else None
+        return CheckRequest(
+            bounded=bounded,
+            options=self.options(before.options),
+            before=before,
+            capacities=self.user_table("capacities"),
+            ownership=self.ownership_place(),
+            extract=None if extract is None else self.locate(extract, "extract"),
+            target=self.target(context, before.dataset, before.mode or "replace"),
+            **own,
+        )
+
+    def user_table(self, name: str) -> Any:
+        """Capacities or aliases. Every task fetches them afresh, so the check compares with the source itself."""
+
+        self._refuse_vanished(name, f"{name}_sql")
+        value, sql = getattr(self, name), getattr(self, f"{name}_sql")
+        if not is_unset(sql) and not is_unset(value):
+            raise BoundingError(f"Give either {name} or {name}_sql, and not both.")
+        if query := self.query(f"{name}_sql", sql, self.conn_id, self.parameters):
+            return query
+        given = value.value if isinstance(value, Withheld) else value
         if isinstance(given, Mapping) and isinstance(given.get("summary"), Mapping):
-            return self.locate(given, "capacities")  # an upstream task's result
-        if isinstance(self.capacities, Withheld) or isinstance(given, Mapping):
+            return self.locate(given, name)  # an upstream task's result
+        if isinstance(value, Withheld) or isinstance(given, Mapping):
             return given
-        return None if is_unset(given) else self.locate(given, "capacities")
+        # A template says "none" in so many words, since one that yields nothing is refused.
+        return None if is_unset(given) or (name == "aliases" and given == "{}") else self.locate(given, name)
 
     def _refuse_vanished(self, *names: str) -> None:
         """An upstream task that returned nothing must not read as "nobody has opted out"."""

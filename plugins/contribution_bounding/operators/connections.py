@@ -1,32 +1,48 @@
-"""Storage and databases behind Airflow connections."""
+"""Storage and Spark clusters behind Airflow connections."""
 
 from __future__ import annotations
 
-import importlib.util
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import quote
 
-from airflow.sdk import BaseHook
-from airflow.sdk.exceptions import AirflowNotFoundException
-from airflow.sdk.io import attach
-
-from contribution_bounding.data.sql import Database
-from contribution_bounding.data.storage import Location, locate, split_uri
+from contribution_bounding.compat import AirflowNotFoundException, BaseHook, attach
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.session import Cluster
+from contribution_bounding.tables.storage import Location, account_in, locate, split_uri
 
 
 def locate_with_connection(uri: str) -> Location:
     scheme, conn_id, path = split_uri(uri)
-    if not scheme:
+    account = account_in(uri)
+    if not scheme or (account and not conn_id):
         return locate(uri)
     if conn_id:
         find_connection(conn_id)  # an unknown id would silently fall back on the machine's own credentials
     try:
-        filesystem = attach(scheme, conn_id or None).fs
+        filesystem = attach("abfs" if account else scheme, conn_id or None).fs
     except (ImportError, ValueError):
         raise BoundingError(f"No driver for {scheme}:// is installed. For S3, add the extra 's3'.") from None
-    return Location(filesystem, path, f"{scheme}://{conn_id}@" if conn_id else f"{scheme}://")
+    return Location(filesystem, path, f"{scheme}://{conn_id}@" if conn_id else f"{scheme}://", account=account)
+
+
+def environment_for(uri: str) -> dict[str, str]:
+    """An S3 connection as the variables by which a program without Airflow finds it."""
+    scheme, conn_id, _ = split_uri(uri)
+    if scheme != "s3" or not conn_id:
+        return {}
+    from airflow.providers.amazon.aws.hooks.s3 import S3Hook
+
+    find_connection(conn_id)
+    hook = S3Hook(conn_id)
+    login = hook.get_credentials()
+    variables = {
+        "AWS_ACCESS_KEY_ID": login.access_key,
+        "AWS_SECRET_ACCESS_KEY": login.secret_key,
+        "AWS_SESSION_TOKEN": login.token,
+        "AWS_DEFAULT_REGION": hook.region_name,
+        "AWS_ENDPOINT_URL": hook.conn_config.get_service_endpoint_url("s3"),
+    }
+    return {name: value for name, value in variables.items() if value}
 
 
 def find_connection(conn_id: str) -> Any:
@@ -52,34 +68,3 @@ def find_cluster(conn_id: str | None) -> Cluster:
     elif connection.port and "://" not in address:
         address = f"spark://{address}"
     return Cluster(address, {name: str(value) for name, value in extras.items() if name.startswith("spark.")})
-
-
-def open_database(conn_id: str | None) -> Database:
-    from airflow.providers.common.sql.hooks.sql import DbApiHook
-
-    if not conn_id:
-        raise BoundingError("A query needs conn_id: the Airflow connection of its database.")
-    connection, name = find_connection(conn_id), f"the connection '{conn_id}'"
-    if connection.conn_type == "postgres" and not importlib.util.find_spec("adbc_driver_postgresql"):
-        raise BoundingError(f"PostgreSQL, behind {name}, needs the extra 'postgres'.")
-    try:
-        hook = connection.get_hook()
-    except Exception:
-        hook = None
-    if not isinstance(hook, DbApiHook):
-        raise BoundingError(f"No SQL provider is installed for {name}, of type '{connection.conn_type}'.")
-    if connection.conn_type == "postgres" and not hook.connection_extra.get("redshift"):
-        return Database(name, lambda: _connect_adbc(hook), "$n")
-    return Database(name, hook.get_conn, hook.placeholder)
-
-
-def _connect_adbc(hook: Any) -> Any:
-    from adbc_driver_postgresql import dbapi
-
-    url = hook.sqlalchemy_url
-    settings = {"host": url.host, "port": url.port, "user": url.username, "password": url.password}
-    # Extras such as sslmode must reach libpq here too, as they do through the hook.
-    extras = {name: value for name, value in hook.connection_extra.items() if name not in hook.ignored_extra_options}
-    settings |= {"dbname": url.database, **url.query, **extras}
-    given = {name: value for name, value in settings.items() if value not in (None, "")}
-    return dbapi.connect(f"postgresql://?{urlencode(given, quote_via=quote)}")

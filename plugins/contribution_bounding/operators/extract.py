@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from airflow.sdk import Context
-
+from contribution_bounding.compat import Context
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.operators.base import Result, Step
+from contribution_bounding.operators.base import Step
+from contribution_bounding.operators.context import refuse_unknown_conf, times_of
 from contribution_bounding.options import MODES, Options, choice, is_unset
+from contribution_bounding.results.settings import COLUMN_OPTIONS
+from contribution_bounding.results.steps import Extracted
 
 
 class ExtractRecordsOperator(Step):
@@ -32,6 +34,8 @@ class ExtractRecordsOperator(Step):
     :param id_column: with `owner_columns`, finds the header of a text file; later tasks inherit both (templated)
     :param owner_columns: one column or several (templated)
     :param encoding: of text files that are not Unicode (templated)
+    :param records_path: where the records lie in a JSON document (templated)
+    :param schema: declared types of a text source, by column (templated)
     :param engine: `local` or `spark`, which reads files on the cluster; later tasks inherit it (templated)
     :param spark_conn_id: the cluster's connection; without one Spark runs on the worker (templated)
     """
@@ -79,46 +83,24 @@ class ExtractRecordsOperator(Step):
         self.mode = mode
         self.refuse_unknown_conf = refuse_unknown_conf
 
-    def run(self, context: Context) -> Result:
-        from contribution_bounding.operators.connections import open_database
-        from contribution_bounding.operators.timing import window_of_run
-        from contribution_bounding.steps.extract import ExtractRequest
+    def run(self, context: Context) -> Extracted:
+        from contribution_bounding.pipeline.extract import ExtractRequest, extract
 
         self._validate(context)
-        given = {"id_column": self.id_column, "owner_columns": self.owner_columns, "encoding": self.encoding}
-        options = Options.parse(capacity=0, **given)
-        window = window_of_run(context, choice("mode", self.mode, MODES), self.window_start, self.window_end)
-        parameters = {**window.parameters(), **(self.parameters or {})}
-        records, ownership = self.file_to_write(context, self.destination, "records.parquet"), None
-        if self.sql and not is_unset(self.sql):
-            origin, count = "the query", open_database(self.conn_id).export("sql", self.sql, parameters, records)
-        else:
-            time_column = None if is_unset(self.time_column) else self.time_column
-            request = ExtractRequest(
-                self.locate(self.source), records, options.columns, options.encoding, time_column, window
-            )
-            origin, count = str(request.source), self.steps().extract_files(request)
-        if self.ownership_sql and not is_unset(self.ownership_sql):
-            ownership = records.parent / f"{records.name}.ownership.parquet"
-            open_database(self.conn_id).export("ownership_sql", self.ownership_sql, parameters, ownership)
-
-        self.log.info("Extracted %s records to %s", f"{count:,}", records)
-        return {
-            "uri": str(records),
-            "summary": {"records": count},
-            "ownership_uri": ownership and str(ownership),
-            "window": window.describe(),
-            **self.engine_choice(),
-            "origin": origin,
-            "from_sql": not is_unset(self.sql),
-            "options": {name: options.describe()[name] for name in given},
-        }
+        request = ExtractRequest(
+            options=Options.parse(capacity=0, **{name: getattr(self, name) for name in COLUMN_OPTIONS}),
+            window=times_of(context).window(choice("mode", self.mode, MODES), self.window_start, self.window_end),
+            destination=self.file_to_write(context, self.destination, "records.parquet"),
+            source=self.query("sql", self.sql, self.conn_id, self.parameters) or self.source_place(),
+            time_column=None if is_unset(self.time_column) else self.time_column,
+            ownership=self.query("ownership_sql", self.ownership_sql, self.conn_id, self.parameters),
+            is_staged=self.pipeline is not None,
+        )
+        return extract(request, self.backend())
 
     def _validate(self, context: Context) -> None:
-        known = sorted(context["dag"].params)
-        unknown = sorted(set(context["dag_run"].conf or {}) - set(known))
-        if self.refuse_unknown_conf and unknown:
-            raise BoundingError(f"The run's conf has unknown keys: {', '.join(unknown)}. Known: {', '.join(known)}.")
+        if self.refuse_unknown_conf:
+            refuse_unknown_conf(context)
         if is_unset(self.source) == is_unset(self.sql):
             raise BoundingError("Give either source (files) or sql (a query), and not both.")
         if not is_unset(self.sql) and not is_unset(self.time_column):

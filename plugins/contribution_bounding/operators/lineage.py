@@ -8,24 +8,26 @@ from airflow.providers.openlineage.extractors import OperatorLineage
 from openlineage.client.event_v2 import Dataset
 from openlineage.client.facet_v2 import dataset_version_dataset
 
-from contribution_bounding.data.storage import locate, split_uri
 from contribution_bounding.operators.connections import find_connection
 from contribution_bounding.operators.paths import is_path, uri_of
 from contribution_bounding.options import is_unset
+from contribution_bounding.results.steps import Bounded, Extracted, Handoff, Published
+from contribution_bounding.tables.storage import locate, split_uri
 
 
-def lineage_of(task: Any, result: dict[str, Any] | None) -> OperatorLineage[Any, Any]:
-    places = [task.upstream.get("uri") or task.source, task.upstream.get("ownership_uri")]
-    places += [getattr(task, name, None) for name in ("ownership", "capacities")]
-    inputs = [_files(uri_of(place)) for place in places if is_path(place)]
-    for query in (getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql")):
+def lineage_of(task: Any, result: Handoff | None) -> OperatorLineage[Any, Any]:
+    before = task.before or task.received()
+    places = [before.uri, before.ownership_uri] if before else [task.source]
+    places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases")]
+    inputs = [_files(uri_of(place)) for place in places if is_path(place) and place != "{}"]
+    for query in (getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql", "aliases_sql")):
         inputs += [] if is_unset(query) else _tables(task.conn_id, str(query))
     outputs = []
-    if result is not None and "version" in result:
-        version = dataset_version_dataset.DatasetVersionDatasetFacet(datasetVersion=str(result["version"]))
-        outputs = [_files(result["dataset"], {"version": version})] if task.step == "publish" else []
-    elif result is not None and task.step != "check":
-        outputs = [_files(uri) for uri in (result["uri"], task.step == "extract" and result["ownership_uri"]) if uri]
+    if isinstance(result, Published) and task.step == "publish":
+        version = dataset_version_dataset.DatasetVersionDatasetFacet(datasetVersion=str(result.version))
+        outputs = [_files(str(result.dataset), {"version": version})]
+    elif isinstance(result, Extracted | Bounded):
+        outputs = list(map(_files, result.files if isinstance(result, Extracted) else [result.uri]))
     return OperatorLineage(inputs=inputs, outputs=outputs)
 
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import unquote
 
-from airflow.sdk import BaseOperator, ObjectStoragePath
-
+from contribution_bounding.compat import ObjectStoragePath
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.operators.connections import locate_with_connection
 from contribution_bounding.options import is_unset
-
-if TYPE_CHECKING:
-    from contribution_bounding.data.storage import Location
+from contribution_bounding.tables.storage import Location
 
 
 def is_path(value: object) -> bool:
@@ -27,21 +25,19 @@ def uri_of(value: Any) -> str:
     return str(value.path if isinstance(value, ObjectStoragePath) else value)
 
 
-def as_written(task: BaseOperator, name: str) -> Any:
-    """An argument before its template was rendered."""
-    return getattr(task.dag.task_dict.get(task.task_id), name, None)
-
-
-def locate_argument(value: Any, name: str, written: Any) -> Location:
-    from contribution_bounding.operators.connections import locate_with_connection
-
+def uri_in(value: Any, name: str) -> str:
     value = value.get("uri") if isinstance(value, Mapping) else value
     if not is_path(value):
         raise BoundingError(f"{name} must be a path, a URI or the result of an upstream task.")
+    return uri_of(value)
+
+
+def locate_argument(value: Any, name: str, written: Any) -> Location:
+    uri = uri_in(value, name)
     # A run id or a form value must not lead out of the folder that the DAG's author chose.
-    if _steps_up(value) > (_steps_up(written) if is_path(written) else 0):
+    if _steps_up(uri) > (_steps_up(written) if is_path(written) else 0):
         raise BoundingError(f"{name} was given '..' in its path by a template or a task, which is refused.")
-    return locate_with_connection(uri_of(value))
+    return locate_with_connection(uri)
 
 
 def _steps_up(path: Any) -> int:

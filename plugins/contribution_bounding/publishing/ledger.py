@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from contribution_bounding.data.parquet import parquet_part
-from contribution_bounding.data.records import positions_in
-from contribution_bounding.data.source import Source
-from contribution_bounding.data.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.publishing.dataset import AlteredError, Dataset, Manifest, require_mode
+from contribution_bounding.ownership.matching import current_keys
+from contribution_bounding.ownership.record_columns import positions_in
+from contribution_bounding.ownership.released import Released
+from contribution_bounding.publishing.dataset import Dataset, require_mode
+from contribution_bounding.publishing.manifest import AlteredError, Manifest
+from contribution_bounding.tables.source import fold
 
 LEDGER_SCHEMA = pa.schema(
     {
@@ -24,83 +26,117 @@ LEDGER_SCHEMA = pa.schema(
         "owners": pa.large_list(pa.large_string()),  # normalised and distinct
         "owner_missing": pa.bool_(),
         "withdrawn": pa.bool_(),
+        "group": pa.large_string(),  # null without a group column; format 1 lacks it
     }
 )
-MATCHING_OPTIONS = ("id_column", "owner_columns", "owner_separator", "exact_ids", "missing_values_sha256")
+MATCHING_OPTIONS = (
+    "id_column",
+    "owner_columns",
+    "owner_separator",
+    "owner_pattern",
+    "exact_ids",
+    "missing_values_sha256",
+)
 
 
 @dataclass(frozen=True)
-class Ledger:
-    """One item for each record ever released. Record r belongs to `keys[users[offsets[r]:offsets[r + 1]]]`."""
+class History:
+    """The manifests of an append dataset, none of which is absent."""
 
-    head: Manifest | None
-    ids: pa.ChunkedArray
-    offsets: np.ndarray
-    users: np.ndarray
-    keys: pa.Array
-    owner_missing: np.ndarray
-    released_in: np.ndarray  # the first version that held the record
-    active: np.ndarray  # not withdrawn
+    dataset: Dataset
+    manifests: Sequence[Manifest]
 
     @classmethod
-    def read(cls, dataset: Dataset, up_to: int | None = None) -> Ledger:
-        manifests = read_chain(dataset)[:up_to]
+    def read(cls, dataset: Dataset, up_to: int | None = None) -> History:
+        manifests = dataset.manifests()
+        require_mode(manifests, "append", dataset.root)
+        for number, manifest in enumerate(manifests, 1):
+            if manifest.version != number:
+                raise AlteredError(f"{dataset.manifest_location(number)} is gone, so lifetime caps are unknown.")
+        return cls(dataset, manifests[:up_to])
+
+    @property
+    def head(self) -> Manifest | None:
+        return self.manifests[-1] if self.manifests else None
+
+    @property
+    def base(self) -> str | None:
+        """The folder of the version that the next one builds on."""
+        return self.head.path if self.head else None
+
+    @property
+    def has_link_table(self) -> bool:
+        return self.head is not None and self.head.link_table
+
+    def require_same_matching(self, options: Options, has_link_table: bool) -> None:
+        """Under other rules one person could become a new user, with a fresh capacity."""
+        if self.head is None:
+            return
+        changed = [
+            name.removesuffix("_sha256")
+            for name in MATCHING_OPTIONS
+            if _unordered(getattr(options, name)) != _unordered(getattr(self.head.options, name))
+        ]
+        if self.head.options.aliases_sha256 and options.aliases is None:
+            raise BoundingError(
+                f"{self.dataset.root} was last published with aliases, and this run has none, which would give "
+                "one person several caps. Give them again; to drop them all, give an empty table."
+            )
+        if has_link_table != self.has_link_table:
+            changed.append("ownership")
+        if fold(options.group_column or "") != fold(self.head.options.group_column or ""):
+            raise BoundingError(
+                f"{self.dataset.root} was published with another group_column, or with none. What each user has "
+                "spent in the new groups is unknown: restore it, or publish to a new destination."
+            )
+        if changed:
+            raise BoundingError(
+                f"{self.dataset.root} was published with another {' and '.join(changed)}. How ids are matched "
+                "cannot change in an append dataset: restore it, or publish to a new destination."
+            )
+
+    def require_capacities(self, are_given: bool) -> None:
+        if self.head is not None and self.head.capacities_sha256 and self.head.has_own_limits and not are_given:
+            raise BoundingError(
+                f"{self.dataset.root} was last published with per-user capacities, and this run has none, which "
+                "would end every limit but the opt-outs. Give them again; to lift them all, give an empty table."
+            )
+
+    def read_ledger(self, options: Options) -> Released:
+        """With users as this run knows them. It is stored without aliases, so that those can be corrected."""
         tables, versions = [LEDGER_SCHEMA.empty_table()], [0]
-        for manifest in manifests:
-            for entry in manifest["ledger"]:
-                with dataset.verified(entry).open() as stream:
-                    tables.append(pq.ParquetFile(stream).read(use_threads=False).cast(LEDGER_SCHEMA))
-                versions.append(manifest["version"])
-        rows = pa.concat_tables(tables)
-        is_release = ~rows["withdrawn"].to_numpy()
-        released, withdrawn = rows.filter(is_release), rows["record_id"].filter(~is_release)
-        owners = released["owners"].combine_chunks()
-        encoded = pc.dictionary_encode(owners.flatten())
-        return cls(
-            head=manifests[-1] if manifests else None,
-            ids=released["record_id"],
-            offsets=np.concatenate([[0], pc.list_value_length(owners).to_numpy().cumsum()]),
-            users=np.array(encoded.indices, np.int32),
-            keys=encoded.dictionary,
-            owner_missing=released["owner_missing"].to_numpy(),
-            released_in=np.repeat(versions, [len(table) for table in tables])[is_release],
-            active=positions_in(released["record_id"], withdrawn) < 0,
-        )
-
-    def entry_records(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.ids), dtype=np.int32), np.diff(self.offsets))
+        for manifest in self.manifests:
+            for entry in manifest.ledger:
+                with self.dataset.verified(entry).open() as stream:
+                    tables.append(as_ledger(pq.ParquetFile(stream).read(use_threads=False)))
+                versions.append(manifest.version)
+        return as_released(pa.concat_tables(tables), np.repeat(versions, [len(table) for table in tables]), options)
 
 
-def read_chain(dataset: Dataset) -> list[Manifest]:
-    """The manifests of an append dataset, none of which may be absent."""
-    manifests = dataset.manifests()
-    require_mode(manifests, "append", dataset.root)
-    for number, manifest in enumerate(manifests, 1):
-        if manifest["version"] != number:
-            raise AlteredError(f"{dataset.manifest_location(number)} is gone, so lifetime caps are unknown.")
-    return manifests
+def as_ledger(rows: pa.Table | pa.RecordBatch) -> Any:
+    if "group" not in rows.schema.names:
+        rows = rows.append_column("group", pa.nulls(len(rows), pa.large_string()))
+    return rows.cast(LEDGER_SCHEMA)
 
 
-def open_version(dataset: Dataset, manifest: Manifest) -> Source:
-    """The records of a version, after their checksums were verified."""
-    files = [dataset.verified(entry) for entry in manifest["files"]]
-    return Source(str(dataset.root / manifest["path"]), [parquet_part(file, str(file)) for file in files])
+def as_released(rows: pa.Table, versions: np.ndarray, options: Options) -> Released:
+    """From a ledger's rows, each with the version that wrote it."""
+    is_release = ~rows["withdrawn"].to_numpy()
+    released, withdrawn = rows.filter(is_release), rows["record_id"].filter(~is_release)
+    owners = released["owners"].combine_chunks()
+    encoded = pc.dictionary_encode(owners.flatten())
+    stored = Released(
+        ids=released["record_id"],
+        offsets=np.concatenate([[0], pc.list_value_length(owners).to_numpy().cumsum()]),
+        users=np.array(encoded.indices, np.int32),
+        keys=encoded.dictionary,
+        owner_missing=released["owner_missing"].to_numpy(),
+        released_in=versions[is_release],
+        active=positions_in(released["record_id"], withdrawn) < 0,
+        groups=released["group"].combine_chunks(),
+    )
+    return stored.known_as(current_keys(stored.keys, options))
 
 
-def require_same_matching(head: Manifest | None, options: Options, has_link_table: bool, root: Location) -> None:
-    """Under other rules one person could become a new user, with a fresh capacity."""
-    if head is None:
-        return
-    now, then = options.describe(), head["options"]
-    changed = [name.removesuffix("_sha256") for name in MATCHING_OPTIONS if _plain(now[name]) != _plain(then[name])]
-    if has_link_table != head["link_table"]:
-        changed.append("ownership")
-    if changed:
-        raise BoundingError(
-            f"{root} was published with another {' and '.join(changed)}. How ids are matched cannot change "
-            "in an append dataset: restore it, or publish to a new destination."
-        )
-
-
-def _plain(value: Any) -> Any:
-    return sorted(value) if isinstance(value, list) else value
+def _unordered(value: object) -> object:
+    return sorted(value) if isinstance(value, tuple) else value

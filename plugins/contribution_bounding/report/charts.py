@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from contribution_bounding.results.steps import VersionRow
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.wording import bucket, percent
 
 WIDTH, HEIGHT = 520, 210
@@ -15,15 +16,35 @@ MOST_LABELS, WIDEST_BAR = 14, 44
 
 
 @dataclass(frozen=True)
+class Bar:
+    x: float
+    y: float
+    width: float
+    height: float
+    is_faint: bool
+    tip: str
+    value: str | None
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Text at a place along an axis."""
+
+    at: float
+    text: str
+    at_end: bool = False
+
+
+@dataclass(frozen=True)
 class Chart:
     title: str
     axis: str
     note: str | None
     legend: Sequence[str]
-    bars: list[dict[str, Any]]
-    ticks: list[dict[str, Any]]
-    labels: list[dict[str, Any]]
-    marker: dict[str, Any] | None
+    bars: Sequence[Bar]
+    ticks: Sequence[Mark]
+    labels: Sequence[Mark]
+    marker: Mark | None
 
 
 def short(number: float) -> str:
@@ -33,26 +54,26 @@ def short(number: float) -> str:
     return f"{number:g}"
 
 
-def records_per_user(summary: dict[str, Any], capacity: int, has_own_capacities: bool) -> Chart:
-    rows = summary["records_per_user"]
-    series = {"before": [row["users_before"] for row in rows], "after": [row["users_after"] for row in rows]}
+def records_per_user(summary: Summary, capacity: int, has_own_capacities: bool) -> Chart:
+    rows = summary.records_per_user
+    series = {"before": [row.users_before for row in rows], "after": [row.users_after for row in rows]}
     marker = (
-        sum(row["from"] <= capacity for row in rows),
+        sum(row.low <= capacity for row in rows),
         f"{'default cap' if has_own_capacities else 'cap'} {capacity:,}",
     )
     note = "Users, on a log scale."
-    if "records_carried_over" in summary:
+    if summary.records_carried_over is not None:
         note += " This run's extract only; earlier versions count against the cap too."
     return _chart(
         "Records per user", "records of one user", list(map(bucket, rows)), series, note, log=True, marker=marker
     )
 
 
-def kept_per_round(summary: dict[str, Any], order: str | None) -> Chart:
-    counts = summary["kept_per_round"][:100]
+def kept_per_round(summary: Summary, order: str | None) -> Chart:
+    counts = summary.kept_per_round[:100]
     note = "Records that all their owners proposed."
-    if summary["rounds"] > len(counts):
-        note = f"The first {len(counts)} of {summary['rounds']:,} rounds."
+    if summary.rounds > len(counts):
+        note = f"The first {len(counts)} of {summary.rounds:,} rounds."
     elif order == "optimal":
         note = "Under the order optimal, all owners agree at once."
     return _chart(
@@ -60,20 +81,20 @@ def kept_per_round(summary: dict[str, Any], order: str | None) -> Chart:
     )
 
 
-def share_by_owners(summary: dict[str, Any]) -> Chart:
-    rows = summary["by_owner_count"]
-    note = (
-        f"Owners per record: {summary['mean_owners_in'] or 0:.2f} before, {summary['mean_owners_kept'] or 0:.2f} after."
-    )
-    shares = {"kept": [row["share_kept"] for row in rows]}
+def share_by_owners(summary: Summary) -> Chart:
+    rows = summary.by_owner_count
+    note = f"Owners per record: {summary.mean_owners_in or 0:.2f} before, {summary.mean_owners_kept or 0:.2f} after."
+    shares = {"kept": [row.share_kept or 0 for row in rows]}
     return _chart(
         "Share kept by number of owners", "owners of a record", list(map(bucket, rows)), shares, note, share=True
     )
 
 
-def versions(history: Sequence[Sequence[Any]]) -> Chart:
-    counts = {"records": [row[2] for row in history]}
-    return _chart("Records in each version", "version", [str(row[0]) for row in history], counts, "Up to this run.")
+def versions(history: Sequence[VersionRow]) -> Chart:
+    counts = {"records": [row.records for row in history]}
+    return _chart(
+        "Records in each version", "version", [str(row.version) for row in history], counts, "Up to this run."
+    )
 
 
 def _chart(
@@ -92,28 +113,24 @@ def _chart(
     base, slot = HEIGHT - BOTTOM, (WIDTH - LEFT - RIGHT) / max(1, len(names))
     width = min(WIDEST_BAR, 0.8 * slot / len(series))
     bars = [
-        {
-            "x": round(LEFT + (index + 0.5) * slot + (place - len(series) / 2) * width, 1),
-            "y": round(base - height_of(value), 1),
-            "width": round(width, 1),
-            "height": round(height_of(value), 1),
-            "is_faint": place < len(series) - 1,
-            "tip": f"{axis} {names[index]}, {name}: {percent(value) if share else format(value, ',')}",
-            "value": (f"{value:.0%}" if share else short(value)) if width >= 24 and len(series) == 1 else None,
-        }
+        Bar(
+            x=round(LEFT + (index + 0.5) * slot + (place - len(series) / 2) * width, 1),
+            y=round(base - height_of(value), 1),
+            width=round(width, 1),
+            height=round(height_of(value), 1),
+            is_faint=place < len(series) - 1,
+            tip=f"{axis} {names[index]}, {name}: {percent(value) if share else format(value, ',')}",
+            value=(f"{value:.0%}" if share else short(value)) if width >= 24 and len(series) == 1 else None,
+        )
         for place, (name, values) in enumerate(series.items())
         for index, value in enumerate(values)
     ]
-    ticks = [{"y": round(base - height_of(step), 1), "text": f"{step:.0%}" if share else short(step)} for step in steps]
+    ticks = [Mark(round(base - height_of(step), 1), f"{step:.0%}" if share else short(step)) for step in steps]
     is_crowded = len(names) > 10
     texts = [f"\u2264{name.partition('-')[2]}" if is_crowded and "-" in name else name for name in names]
     every = math.ceil(len(names) / MOST_LABELS) if len(names) > MOST_LABELS + 4 else 1
-    labels = [{"x": round(LEFT + (index + 0.5) * slot, 1), "text": text} for index, text in enumerate(texts)][::every]
-    line = marker and {
-        "x": round(LEFT + marker[0] * slot, 1),
-        "text": marker[1],
-        "at_end": marker[0] > 0.75 * len(names),
-    }
+    labels = [Mark(round(LEFT + (index + 0.5) * slot, 1), text) for index, text in enumerate(texts)][::every]
+    line = Mark(round(LEFT + marker[0] * slot, 1), marker[1], marker[0] > 0.75 * len(names)) if marker else None
     return Chart(title, axis, note, list(series) if len(series) > 1 else [], bars, ticks, labels, line)
 
 

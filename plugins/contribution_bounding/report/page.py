@@ -3,77 +3,81 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import jinja2
+from msgspec.structs import asdict
 
 from contribution_bounding import wording
 from contribution_bounding.report import charts
-from contribution_bounding.report.sections import Report, Section, group_into_sections
+from contribution_bounding.report.findings import Findings
+from contribution_bounding.report.sections import Section, group_into_sections
+from contribution_bounding.results.reports import Report
+from contribution_bounding.results.settings import RecordedOptions
 
 # The page needs nothing but its own styles, so nothing else is allowed to load or run.
 CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 MOST_SECTIONS = 200
+REFRESH_SECONDS = 5
 
 
-def render_page(reports: Sequence[Report], title: str) -> str:
+def render_page(reports: Sequence[Report], title: str, *, is_running: bool = False) -> str:
+    return _render(group_into_sections(reports), title, REFRESH_SECONDS if is_running else None)
+
+
+def render_findings(findings: Findings, title: str) -> str:
+    """The page for one step outside Airflow."""
+    return _render([Section(title, findings)], title)
+
+
+def _render(sections: Sequence[Section], title: str, refresh: int | None = None) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(number=lambda value: f"{value:,}", percent=wording.percent)
-    sections = group_into_sections(reports)
+    environment.filters.update(
+        number=lambda value: f"{value:,}", percent=wording.percent, short=lambda value: f"{value:.3g}"
+    )
     return environment.get_template("page.html").render(
         title=title,
+        refresh=refresh,
         policy=CONTENT_POLICY,
-        views=list(map(_view, sections[:MOST_SECTIONS])),
+        sections=sections[:MOST_SECTIONS],
         left_out=max(0, len(sections) - MOST_SECTIONS),
         size=charts,
+        wording=wording,
+        charts_of=_charts_of,
+        option_rows=_option_rows,
     )
 
 
-def render_result(step: str, result: dict[str, Any], title: str) -> str:
-    """The page for one step outside Airflow."""
-    report = {"task_id": step, "map_index": -1, "step": step, "chain": None, "outcome": "done", "result": result}
-    return render_page([report], title)
-
-
-def _view(section: Section) -> dict[str, Any]:
-    result = section.result
-    summary, options = result.get("summary") or {}, result.get("options") or {}
-    was_bounded = "records_in" in summary
-    drawn = []
-    if was_bounded and summary["records_in"]:
+def _charts_of(found: Findings) -> list[charts.Chart]:
+    summary, options, drawn = found.selection, found.options or RecordedOptions(), []
+    if summary and summary.records_in:
         drawn = [
-            charts.records_per_user(summary, options["capacity"], bool(result.get("capacities_sha256"))),
+            charts.records_per_user(summary, options.capacity or 0, bool(found.capacities_sha256)),
             charts.share_by_owners(summary),
-            charts.kept_per_round(summary, options.get("order")),
+            charts.kept_per_round(summary, options.order),
         ]
-    if result.get("history"):
-        drawn.append(charts.versions(result["history"]))
-    return {
-        "title": section.title,
-        "verdict": section.verdict,
-        "result": result,
-        "summary": summary if was_bounded else None,
-        "nearness": wording.nearness(summary) if was_bounded else None,
-        "facts": wording.user_lines(summary) if was_bounded else [],
-        "failed": len(section.failed_checks),
-        "charts": drawn,
-        "options": _option_rows(result, options),
-    }
+    drawn += [charts.versions(found.history)] if found.history else []
+    return [chart for chart in drawn if len(chart.bars) > 1]  # one bar compares nothing
 
 
-def _option_rows(result: dict[str, Any], options: dict[str, Any]) -> list[tuple[str, str]]:
-    window = result.get("window") or {}
+def _option_rows(found: Findings) -> list[tuple[str, str]]:
+    window = asdict(found.window) if found.window else {}
     values = {
-        **options,
-        **{name: result.get(name) for name in ("capacities_sha256", "mode", "engine")},
+        **asdict(found.options or RecordedOptions()),
+        **{name: getattr(found, name) for name in ("capacities_sha256", "mode", "engine")},
         **{f"window_{name}": time and f"{time[:19].replace('T', ' ')} UTC" for name, time in window.items()},
     }
     rows = []
     for name, value in values.items():
         if name.endswith("_sha256") and value:
             rows.append((name.removesuffix("_sha256"), f"given (SHA-256 {value[:12]}\u2026)"))
-        elif value is not None:
-            rows.append((name, ", ".join(value) if isinstance(value, list) else str(value)))
+        elif value not in (None, ()):
+            rows.append((name, _shown(value)))
     return sorted(rows, key=lambda row: (row[0] not in ("capacity", "capacities", "order", "seed"), row[0]))
+
+
+def _shown(value: object) -> str:
+    if not isinstance(value, tuple):
+        return str(value)
+    return ", ".join(": ".join(item) if isinstance(item, tuple) else item for item in value)

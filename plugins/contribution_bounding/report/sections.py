@@ -3,85 +3,121 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
-STEPS = ("extract", "bound", "check", "publish")
-Report = dict[str, Any]  # task_id, map_index, step, chain, source, outcome, message, result
+from contribution_bounding.report.findings import Findings
+from contribution_bounding.results.reports import STEPS, Report, Training
 
 ADVICE = {
-    "checks": "Look at the failed checks below. Mend the data or the options, then trigger a new run.",
-    "refused": "Retrying will not help until the cause is mended. Then clear the task, or trigger a new run.",
+    "refused": "This is not retried. Do what the message says, and then clear the run.",
     "failed": "This may pass, and the task's retries apply. Once they are used up, clear the task to try again.",
     "died": "It may have been killed or run out of memory. Read its log, then clear it: a run never publishes twice.",
 }
+CAUSES = {
+    "within_capacity": "The records were not bounded with these capacities, or one was lowered meanwhile.",
+    "within_group_capacity": "The records were not bounded with this group_column and group_capacity.",
+    "not_empty": "The source or its window has no records, or none of their owners has room.",
+    "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
+    "owners_known": "Give these records their owners, or bound them first.",
+    "no_suspect_ids": "Settle them as the warning says.",
+    "own": "Look at the source's contents, or at that expectation.",
+}
+OTHER_CAUSE = "The checked file or its owners changed after bounding."
 
 
-@dataclass
+@dataclass(frozen=True)
+class Verdict:
+    tone: str  # good, warn, bad or plain
+    headline: str
+    message: str | None = None
+    advice: str | None = None
+
+
+@dataclass(frozen=True)
 class Section:
-    reports: list[Report] = field(default_factory=list)
+    title: str
+    findings: Findings
+    stopped: Report | None = None  # the first task that is not done
+    last_step: str | None = None
+    training: Training | None = None
 
     @property
-    def title(self) -> str:
-        last = self.reports[-1]
-        name = (last["chain"].rpartition(".")[0] if last["chain"] else "") or last["task_id"]
-        return str(name) if last["map_index"] < 0 else f"{name} [{last['map_index']}]"
+    def is_pending(self) -> bool:
+        return self.stopped is not None and self.stopped.outcome == "pending"
 
     @property
-    def result(self) -> dict[str, Any]:
-        """What is known, with later steps overriding earlier ones."""
-        return {key: value for report in self.reports for key, value in (report["result"] or {}).items()}
+    def verdict(self) -> Verdict:
+        found, stopped = self.findings, self.stopped
+        if found.failed_checks:
+            return self._failed_checks()
+        if stopped is None or (self.is_pending and found.version):
+            return self._done()
+        if self.is_pending:
+            return Verdict("plain", f"In progress: {stopped.task_id} is pending", advice="This page refreshes itself.")
+        if stopped.outcome == "skipped":
+            return Verdict(
+                "plain", f"Nothing to {'train on' if stopped.step == 'train' else 'publish'}", stopped.message
+            )
+        fate = "stopped without a report" if stopped.outcome == "died" else "failed"
+        return Verdict("bad", f"The task {stopped.task_id} {fate}", stopped.message, ADVICE[stopped.outcome])
 
-    @property
-    def failed_checks(self) -> list[dict[str, Any]]:
-        return [check for check in self.result.get("checks", []) if not check["passed"]]
+    def _failed_checks(self) -> Verdict:
+        first, *others = self.findings.failed_checks
+        also = f"Also not true: {'; '.join(map(str, others))}. " if others else ""
+        cause = CAUSES.get("own" if first.name.startswith("own_") else first.name, OTHER_CAUSE)
+        if self.findings.version:
+            return Verdict("bad", f"Failed check: {first}", also or None, "Do not train on this version.")
+        advice = f"{cause} Once that is mended, clear the run or trigger a new one." if self.last_step else cause
+        return Verdict("bad", f"Failed check: {first}", f"{also}Nothing was published.", advice)
 
-    @property
-    def verdict(self) -> dict[str, Any]:
-        """`tone` (good, bad or plain), `headline`, and perhaps `message` and `advice`."""
-        result = self.result
-        stopped = next((report for report in self.reports if report["outcome"] != "done"), None)
-        if self.failed_checks:
-            headline = "A check failed" + ("" if "version" in result else ", so nothing was published")
-            return {"tone": "bad", "headline": headline, "advice": ADVICE["checks"]}
-        if stopped is None or (stopped["outcome"] == "pending" and "version" in result):
-            if "published_at" in result:
-                return {
-                    "tone": "good",
-                    "headline": f"Version {result['version']} is published, and nobody is over their capacity",
-                }
-            if "checks" in result:
-                return {"tone": "good", "headline": "Nobody is over their capacity"}
-            bounded = "records_kept" in result.get("summary", {})
-            return {"tone": "plain", "headline": "Bounded, and not checked here" if bounded else "Extracted"}
-        if stopped["outcome"] == "pending":
-            return {"tone": "plain", "headline": f"Waiting for {stopped['task_id']}", "advice": "Reload to see more."}
-        if stopped["outcome"] == "skipped":
-            return {"tone": "plain", "headline": "Nothing to publish", "message": stopped["message"]}
-        headline = (
-            f"The task {stopped['task_id']} {'stopped without a report' if stopped['outcome'] == 'died' else 'failed'}"
-        )
-        return {
-            "tone": "bad",
-            "headline": headline,
-            "message": stopped["message"],
-            "advice": ADVICE[stopped["outcome"]],
-        }
+    def _done(self) -> Verdict:
+        found, trained = self.findings, self.training
+        if trained:
+            return Verdict(
+                "warn" if trained.warnings else "good",
+                f"Trained on version {trained.version} at user-level epsilon {trained.epsilon:.3g}",
+                " ".join(trained.warnings),
+            )
+        if not found.checks:
+            return Verdict(
+                "warn" if found.warnings else "plain",
+                "Bounded, and not checked here" if found.selection else "Extracted",
+            )
+        is_in_doubt = any(warning.startswith("User ids") for warning in found.warnings or ())
+        safe = "the checks passed, but some user ids are suspect" if is_in_doubt else "nobody is over their capacity"
+        headline = f"Version {found.version} is published, and {safe}" if found.version else safe.capitalize()
+        return Verdict("warn" if found.warnings else "good", headline)
 
 
 def group_into_sections(reports: Sequence[Report]) -> list[Section]:
     """A task joins its task group, or else the task whose output it read."""
-    sections: list[Section] = []
-    for report in sorted(reports, key=lambda item: (STEPS.index(item["step"]), item["task_id"], item["map_index"])):
-        before = next((section for section in sections if _continues(section.reports[-1], report)), None)
+    chains: list[list[Report]] = []
+    for report in sorted(reports, key=lambda item: ((*STEPS, "train").index(item.step), item.task_id, item.map_index)):
+        before = next((chain for chain in chains if _continues(chain[-1], report)), None)
         if before is None:
-            sections.append(before := Section())
-        before.reports.append(report)
-    return sorted(sections, key=lambda section: (section.verdict["tone"] != "bad", section.title))
+            chains.append(before := [])
+        before.append(report)
+    return sorted(map(_section, chains), key=lambda section: (section.verdict.tone != "bad", section.title))
+
+
+def _section(reports: Sequence[Report]) -> Section:
+    last = reports[-1]
+    name = (last.chain or "").rpartition(".")[0] or last.task_id
+    return Section(
+        name if last.map_index < 0 else f"{name} [{last.map_index}]",
+        Findings.of(*(report.result for report in reports)),
+        next((report for report in reports if report.outcome != "done"), None),
+        last.step,
+        last.training,
+    )
 
 
 def _continues(earlier: Report, later: Report) -> bool:
-    if earlier["chain"] or later["chain"]:
-        return (earlier["chain"], earlier["map_index"]) == (later["chain"], later["map_index"])
-    output = (earlier["result"] or {}).get("uri")
-    return earlier["step"] != later["step"] and output is not None and output == later["source"]
+    if earlier.chain or later.chain:
+        return (earlier.chain, earlier.map_index) == (later.chain, later.map_index)
+    return (
+        earlier.step != later.step
+        and later.source is not None
+        and earlier.result is not None
+        and earlier.result.uri == later.source
+    )

@@ -8,19 +8,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
+from msgspec import structs
 
-from contribution_bounding.data.capacities import Capacities
-from contribution_bounding.data.inputs import Inputs
-from contribution_bounding.data.records import positions_in
 from contribution_bounding.engine import orders, rounds
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.publishing.ledger import Ledger
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.record_columns import positions_in
+from contribution_bounding.ownership.released import Released
+from contribution_bounding.results.summary import Summary
+from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, capacities_of, shuffle
 from contribution_bounding.selection.solve import select
 
@@ -31,32 +34,34 @@ OTHER_OWNERS = "record id was released before with other owners. Mend the source
 class Addition:
     added: np.ndarray  # a flag for each row of the extract
     staying: np.ndarray  # a flag for each record of the ledger
-    summary: dict[str, Any]
+    summary: Summary
 
 
-def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
+def select_addition(inputs: Inputs, options: Options, ledger: Released) -> Addition:
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
     ledger_record = positions_in(problem.ids, ledger.ids)
     seen = ledger_record >= 0
-    changed = _first_with_other_owners(problem.graph, ledger_user, released, ledger_record)
+    staying = staying_records(ledger, options, inputs.capacities, inputs.barred)
+    # The source may well have scrubbed the owner of a record that is withdrawn.
+    compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
+    changed = _first_with_other_owners(problem.graph, ledger_user, released, compared)
     if changed is not None:
         raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
 
-    spent = np.append(released.degrees, 0)[ledger_user]
     unseen = replace(problem, shuffled=problem.shuffled[~seen[problem.shuffled]])
-    selection = select(unseen, options, inputs.capacities, spent, known_keys=ledger.keys)
-    staying = _within_capacities(ledger, released, options, inputs.capacities)
+    selection = select(unseen, options, inputs.capacities, ledger)
 
     contributions = np.append(released.contributions(staying), 0)
     with_new = contributions[ledger_user] + problem.graph.contributions(selection.kept)
-    summary = selection.summary | {
-        "max_contribution": int(max(contributions.max(), with_new.max(initial=0))),
-        "records_seen_before": int(seen.sum()),
-        "records_carried_over": int(staying.sum()),
-        "records_withdrawn": int((ledger.active & ~staying).sum()),
-    }
+    summary = structs.replace(
+        selection.summary,
+        max_contribution=int(max(contributions.max(), with_new.max(initial=0))),
+        records_seen_before=int(seen.sum()),
+        records_carried_over=int(staying.sum()),
+        records_withdrawn=int((ledger.active & ~staying).sum()),
+    )
     return Addition(selection.kept, staying, summary)
 
 
@@ -73,12 +78,22 @@ def _first_with_other_owners(
     return int(rows[differing[0] // width]) if len(differing) else None
 
 
-def _within_capacities(
-    ledger: Ledger, released: Hypergraph, options: Options, per_user: Capacities | None
+def staying_records(
+    ledger: Released, options: Options, per_user: Capacities | None, barred: pa.Array | None
 ) -> np.ndarray:
+    released, active = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys)), ledger.active
     capacities, _ = capacities_of(ledger.keys, options.capacity, per_user)
-    if (released.contributions(ledger.active) <= capacities).all():
-        return ledger.active
-    graph, order = released.emptied(~ledger.active), shuffle(ledger.ids, options.seed)
-    order = orders.by_score(order[ledger.active[order]], orders.contest_scores(graph, capacities))
+    if barred is not None:
+        active = active & (positions_in(ledger.ids, pa.chunked_array([barred])) < 0)
+    contesting = active
+    if (is_out := capacities == 0).any():
+        active = active & (np.bincount(ledger.entry_records()[is_out[ledger.users]], minlength=len(active)) == 0)
+    if options.group_capacity and len(active):
+        contest = Contest(released, capacities, ledger.keys.take).with_group_caps(ledger.groups, options.group_capacity)
+        released, capacities = contest.graph, contest.room
+    if (released.contributions(active) <= capacities).all():
+        return active
+    # Records of users who opted out count towards the contest, so that the result is that of one pass over all.
+    graph, order = released.emptied(~contesting), shuffle(ledger.ids, options.seed)
+    order = orders.by_score(order[active[order]], orders.contest_scores(graph, capacities))
     return rounds.under_shared_order(graph, capacities, order).kept_in > 0

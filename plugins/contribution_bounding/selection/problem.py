@@ -10,22 +10,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.data.capacities import Capacities
-from contribution_bounding.data.inputs import Inputs
-from contribution_bounding.data.ownership import read_links
-from contribution_bounding.data.records import (
-    find_id_column,
-    read_ranking,
-    read_record_ids,
-    warn_of_positions,
-)
-from contribution_bounding.data.source import BATCH_ROWS, Source
-from contribution_bounding.data.values import utf8_and_offsets
 from contribution_bounding.engine import orders
-from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.engine.hashing import hash_integers, hash_texts
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.groups import read_groups
+from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.record_columns import (
+    find_id_column,
+    positions_in,
+    read_ranking,
+    read_record_ids,
+    read_weights,
+    warn_of_positions,
+)
+from contribution_bounding.ownership.suspects import announce, look_again
+from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.selection.summary import Matching
+from contribution_bounding.tables.conversion import utf8_and_offsets
+from contribution_bounding.tables.places import Place
+from contribution_bounding.tables.source import BATCH_ROWS, Source
 
 log = logging.getLogger(__name__)
 
@@ -39,13 +46,16 @@ REPEATED_ID = (
 class Problem:
     """Everything that selection may depend on."""
 
-    ids: pa.ChunkedArray
+    ids: pa.ChunkedArray | None  # only where they were asked for
     graph: Hypergraph
     keys: pa.Array  # the users' normalised ids
     spellings: np.ndarray  # for each user, how many spellings were merged
     owner_missing: np.ndarray
     shuffled: np.ndarray  # the records that may be kept, by hash and then id
-    weight_ranks: np.ndarray | None = None
+    place: Place  # of a record
+    are_numbers: bool  # all user ids came as integers, which have one spelling
+    weights: np.ndarray | None = None  # for order `weight`, only ranks: the lowest is the heaviest
+    groups: pa.Array | None = None
 
     @classmethod
     def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
@@ -58,7 +68,10 @@ class Problem:
         with ThreadPoolExecutor(1) as pool:
             shuffling = pool.submit(shuffle, ids, options.seed, records)
             links = read_links(records, inputs.ownership, ids, options)
-            graph = Hypergraph.from_links(links.records, links.users, len(ids), len(links.keys), links.ranks)
+            if links.ranks is None:
+                graph = Hypergraph.from_lists(links.counts, links.users, len(links.keys))
+            else:
+                graph = Hypergraph.from_links(links.records, links.users, len(ids), len(links.keys), links.ranks)
             shuffled = shuffling.result()
 
         missing = links.owner_missing
@@ -68,23 +81,54 @@ class Problem:
             )
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
-        weight_ranks = None
-        if options.weight_column is not None and len(ids):
-            weight_ranks = read_ranking(records, records.require(options.weight_column), "descending")
-        return cls(ids, graph, links.keys, links.spellings, missing, shuffled, weight_ranks)
+        if inputs.barred is not None and len(inputs.barred):
+            shuffled = shuffled[positions_in(ids, pa.chunked_array([inputs.barred]))[shuffled] < 0]
+        ids = ids if ids_needed_for else None
+        pa.default_memory_pool().release_unused()
+        weights, groups = _weights(records, graph, options), read_groups(records, options)
+        return cls(
+            ids,
+            graph,
+            links.keys,
+            links.spellings,
+            missing,
+            shuffled,
+            records.place,
+            links.are_numbers,
+            weights,
+            groups,
+        )
 
     def match_capacities(
-        self, default: int, per_user: Capacities | None, known_keys: pa.Array | None = None
-    ) -> tuple[np.ndarray, dict[str, int]]:
-        """Each user's capacity, and counts of how the table matched them or the users in `known_keys`."""
-        capacities, listed = capacities_of(self.keys, default, per_user)
+        self, options: Options, per_user: Capacities | None, earlier: tuple[pa.Array, np.ndarray] | None = None
+    ) -> tuple[np.ndarray, Matching]:
+        """Each user's capacity, and how ids met their users. `earlier` has the released records of each known user."""
+        capacities, listed = capacities_of(self.keys, options.capacity, per_user)
         unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
         if per_user is not None:
-            everyone = pa.chunked_array([self.keys] if known_keys is None else [self.keys, known_keys])
+            everyone = pa.chunked_array([self.keys] if earlier is None else [self.keys, earlier[0]])
             unmatched = pc.is_in(per_user.keys, everyone).false_count
+        suspects: tuple[Suspects, ...] = ()
+        if not self.are_numbers or unmatched:
+            suspects = look_again(self.keys, self.graph.degrees, options, per_user, earlier).described(self.first_place)
+        announce(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
-        return capacities, {"unmatched_capacities": unmatched, "merged_spellings": merged_spellings}
+        return capacities, Matching(int(self.owner_missing.sum()), unmatched, merged_spellings, suspects)
+
+    def first_place(self, users: np.ndarray) -> str:
+        entry = int(np.isin(self.graph.owners, users, kind="table").argmax())
+        return self.place(int(np.searchsorted(self.graph.offsets, entry, "right")) - 1)
+
+
+def _weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
+    if not options.is_weighted:
+        return None
+    if options.weight_column is None or not records.row_count:
+        sizes = graph.sizes
+        return sizes.astype(np.float64) if options.order == "optimal" else sizes.max(initial=0) - sizes
+    column = records.require(options.weight_column)
+    return read_weights(records, column) if options.order == "optimal" else read_ranking(records, column, "descending")
 
 
 def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +158,11 @@ def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = 
     hashes = np.empty(len(ids), np.int64)
     for start in range(0, len(ids), BATCH_ROWS):
         some = ids.slice(start, BATCH_ROWS).combine_chunks()
-        hashes[start : start + len(some)] = hash_texts(*utf8_and_offsets(some), seed)
+        hashes[start : start + len(some)] = (
+            hash_integers(some.to_numpy(), seed)
+            if some.type == pa.int64()
+            else hash_texts(*utf8_and_offsets(some), seed)
+        )
     return orders.by_hash(hashes, rank_ids)
 
 

@@ -3,64 +3,81 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
-from contribution_bounding.data.capacities import Capacities
 from contribution_bounding.engine import orders, rounds
-from contribution_bounding.engine.hypergraph import Hypergraph
-from contribution_bounding.engine.optimal import largest_first
+from contribution_bounding.engine.hypergraph import Hypergraph, count_values
+from contribution_bounding.engine.optimal import heaviest_first, largest_first
+from contribution_bounding.engine.optimal.weights import Weighed, decimals_of, total
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.released import Released
 from contribution_bounding.progress import progress
+from contribution_bounding.results.summary import Summary
+from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, shuffle
-from contribution_bounding.selection.summary import summarise
+from contribution_bounding.selection.summary import summarise, with_weights
 
 
 @dataclass(frozen=True)
 class Selection:
     kept: np.ndarray  # a flag for each row
-    summary: dict[str, Any]
+    summary: Summary
 
 
 def select(
-    problem: Problem,
-    options: Options,
-    per_user: Capacities | None,
-    spent: np.ndarray | None = None,
-    known_keys: pa.Array | None = None,
+    problem: Problem, options: Options, per_user: Capacities | None, ledger: Released | None = None
 ) -> Selection:
-    """`spent` is how much of each user's capacity earlier versions have used, which know `known_keys`."""
-    capacities, matching = problem.match_capacities(options.capacity, per_user, known_keys)
-    room = capacities if spent is None else np.maximum(capacities - spent, 0)
+    """What `ledger` has released counts against each capacity."""
+    earlier = None if ledger is None else (ledger.keys, count_values(ledger.users, len(ledger.keys)))
+    capacities, matching = problem.match_capacities(options, per_user, earlier)
+    room = capacities
+    if earlier is not None:
+        spent = np.append(earlier[1], 0)[pc.index_in(problem.keys, earlier[0]).fill_null(-1).to_numpy()]
+        room = np.maximum(capacities - spent, 0)
     with progress("Selecting records"):
-        outcome, upper_bound = _run_rounds(problem, options, room)
+        contest = Contest(_candidates_only(problem), room, problem.keys.take)
+        if problem.groups is not None and options.group_capacity:
+            contest = contest.with_group_caps(problem.groups, options.group_capacity, ledger)
+        outcome, bound = _run_rounds(problem, contest, options)
     outcome = outcome.limited_to(options.max_rounds)
-    summary = summarise(problem.graph, room, capacities == 0, outcome, upper_bound)
-    summary |= {"records_missing_owner": int(problem.owner_missing.sum()), **matching}
-    return Selection(outcome.kept_in > 0, summary)
+    kept, best = outcome.kept_in > 0, None if bound is None else int(bound)
+    if bound is None or problem.weights is None:
+        return Selection(kept, summarise(problem.graph, room, capacities == 0, outcome, best, matching))
+    weights = problem.weights
+    weighed = Weighed.of(total(weights[kept]), bound, len(kept), decimals_of(weights), float(weights.max(initial=0)))
+    return Selection(
+        kept, with_weights(summarise(problem.graph, room, capacities == 0, outcome, None, matching), weighed)
+    )
 
 
-def _run_rounds(problem: Problem, options: Options, capacities: np.ndarray) -> tuple[rounds.Rounds, int | None]:
-    graph, order, upper_bound = _candidates_only(problem), problem.shuffled, None
+def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[rounds.Rounds, float | None]:
+    """And for `optimal`, the most that any selection can count or weigh."""
+    graph, room, order, weights = contest.graph, contest.room, problem.shuffled, problem.weights
+    bound: float | None = None
     if not len(order):
         return rounds.Rounds(np.zeros(graph.record_count, np.int32)), 0 if options.order == "optimal" else None
+
+    def sort_users(users: np.ndarray) -> np.ndarray:
+        return shuffle(contest.keys_of(users), options.seed)
+
     match options.order:
         case "preference":
-            return rounds.under_own_preferences(graph, capacities, order), None
+            return rounds.under_own_preferences(graph, room, order), None
         case "weight":
-            assert problem.weight_ranks is not None
-            order = orders.by_score(order, problem.weight_ranks)
+            assert weights is not None
+            order = orders.by_score(order, weights)
         case "fewest_owners":
             order = orders.by_score(order, graph.sizes)
         case "least_contested":
-            order = orders.by_score(order, orders.contest_scores(graph, capacities))
+            order = orders.by_score(order, orders.contest_scores(graph, room))
+        case "optimal" if weights is not None:
+            order, bound = heaviest_first(graph, room, order, sort_users, weights)
         case "optimal":
-            order, upper_bound = largest_first(
-                graph, capacities, order, lambda users: shuffle(problem.keys.take(users), options.seed)
-            )
-    return rounds.under_shared_order(graph, capacities, order), upper_bound
+            order, bound = largest_first(graph, room, order, sort_users)
+    return rounds.under_shared_order(graph, room, order), bound
 
 
 def _candidates_only(problem: Problem) -> Hypergraph:

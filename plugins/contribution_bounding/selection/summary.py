@@ -1,24 +1,42 @@
-"""What bounding kept and what it cost, as counts that name nobody."""
+"""Count what a selection kept, in the same way for both engines."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
-from contribution_bounding.engine.hypergraph import Hypergraph
+from contribution_bounding.engine.hypergraph import Hypergraph, count_values
+from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.engine.rounds import Rounds
+from contribution_bounding.results.summary import RecordsBucket, Summary, UsersBucket
+from contribution_bounding.results.suspects import Suspects
 
 # Counts up to 8 get a bucket each, larger ones share one per doubling: a summary's size stays fixed.
 EXACT_UP_TO = 8
-ROUNDS_LISTED = 100
 Frequencies = Mapping[int, int]  # how often each value occurs
 
 
+@dataclass(frozen=True)
+class Matching:
+    """How owners and capacities met their users."""
+
+    records_missing_owner: int
+    unmatched_capacities: int
+    merged_spellings: int
+    suspects: tuple[Suspects, ...]
+
+
 def summarise(
-    graph: Hypergraph, room: np.ndarray, opted_out: np.ndarray, rounds: Rounds, upper_bound: int | None
-) -> dict[str, Any]:
+    graph: Hypergraph,
+    room: np.ndarray,
+    opted_out: np.ndarray,
+    rounds: Rounds,
+    upper_bound: int | None,
+    matching: Matching,
+) -> Summary:
     kept = rounds.kept_in > 0
     contributions, sizes = graph.contributions(kept), graph.sizes
     return assemble(
@@ -32,6 +50,7 @@ def summarise(
         per_user_kept=frequencies(contributions),
         users_full=int((~opted_out & (contributions == room)).sum()),
         users_opted_out=int(opted_out.sum()),
+        matching=matching,
     )
 
 
@@ -47,50 +66,58 @@ def assemble(
     per_user_kept: Frequencies,
     users_full: int,
     users_opted_out: int,
-) -> dict[str, Any]:
+    matching: Matching,
+) -> Summary:
     records_in, records_kept = sum(owners_in.values()), sum(kept_per_round)
-    by_owners = _buckets(records_in=owners_in, records_kept=owners_kept)
-    return {
-        "records_in": records_in,
-        "records_kept": records_kept,
-        "share_kept": _ratio(records_kept, records_in),
-        "upper_bound": upper_bound,
-        "proven_optimal": upper_bound == records_kept,
-        "users": sum(per_user_in.values()),
-        "max_contribution": max(per_user_kept, default=0),
-        "max_contribution_before": max(per_user_in, default=0),
-        "users_full": users_full,
-        "users_with_nothing": per_user_kept.get(0, 0) - users_opted_out,
-        "users_opted_out": users_opted_out,
-        "rounds": len(kept_per_round),
-        "kept_per_round": list(kept_per_round),
-        "stop_reason": "max_rounds" if hit_limit else "no_eligible_records",
-        "deadlock_round": deadlock_round,
-        "mean_owners_in": _ratio(sum(size * count for size, count in owners_in.items()), records_in),
-        "mean_owners_kept": _ratio(sum(size * count for size, count in owners_kept.items()), records_kept),
-        "by_owner_count": [row | {"share_kept": _ratio(row["records_kept"], row["records_in"])} for row in by_owners],
-        "records_per_user": _buckets(users_before=per_user_in, users_after=per_user_kept),
-    }
+    return Summary(
+        records_in=records_in,
+        records_kept=records_kept,
+        share_kept=_ratio(records_kept, records_in),
+        upper_bound=upper_bound,
+        proven_optimal=upper_bound == records_kept,
+        users=sum(per_user_in.values()),
+        max_contribution=max(per_user_kept, default=0),
+        max_contribution_before=max(per_user_in, default=0),
+        users_full=users_full,
+        users_with_nothing=per_user_kept.get(0, 0) - users_opted_out,
+        users_opted_out=users_opted_out,
+        rounds=len(kept_per_round),
+        kept_per_round=tuple(kept_per_round),
+        stop_reason="max_rounds" if hit_limit else "no_eligible_records",
+        deadlock_round=deadlock_round,
+        mean_owners_in=_ratio(sum(size * count for size, count in owners_in.items()), records_in),
+        mean_owners_kept=_ratio(sum(size * count for size, count in owners_kept.items()), records_kept),
+        by_owner_count=tuple(
+            RecordsBucket(low, high, before, after, _ratio(after, before))
+            for low, high, before, after in buckets(owners_in, owners_kept)
+        ),
+        records_per_user=tuple(UsersBucket(*row) for row in buckets(per_user_in, per_user_kept)),
+        records_missing_owner=matching.records_missing_owner,
+        unmatched_capacities=matching.unmatched_capacities,
+        merged_spellings=matching.merged_spellings,
+        suspect_ids=sum(item.count for item in matching.suspects),
+        suspects=matching.suspects,
+    )
 
 
-def compact(summary: dict[str, Any]) -> dict[str, Any]:
-    """For XCom and manifests. A chain can take a round for every record, so only the first are listed."""
-    return summary | {"kept_per_round": summary["kept_per_round"][:ROUNDS_LISTED]}
+def with_weights(summary: Summary, weighed: Weighed) -> Summary:
+    return replace(summary, weight_kept=weighed.kept, weight_bound=weighed.bound, proven_optimal=weighed.is_proven)
 
 
 def frequencies(values: np.ndarray) -> dict[int, int]:
-    counts = np.bincount(values)
+    counts = count_values(values, int(values.max(initial=0)) + 1)
     return {int(value): int(counts[value]) for value in np.flatnonzero(counts)}
 
 
-def _buckets(**columns: Frequencies) -> list[dict[str, Any]]:
-    rows: dict[int, dict[str, Any]] = {}
-    for name, column in columns.items():
+def buckets(before: Frequencies, after: Frequencies) -> list[tuple[int, int, int, int]]:
+    """Each bucket's lowest and highest value, and its counts before and after."""
+    rows: dict[tuple[int, int], list[int]] = {}
+    for side, column in enumerate((before, after)):
         for value, count in column.items():
             high = value if value <= EXACT_UP_TO else 1 << (value - 1).bit_length()
             low = value if value <= EXACT_UP_TO else high // 2 + 1
-            rows.setdefault(low, {"from": low, "to": high} | dict.fromkeys(columns, 0))[name] += count
-    return [rows[low] for low in sorted(rows)]
+            rows.setdefault((low, high), [0, 0])[side] += count
+    return [(low, high, counts[0], counts[1]) for (low, high), counts in sorted(rows.items())]
 
 
 def _ratio(part: int, whole: int) -> float | None:

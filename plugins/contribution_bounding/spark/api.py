@@ -8,19 +8,19 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from contribution_bounding.data.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.spark import selection
 from contribution_bounding.spark.executors import safe_errors
-from contribution_bounding.spark.inputs import SparkInputs
+from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.scratch import Scratch, scratch_in
+from contribution_bounding.tables.storage import Location, locate
 
 
 def bound_frame(
     records: DataFrame, ownership: Any, capacities: Any, options: Options, scratch_folder: Any
-) -> tuple[DataFrame, dict[str, Any]]:
-    options.require_spark_order()
+) -> tuple[DataFrame, Summary]:
     spark = records.sparkSession
     parent = _scratch_parent(spark, scratch_folder)
     with safe_errors(), scratch_in(spark, parent) as scratch:

@@ -3,59 +3,67 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
+from msgspec import structs
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
-from contribution_bounding.data.source import fold
-from contribution_bounding.data.values import common_type
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.appending import OTHER_OWNERS
 from contribution_bounding.spark import selection
+from contribution_bounding.spark.contest import users_and_pairs
 from contribution_bounding.spark.files import column
-from contribution_bounding.spark.history import SparkLedger
-from contribution_bounding.spark.inputs import SparkInputs
+from contribution_bounding.spark.opening import SparkInputs
+from contribution_bounding.spark.orders import run_order
 from contribution_bounding.spark.reading import union
+from contribution_bounding.spark.rounds import degrees
 from contribution_bounding.spark.scratch import Scratch
+from contribution_bounding.tables.conversion import common_type
+from contribution_bounding.tables.source import fold
 
 
 def select_addition(
-    scratch: Scratch, inputs: SparkInputs, options: Options, ledger: SparkLedger
-) -> tuple[DataFrame, DataFrame, dict[str, Any]]:
+    scratch: Scratch, inputs: SparkInputs, options: Options, ledger: DataFrame
+) -> tuple[DataFrame, DataFrame, Summary]:
     """The ids that are added, the earlier ids that stay, and the summary."""
     problem = selection.SparkProblem.read(scratch, inputs, options, as_text=True)
     problem = replace(problem, records=problem.records.withColumn("id", f.col("id").cast("string")))
-    released = ledger.records.select("id", f.col("owners").alias("released_owners"))
+    released = ledger.select("id", f.col("owners").alias("released_owners"))
     differs = f.array_sort("owners") != f.array_sort("released_owners")
     seen = scratch.store(problem.records.join(released, "id").select("id", differs.alias("differs")))
-    if not seen.where("differs").isEmpty():
+    active = ledger.where("active").select("id", "owners", "group")
+    staying = _within_capacities(scratch, active, options, inputs)
+    # The source may well have scrubbed the owner of a record that is withdrawn.
+    if not seen.where("differs").join(staying, "id", "semi").isEmpty():
         raise BoundingError(f"{inputs.records.name}: a {OTHER_OWNERS}")
 
-    spent = selection.degrees(ledger.records, "count")
-    added, summary = selection.select(scratch, problem, options, inputs.capacities, spent, seen.select("id"))
-    active = ledger.records.where("active").select("id", "owners")
-    staying = _within_capacities(scratch, active, options, inputs.capacities)
+    left_out = union([seen.select("id"), *([] if inputs.barred is None else [inputs.barred])])
+    added, summary = selection.select(scratch, problem, options, inputs.capacities, ledger, left_out)
     carried_over = staying.count()
-    busiest = selection.degrees(added.unionByName(staying)).agg(f.max("degree")).collect()[0][0]
-    summary |= {
-        "max_contribution": busiest or 0,
-        "records_seen_before": seen.count(),
-        "records_carried_over": carried_over,
-        "records_withdrawn": active.count() - carried_over,
-    }
+    busiest = degrees(added.unionByName(staying)).agg(f.max("degree")).collect()[0][0]
+    summary = structs.replace(
+        summary,
+        max_contribution=busiest or 0,
+        records_seen_before=seen.count(),
+        records_carried_over=carried_over,
+        records_withdrawn=active.count() - carried_over,
+    )
     return added, staying, summary
 
 
-def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, per_user: DataFrame | None) -> DataFrame:
-    users = scratch.store(selection.with_room(selection.degrees(active), options.capacity, per_user))
-    if users.where("degree > room").isEmpty():
-        return active
+def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, inputs: SparkInputs) -> DataFrame:
+    if inputs.barred is not None:
+        active = active.join(inputs.barred, "id", "anti")
+    users = scratch.store(selection.with_room(degrees(active), options.capacity, inputs.capacities))
+    owners = users_and_pairs(users, active, options.group_capacity, None) if options.group_capacity else users
+    if owners.where("degree > room").isEmpty():
+        return active.drop("group")
     keyed = selection.with_unique_keys(scratch, active.withColumn("key", selection.id_hash(options.seed)), "the ledger")
-    by_contest = replace(options, order="least_contested", weight_column=None, max_rounds=None)
-    return scratch.store(union(selection.run_order(scratch, keyed, users, by_contest).kept))
+    by_contest = replace(options.without_order(), order="least_contested")
+    return scratch.store(union(run_order(scratch, keyed, users, by_contest, are_all=True).outcome.kept))
 
 
 def stack(earlier: DataFrame, new: DataFrame) -> DataFrame:

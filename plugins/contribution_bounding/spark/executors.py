@@ -12,13 +12,12 @@ from typing import Any
 import pyarrow as pa
 from pyspark import cloudpickle
 from pyspark.errors import PySparkException
-from pyspark.logger import PySparkLogger
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
 import contribution_bounding
 from contribution_bounding.errors import BoundingError, TransientError, describe_safely
+from contribution_bounding.spark.versions import arrow_schema, query_loggers
 
 # Functions travel with their code, so executors need pyarrow, NumPy and fsspec, but not this package.
 cloudpickle.register_pickle_by_value(contribution_bounding)
@@ -27,16 +26,14 @@ REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
 
 def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
     """`work` turns a batch into the columns of `schema`."""
-    arrow_schema = to_arrow_schema(schema)
+    wanted = arrow_schema(schema)
 
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
         failure = None
         try:
             for batch in batches:
-                columns = [
-                    pa.array(column).cast(field.type) for column, field in zip(work(batch), arrow_schema, strict=True)
-                ]
-                yield pa.RecordBatch.from_arrays(columns, schema=arrow_schema)
+                columns = [pa.array(column).cast(field.type) for column, field in zip(work(batch), wanted, strict=True)]
+                yield pa.RecordBatch.from_arrays(columns, schema=wanted)
         except Exception as error:
             kind = "refused" if isinstance(error, BoundingError) else "failed"
             failure = RuntimeError(f"<{kind}>{describe_safely(error)}</{kind}>")
@@ -85,7 +82,7 @@ def safe_errors() -> Iterator[None]:
 def _unlogged() -> Iterator[None]:
     """PySpark prints a failed query's message as it builds the exception. So does Py4J, at the debug level."""
     loggers = [logging.getLogger(f"py4j.{module}") for module in ("clientserver", "java_gateway")]
-    loggers += [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("DataFrame", "SQL")]
+    loggers += query_loggers()
     before = [logger.disabled for logger in loggers]
     for logger in loggers:
         logger.disabled = True

@@ -5,22 +5,26 @@ from __future__ import annotations
 import secrets
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property, partial
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession, functions
 
-from contribution_bounding.data.files import list_files, open_some_files, partitions_of, require_in_every_file
-from contribution_bounding.data.parquet import parquet_part
-from contribution_bounding.data.source import Part, Source
-from contribution_bounding.data.storage import Location, locate
-from contribution_bounding.data.writing import write_file
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
+from contribution_bounding.tables import originals
+from contribution_bounding.tables.files import list_files, open_some_files, partitions_of, require_in_every_file
+from contribution_bounding.tables.formats import lakehouse
+from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.tables.periods import is_period, without_periods
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import Part, Source
+from contribution_bounding.tables.storage import Fingerprint, Location, locate
+from contribution_bounding.tables.writing import write_file
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Table:
 
     name: str
     frame: DataFrame
+    snapshot: str | None = None
 
     @cached_property
     def header(self) -> Source:
@@ -44,67 +49,75 @@ def column(name: str) -> Column:
     return functions.col(f"`{name.replace('`', '``')}`")
 
 
-def portable(place: Location) -> str:
-    """A name by which an executor finds the file, with its own credentials."""
-    return f"{place.prefix.partition('://')[0]}://{place.path}" if place.prefix else place.path
-
-
-def open_table(scratch: Scratch, place: Location, expected: Sequence[str], encoding: str | None) -> Table:
+def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
+    if lakehouse.is_table(place):  # pip's pyspark has no connector for these
+        source, copy = lakehouse.open_table(place), scratch.new_place() / "part.parquet"
+        plain = schema_for_spark(source.schema)
+        write_file(copy, plain, (without_periods(batch).cast(plain) for batch in source.batches()))
+        return Table(place.display_name, scratch.read(copy), source.snapshot)
     files = list_files(place)
-    if all(file.name.endswith(".parquet") for file in files):
+    has_partitions = any(partitions_of(file, place) for file in files)
+    if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
         reader = scratch.spark.read.option("mergeSchema", "true")
-        if any(partitions_of(file, place) for file in files):
-            reader = reader.option("basePath", spark_path(place)) if place.exists() else None  # type: ignore[assignment]
         try:
-            if reader is not None:
-                frame = reader.parquet(*map(pattern_for, files))
-                with ThreadPoolExecutor(8) as pool:
-                    require_in_every_file(files, list(pool.map(partial(_column_names, place), files)), expected)
-                return Table(str(place), frame)
+            frame = (reader.option("basePath", spark_path(place)) if has_partitions else reader).parquet(
+                *map(pattern_for, files)
+            )
+            with ThreadPoolExecutor(8) as pool:
+                schemas = list(pool.map(lambda file: parquet_part(file, place.display_name).schema, files))
+            names = [[*schema.names, *partitions_of(file, place)] for file, schema in zip(files, schemas, strict=True)]
+            require_in_every_file(place, files, names, reading.expected)
+            has_periods = any(is_period(kind) for schema in schemas for kind in schema.types)  # numbers, to Spark
+            if not has_periods and (not originals.column_in(frame.columns) or reading.is_served_by(frame.columns)):
+                return Table(place.display_name, frame)
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not is_spark_error(error):
                 raise
-    return Table(str(place), _convert(scratch, place, files, expected, encoding))
+    return Table(place.display_name, _convert(scratch, place, files, reading))
 
 
-def _column_names(source: Location, file: Location) -> list[str]:
-    return [*parquet_part(file, str(source)).schema.names, *partitions_of(file, source)]
-
-
-def _convert(
-    scratch: Scratch, place: Location, files: list[Location], expected: Sequence[str], encoding: str | None
-) -> DataFrame:
+def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> DataFrame:
     """Each executor reads whole files as the local engine does: once for their types, then to write Parquet."""
-    root, names, folder = portable(place), list(map(portable, files)), scratch.new_place()
-    target = portable(folder)
+    root, names, folder = place.without_connection, [file.without_connection for file in files], scratch.new_place()
+    target, alias = folder.without_connection, place.alias
 
     def read(index: int) -> Source:
-        return open_some_files(locate(root), [locate(names[index])], expected, encoding)
+        return open_some_files(locate(root).called(alias), [locate(names[index])], reading)
 
     schemas = map_items(scratch.spark, lambda index: read(index).schema, range(len(names)))
-    require_in_every_file(files, [schema.names for schema in schemas], expected)
+    require_in_every_file(place, files, [schema.names for schema in schemas], reading.expected)
+    if not reading.is_mixed and len({originals.column_in(schema.names) for schema in schemas if schema.names}) > 1:
+        return _convert(scratch, place, files, replace(reading, is_mixed=True))
     common = Source(
         "", [Part(name, schema, 0, lambda _: []) for name, schema in zip(names, schemas, strict=True)]
     ).schema
 
     def write(index: int) -> None:
         source = Source("", [Part("", common, 0, lambda _: []), *read(index).parts])
-        plain = pa.schema([(field.name, _known_to_spark(field.type)) for field in common])
+        plain = schema_for_spark(common)
         write_file(
-            locate(target) / f"part-{index:05d}.parquet", plain, (batch.cast(plain) for batch in source.batches())
+            locate(target) / f"part-{index:05d}.parquet",
+            plain,
+            (without_periods(batch).cast(plain) for batch in source.batches()),
         )
 
     map_items(scratch.spark, write, range(len(names)))
     return scratch.spark.read.parquet(pattern_for(folder))
 
 
+def schema_for_spark(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([(field.name, _known_to_spark(field.type)) for field in schema])
+
+
 def _known_to_spark(kind: pa.DataType) -> pa.DataType:
     """Times in nanoseconds become microseconds; the cast refuses if a digit would be lost."""
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         return pa.timestamp("us", kind.tz)
-    if pa.types.is_list(kind):
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
         return pa.list_(_known_to_spark(kind.value_type))
-    return pa.string() if pa.types.is_null(kind) else kind
+    if pa.types.is_struct(kind):
+        return pa.struct([(field.name, _known_to_spark(field.type)) for field in kind])
+    return pa.string() if pa.types.is_null(kind) or is_period(kind) else kind
 
 
 def require_writable(destination: Location) -> None:
@@ -131,14 +144,13 @@ def write_table(frame: DataFrame, destination: Location) -> None:
 
 def fingerprints(
     spark: SparkSession, sources: Sequence[Location], targets: Sequence[Location] | None = None
-) -> list[dict[str, Any]]:
+) -> list[Fingerprint]:
     """Sizes and checksums from the executors, which also copy the very bytes that they hash to `targets`."""
-    names, copies = list(map(portable, sources)), list(map(portable, targets or ()))
+    names, copies = [file.without_connection for file in sources], [file.without_connection for file in targets or ()]
 
-    def work(index: int) -> dict[str, Any]:
-        if not copies:
-            return locate(names[index]).fingerprint()
-        with locate(copies[index]).create() as stream:
-            return locate(names[index]).fingerprint(copy_to=stream)
+    def work(index: int) -> tuple[int, str]:
+        with locate(copies[index]).create() if copies else nullcontext() as stream:
+            found = locate(names[index]).fingerprint(copy_to=stream)
+        return found.bytes, found.sha256  # on Spark 3.5 a dataclass arrives without the list of its fields
 
-    return map_items(spark, work, range(len(names)))
+    return [Fingerprint(*found) for found in map_items(spark, work, range(len(names)))]

@@ -2,52 +2,68 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
 
-from contribution_bounding.data.storage import Location
-from contribution_bounding.publishing.dataset import Dataset, Manifest
-from contribution_bounding.publishing.ledger import read_chain
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
+from contribution_bounding.publishing.dataset import Dataset
+from contribution_bounding.publishing.ledger import History
+from contribution_bounding.publishing.manifest import Manifest, StoredFile
+from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table, fingerprints
 from contribution_bounding.spark.scratch import Scratch, pattern_for
+from contribution_bounding.tables.storage import Location
 
-LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean"
+LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean, group string"
 
 
-@dataclass(frozen=True)
-class SparkLedger:
-    head: Manifest | None
-    records: DataFrame  # id, owners, missing, released_in, active
+def read_ledger(scratch: Scratch, history: History, options: Options) -> DataFrame:
+    """One row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
+    spark, manifests = scratch.spark, history.manifests
+    files = verified(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
+    if not files:
+        columns = "id string, owners array<string>, missing boolean, released_in long, active boolean, group string"
+        return spark.createDataFrame([], columns)
+    folders = [(manifest.folder_name, manifest.version) for manifest in manifests]
+    folder = f.element_at(f.split("_metadata.file_path", "/"), -2).alias("folder")
+    rows = spark.read.schema(LEDGER_COLUMNS).parquet(*map(pattern_for, files)).select("*", folder)
+    rows = rows.join(spark.createDataFrame(folders, "folder string, version long"), "folder")
+    records = rows.groupBy(f.col("record_id").alias("id")).agg(
+        f.first(f.when(~f.col("withdrawn"), f.col("owners")), ignorenulls=True).alias("owners"),
+        f.first("owner_missing").alias("missing"),
+        f.min("version").alias("released_in"),
+        (~f.max("withdrawn")).alias("active"),
+        f.max("group").alias("group"),
+    )
+    if options.aliases is not None or any(item.matching_version < MATCHING_VERSION for item in manifests):
+        records = _with_current_keys(records, options)
+    return scratch.store(records)
 
-    @classmethod
-    def read(cls, scratch: Scratch, dataset: Dataset) -> SparkLedger:
-        spark, manifests = scratch.spark, read_chain(dataset)
-        files = verified(scratch, dataset, [entry for manifest in manifests for entry in manifest["ledger"]])
-        if not files:
-            columns = "id string, owners array<string>, missing boolean, released_in long, active boolean"
-            return cls(None, spark.createDataFrame([], columns))
-        folders = [(manifest["path"].rpartition("/")[2], manifest["version"]) for manifest in manifests]
-        folder = f.element_at(f.split("_metadata.file_path", "/"), -2).alias("folder")
-        rows = spark.read.schema(LEDGER_COLUMNS).parquet(*map(pattern_for, files)).select("*", folder)
-        rows = rows.join(spark.createDataFrame(folders, "folder string, version long"), "folder")
-        records = rows.groupBy(f.col("record_id").alias("id")).agg(
-            f.first("owners").alias("owners"),
-            f.first("owner_missing").alias("missing"),
-            f.min("version").alias("released_in"),
-            (~f.max("withdrawn")).alias("active"),
-        )
-        return cls(manifests[-1], scratch.store(records))
+
+def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
+    def rekey(batch: pa.RecordBatch) -> list[Any]:
+        lists = batch["owners"]
+        offsets = np.concatenate([[0], pc.list_value_length(lists).to_numpy().cumsum()])
+        owners = pa.ListArray.from_arrays(offsets, current_keys(lists.flatten(), options))
+        return [owners if name == "owners" else batch[name] for name in batch.schema.names]
+
+    return map_batches(records, rekey, records.schema).withColumn("owners", f.array_distinct(f.array_compact("owners")))
 
 
 def open_version(scratch: Scratch, dataset: Dataset, manifest: Manifest) -> Table:
-    files = verified(scratch, dataset, manifest["files"])
-    return Table(str(dataset.root / manifest["path"]), scratch.spark.read.parquet(*map(pattern_for, files)))
+    dataset.require_unpruned(manifest)
+    files = verified(scratch, dataset, manifest.files)
+    return Table(str(dataset.root / manifest.path), scratch.spark.read.parquet(*map(pattern_for, files)))
 
 
-def verified(scratch: Scratch, dataset: Dataset, entries: list[dict[str, Any]]) -> list[Location]:
+def verified(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:
     files = [dataset.listed(entry) for entry in entries]
     found = fingerprints(scratch.spark, files) if files else []
     return [dataset.verified(entry, fingerprint) for entry, fingerprint in zip(entries, found, strict=True)]

@@ -6,6 +6,7 @@ Whole numbers are read by Spark itself. Anything else goes through the local eng
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -16,24 +17,27 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType, StructType
 
-from contribution_bounding.data.capacities import CAPACITY_COLUMNS, read_capacities
-from contribution_bounding.data.ids import as_ids, user_keys, without_placeholders
-from contribution_bounding.data.limits import MAX_ID_BYTES
-from contribution_bounding.data.owners import OwnerPath, owners_in, resolve_owner_paths
-from contribution_bounding.data.ownership import RANK_COLUMN, link_id_column, link_owner_columns
-from contribution_bounding.data.source import Fragment
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, read_capacities
+from contribution_bounding.ownership.groups import group_names
+from contribution_bounding.ownership.id_types import as_ids
+from contribution_bounding.ownership.limits import MAX_ID_BYTES
+from contribution_bounding.ownership.links import RANK_COLUMN, link_id_column, link_owner_columns
+from contribution_bounding.ownership.matching import known_users, user_keys
+from contribution_bounding.ownership.owner_columns import OwnerPath, owners_in, resolve_owner_paths
+from contribution_bounding.ownership.record_columns import NOT_ADDABLE, id_advice
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table, column
+from contribution_bounding.spark.versions import try_cast
+from contribution_bounding.tables.source import Fragment
 
-ID = "__record_id"
-NEEDS_IDS = "Real record ids are needed for Spark. Name them with id_column (--id-column)."
+ID, GROUP = "__record_id", "__group"
 
 
 def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
     """The table, or these of its columns, and each record's id in the column `ID`: a long or a text."""
-    name = table.header.require(name, NEEDS_IDS)
+    name = table.header.require(name, f"Real record ids are needed for Spark. {id_advice()}")
     frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([name, *only])))
     kind = frame.schema[name].dataType
     if isinstance(kind, IntegralType | StringType):
@@ -48,17 +52,20 @@ def is_bad_id(ids: Column, kind: Any) -> Column:
 
 
 def read_owned(records: Table, ownership: Table | None, options: Options, *, as_text: bool = False) -> DataFrame:
-    """One row for each record: `id`, distinct `owners`, `missing`, `spellings`, and `weight` or `ranks` if used.
+    """One row for each record: `id`, distinct `owners`, `missing`, `spellings`, and any `weight`, `group` or `ranks`.
 
     `spellings` pairs each user with the way they were written, or is null where all were written as their key.
     """
     weight = options.weight_column and records.header.require(options.weight_column)
-    extra = {"weight": comparable(records, weight)} if weight else {}
+    extra = {"weight": comparable(records, weight, options.order == "optimal")} if weight else {}
+    also = [weight] if weight else []
+    if options.group_column:
+        records, extra["group"], also = _with_groups(records, options), f.col(GROUP), [*also, GROUP]
     if ownership is None:
         paths = resolve_owner_paths(records.header, options.owner_columns)
-        return _read_rows(records, options.id_column, paths, extra, options, [weight] if weight else [], as_text)
+        return _read_rows(records, options.id_column, paths, extra, options, also, as_text)
 
-    ids = with_ids(records, options.id_column, [weight] if weight else [])
+    ids = with_ids(records, options.id_column, also)
     ids = ids.select(f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items()))
     linked = _read_links(ownership, options, as_text)
     if ids.schema["id"].dataType != linked.schema["id"].dataType:
@@ -69,6 +76,19 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
         if name in linked.columns
     }
     return ids.join(linked, "id", "left").withColumns({**lists, "missing": f.coalesce("missing", f.lit(True))})
+
+
+def _with_groups(table: Table, options: Options) -> Table:
+    """The local engine's rules name each distinct value, so that no other column has to pass through Python."""
+    name = table.header.require(str(options.group_column), "group_column names it.")
+    values, place = table.frame.select(column(name).alias("__value")).distinct(), table.place(name)
+    reading = Options(0, group_column=options.group_column, schema=options.schema)
+    named = map_batches(
+        values,
+        lambda batch: [batch.column(0), group_names(batch.column(0), reading, lambda row: place)],
+        StructType([*values.schema.fields]).add(GROUP, "string"),
+    )
+    return replace(table, frame=table.frame.join(named, column(name).eqNullSafe(f.col("__value"))).drop("__value"))
 
 
 def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
@@ -117,7 +137,7 @@ def _read_rows(
     kinds = [frame.schema[name].dataType for name in names]
     spellings = "array<struct<user:string,written:string>>"
     if all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds) and not (
-        options.missing_values or any(path.inner for path in paths)
+        options.missing_values or options.aliases or any(path.inner for path in paths)
     ):
         lists = [
             f.coalesce(column(name), f.array())
@@ -127,11 +147,14 @@ def _read_rows(
         ]
         # Not `array_compact` or `exists`, which Spark interprets row by row.
         listed = f.array_distinct(f.concat(*(owners.cast("array<long>") for owners in lists)))
-        known = f.array_except(listed, f.array(f.lit(None).cast("long")))
+        frame, listed = frame.select(*carried, listed.alias("listed")), f.col("listed")
+        has_null = f.get(f.sort_array(listed), 0).isNull()  # or is empty; this is far cheaper than taking nulls out
+        known = f.when(has_null, f.array_except(listed, f.array(f.lit(None).cast("long")))).otherwise(listed)
         return frame.select(
-            *carried,
+            "id",
+            *extra,
             known.cast("array<string>" if as_text else "array<long>").alias("owners"),
-            ((f.size(known) < f.size(listed)) | (f.size(listed) == 0)).alias("missing"),
+            has_null.alias("missing"),
             f.lit(None).cast(spellings).alias("spellings"),
         )
 
@@ -153,9 +176,9 @@ def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], optio
         def place(row: int, where: str = where) -> str:
             return where
 
-        rows, ids = owners_in(batch[name], inner, options.owner_separator, place)
+        rows, ids = owners_in(batch[name], inner, options, place)
         distinct = pc.dictionary_encode(ids)
-        keys = without_placeholders(user_keys(distinct.dictionary, options.exact_ids, place), options)
+        keys = known_users(user_keys(distinct.dictionary, options.exact_ids, place), options)
         found.append(
             pa.table([rows, keys.take(distinct.indices), ids.cast(pa.large_string())], ["row", "key", "written"])
         )
@@ -175,36 +198,41 @@ def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], optio
     ]
 
 
-def comparable(table: Table, name: str) -> Column:
+def comparable(table: Table, name: str, as_number: bool = False) -> Column:
     """A weight or rank that sorts as on the local engine: text as numbers or times, and NaN as missing."""
     values, kind = column(name), table.frame.schema[name].dataType
     if kind == StringType():
         text = f.nullif(f.regexp_replace(values, r"^\s+|\s+$", ""), f.lit(""))
-        kinds = ("long", "double", "timestamp")
-        counts = table.frame.select(f.count(text), *(f.count(text.try_cast(each)) for each in kinds)).collect()[0]
+        kinds = ("bigint", "double", "timestamp")
+        counts = table.frame.select(f.count(text), *(f.count(try_cast(text, each)) for each in kinds)).collect()[0]
         fitting = [each for each, count in zip(kinds, counts[1:], strict=True) if count == counts[0]]
         if not fitting:
             raise BoundingError(f"{table.place(name)}: not all numbers like 1234.5, nor all ISO 8601 times.")
-        values, is_float = text.try_cast(fitting[0]), fitting[0] == "double"
+        values, found = try_cast(text, fitting[0]), fitting[0]
     elif isinstance(kind, NumericType) or kind.typeName() in ("boolean", "date", "timestamp", "timestamp_ntz", "void"):
-        is_float = kind.typeName() in ("float", "double")
+        found = kind.typeName()
     else:
         raise BoundingError(f"{table.place(name)}: the values must be numbers or times.")
-    return f.when(~f.isnan(values), values + 0.0) if is_float else values
+    if as_number and found.startswith(("date", "time")):
+        raise BoundingError(f"{table.place(name)}: {NOT_ADDABLE}")
+    values = values.cast("double") if as_number else values
+    return f.when(~f.isnan(values), values + 0.0) if as_number or found in ("float", "double") else values
 
 
-def read_capacity_table(table: Table, exact_ids: bool) -> DataFrame:
+def read_capacity_table(table: Table, options: Options) -> DataFrame:
     """Distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
     advice, name = "Capacities need the columns user_id and capacity.", table.name
     frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
 
     def read(batch: pa.RecordBatch) -> list[Any]:
-        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), exact_ids)
-        return [capacities.keys, capacities.values]
+        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), options.exact_ids)
+        keys = capacities.keys
+        return [keys, keys if options.aliases is None else options.aliases.resolve(keys), capacities.values]
 
-    rows = map_batches(frame, read, StructType().add("user", "string").add("capacity", "long"))
-    return rows.groupBy("user").agg(
-        f.min("capacity").alias("capacity"), (f.min("capacity") < f.max("capacity")).alias("conflict")
+    rows = map_batches(frame, read, StructType().add("key", "string").add("user", "string").add("capacity", "long"))
+    by_key = rows.groupBy("user", "key").agg(f.min("capacity").alias("low"), f.max("capacity").alias("high"))
+    return by_key.groupBy("user").agg(
+        f.min("low").alias("capacity"), f.max(f.col("low") < f.col("high")).alias("conflict")
     )
 
 

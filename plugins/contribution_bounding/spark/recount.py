@@ -2,101 +2,144 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from functools import partial
 
+from msgspec.structs import replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
 
 from contribution_bounding.options import Options
-from contribution_bounding.spark.files import Table
-from contribution_bounding.spark.history import SparkLedger
-from contribution_bounding.spark.inputs import SparkInputs
+from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about
+from contribution_bounding.pipeline.backend import Recounted
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
+from contribution_bounding.results.checks import Figures
+from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.spark.files import Table, write_table
+from contribution_bounding.spark.history import read_ledger
+from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.scratch import Scratch
-
-
-@dataclass(frozen=True)
-class SparkRecount:
-    users: DataFrame
-    records: DataFrame
-    figures: dict[str, Any]
-    ledger_rows: DataFrame | None
+from contribution_bounding.spark.suspects import suspects_among
 
 
 def recount(
-    scratch: Scratch, inputs: SparkInputs, options: Options, extract: Table | None, ledger: SparkLedger | None
-) -> SparkRecount:
-    def owned(table: Table) -> DataFrame:
+    scratch: Scratch,
+    inputs: SparkInputs,
+    options: Options,
+    extract: Table | None,
+    history: History | None,
+    lists_rows: bool,
+) -> Recounted:
+    def owned(table: Table, options: Options = options) -> DataFrame:
         rows = read_owned(table, inputs.ownership, options, as_text=True)
-        return rows.select(f.col("id").cast("string").alias("id"), f.array_sort("owners").alias("owners"), "missing")
+        group = f.col("group") if options.group_column else f.lit(None).cast("string").alias("group")
+        owners = f.array_sort("owners").alias("owners")
+        return rows.select(f.col("id").cast("string").alias("id"), owners, "missing", group)
 
-    rows = _beside_ledger(owned(inputs.records), ledger)
+    ledger = None if history is None else read_ledger(scratch, history, options)
+    rows = _beside_ledger(owned(inputs.records), ledger, history is not None and history.has_link_table)
     flags: dict[str, Column] = {}
     if options.on_missing_owner != "keep":
         flags["owners_known"] = ~(f.col("is_new") & f.col("missing"))
     if extract is not None:
-        rows = rows.join(owned(extract).select("id", f.col("owners").alias("extracted")), "id", "left")
+        rows = rows.join(
+            owned(extract, dataclasses.replace(options, group_column=None)).select(
+                "id", f.col("owners").alias("extracted")
+            ),
+            "id",
+            "left",
+        )
         expected = f.coalesce("released", "extracted")
         flags |= {"in_extract": expected.isNotNull(), "same_owners": expected.isNull() | (expected == f.col("owners"))}
     if ledger is not None:
         flags["not_withdrawn"] = f.coalesce("active", f.lit(True))
     rows = scratch.store(rows)
 
-    users = scratch.store(_count_by_user(rows, options.capacity, inputs.capacities, ledger))
+    users = _count_by_user(rows, options.capacity, inputs.capacities, ledger)
+    if options.group_capacity:
+        limit = f.lit(options.group_capacity).cast("long")
+        users = users.join(_most_in_one_group(rows, ledger), "user", "left").withColumn("group_capacity", limit)
+    users = scratch.store(users)
     records = rows.select(
         f.sha2("id", 256).alias("id_number"), *(flag.cast("int").alias(name) for name, flag in flags.items())
     )
-    counts = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
+    count, new, missing = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
     user_count, busiest = users.agg(f.count("*"), f.max("records")).collect()[0]
-    figures = dict(zip(("records", "records_added", "records_missing_owner"), counts, strict=True))
-    figures |= {
-        "users": user_count,
-        "max_contribution": busiest or 0,
-        "records_withdrawn": 0,
-        "withdrawn_since_version": None,
-    }
-    changes = None
-    if ledger is not None:
-        leaving = scratch.store(ledger.records.where("active").join(rows, "id", "anti"))
-        figures["records_withdrawn"], figures["withdrawn_since_version"] = leaving.agg(
-            f.count("*"), f.min("released_in")
-        ).collect()[0]
-        added, withdrawn = (
-            frame.select("id", "owners", "missing", f.lit(flag))
-            for frame, flag in ((rows.where("is_new"), False), (leaving, True))
+    suspects: tuple[Suspects, ...] = ()
+    if not users.where(~f.col("user").rlike(r"^(0|-?[1-9]\d*)$")).isEmpty():
+        suspects = suspects_among(users.select("user", "records"), inputs.records.name, options, inputs.capacities)
+    figures = Figures(
+        suspect_ids=sum(item.count for item in suspects),
+        suspects=suspects,
+        records=count,
+        users=user_count,
+        max_contribution=busiest or 0,
+        records_added=new,
+        records_missing_owner=missing,
+    )
+    new_rows = rows.where("is_new")
+    if ledger is not None and options.group_column:
+        sides = (side.select("group").dropna().distinct().sort("group") for side in (ledger, new_rows))
+        figures = replace(
+            figures, doubts=doubts_about(*([row[0] for row in side.take(MOST_COMPARED)] for side in sides))
         )
-        changes = added.union(withdrawn).toDF("record_id", "owners", "owner_missing", "withdrawn")
-    return SparkRecount(users, scratch.store(records), figures, changes)
+    if options.aliases is not None:  # the ledger is stored without them
+        new_rows = owned(inputs.records, dataclasses.replace(options, aliases=None)).join(new_rows, "id", "semi")
+    changes = new_rows.select("id", "owners", "missing", f.lit(False), "group")
+    if ledger is not None:
+        leaving = scratch.store(ledger.where("active").join(rows, "id", "anti"))
+        left, since = leaving.agg(f.count("*"), f.min("released_in")).collect()[0]
+        figures = replace(figures, records_withdrawn=left, withdrawn_since_version=since)
+        changes = changes.union(leaving.select("id", "owners", "missing", f.lit(True), "group"))
+    write_ledger = (
+        partial(write_table, changes.toDF(*LEDGER_SCHEMA.names)) if ledger is not None or lists_rows else None
+    )
+    return Recounted(
+        users.drop("user"), scratch.store(records), figures, extract.frame.count() if extract else None, write_ledger
+    )
 
 
-def _beside_ledger(rows: DataFrame, ledger: SparkLedger | None) -> DataFrame:
+def _beside_ledger(rows: DataFrame, ledger: DataFrame | None, has_link_table: bool) -> DataFrame:
     if ledger is None:
         return rows.withColumns({"is_new": f.lit(True), "released": f.lit(None).cast("array<string>")})
-    known = ledger.records.select(
-        "id", f.array_sort("owners").alias("released"), f.col("missing").alias("was_missing"), "active"
+    known = ledger.select(
+        "id",
+        f.array_sort("owners").alias("released"),
+        f.col("missing").alias("was_missing"),
+        "active",
+        f.col("group").alias("released_group"),
     )
     rows = rows.join(known, "id", "left")
     rows = rows.withColumns({"is_new": f.col("active").isNull(), "missing": f.coalesce("was_missing", "missing")})
-    if not (ledger.head and ledger.head["link_table"]):
+    rows = rows.withColumn("group", f.coalesce("released_group", "group"))
+    if not has_link_table:
         return rows
     # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
     return rows.withColumn("owners", f.array_sort(f.array_union("owners", f.coalesce("released", "owners"))))
 
 
-def _count_by_user(
-    rows: DataFrame, default: int, capacities: DataFrame | None, ledger: SparkLedger | None
-) -> DataFrame:
+def _count_by_user(rows: DataFrame, default: int, capacities: DataFrame | None, ledger: DataFrame | None) -> DataFrame:
     entries = rows.select(f.explode("owners").alias("user"), "is_new")
     users = entries.groupBy("user").agg(f.count("*").alias("records"), f.count_if("is_new").alias("added"))
     limit = f.lit(default).cast("long")
     if capacities is not None:
         users, limit = users.join(capacities, "user", "left"), f.coalesce("capacity", limit)
-    columns = [limit.alias("capacity"), f.col("records")]
+    columns = [f.col("user"), limit.alias("capacity"), f.col("records")]
     if ledger is not None:
-        users = users.join(
-            ledger.records.select(f.explode("owners").alias("user")).groupBy("user").count(), "user", "left"
-        )
+        users = users.join(ledger.select(f.explode("owners").alias("user")).groupBy("user").count(), "user", "left")
         lifetime = f.when(f.col("added") > 0, f.col("added") + f.coalesce("count", f.lit(0))).otherwise(0)
         columns.append(lifetime.alias("lifetime_records"))
     return users.select(*columns)
+
+
+def _most_in_one_group(rows: DataFrame, ledger: DataFrame | None) -> DataFrame:
+    """Where the version adds to a group, all that was ever released in it counts."""
+    entries = rows.select(f.explode("owners").alias("user"), "group", "is_new")
+    pairs = entries.groupBy("user", "group").agg(f.count("*").alias("held"), f.count_if("is_new").alias("added"))
+    count = f.col("held")
+    if ledger is not None:
+        spent = ledger.select(f.explode("owners").alias("user"), "group").groupBy("user", "group").count()
+        pairs = pairs.join(spent, ["user", "group"], "left")
+        count = f.when(f.col("added") > 0, f.col("added") + f.coalesce("count", f.lit(0))).otherwise(count)
+    return pairs.groupBy("user").agg(f.max(count).alias("group_records"))

@@ -1,4 +1,4 @@
-"""The last rounds, on the local kernel. They depend only on what is eligible and on each user's room."""
+"""The last rounds or sweeps, on the local engine. They depend only on the records that are left, and on room."""
 
 from __future__ import annotations
 
@@ -7,22 +7,44 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.engine.hypergraph import Hypergraph
+from contribution_bounding.engine.optimal import choose
 from contribution_bounding.engine.rounds import Rounds, under_own_preferences, under_shared_order
+from contribution_bounding.options import INT64_MAX
+from contribution_bounding.ownership.numbering import Numbering
+from contribution_bounding.selection.contest import Contest
+from contribution_bounding.selection.problem import shuffle
 
 
 def finish_locally(eligible: pa.Table, rooms: pa.Table, default: int, highest_first: bool) -> tuple[pa.Table, Rounds]:
     """The records' keys, and beside them the round that keeps each."""
-    owners = eligible["owners"].combine_chunks()
-    users = pc.dictionary_encode(owners.flatten())
-    ranks = None
-    if "ranks" in eligible.column_names:
-        ranks = np.array(pc.rank(eligible["ranks"].combine_chunks().flatten(), tiebreaker="dense"), np.int64)
-    records = np.array(owners.value_parent_indices(), np.int32)
-    graph = Hypergraph.from_links(records, np.array(users.indices), len(eligible), len(users.dictionary), ranks)
-    listed = pc.index_in(users.dictionary, rooms["user"]).fill_null(-1).to_numpy()
-    room = np.append(rooms["room"].to_numpy(), default)[listed].astype(np.int64)
+    contest = _contest(eligible, rooms, default)
+    run = under_shared_order if contest.graph.ranks is None else under_own_preferences
+    return eligible.select(["key"]), run(contest.graph, contest.room, _order(eligible, "score", highest_first))
 
-    by_score = [("score", "descending" if highest_first else "ascending")] * ("score" in eligible.column_names)
-    order = np.array(pc.sort_indices(eligible, [*by_score, ("key", "ascending")]), np.int32)
-    run = under_shared_order if ranks is None else under_own_preferences
-    return eligible.select(["key"]), run(graph, room, order)
+
+def choose_locally(left: pa.Table, contested: pa.Table, seed: int, sweeps: bool) -> tuple[pa.Table, np.ndarray, float]:
+    """The records' keys, a flag beside each, and by how much the choice may fall short."""
+    contest = _contest(left, contested, INT64_MAX)
+    weights = np.array(left["weight"]) if "weight" in left.column_names else None
+
+    def sort_users(users: np.ndarray) -> np.ndarray:
+        return shuffle(contest.keys_of(users), seed)
+
+    order = _order(left, "weight", highest_first=True)
+    return left.select(["key"]), *choose(contest.graph, contest.room, order, sort_users, weights, sweeps)
+
+
+def _contest(records: pa.Table, rooms: pa.Table, default: int) -> Contest:
+    owners, numbering = records["owners"].combine_chunks(), Numbering()
+    users, rows = numbering.add(owners.flatten()), np.array(owners.value_parent_indices(), np.int32)
+    keys, ranks = numbering.distinct().cast(rooms["user"].type), None
+    if "ranks" in records.column_names:
+        ranks = np.array(pc.rank(records["ranks"].combine_chunks().flatten(), tiebreaker="dense"), np.int64)
+    listed = pc.index_in(keys, rooms["user"]).fill_null(-1).to_numpy()
+    room = np.append(rooms["room"].to_numpy(), default)[listed].astype(np.int64)
+    return Contest(Hypergraph.from_links(rows, users, len(records), len(keys), ranks), room, keys.take)
+
+
+def _order(records: pa.Table, score: str, highest_first: bool) -> np.ndarray:
+    by_score = [(score, "descending" if highest_first else "ascending")] * (score in records.column_names)
+    return np.array(pc.sort_indices(records, [*by_score, ("key", "ascending")]), np.int32)

@@ -10,11 +10,13 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, field
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as f
 
 from contribution_bounding.spark.remainder import finish_locally
 from contribution_bounding.spark.scratch import Scratch
+from contribution_bounding.spark.versions import to_arrow
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +26,7 @@ REMAINDER_ENTRIES, TEXT_WEIGHT = 20_000_000, 4  # a user id in text counts as fo
 BROADCAST_BYTES = 32 * 2**20
 # Up to this limit Spark cuts each user's list short before the shuffle, however many records they have.
 LIMIT_BEFORE_SHUFFLE = 1000
-SALTS = 64
+SALTS, FIRST_OWNERS = 64, 4
 # That costs a second sort, so it is done only if some user has more records than one task sorts in a moment.
 BUSY_USER = 1_000_000
 
@@ -48,16 +50,15 @@ class Plan:
 
 def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
     outcome, default, max_rounds = Outcome([eligible.select("id", "owners").limit(0)]), plan.default, plan.max_rounds
-    remainder = REMAINDER_ENTRIES // (1 if dict(eligible.dtypes)["owners"] == "array<bigint>" else TEXT_WEIGHT)
     eligible = _without_opt_outs(scratch, eligible, rooms, default)
     while True:
-        records, entries = eligible.agg(f.count("key"), f.sum(f.size("owners"))).collect()[0]
+        records, fits = measured(eligible)
         number = len(outcome.kept_per_round) + 1
         if not records or (max_rounds is not None and number > max_rounds):
             outcome.hit_limit = records > 0
             return outcome
         log.info("Round %d: %s records are eligible.", number, f"{records:,}")
-        if max(records, entries) <= remainder:
+        if fits:
             return _finish(scratch, outcome, eligible, rooms, plan)
 
         unanimous = scratch.store(_unanimous(eligible, rooms, plan, number))
@@ -73,8 +74,19 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
         before = (eligible, rooms)
         rooms = scratch.store(_spend(rooms, kept, default))
         full = scratch.store(rooms.where("room = 0 AND spent_now").select("user"))
-        eligible = scratch.store(_without(eligible, small(scratch, full), unanimous))
+        eligible = scratch.store(without(scratch, eligible, full, unanimous))
         scratch.discard(*(before if number > 1 else ()), unanimous, full)
+
+
+def measured(records: DataFrame) -> tuple[int, bool]:
+    """Their number, and whether the driver can hold them."""
+    most = REMAINDER_ENTRIES // (1 if dict(records.dtypes)["owners"] == "array<bigint>" else TEXT_WEIGHT)
+    count, entries = records.agg(f.count("key"), f.sum(f.size("owners"))).collect()[0]
+    return count, max(count, entries or 0) <= most
+
+
+def degrees(records: DataFrame, name: str = "degree") -> DataFrame:
+    return records.select(f.explode("owners").alias("user")).groupBy("user").agg(f.count("user").alias(name))
 
 
 def small(scratch: Scratch, stored: DataFrame) -> DataFrame:
@@ -86,12 +98,20 @@ def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, d
         entries = eligible.select("key", f.explode("owners").alias("user"))
         return scratch.store(eligible.join(entries.join(rooms.where("room > 0"), "user", "anti"), "key", "anti"))
     full = rooms.where("room = 0").select("user")
-    return eligible if full.isEmpty() else scratch.store(_without(eligible, small(scratch, scratch.store(full))))
+    return eligible if full.isEmpty() else scratch.store(without(scratch, eligible, scratch.store(full)))
 
 
-def _without(eligible: DataFrame, full_users: DataFrame, kept: DataFrame | None = None) -> DataFrame:
-    gone = eligible.select("key", f.explode("owners").alias("user")).join(full_users, "user", "semi").select("key")
-    return eligible.join((gone if kept is None else gone.union(kept)).hint("shuffle_hash"), "key", "anti")
+def without(scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: DataFrame | None = None) -> DataFrame:
+    """Without the records of these stored users, and those with these keys."""
+    full = small(scratch, full_users)
+    if full is not full_users:
+        # Looking the first owners up where each record lies leaves little to shuffle.
+        for place in range(FIRST_OWNERS):
+            records = records.join(full, f.get("owners", place) == f.col("user"), "anti")
+        records = scratch.store(records)
+    others = f.col("owners") if full is full_users else f.slice("owners", f.lit(FIRST_OWNERS + 1), f.size("owners"))
+    gone = records.select("key", f.explode(others).alias("user")).join(full, "user", "semi").select("key")
+    return records.join((gone if keys is None else gone.union(keys.select("key"))).hint("shuffle_hash"), "key", "anti")
 
 
 def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -> DataFrame:
@@ -147,10 +167,13 @@ def _finish(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: Data
     present = rooms.where("room > 0").select("user", "room")
     if present.count() > REMAINDER_ENTRIES // TEXT_WEIGHT:
         present = present.join(eligible.select(f.explode("owners").alias("user")), "user", "semi")
-    keys, rounds = finish_locally(eligible.drop("id").toArrow(), present.toArrow(), plan.default, plan.highest_first)
+    keys, rounds = finish_locally(to_arrow(eligible.drop("id")), to_arrow(present), plan.default, plan.highest_first)
     rounds = rounds.limited_to(plan.max_rounds and plan.max_rounds - done)
-    chosen = scratch.store(scratch.spark.createDataFrame(keys.filter(rounds.kept_in > 0)))
-    outcome.kept.append(scratch.store(eligible.join(small(scratch, chosen), "key", "semi").select("id", "owners")))
+    kept = eligible.select("id", "owners")
+    if not rounds.kept_in.all():
+        chosen = scratch.upload(keys.filter(pa.array(rounds.kept_in > 0)))
+        kept = scratch.store(eligible.join(small(scratch, chosen), "key", "semi").select("id", "owners"))
+    outcome.kept.append(kept)
     outcome.kept_per_round += rounds.kept_per_round()
     outcome.hit_limit = rounds.hit_limit
     if rounds.deadlock_round is not None:

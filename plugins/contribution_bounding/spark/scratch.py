@@ -9,15 +9,18 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.utils import is_remote
 
-from contribution_bounding.data.storage import Location
+from contribution_bounding.spark.versions import from_arrow
+from contribution_bounding.tables.storage import Location
+from contribution_bounding.tables.writing import write_file
 
 
 def spark_path(place: Location) -> str:
     """Spark reaches object stores with the cluster's own credentials, and knows S3 as s3a."""
-    scheme = place.prefix.partition("://")[0]
-    return f"{'s3a' if scheme == 's3' else scheme or 'file'}://{place.path}"
+    return f"file://{place.path}" if not place.prefix else re.sub(r"^s3://", "s3a://", place.without_connection)
 
 
 def pattern_for(place: Location) -> str:
@@ -40,6 +43,19 @@ class Scratch:
         stored = self.spark.read.schema(frame.schema).parquet(pattern_for(place))
         self._places[id(stored)] = stored, place
         return stored
+
+    def upload(self, table: pa.Table) -> DataFrame:
+        """A table of the driver's, stored. Writing it is several times as fast as passing it to Spark."""
+        if is_remote():  # the server may have a disk of its own
+            return self.store(from_arrow(self, table))
+        place = self.new_place()
+        write_file(place / "part.parquet", table.schema, table.to_batches())
+        stored = self.read(place)
+        self._places[id(stored)] = stored, place
+        return stored
+
+    def read(self, place: Location) -> DataFrame:
+        return self.spark.read.parquet(pattern_for(place))
 
     def size_of(self, stored: DataFrame) -> float:
         place = self._places[id(stored)][1]

@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as f
 
-from contribution_bounding.data.limits import MAX_OWNERS_PER_RECORD
-from contribution_bounding.engine.orders import CONTEST_SCALE
+from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
+from contribution_bounding.ownership.record_columns import BAD_WEIGHT
+from contribution_bounding.ownership.suspects import announce
 from contribution_bounding.progress import progress
+from contribution_bounding.results.summary import Summary
+from contribution_bounding.results.suspects import Suspects
 from contribution_bounding.selection.problem import REPEATED_ID, log_matching, log_missing_owners
-from contribution_bounding.selection.summary import assemble
-from contribution_bounding.spark.inputs import SparkInputs
+from contribution_bounding.selection.summary import Matching, assemble, with_weights
+from contribution_bounding.spark.kept import typed
+from contribution_bounding.spark.opening import SparkInputs
+from contribution_bounding.spark.optimal import decimals_and_most, total
+from contribution_bounding.spark.orders import run_order
 from contribution_bounding.spark.reading import ID, is_bad_id, read_owned, union, with_ids
-from contribution_bounding.spark.rounds import Outcome, Plan, run_rounds, small
+from contribution_bounding.spark.rounds import Outcome, degrees, small
 from contribution_bounding.spark.scratch import Scratch
+from contribution_bounding.spark.suspects import suspects_among
+from contribution_bounding.spark.versions import try_cast
 
 MOST_TABLES_IN_A_PLAN = 8  # with more rounds, one copy is cheaper than planning their union each time
 
@@ -28,25 +36,33 @@ class SparkProblem:
     records: DataFrame  # as from `read_owned`, with `key`
     owners_in: dict[int, int]
     missing: int
+    name: str
 
     @classmethod
     def read(cls, scratch: Scratch, inputs: SparkInputs, options: Options, *, as_text: bool = False) -> SparkProblem:
         owned, name = read_owned(inputs.records, inputs.ownership, options, as_text=as_text), inputs.records.name
+        owned = owned.withColumn("weight", f.size("owners").cast("double")) if options.weight_by else owned
         records = scratch.store(owned.withColumn("key", id_hash(options.seed)))
         flaws = {"missing": f.col("missing"), "bad_ids": is_bad_id(f.col("id"), records.schema["id"].dataType)}
         flaws["no_weight"] = f.col("weight").isNull() if options.weight_column else f.lit(False)
+        is_added_up = options.is_weighted and options.order == "optimal"
+        flaws["bad_weight"] = ~f.col("weight").between(0, MAX_WEIGHT) if is_added_up else f.lit(False)
         counts = [f.count_if(flag).alias(flaw) for flaw, flag in flaws.items()]
         sizes = records.groupBy(f.size("owners").alias("size")).agg(f.count("key").alias("records"), *counts).collect()
-        missing, bad_ids, no_weight = (sum(row[flaw] for row in sizes) for flaw in flaws)
+        missing, bad_ids, no_weight, bad_weight = (sum(row[flaw] for row in sizes) for flaw in flaws)
         if bad_ids:
             raise BoundingError(f"{inputs.records.place(options.id_column)}: a record id is empty or too long.")
         if no_weight:
             raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: a value is missing.")
+        if bad_weight:
+            raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: {BAD_WEIGHT}")
         if any(row["size"] > MAX_OWNERS_PER_RECORD for row in sizes):
             raise BoundingError(f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners.")
         if missing:
             log_missing_owners(f"in {name}", missing, options.on_missing_owner)
-        return cls(with_unique_keys(scratch, records, name), {row["size"]: row["records"] for row in sizes}, missing)
+        return cls(
+            with_unique_keys(scratch, records, name), {row["size"]: row["records"] for row in sizes}, missing, name
+        )
 
 
 def id_hash(seed: int) -> Column:
@@ -80,29 +96,33 @@ def select(
     problem: SparkProblem,
     options: Options,
     per_user: DataFrame | None,
-    spent: DataFrame | None = None,
-    seen: DataFrame | None = None,
-) -> tuple[DataFrame, dict[str, Any]]:
-    """The kept records' ids and owners, and the summary. `spent` (user, count) and `seen` (id) are for append mode."""
+    ledger: DataFrame | None = None,
+    left_out: DataFrame | None = None,
+) -> tuple[DataFrame, Summary]:
+    """The kept records' ids and owners, and the summary. What `ledger` released is spent; `left_out` has text ids."""
+    spent = None if ledger is None else degrees(ledger, "count")
     candidates = (
         problem.records.where("NOT missing")
         if problem.missing and options.on_missing_owner == "drop"
         else problem.records
     )
-    if seen is not None:
-        candidates = candidates.join(seen, "id", "anti")
+    if left_out is not None:
+        candidates = candidates.join(left_out.toDF("text"), f.col("id").cast("string") == f.col("text"), "anti")
     with progress("Selecting records"):
         users = scratch.store(with_room(degrees(problem.records), options.capacity, per_user, spent))
-        outcome = run_order(scratch, candidates, users, options)
-    kept = union(outcome.kept)
+        matching = _matching(problem, users, options, per_user, spent)
+        ordered = run_order(scratch, candidates, users, options, ledger, are_all=candidates is problem.records)
+    kept = union((outcome := ordered.outcome).kept)
     if len(outcome.kept) > MOST_TABLES_IN_A_PLAN:
         kept = scratch.store(kept)
-    summary = _summarise(problem, users, kept, outcome)
-    return kept, summary | {"records_missing_owner": problem.missing, **_matching(problem, users, per_user, spent)}
-
-
-def degrees(records: DataFrame, name: str = "degree") -> DataFrame:
-    return records.select(f.explode("owners").alias("user")).groupBy("user").agg(f.count("user").alias(name))
+    if ordered.bound is None or not options.is_weighted:
+        bound = None if ordered.bound is None else int(ordered.bound)
+        return kept, _summarise(problem, users, kept, outcome, matching, bound)
+    summary = _summarise(problem, users, kept, outcome, matching, None)
+    weight = total(scratch.store(problem.records.join(kept, "id", "semi").select("weight")))
+    return kept, with_weights(
+        summary, Weighed.of(weight, ordered.bound, summary.records_in, *decimals_and_most(problem.records))
+    )
 
 
 def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent: DataFrame | None = None) -> DataFrame:
@@ -120,39 +140,17 @@ def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent:
     )
 
 
-def run_order(scratch: Scratch, candidates: DataFrame, users: DataFrame, options: Options) -> Outcome:
-    """`users` has the `room` and `degree` of every owner."""
-    eligible = candidates.select(
-        "key", "id", "owners", *(name for name in ("weight", "ranks") if name in candidates.columns)
-    )
-    if options.order == "weight":
-        eligible = eligible.withColumnRenamed("weight", "score")
-    elif options.order == "fewest_owners":
-        eligible = eligible.withColumn("score", f.size("owners"))
-    elif options.order == "least_contested":
-        eligible = scratch.store(_with_contest_scores(eligible, users))
-    rooms = users.where(f.col("room") != options.capacity).select("user", "room")
-    most_room, most_records = users.agg(f.max("room"), f.max("degree")).collect()[0]
-    plan = Plan(options.capacity, most_room or 0, most_records or 0, options.max_rounds, options.order == "weight")
-    return run_rounds(scratch, eligible, rooms, plan)
-
-
-def _with_contest_scores(eligible: DataFrame, users: DataFrame) -> DataFrame:
-    contested = degrees(eligible).join(users.select("user", "room"), "user").where("degree > room")
-    contest = contested.select("user", f.expr(f"((degree - room) * {CONTEST_SCALE}) div degree").alias("contest"))
-    entries = eligible.select("key", f.explode("owners").alias("user")).join(contest, "user")
-    scores = entries.groupBy("key").agg(f.sum("contest").alias("score"))
-    return eligible.join(scores, "key", "left").withColumn("score", f.coalesce("score", f.lit(0)))
-
-
 def kept_rows(scratch: Scratch, inputs: SparkInputs, options: Options, kept: DataFrame) -> DataFrame:
     """The one join that contents take part in. Where the ids can be broadcast, contents are never shuffled."""
     rows = with_ids(inputs.records, options.id_column)
-    ids = scratch.store(kept.select(f.col("id").try_cast(rows.schema[ID].dataType).alias(ID)))
-    return rows.join(small(scratch, ids), ID, "semi").drop(ID)
+    ids = scratch.store(kept.select(try_cast(f.col("id"), rows.schema[ID].dataType.simpleString()).alias(ID)))
+    rows = rows.join(small(scratch, ids), ID, "semi").drop(ID)
+    return typed(scratch, rows, inputs.records.name, options.schema, options.columns)
 
 
-def _summarise(problem: SparkProblem, users: DataFrame, kept: DataFrame, outcome: Outcome) -> dict[str, Any]:
+def _summarise(
+    problem: SparkProblem, users: DataFrame, kept: DataFrame, outcome: Outcome, matching: Matching, bound: int | None
+) -> Summary:
     def frequencies(frame: DataFrame, value: Column) -> dict[int, int]:
         return {row[0]: row[1] for row in frame.groupBy(value).count().collect()}
 
@@ -163,19 +161,20 @@ def _summarise(problem: SparkProblem, users: DataFrame, kept: DataFrame, outcome
         kept_per_round=outcome.kept_per_round,
         hit_limit=outcome.hit_limit,
         deadlock_round=outcome.deadlock_round,
-        upper_bound=None,
+        upper_bound=bound,
         owners_in=problem.owners_in,
         owners_kept=frequencies(kept, f.size("owners")),
         per_user_in=frequencies(users, f.col("degree")),
         per_user_kept={row[0]: row[1] for row in rows},
         users_full=sum(row[2] for row in rows),
         users_opted_out=sum(row[3] for row in rows),
+        matching=matching,
     )
 
 
 def _matching(
-    problem: SparkProblem, users: DataFrame, per_user: DataFrame | None, spent: DataFrame | None
-) -> dict[str, int]:
+    problem: SparkProblem, users: DataFrame, options: Options, per_user: DataFrame | None, spent: DataFrame | None
+) -> Matching:
     keys = users.select(f.col("user").cast("string").alias("user"), "listed")
     unmatched = merged = merged_listed = 0
     if per_user is not None:
@@ -186,5 +185,9 @@ def _matching(
         written = problem.records.select(f.inline("spellings")).union(as_keys.select("user", "user")).distinct()
         several = written.groupBy("user").count().where("count > 1").join(keys, "user")
         merged, merged_listed = several.agg(f.sum(f.col("count") - 1), f.count_if("listed")).collect()[0]
+    suspects: tuple[Suspects, ...] = ()
+    if dict(users.dtypes)["user"] == "string" or unmatched:
+        suspects = suspects_among(users.select("user", "degree"), problem.name, options, per_user, spent)
+    announce(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
-    return {"unmatched_capacities": unmatched, "merged_spellings": merged or 0}
+    return Matching(problem.missing, unmatched, merged or 0, suspects)

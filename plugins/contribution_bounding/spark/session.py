@@ -23,6 +23,7 @@ SETTINGS = {
     "spark.app.name": "contribution-bounding",
     "spark.ui.showConsoleProgress": "false",
     "spark.log.level": "OFF",  # Spark's messages can quote values
+    "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",  # such a join needs no sort
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
@@ -56,7 +57,8 @@ class Cluster:
     @contextmanager
     def session(self) -> Iterator[Any]:
         require_spark()
-        from pyspark.sql import SparkSession, is_remote
+        from pyspark.sql import SparkSession
+        from pyspark.sql.utils import is_remote
 
         active = SparkSession.getActiveSession()
         self._session = spark = active or self._start(SparkSession.builder)

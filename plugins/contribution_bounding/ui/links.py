@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from typing import Any
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
-from airflow.sdk import BaseOperatorLink, conf
+from contribution_bounding.compat import HAS_LOGIN_COOKIE, HAS_RUN_TABS, BaseOperatorLink, base_path
 
 URL_PREFIX = "/contribution-bounding"
 TAB_ROUTE = "bounding"
 
 
-def base_path() -> str:
-    """Where Airflow is served on its host: empty, unless it is behind a prefix."""
-    return str(urlsplit(conf.get("api", "base_url", fallback="") or "").path).rstrip("/")
+def page_path(dag_id: str, run_id: str) -> str:
+    """Of the page that a browser can open. Both arguments are quoted already."""
+    return f"{base_path()}{URL_PREFIX}/dags/{dag_id}/{'report' if HAS_LOGIN_COOKIE else 'open'}?run_id={run_id}"
 
 
 class ReportLink(BaseOperatorLink):
@@ -23,4 +23,6 @@ class ReportLink(BaseOperatorLink):
 
     def get_link(self, operator: Any, *, ti_key: Any) -> str:
         dag_id, run_id = (quote(part, safe="") for part in (ti_key.dag_id, ti_key.run_id))
+        if not HAS_RUN_TABS:
+            return page_path(dag_id, run_id)
         return f"{base_path()}/dags/{dag_id}/runs/{run_id}/plugin/{TAB_ROUTE}"

@@ -1,4 +1,4 @@
-"""The Airflow plugin: a tab on every DAG run."""
+"""The Airflow plugin: the report, as a tab on every DAG run where Airflow has tabs."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ from typing import Any
 
 from airflow.plugins_manager import AirflowPlugin
 
-from contribution_bounding.ui.links import TAB_ROUTE, URL_PREFIX, base_path
+from contribution_bounding.compat import IS_AIRFLOW_2
+from contribution_bounding.ui.links import TAB_ROUTE, URL_PREFIX, ReportLink, page_path
 
 
 async def serve(scope: Any, receive: Any, send: Any) -> None:
@@ -16,13 +17,21 @@ async def serve(scope: Any, receive: Any, send: Any) -> None:
     await app(scope, receive, send)
 
 
+def _blueprints() -> list[Any]:
+    from contribution_bounding.ui.flask_routes import blueprint
+
+    return [blueprint]
+
+
 class ContributionBoundingPlugin(AirflowPlugin):
     name = "contribution_bounding"
+    flask_blueprints = _blueprints() if IS_AIRFLOW_2 else []
+    operator_extra_links = [ReportLink()] if IS_AIRFLOW_2 else []  # there, a link must be registered to be shown
     fastapi_apps = [{"app": serve, "url_prefix": URL_PREFIX, "name": "Contribution bounding"}]  # noqa: RUF012
     external_views = [  # noqa: RUF012
         {
             "name": "Bounding",
-            "href": f"{base_path()}{URL_PREFIX}/dags/{{DAG_ID}}/report?run_id={{RUN_ID}}",
+            "href": page_path("{DAG_ID}", "{RUN_ID}"),
             "destination": "dag_run",
             "url_route": TAB_ROUTE,
         }

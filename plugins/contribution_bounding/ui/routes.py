@@ -1,4 +1,4 @@
-"""The one route. Airflow leaves a plugin's routes open to anyone, so the guard is on the whole app."""
+"""The report's route in Airflow 3, which leaves a plugin's routes open to anyone unless they guard themselves."""
 
 from __future__ import annotations
 
@@ -7,21 +7,23 @@ from airflow.api_fastapi.core_api.security import requires_access_dag
 from fastapi import Depends, FastAPI, HTTPException
 from fastapi.responses import HTMLResponse
 
-from contribution_bounding.report.page import CONTENT_POLICY, render_page
-from contribution_bounding.ui.reports import read_reports, run_exists
+from contribution_bounding.compat import HAS_LOGIN_COOKIE
+from contribution_bounding.ui import opener
+from contribution_bounding.ui.reports import HEADERS, page_of_run
 
-HEADERS = {
-    "Content-Security-Policy": f"{CONTENT_POLICY}; frame-ancestors 'self'",
-    "Cache-Control": "no-store",
-    "X-Content-Type-Options": "nosniff",
-}
+app = FastAPI(openapi_url=None)
+
 
 # The page is made from XComs, so it needs the right to read those of that DAG.
-app = FastAPI(dependencies=[Depends(requires_access_dag("GET", DagAccessEntity.XCOM))], openapi_url=None)
-
-
-@app.get("/dags/{dag_id}/report")
+@app.get("/dags/{dag_id}/report", dependencies=[Depends(requires_access_dag("GET", DagAccessEntity.XCOM))])
 def report(dag_id: str, run_id: str) -> HTMLResponse:
-    if "\0" in dag_id + run_id or not run_exists(dag_id, run_id):
+    if (page := page_of_run(dag_id, run_id)) is None:
         raise HTTPException(404, "There is no such run.")
-    return HTMLResponse(render_page(read_reports(dag_id, run_id), f"{dag_id} \u00b7 {run_id}"), headers=HEADERS)
+    return HTMLResponse(page, headers=HEADERS)
+
+
+if not HAS_LOGIN_COOKIE:
+
+    @app.get("/dags/{dag_id}/open")
+    def open_report() -> HTMLResponse:
+        return HTMLResponse(opener.PAGE, headers=HEADERS | {"Content-Security-Policy": opener.POLICY})

@@ -1,0 +1,37 @@
+"""
+### Withdraw from the dataset
+
+Publishes the latest version again without some users or records, at once. They stay out of every later run, and
+older versions that hold them are refused for training. `contribution-bounding prune --withdrawn` deletes those.
+
+Give the **location of a file**, and never an id: Airflow keeps what is typed into this form.
+"""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from contribution_bounding.compat import DAG, Param  # for any version of Airflow
+from contribution_bounding.operators import WithdrawOperator
+
+DATASET = os.environ.get("BOUNDING_OUTPUT") or str(Path(__file__).resolve().parents[1] / "output" / "messages")
+
+
+def location(title: str, column: str) -> Param:
+    description = f"The absolute path or URI of a file with {column}."
+    return Param(None, type=["null", "string"], pattern=r"^(/|\w+://)", title=title, description=description)
+
+
+with DAG(
+    "withdraw_from_dataset",
+    description="Take users or records out of the published dataset",
+    doc_md=__doc__,
+    schedule=None,
+    tags=["differential-privacy"],
+    params={
+        "users": location("Users", "the column user_id"),
+        "records": location("Records", "the dataset's id column"),
+    },
+):
+    WithdrawOperator(task_id="withdraw", dataset=DATASET, users="{{ params.users }}", records="{{ params.records }}")

@@ -1,1 +1,0 @@
-"""Files and queries to Arrow; ids, owners and capacities."""

@@ -1,9 +1,0 @@
-"""Limits far above real use, so that a wrong file is refused before it exhausts the machine."""
-
-MAX_ID_BYTES = 4096
-MAX_OWNERS_PER_RECORD = 1_000_000
-MAX_LINE_CHARACTERS = 64 * 2**20
-MAX_NESTING = 32
-MAX_JSON_FIELDS = 10_000
-# Records, and owner entries, are numbered in 32 bits.
-MAX_LOCAL_RECORDS = 2_000_000_000

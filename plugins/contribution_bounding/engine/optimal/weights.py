@@ -1,0 +1,76 @@
+"""Weights as whole numbers, so that no rounding can make a bound wrong or a sum depend on its order."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from contribution_bounding.engine.compiled import Array
+
+UNIT = 1 << 30  # the most that one record is worth
+MOST_STEPS, MOST_DECIMALS = 1 << 20, 6
+TOLERANCE = 1e-6  # of a proof, as a share of the total, where weights are not multiples of one step
+SUM_BITS = 60
+DIGITS_LOST = 1e-14  # as a share, when a decimal is stored as a float and scaled
+
+
+@dataclass(frozen=True)
+class Scale:
+    grain: int = UNIT  # every value is a multiple of it
+    weight_of_unit: float = 1 / UNIT
+
+    @property
+    def is_exact(self) -> bool:
+        return self.grain > 1
+
+
+def as_values(weights: Array) -> tuple[Array, Scale]:
+    """Positive weights in units: exactly if they are multiples of one step, and otherwise rounded up."""
+    distinct, kinds = np.unique(weights, return_inverse=True)
+    if (decimals := decimals_of(distinct)) is not None and distinct[-1] * 10**decimals < 2**53:
+        whole = np.rint(distinct * 10**decimals).astype(np.int64)
+        steps = whole // (step := int(np.gcd.reduce(whole)))
+        if steps[-1] <= MOST_STEPS:
+            grain = UNIT // int(steps[-1])
+            return (steps * grain)[kinds], Scale(grain, step / 10**decimals / grain)
+    values = np.maximum(1, np.ceil(distinct / distinct[-1] * UNIT)).astype(np.int64)
+    return values[kinds], Scale(1, float(distinct[-1]) / UNIT)
+
+
+def quantum(heaviest: float) -> float:
+    """Sums are taken in whole multiples of this, on both engines."""
+    return math.ldexp(1, max(-1074, math.frexp(heaviest)[1] - SUM_BITS))
+
+
+def total(weights: Array) -> float:
+    step = quantum(float(weights.max(initial=0)))
+    whole = (weights / step).astype(np.int64)
+    return ((int((whole >> 30).sum()) << 30) + int((whole & (2**30 - 1)).sum())) * step
+
+
+@dataclass(frozen=True)
+class Weighed:
+    kept: float
+    bound: float
+    is_proven: bool
+
+    @classmethod
+    def of(cls, kept: float, bound: float, records: int, decimals: int | None, heaviest: float) -> Weighed:
+        """`bound` may be off by the rounding of sums over that many records. All weights have these `decimals`."""
+        rounding = bound * (1e-12 + records * 2.0 ** (1 - SUM_BITS))
+        if decimals == 0 and rounding < 0.01:
+            return cls(round(kept), math.floor(bound + 0.01), round(kept) >= math.floor(bound + 0.01))
+        if decimals is not None and heaviest * 10**decimals <= MOST_STEPS:
+            return cls(kept, bound + rounding, (bound - kept) * 10**decimals < 0.5)
+        return cls(kept, bound + rounding, kept >= bound * (1 - TOLERANCE))
+
+
+def decimals_of(weights: Array) -> int | None:
+    """The fewest that all of them can be written with, if those are few."""
+    for decimals in range(MOST_DECIMALS + 1):
+        scaled = weights * 10**decimals
+        if np.allclose(scaled, np.rint(scaled), rtol=DIGITS_LOST, atol=0):
+            return decimals
+    return None

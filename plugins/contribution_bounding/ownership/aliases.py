@@ -1,0 +1,72 @@
+"""Ids that somebody has declared to be the same user."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.ownership.id_types import as_user_ids
+from contribution_bounding.ownership.matching import user_keys
+from contribution_bounding.tables.places import refuse_first
+from contribution_bounding.tables.source import Source
+
+ALIAS_COLUMNS = ("alias", "user_id")
+
+
+@dataclass(frozen=True)
+class Aliases:
+    keys: pa.Array  # distinct
+    users: pa.Array  # for each, the end of its chain
+    sha256: str
+
+    def resolve(self, keys: pa.Array) -> pa.Array:
+        return pc.coalesce(self.users.take(pc.index_in(keys, self.keys)), keys)
+
+    @property
+    def vouched_for(self) -> pa.Array:
+        """Those given as aliases of themselves."""
+        return self.keys.filter(pc.equal(self.keys, self.users))
+
+
+def read_aliases(source: Source, exact_ids: bool) -> Aliases:
+    keys, targets = (read_user_column(source, name, exact_ids, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
+    first_row = pc.index_in(keys, keys).to_numpy()
+    refuse_first(
+        pc.not_equal(targets, targets.take(first_row)), source.place, "an earlier row gives this alias another user."
+    )
+
+    # Each row points at the row that has its user as an alias, or at itself. Every pass doubles the steps taken.
+    rows = np.arange(len(keys))
+    following = pc.index_in(targets, keys).fill_null(-1).to_numpy()
+    is_end = (following < 0) | (following == first_row)
+    last = np.where(is_end, rows, following)
+    for _ in range(len(keys).bit_length()):
+        last = last[last]
+    refuse_first(pa.array(~is_end[last], pa.bool_()), source.place, "this alias leads into a cycle of aliases.")
+
+    distinct = pa.array(first_row == rows, pa.bool_())
+    pairs = pa.table({"alias": keys, "user": targets.take(last)}).filter(distinct).sort_by("alias")
+    digest = hashlib.sha256(json.dumps(pairs.to_pydict()).encode()).hexdigest()
+    return Aliases(pairs["alias"].combine_chunks(), pairs["user"].combine_chunks(), digest)
+
+
+def read_user_column(source: Source, name: str, exact_ids: bool, title: str, columns: tuple[str, ...]) -> pa.Array:
+    """The keys of a column that has exactly one user in each row."""
+    if not source.schema.names:
+        return pa.array([], pa.large_string())
+    column = source.require(name, f"{title} need the column{'s' * (len(columns) > 1)} {' and '.join(columns)}.")
+    if repeated := next((each for each in columns if source.find(f"{each}.1")), None):
+        raise BoundingError(f"{source.name} has several columns '{repeated}'. Keep one.")
+
+    def place(row: int) -> str:
+        return source.place(row, column)
+
+    keys = user_keys(as_user_ids(source.column(column).combine_chunks(), place), exact_ids, place)
+    refuse_first(keys.is_null(), place, "the user id is empty.")
+    return keys

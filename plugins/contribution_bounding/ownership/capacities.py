@@ -1,0 +1,90 @@
+"""Per-user capacities."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.options import INT64_MAX
+from contribution_bounding.ownership.aliases import Aliases, read_user_column
+from contribution_bounding.tables.conversion import is_text
+from contribution_bounding.tables.places import refuse_first
+from contribution_bounding.tables.source import Source
+
+CAPACITY_COLUMNS = ("user_id", "capacity")
+NO_ROWS = "The capacities have no rows, so nobody is taken to have opted out."
+
+
+@dataclass(frozen=True)
+class Capacities:
+    keys: pa.Array  # distinct normalised user ids
+    values: np.ndarray
+
+    def under(self, aliases: Aliases | None) -> Capacities:
+        """Of the capacities of one user's aliases, the lowest holds."""
+        if aliases is None:
+            return self
+        rows = pa.table({"key": aliases.resolve(self.keys), "value": self.values})
+        lowest = rows.group_by("key", use_threads=False).aggregate([("value", "min")])
+        return Capacities(lowest["key"].combine_chunks(), lowest["value_min"].to_numpy())
+
+    @classmethod
+    def with_opt_outs(cls, given: Capacities | None, users: pa.Array) -> Capacities | None:
+        if not len(users):
+            return given
+        given = given or cls(users[:0], np.zeros(0, np.int64))
+        others = pc.invert(pc.is_in(given.keys, users))
+        values = np.concatenate([given.values[np.array(others, np.bool_)], np.zeros(len(users), np.int64)])
+        return cls(pa.concat_arrays([given.keys.filter(others), users]), values)
+
+    def digest(self) -> str:
+        """Identifies the table in a manifest, whatever its row order, without naming a user."""
+        table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
+        batches = (zip(*batch.to_pydict().values(), strict=True) for batch in table.to_batches(2**16))
+        return digest_of(itertools.chain.from_iterable(batches))
+
+
+def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
+    digest = hashlib.sha256()
+    for key, capacity in sorted_rows:
+        digest.update(f"{len(key)}:{key}={capacity}\n".encode())
+    return digest.hexdigest()
+
+
+def read_capacities(source: Source, exact_ids: bool) -> Capacities:
+    if not source.schema.names:
+        return Capacities(pa.array([], pa.large_string()), np.zeros(0, np.int64))
+    keys = read_user_column(source, "user_id", exact_ids, "Capacities", CAPACITY_COLUMNS)
+    capacity_column = source.require("capacity", "Capacities need the columns user_id and capacity.")
+
+    def capacity_place(row: int) -> str:
+        return source.place(row, capacity_column)
+
+    given = source.column(capacity_column).combine_chunks()
+    cause = "a capacity must be a whole number from 0 to 2^63 - 1."
+    if pa.types.is_floating(given.type):
+        usable = pc.and_(pc.equal(pc.floor(given), given), pc.less(pc.abs(given), float(INT64_MAX)))
+        given = pc.if_else(usable, given, None).cast(pa.int64())
+    elif pa.types.is_nested(given.type) or pa.types.is_binary(given.type):
+        given = pa.nulls(len(given))
+    texts = pc.utf8_trim_whitespace(given if is_text(given.type) else given.cast(pa.string()))
+    # Three zeros after the point may be a German thousand, so only the likes of 2.0 and 2.00 pass as text.
+    fraction = r"\.0+$" if pa.types.is_decimal(given.type) else r"[.,]00?$"
+    digits = pc.replace_substring_regex(texts, fraction, "")
+    refuse_first(pc.invert(pc.match_substring_regex(digits, r"^\d{1,19}$").fill_null(False)), capacity_place, cause)
+    numbers = digits.cast(pa.uint64()).to_numpy()
+    refuse_first(pa.array(numbers > INT64_MAX), capacity_place, cause)
+    values = numbers.astype(np.int64)
+
+    encoded = pc.dictionary_encode(keys)
+    _, first_rows = np.unique(encoded.indices.to_numpy(), return_index=True)
+    differs = values != values[first_rows][encoded.indices.to_numpy()]
+    refuse_first(pa.array(differs), capacity_place, "an earlier row gives this user another capacity.")
+    return Capacities(encoded.dictionary, values[first_rows])

@@ -1,0 +1,192 @@
+"""Links between records and users, from owner columns or a link table: all that selection and checks hold."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.machine import usable_memory
+from contribution_bounding.options import DEFAULT_ID_COLUMN, DEFAULT_OWNER_COLUMN, Options
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD
+from contribution_bounding.ownership.matching import known_users, user_keys
+from contribution_bounding.ownership.memory import require_memory
+from contribution_bounding.ownership.numbering import Numbering
+from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS, OwnerPath, owners_in, resolve_owner_paths
+from contribution_bounding.ownership.record_columns import positions_in, read_ranking, read_record_ids
+from contribution_bounding.progress import progress
+from contribution_bounding.tables.conversion import is_text
+from contribution_bounding.tables.source import Source
+from contribution_bounding.threads import in_order, read_ahead
+
+log = logging.getLogger(__name__)
+
+RANK_COLUMN = "rank"
+
+
+@dataclass(frozen=True)
+class Links:
+    """Each record's users, record after record, and possibly repeated."""
+
+    counts: np.ndarray  # for each record, how many of `users` are its
+    users: np.ndarray  # indices into `keys`
+    keys: pa.Array  # each user's normalised id
+    spellings: np.ndarray  # for each user, how many spellings were merged
+    owner_missing: np.ndarray  # for each record: it has no owner, or an unknown one
+    are_numbers: bool  # every id came as an integer
+    ranks: np.ndarray | None = None
+
+    @property
+    def records(self) -> np.ndarray:
+        """Beside `users`: the row number."""
+        return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
+
+
+def read_links(
+    records: Source,
+    ownership: Source | None,
+    ids: pa.ChunkedArray | None,
+    options: Options,
+    only: np.ndarray | None = None,
+) -> Links:
+    """Read owners from the records or from a link table (which needs `ids`), for the rows marked in `only`."""
+    if ownership is None:
+        paths = resolve_owner_paths(records, options.owner_columns) if records.schema.names else []
+        links = _read_columns(records, paths, options, only)
+    else:
+        assert ids is not None
+        links = _read_link_table(ownership, ids, options, only)
+
+    if links.counts.max(initial=0) > MAX_OWNERS_PER_RECORD:
+        place = records.place(int(links.counts.argmax()))
+        raise BoundingError(f"{place}: more than {MAX_OWNERS_PER_RECORD:,} owners.")
+    return replace(links, owner_missing=links.owner_missing | (links.counts == 0))
+
+
+def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None) -> Links:
+    counts, codes, columns, spellings = _read_entries(source, paths, options, only)
+
+    def first_place(spelling: int) -> str:
+        entry = int(np.argmax(codes == spelling))
+        row = int(np.searchsorted(counts.cumsum(), entry, "right"))
+        return source.place(row, paths[columns[entry] if len(columns) else 0].column)
+
+    with progress("Matching users"):
+        keys = user_keys(spellings, options.exact_ids, first_place)
+        user_of_spelling, keys = _merge_spellings(spellings, keys, options)
+
+    unknown = np.zeros(len(counts), np.bool_)
+    if len(keys) < len(spellings) or codes.min(initial=0) < 0:
+        codes = np.append(user_of_spelling, np.int32(-1))[codes]
+        rows = np.searchsorted(counts.cumsum(), np.flatnonzero(codes < 0), "right")
+        np.subtract.at(counts, rows, np.int32(1))
+        unknown[rows], codes = True, codes[codes >= 0]
+    merged = np.bincount(user_of_spelling[user_of_spelling >= 0], minlength=len(keys))
+    return Links(counts, codes, keys, merged, unknown, not is_text(spellings.type) and options.aliases is None)
+
+
+def _read_entries(
+    source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, pa.Array]:
+    """Each row's count of entries; each entry's spelling and, if there are several, its path; and the spellings."""
+
+    def split(numbered: tuple[int, pa.RecordBatch]) -> tuple[int, list[tuple[np.ndarray, pa.Array]]]:
+        start, batch = numbered
+        size, found = len(batch), []
+        rows = np.arange(size) if only is None else np.flatnonzero(only[start : start + size])
+        batch = batch if only is None else batch.take(rows)
+        for path in paths if len(batch) else ():
+
+            def place(row: int, column: str = path.column) -> str:
+                return source.place(start + int(rows[row]), column)
+
+            at, owners = owners_in(batch.column(path.column), path.inner, options, place)
+            found.append((at if only is None else rows[at], owners))
+        return size, found
+
+    # A bytearray grows in place, where joining pieces would need the memory twice.
+    counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
+    done, memory = 0, usable_memory()
+    with progress("Reading owners", source.row_count) as advance:
+        for size, found in in_order(split, _numbered(read_ahead(source.batches([path.column for path in paths])))):
+            if found:
+                rows = np.concatenate([at for at, _ in found], dtype=np.int64)
+                by_row = slice(None) if (rows[1:] >= rows[:-1]).all() else _stable_order(rows)
+                counts[done : done + size] = np.bincount(rows, minlength=size)
+                codes += np.concatenate([numbering.add(owners) for _, owners in found])[by_row].data
+                if len(paths) > 1:
+                    columns += np.repeat(np.arange(len(paths), dtype=np.uint16), [len(at) for at, _ in found])[
+                        by_row
+                    ].data
+            done += size
+            advance(size)
+            if len(codes) // 4 > MAX_LOCAL_RECORDS:
+                raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} owner entries.")
+            if only is None:
+                require_memory(source, memory, done, len(codes) // 4, numbering.bytes_held)
+    return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct()
+
+
+def _numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    start = 0
+    for batch in batches:
+        yield start, batch
+        start += len(batch)
+
+
+def _stable_order(rows: np.ndarray) -> np.ndarray:
+    packed = rows.astype(np.int64) << 32 | np.arange(len(rows))
+    packed.sort()
+    return packed.astype(np.int32)
+
+
+def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> tuple[np.ndarray, pa.Array]:
+    """The user of each spelling (-1 for a blank or a placeholder), and the users' keys."""
+    keys = known_users(keys, options)
+    is_unchanged = keys.equals(spellings) if is_text(spellings.type) else options.aliases is None
+    if is_unchanged and not keys.null_count:
+        return np.arange(len(keys), dtype=np.int32), keys
+    encoded = pc.dictionary_encode(keys)
+    return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary
+
+
+def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only: np.ndarray | None) -> Links:
+    id_column = link_id_column(table, options)
+    record_of_row = positions_in(read_record_ids(table, id_column), ids)
+    wanted = record_of_row >= 0
+    if only is not None:
+        wanted[wanted] = only[record_of_row[wanted]]
+    elif not wanted.all():
+        log.info("%s rows of %s name no record of the input.", f"{(~wanted).sum():,}", table.name)
+
+    links = _read_columns(
+        table, resolve_owner_paths(table, link_owner_columns(table, id_column, options)), options, wanted
+    )
+    owner_missing = np.zeros(len(ids), np.bool_)
+    owner_missing[record_of_row[(wanted & (links.counts == 0)) | links.owner_missing]] = True
+    rows = links.records
+    by_record, ranks = _stable_order(records := record_of_row[rows]), None
+    if options.order == "preference":
+        column = table.require(RANK_COLUMN, "Order 'preference' reads each owner's rank from it.")
+        ranks = read_ranking(table, column, "ascending", allow_missing=True)[rows[by_record]]
+    counts = np.bincount(records, minlength=len(ids)).astype(np.int32)
+    return replace(links, counts=counts, users=links.users[by_record], owner_missing=owner_missing, ranks=ranks)
+
+
+def link_id_column(table: Source, options: Options) -> str:
+    return table.find(options.id_column) or table.require(DEFAULT_ID_COLUMN)
+
+
+def link_owner_columns(table: Source, id_column: str, options: Options) -> tuple[str, ...]:
+    if options.owner_columns != (DEFAULT_OWNER_COLUMN,):
+        return options.owner_columns
+    usual = tuple(name for name in LINK_OWNER_COLUMNS if table.find(name))
+    others = tuple(name for name in table.schema.names if name not in (id_column, table.find(RANK_COLUMN)))
+    if len(usual) > 1:
+        raise BoundingError(f"{table.name} has the columns {' and '.join(usual)}. Choose with owner_columns.")
+    return usual or (others if len(others) == 1 else LINK_OWNER_COLUMNS[:1])

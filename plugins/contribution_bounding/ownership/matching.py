@@ -1,0 +1,133 @@
+"""What makes two ids the same user.
+
+Record ids are exact text. User ids are matched generously: one person under two spellings would get two
+caps, while two people who are merged only share one.
+
+Ledgers hold keys, and are read through today's rules. So a new rule may only merge keys, and must take an older
+key to the same result as the id that it came from.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
+from contribution_bounding.tables.conversion import is_text
+from contribution_bounding.tables.places import Place, refuse_first
+
+MATCHING_VERSION = 2
+SQL_NULL = "\\N"
+INVISIBLE = re.compile("[\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+PRINTED_VALUE = r"""(?i)^\s*(?:[ub]['"](.*)['"]|[a-z][\w.]*\(['"](.*)['"]\)?)\s*$"""
+QUOTED = r"""^'([^']*)'$|^"([^"]*)"\)?$"""
+UUID_DIGITS = "^" + "".join(f"([0-9a-f]{{{count}}})" for count in (8, 4, 4, 4, 12)) + "$"
+SCIENTIFIC = r"^\s*-?\d([.,]\d+)?[eE]\+\d+\s*$"
+WHOLE_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
+NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
+COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
+BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
+ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
+ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
+ADDRESS = re.compile(r"""(?![/'])[^\s@<>()\[\],;:|"]+@[^\s@<>()\[\],;:|"/']+""")
+SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
+
+
+def user_keys(spellings: pa.Array, exact: bool, place: Place) -> pa.Array:
+    """For each id from `as_ids`, the text by which its user is known; null where it is blank."""
+    keys = spellings.cast(pa.large_string())
+    if not is_text(spellings.type):
+        return keys
+    refuse_long(keys, place)
+    if not exact:
+        keys = _rewrite(keys, pc.invert(pc.string_is_ascii(keys)), _fold_unicode)
+    # Nearly all ids are plain, and meet no other rule.
+    odd = pc.match_substring_regex(
+        keys, r"""[\s\[\]{}()<>:;,|/'"\\]|\.$|\.0+$|\d[eE]\+|@.*@|^$|^[0-9a-fA-F]{32}$|[^\x00-\x7f]"""
+    )
+    keys = _rewrite(keys, odd, lambda some: _tidy(some, exact, lambda at: place(_nth_true(odd, at))))
+    return keys if exact else pc.ascii_lower(keys)
+
+
+def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
+    def unwrapped(keys: pa.Array) -> pa.Array:
+        wrapped = pc.match_substring_regex(keys, r"""^\s*[\[{\d-].*[\]}\d]\s*$|[>)'"]\s*$|^\s*$|^\\[nN]$""")
+        return _rewrite(keys, wrapped, lambda some: _unwrap(some, lambda at: place(_nth_true(wrapped, at))))
+
+    if exact:
+        return unwrapped(keys)
+    keys = pc.ascii_lower(unwrapped(_plain(keys)))
+    adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
+    keys = _rewrite(keys, adorned, lambda some: _bare_addresses(some, lambda at: place(_nth_true(adorned, at))))
+    return pc.replace_substring_regex(_plain(keys), UUID_DIGITS, r"\1-\2-\3-\4-\5")
+
+
+def _plain(keys: pa.Array) -> pa.Array:
+    """Without quotes around it, runs of space, or the full stop that ends a list of authors."""
+
+    def rule(some: pa.Array) -> pa.Array:
+        some = pc.replace_substring_regex(some, QUOTED, r"\1\2")
+        some = pc.replace_substring_regex(some, r"([^.\s])\s*\.\s*$", r"\1")
+        return pc.utf8_trim_whitespace(pc.replace_substring_regex(some, r"\s+", " "))
+
+    keys = pc.utf8_trim_whitespace(keys)
+    return _rewrite(keys, pc.match_substring_regex(keys, r"""\s\s|[\t\n\r\f]|\.$|^['"]"""), rule)
+
+
+def known_users(keys: pa.Array, options: Options) -> pa.Array:
+    """Null in place of the keys that stand for an unknown owner, and its user in place of an alias."""
+    if options.missing_values:
+        given = pa.array(options.missing_values)
+        placeholders = user_keys(given, options.exact_ids, lambda index: f"missing_values, item {index + 1}")
+        keys = pc.if_else(pc.is_in(keys, placeholders), None, keys)
+    return keys if options.aliases is None else options.aliases.resolve(keys)
+
+
+def current_keys(stored: pa.Array, options: Options) -> pa.Array:
+    """Keys that an earlier run stored, as this run knows their users. Null where one never was a user."""
+    keys = user_keys(stored, options.exact_ids, lambda index: "the ledger")
+    return keys if options.aliases is None else options.aliases.resolve(keys)
+
+
+def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
+    """`Ana <ana@x.org>` is that address, `[7]` and `Decimal('7')` are 7, and so is `7.0` as pandas writes it."""
+    refuse_first(pc.match_substring_regex(keys, '@.*>.*<.*@|@[^"]*[,;][^"]*<.*@'), place, SEVERAL_ADDRESSES)
+    keys = pc.replace_substring_regex(keys, PRINTED_VALUE, r"\1\2")
+    keys = pc.replace_substring_regex(keys, NAMED_ADDRESS, r"\1")
+    keys = pc.replace_substring_regex(keys, COMMENTED_ADDRESS, r"\1")
+    keys = pc.replace_substring_regex(keys, BRACKETED, r"\1\2")
+    refuse_first(pc.match_substring_regex(keys, SCIENTIFIC + r"|^-?(9\d{15}|\d{17,})\.0+$"), place, LOST_DIGITS)
+    keys = pc.replace_substring_regex(keys, WHOLE_FLOAT, r"\1")
+    return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(keys), pa.array(["", SQL_NULL, SQL_NULL.lower()])), None, keys)
+
+
+def _bare_addresses(keys: pa.Array, place: Place) -> pa.Array:
+    """Mail programs also write `'ana@x.org'`, `Ana [mailto:ana@x.org]` and `Team: ana@x.org`."""
+    bare = []
+    for index, key in enumerate(keys.to_pylist()):
+        addresses = set(ADDRESS.findall(key)) or {key}
+        if len(addresses) > 1:
+            raise BoundingError(f"{place(index)}: {SEVERAL_ADDRESSES}")
+        bare.append(addresses.pop())
+    return pa.array(bare, keys.type)
+
+
+def _fold_unicode(keys: pa.Array) -> pa.Array:
+    # Unicode's canonical caseless match. Arrow only has simple lower-casing, which parts the two small sigmas.
+    folded = (unicodedata.normalize("NFD", INVISIBLE.sub("", key)).casefold() for key in keys.to_pylist())
+    return pa.array([" ".join(unicodedata.normalize("NFC", key).split()) for key in folded], keys.type)
+
+
+def _rewrite(keys: pa.Array, chosen: pa.Array, rule: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    chosen = chosen.fill_null(False)
+    return pc.replace_with_mask(keys, chosen, rule(keys.filter(chosen))) if chosen.true_count else keys
+
+
+def _nth_true(mask: pa.Array, index: int) -> int:
+    return int(pc.indices_nonzero(mask)[index].as_py())

@@ -1,0 +1,111 @@
+"""Open records, their link table and their capacities, from whatever a caller hands over."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities, read_capacities
+from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
+from contribution_bounding.tables.conversion import to_arrow
+from contribution_bounding.tables.files import open_files
+from contribution_bounding.tables.formats.columnar import plain_batches
+from contribution_bounding.tables.frames import frame_to_table, is_frame, is_polars_frame
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import Source, Spool
+from contribution_bounding.tables.sql.query import Query
+from contribution_bounding.tables.storage import Location, locate
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    records: Source
+    ownership: Source | None = None
+    capacities: Capacities | None = None
+    barred: pa.Array | None = None  # the ids of records that were withdrawn by request
+
+    @classmethod
+    def open(cls, records: Any, ownership: Any, capacities: Any, options: Options) -> Inputs:
+        require_ownership(ownership, options)
+        per_user = open_capacities(capacities, options)
+        return cls(open_records(records, options), open_ownership(ownership, options), per_user)
+
+
+def require_ownership(ownership: Any, options: Options) -> None:
+    if options.order == "preference" and ownership is None:
+        raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
+
+
+def with_aliases(options: Options) -> Options:
+    """With its aliases read, which every step does first."""
+    if options.aliases is None or isinstance(options.aliases, Aliases):
+        return options
+    source = as_list("aliases", options.aliases, ALIAS_COLUMNS, options)
+    if not source.row_count and not isinstance(options.aliases, Mapping):
+        log.warning("The aliases have no rows.")
+    return replace(options, aliases=read_aliases(source, options.exact_ids))
+
+
+def open_capacities(capacities: Any, options: Options) -> Capacities | None:
+    if capacities is None:
+        return None
+    source = as_list("capacities", capacities, CAPACITY_COLUMNS, options)
+    per_user = read_capacities(source, options.exact_ids).under(options.aliases)
+    if not source.row_count:
+        log.warning(NO_ROWS)
+    return per_user
+
+
+def as_list(role: str, value: Any, columns: Sequence[str], options: Options) -> Source:
+    """A table of which every row matters. A mapping gives its two columns."""
+    if isinstance(value, Mapping):
+        value = pa.table([to_arrow(list(value)), to_arrow(list(value.values()))], names=list(columns))
+    return as_source(role, value, Reading(tuple(columns), options.encoding, is_list=True))
+
+
+def reading_of(options: Options, *expected: str | None) -> Reading:
+    """For the records."""
+    also = tuple(filter(None, [options.weight_column, options.group_column]))
+    return Reading((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
+
+
+def open_records(records: Any, options: Options) -> Source:
+    return as_source("records", records, reading_of(options))
+
+
+def links_reading(options: Options) -> Reading:
+    return Reading((*options.columns, *LINK_OWNER_COLUMNS), options.encoding, is_list=True)
+
+
+def open_ownership(ownership: Any, options: Options) -> Source | None:
+    if ownership is None:
+        return None
+    return as_source("ownership", ownership, links_reading(options))
+
+
+def as_source(role: str, value: Any, reading: Reading) -> Source:
+    if isinstance(value, Source):
+        return value
+    if isinstance(value, Query):
+        return value.source()
+    if isinstance(value, str | os.PathLike | Location):
+        return open_files(locate(value), reading)
+    if is_frame(value):
+        needed = None if reading.is_list else [*reading.expected, *reading.also]
+        return Source.from_table(role, frame_to_table(value, needed))
+    if isinstance(value, pa.Table | pa.RecordBatch) or is_polars_frame(value):
+        return Source.from_table(role, pa.table(value))
+    if hasattr(value, "__arrow_c_stream__"):  # which can be read only once
+        stream = pa.RecordBatchReader.from_stream(value)
+        return Source(role, Spool().add(role, plain_batches(stream.schema, stream), names_are_safe=True))
+    raise BoundingError(f"{role} must be a pandas or Polars DataFrame, an Arrow table or stream, or a path.")

@@ -1,0 +1,79 @@
+"""One pass over the bytes of each distinct id, for the second look: a coarse hash, and which ids need a closer one."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.engine.compiled import Array, kernel, read_only
+from contribution_bounding.tables.conversion import utf8_and_offsets
+
+# What a byte can be.
+LETTER, DIGIT, AT, JOINER, SPACE, ODD, FOREIGN = (1 << bit for bit in range(7))
+# Letters that Unicode does not take apart into a base and an accent.
+PLAIN_LETTERS = {"\u00f8": "o", "\u0142": "l", "\u0111": "d", "\u0131": "i", "\u00e6": "ae", "\u0153": "oe"}
+MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _byte_classes() -> np.ndarray:
+    classes = np.full(256, ODD, np.uint8)
+    classes[128:] = FOREIGN
+    for characters, kind in ((range(65, 91), LETTER), (range(97, 123), LETTER), (range(48, 58), DIGIT)):
+        classes[characters] = kind
+    for marks, kind in ((b"@", AT), (b"._-", JOINER), (b" ", SPACE)):
+        classes[list(marks)] = kind
+    return classes
+
+
+def outline(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each id: a hash of its letters and digits without their accents, and the classes of its bytes."""
+    if not len(ids):
+        return np.zeros(0, np.uint64), np.zeros(0, np.uint8)
+    hashes, classes = _scanned(ids)
+    if len(odd := np.flatnonzero(classes & (ODD | FOREIGN))):
+        hashes[odd] = _scanned(_plainly(ids.take(odd)))[0]
+    return hashes, classes
+
+
+def _plainly(ids: pa.Array) -> pa.Array:
+    ids = _replaced(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
+    ids = _replaced(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
+    ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")
+    # Only the marks of alphabets that use them as accents: in others they are vowels.
+    ids = _replaced(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
+    for letter, plain in PLAIN_LETTERS.items():
+        ids = pc.replace_substring(ids, letter, plain)
+    return pc.utf8_rpad(ids, 1, " ")
+
+
+def _replaced(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
+    """A pattern is slow to compile and to run, so it sees only the ids that may need it."""
+    if not may_match.true_count:
+        return ids
+    return pc.replace_with_mask(ids, may_match, pc.replace_substring_regex(ids.filter(may_match), pattern, replacement))
+
+
+def _scanned(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    hashes, classes = np.zeros(len(ids), np.uint64), np.zeros(len(ids), np.uint8)
+    utf8, offsets = map(read_only, utf8_and_offsets(ids))
+    _scan(utf8, offsets, _byte_classes(), hashes, classes)
+    return hashes, classes
+
+
+@kernel
+def _scan(utf8: Array, offsets: Array, byte_classes: Array, hashes: Array, classes: Array) -> None:
+    for index in range(len(hashes)):
+        start, end, found, dashes = offsets[index], offsets[index + 1], 0, 0
+        for at in range(start, end):
+            found |= byte_classes[utf8[at]]
+            dashes += at > start and utf8[at] == 45
+        # In -7, 1.23 and 10.0.0.1 every sign counts, and a spreadsheet drops the zeros of 007.
+        is_number = found | DIGIT | JOINER == DIGIT | JOINER and not dashes
+        while found == DIGIT and start < end - 1 and utf8[start] == 48:
+            start += 1
+        value = np.uint64(0)
+        for at in range(start, end):
+            if is_number or byte_classes[utf8[at]] & (LETTER | DIGIT | AT | FOREIGN):
+                value = (value ^ (value >> np.uint64(29)) ^ np.uint64(utf8[at])) * MULTIPLIER
+        hashes[index], classes[index] = value, found

@@ -1,0 +1,141 @@
+"""Columns with one value for each record: ids, weights and ranks."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.machine import usable_memory
+from contribution_bounding.options import DEFAULT_ID_COLUMN, spelt
+from contribution_bounding.ownership.id_types import as_ids, refuse_long
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT
+from contribution_bounding.ownership.memory import require_memory
+from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
+from contribution_bounding.tables.periods import is_period
+from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.source import Source
+
+log = logging.getLogger(__name__)
+
+NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)$"
+BAD_WEIGHT = f"a weight must not be negative or infinite, nor above {MAX_WEIGHT:g}."
+ISO_DAY = r"^\d{4}-\d\d-\d\d"
+NOT_ADDABLE = "order 'optimal' adds weights up, so they must be numbers. To prefer late times, use order 'weight'."
+
+
+def find_id_column(source: Source, name: str, *, needed_for: str | None = None) -> str | None:
+    """The id column, or None where row positions have to serve."""
+    if source.row_count > MAX_LOCAL_RECORDS:
+        raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} records, the local limit.")
+    require_memory(source, usable_memory())
+    if source.find(name) or (source.row_count and (needed_for or name != DEFAULT_ID_COLUMN)):
+        reason = f"Real record ids are needed for {needed_for}. " if needed_for else ""
+        return source.require(name, reason + id_advice())
+    return None
+
+
+def id_advice() -> str:
+    return f"Name them with {spelt('id_column', '--id-column')}."
+
+
+def warn_of_positions(source: Source) -> None:
+    if source.row_count:
+        log.warning(
+            "%s has no column '%s', so row positions serve as ids and the result depends on row order.",
+            source.name,
+            DEFAULT_ID_COLUMN,
+        )
+
+
+def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
+    """Ids as int64 or text, never null."""
+    if column is None:
+        return pa.chunked_array([np.arange(source.row_count, dtype=np.int64)])
+    chunks, start = [], 0
+    for batch in source.batches([column]):
+
+        def place(row: int, start: int = start) -> str:
+            return source.place(start + row, column)
+
+        ids = as_ids(batch.column(0), place)
+        blank = pc.equal(ids, "").fill_null(True) if is_text(ids.type) else ids.is_null()
+        refuse_first(blank, place, "the record id is empty.")
+        refuse_long(ids, place)
+        chunks.append(ids)
+        start += len(ids)
+    chunks = [chunk for chunk in chunks if len(chunk)]
+    return pa.chunked_array(chunks, chunks[0].type if chunks else pa.int64())
+
+
+def positions_in(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> np.ndarray:
+    """For each id, its first position in `among`, or -1. `7` and `"7"` are the same id."""
+    if ids.type != among.type:
+        ids, among = ids.cast(pa.large_string()), among.cast(pa.large_string())
+    return np.array(pc.index_in(ids, value_set=among).fill_null(-1), np.int32)
+
+
+def read_ranking(source: Source, column: str, direction: str, *, allow_missing: bool = False) -> np.ndarray:
+    """Numbers or times as dense ranks, so that no digit is lost to a float. Missing values come last."""
+
+    def place(row: int) -> str:
+        return source.place(row, column)
+
+    values = source.column(column)
+    values = _sortable(values)
+    if is_text(values.type):
+        values = _parse_numbers(values, place)
+    if pa.types.is_floating(values.type):
+        values = pc.if_else(pc.is_nan(values), None, pc.add(values.cast(pa.float64()), 0.0))
+    if not allow_missing:
+        refuse_first(values.is_null(), place, "the value is missing.")
+    if values.null_count == len(values):
+        return np.zeros(len(values), np.int64)
+    if not (pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)):
+        raise BoundingError(f"{place(0)}: the values must be numbers or times.")
+    return np.array(pc.rank(values, sort_keys=direction, tiebreaker="dense"), np.int64)
+
+
+def read_weights(source: Source, column: str) -> np.ndarray:
+    def place(row: int) -> str:
+        return source.place(row, column)
+
+    values = source.column(column)
+    if is_period(without_dictionary(values.type)) and len(values):
+        raise BoundingError(f"{place(0)}: {NOT_ADDABLE}")
+    values = _sortable(values)
+    values = _parse_numbers(values, place) if is_text(values.type) else values
+    refuse_first(values.is_null(nan_is_null=True), place, "the value is missing.")
+    if pa.types.is_temporal(values.type) or not (
+        pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)
+    ):
+        raise BoundingError(f"{place(0)}: {NOT_ADDABLE}")
+    # Through text, a decimal becomes the nearest float, as it does on Spark.
+    values = values.cast(pa.string()) if pa.types.is_decimal(values.type) else values
+    weights: np.ndarray = values.cast(pa.float64(), safe=False).to_numpy() + 0.0
+    refuse_first(pa.array((weights < 0) | (weights > MAX_WEIGHT)), place, BAD_WEIGHT)
+    return weights
+
+
+def _sortable(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    kind = sortable(values.type)
+    chunks = [chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk for chunk in values.chunks]
+    return pa.chunked_array([chunk.cast(kind) for chunk in chunks], kind)
+
+
+def _parse_numbers(texts: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
+    texts = pc.utf8_trim_whitespace(texts.cast(pa.large_string()))
+    texts = pc.if_else(pc.equal(texts, ""), None, texts)
+    for kind in (pa.int64(), pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        try:
+            return texts.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    if pc.all(pc.match_substring_regex(texts, ISO_DAY)).as_py():
+        raise BoundingError(f"{place(0)}: the times must be valid, to the microsecond, and all have a zone or none.")
+    is_number = pc.match_substring_regex(texts, NUMBER)
+    row = max(0, pc.index(is_number, False).as_py())
+    raise BoundingError(f"{place(row)}: not a number like 1234.5, nor an ISO 8601 time.")

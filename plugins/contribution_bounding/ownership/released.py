@@ -1,0 +1,40 @@
+"""Who owns the records that earlier versions have released."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+@dataclass(frozen=True)
+class Released:
+    """One item for each record ever released. Record r belongs to `keys[users[offsets[r]:offsets[r + 1]]]`."""
+
+    ids: pa.ChunkedArray
+    offsets: np.ndarray
+    users: np.ndarray
+    keys: pa.Array
+    owner_missing: np.ndarray
+    released_in: np.ndarray  # the first version that held the record
+    active: np.ndarray  # not withdrawn
+    groups: pa.Array  # null without a group column
+
+    def known_as(self, keys: pa.Array) -> Released:
+        """With these keys in place of its own. Users who now share one are merged, and a null is nobody."""
+        if keys.equals(self.keys):
+            return self
+        encoded = pc.dictionary_encode(keys)
+        users = encoded.indices.fill_null(-1).to_numpy()[self.users]
+        pairs = np.unique((self.entry_records().astype(np.int64) << 32 | users)[users >= 0])
+        offsets = np.searchsorted(pairs >> 32, np.arange(len(self.ids) + 1))
+        return replace(self, offsets=offsets, users=pairs.astype(np.int32), keys=encoded.dictionary)
+
+    def leaving(self, staying: np.ndarray) -> pa.ChunkedArray:
+        """The ids of the active records that are not flagged."""
+        return self.ids.filter(pa.array(self.active & ~staying))
+
+    def entry_records(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.ids), dtype=np.int32), np.diff(self.offsets))

@@ -1,0 +1,218 @@
+"""A second look at the distinct user ids. It merges nothing, and shares no rule with matching.
+
+The recount reads ids as the engine does, so it cannot see a misreading. This can.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, outline
+from contribution_bounding.results.suspects import HOW_TO_SETTLE, KINDS, Suspects
+
+log = logging.getLogger(__name__)
+
+PLACEHOLDER = (
+    r"(?i)^[^\pL\pN]*(null|nil|none|n/?a|n\.a|nan|nat|undefined|unknown|missing|blank|empty|anonymous|anon|deleted"
+    r"|deleted user|former user|unassigned|nobody|redacted|tbd|others|et al|not available|no authors? \w+|value|ref"
+    r"|(character|integer)\(0|undisclosed.recipients|0{8}(-0{4}){3}-0{12}|object object|system\.object)?[^\pL\pN]*$"
+)
+LONGEST_PLACEHOLDER = 36
+FRAGMENT = (
+    r"""[\x00-\x1f\x7f-\x9f\x{fffd}\x{2026}]|^(u?'|=)|^\d+:\d+$|\.\.\.|\\[xu][0-9a-f]{2}|\?"""
+    r"|(?i:[\x{e2}\x{e3}][\x{a1}-\x{bf}\x{3bc}\x{20ac}])|(?i:\set al$|\d more$)"
+)
+CERTAIN_GAP = r"(?i)[\x00-\x1f;\x{ff1b}\x{ff0c}\x{ff5c}\x{3001}\x{60c}\x{61b}\x{2022}]|(^|\s)(and|und|&)(\s|$)"
+POSSIBLE_GAP = (
+    r"(?i)[^\pL\pN\pM\s.,_@'\x{2019}+-]+|\s[+-]\s|\s(et|with|via|on behalf of)\s|^(dr|prof|mr|mrs|ms)\.?\s|[\d,]+$"
+)
+SALESFORCE_SHORT, SALESFORCE_LONG = 15, 18
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """For each kind that was found, the numbers of its users. A user is listed under the gravest kind only."""
+
+    users: dict[str, np.ndarray]
+
+    def described(self, first_place: Callable[[np.ndarray], str]) -> tuple[Suspects, ...]:
+        return tuple(Suspects(kind, len(some), first_place(some), KINDS[kind][1]) for kind, some in self.users.items())
+
+
+def announce(suspects: Sequence[Suspects], policy: str) -> None:
+    if suspects and policy == "error":
+        raise BoundingError(f"{' '.join(map(str, suspects))} {HOW_TO_SETTLE}")
+    for item in suspects:
+        log.warning("%s", item)
+    if suspects:
+        log.warning(HOW_TO_SETTLE)
+
+
+def look_again(
+    keys: pa.Array,
+    records: np.ndarray,
+    options: Options,
+    per_user: Capacities | None,
+    earlier: tuple[pa.Array, np.ndarray] | None = None,
+) -> Doubts:
+    """`keys` are the users in the data, with this many `records` each; `earlier` is the same for past releases."""
+    people = _People.of(keys, records, per_user, earlier)
+    is_open = np.ones(len(people.keys), np.bool_)
+    if options.aliases is not None:
+        is_open = ~np.array(pc.is_in(people.keys, options.aliases.vouched_for))
+    alike, like_opt_out = _alike(people, is_open, options.capacity)
+    several, holds_opt_out = _several(people)
+    found = {
+        "opt_out": (like_opt_out | holds_opt_out) & (people.capacity != 0),
+        "placeholder": people.matching(PLACEHOLDER, _may_be_placeholder(people)),
+        "spelling": alike,
+        "several": several,
+        "fragment": _fragments(people),
+        "name": _names_among_addresses(people),
+    }
+    is_open[len(keys) :] = False
+    users = {}
+    for kind, flags in found.items():
+        users[kind], is_open = np.flatnonzero(flags & is_open), is_open & ~flags
+    return Doubts({kind: users[kind] for kind in KINDS if len(users.get(kind, ()))})
+
+
+@dataclass(frozen=True)
+class _People:
+    """The users in the data, and after them those that only earlier releases or the capacities know."""
+
+    keys: pa.Array
+    in_data: int
+    records: np.ndarray
+    capacity: np.ndarray  # -1 without one of their own
+    hashes: np.ndarray
+    classes: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        keys: pa.Array,
+        records: np.ndarray,
+        per_user: Capacities | None,
+        earlier: tuple[pa.Array, np.ndarray] | None,
+    ) -> _People:
+        in_data, counts = len(keys), records.astype(np.int64)
+        for others in (earlier[0] if earlier else None, per_user.keys if per_user else None):
+            if others is not None and len(others):
+                known = keys.filter(pc.is_in(keys, others))
+                keys = pa.concat_arrays([keys, others.filter(pc.invert(pc.is_in(others, known)))])
+        counts = np.pad(counts, (0, len(keys) - in_data))
+        if earlier is not None:
+            counts += np.append(earlier[1], 0)[pc.index_in(keys, earlier[0]).fill_null(-1).to_numpy()]
+        capacity = np.full(len(keys), -1, np.int64)
+        if per_user is not None:
+            capacity = np.append(per_user.values, -1)[pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()]
+        return cls(keys, in_data, counts, capacity, *outline(keys), pc.binary_length(keys).to_numpy())
+
+    def having(self, classes: int) -> np.ndarray:
+        flags: np.ndarray = self.classes & classes > 0
+        return flags
+
+    def matching(self, pattern: str, among: np.ndarray) -> np.ndarray:
+        flags = np.zeros(len(self.keys), np.bool_)
+        flags[among] = pc.match_substring_regex(self.keys.take(np.flatnonzero(among)), pattern)
+        return flags
+
+    def most_have(self, classes: int) -> bool:
+        return bool(2 * self.having(classes)[: self.in_data].sum() > self.in_data)
+
+
+def _alike(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
+    """Who shares an outline where that matters to a cap, and who shares one with an opt-out."""
+    alike, like_opt_out = np.zeros((2, len(is_open)), np.bool_)
+    ordered = np.sort(people.hashes[is_open])
+    shared = np.unique(ordered[1:][(ordered[1:] == ordered[:-1]) & (ordered[1:] != 0)])
+    if len(shared):
+        members = np.flatnonzero(is_open & np.array(pc.is_in(pa.array(people.hashes), pa.array(shared))))
+        group, own = np.searchsorted(shared, people.hashes[members]), people.capacity[members]
+
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.bincount(group, values)[group]
+
+        alike[members] = ((total(people.records[members]) > default) | (total(own > 0) > 0)) & (own != 0)
+        like_opt_out[members] = total(own == 0) > 0
+    return alike, like_opt_out
+
+
+def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
+    """Who is made of other users' ids or has something stuck to one, and who is so related to an opt-out."""
+    spaced, punctuated = people.having(SPACE), people.having(ODD | FOREIGN)
+    several = people.matching(CERTAIN_GAP, spaced | punctuated)
+    holds_opt_out = np.zeros_like(several)
+
+    def try_pieces(among: np.ndarray, cut: Callable[[pa.Array], pa.Array], *, all_known: bool = False) -> None:
+        if not len(rows := np.flatnonzero(among)):
+            return
+        lists = cut(people.keys.take(rows))
+        wholes, hashes = rows[pc.list_parent_indices(lists).to_numpy()], outline(lists.flatten())[0]
+        is_part = (hashes != 0) & (hashes != people.hashes[wholes])
+        wholes, pieces = wholes[is_part], pa.array(hashes[is_part])
+        users = pa.array(people.hashes)
+        is_known = np.array(pc.is_in(pieces, users.filter(pc.is_in(users, pieces))))
+        counts = np.ones_like(is_known) if not all_known else ~np.isin(wholes, wholes[~is_known])
+        several[wholes[is_known & counts]] = True
+        holds_opt_out[wholes[counts & np.isin(pieces, people.hashes[people.capacity == 0])]] = True
+        of_missed_opt_outs = hashes[is_part][is_known & (wholes >= people.in_data) & (people.capacity[wholes] == 0)]
+        holds_opt_out[np.isin(people.hashes, of_missed_opt_outs)] = True
+
+    def at(pattern: str) -> Callable[[pa.Array], pa.Array]:
+        return lambda ids: pc.split_pattern_regex(pc.replace_substring_regex(ids, pattern, "\0"), r"\x00")
+
+    try_pieces(several.copy(), at(CERTAIN_GAP + "|,"))
+    try_pieces(people.matching(POSSIBLE_GAP, spaced | (punctuated & ~people.having(DIGIT))), at(POSSIBLE_GAP))
+    try_pieces(punctuated & people.having(DIGIT) & ~spaced, at(r"[|/:()\[\]#*]"), all_known=people.most_have(ODD))
+    try_pieces(people.matching(",", punctuated), at(","), all_known=people.most_have(SPACE))
+    if people.most_have(SPACE):  # names, of which one may well begin with another
+        try_pieces(people.matching(r"^(\S+\s){3}", spaced), _after_second_word, all_known=True)
+        try_pieces(spaced & ~people.having(LETTER | FOREIGN), at(" "))
+    else:
+        try_pieces(spaced, at(" "))
+    is_long_form = (people.lengths == SALESFORCE_LONG) & (people.classes == LETTER | DIGIT)
+    try_pieces(is_long_form, at(f".{{{SALESFORCE_LONG - SALESFORCE_SHORT}}}$"))
+    return several, holds_opt_out
+
+
+def _after_second_word(ids: pa.Array) -> pa.Array:
+    return pc.split_pattern(pc.replace_substring_regex(ids, r"^(\S+\s\S+)\s", "\\1\0"), "\0")
+
+
+def _may_be_placeholder(people: _People) -> np.ndarray:
+    has_no_digit = ~people.having(DIGIT) | people.having(ODD) | (people.classes == DIGIT | JOINER)
+    flags: np.ndarray = has_no_digit & ~people.having(AT) & (people.lengths <= LONGEST_PLACEHOLDER)
+    return flags
+
+
+def _fragments(people: _People) -> np.ndarray:
+    flags = people.matching(FRAGMENT, people.having(ODD | FOREIGN | SPACE))
+    rows = np.flatnonzero(people.having(ODD))
+    ids = people.keys.take(rows)
+
+    def count(mark: str) -> np.ndarray:
+        return np.array(pc.count_substring(ids, mark))
+
+    flags[rows] |= count('"') % 2 == 1
+    for opening, closing in ("()", "[]", "{}", "<>"):
+        flags[rows] |= count(opening) != count(closing)
+    return flags
+
+
+def _names_among_addresses(people: _People) -> np.ndarray:
+    """Outlook writes a colleague by name or by directory entry, and a stranger by address."""
+    has_addresses = 10 * people.having(AT)[: people.in_data].sum() > people.in_data
+    flags: np.ndarray = ~people.having(AT) & people.having(SPACE | ODD) & has_addresses
+    return flags

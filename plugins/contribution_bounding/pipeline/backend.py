@@ -1,0 +1,100 @@
+"""What the steps need of an engine. Every rule that does not depend on where the rows are stays in the steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from contribution_bounding.options import Options
+    from contribution_bounding.publishing.ledger import History
+    from contribution_bounding.results.checks import Figures
+    from contribution_bounding.results.summary import Summary
+    from contribution_bounding.tables.storage import Fingerprint, Location
+    from contribution_bounding.times import Window
+
+Opened = TypeVar("Opened")  # records with their link table and capacities, in the engine's own form
+Frame = Any  # of pandas or Spark, as Great Expectations takes it
+
+
+@dataclass(frozen=True)
+class Origin:
+    snapshot: str | None
+    is_untyped: bool
+
+
+@dataclass(frozen=True)
+class Copied:
+    records: int
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class Selected:
+    summary: Summary
+    write: Callable[[Location], object]  # contents are first read here
+
+
+@dataclass(frozen=True)
+class Recounted:
+    """Anonymous numbers for the suite, by user and by record."""
+
+    users: Frame
+    records: Frame
+    figures: Figures
+    extract_records: int | None
+    write_ledger: Callable[[Location], object] | None  # the version's rows; in append mode, those that it changes
+
+
+class Workspace(Protocol[Opened]):
+    """An engine at work on one step. Nothing that it gives outlasts the step."""
+
+    def copy_records(
+        self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
+    ) -> Copied:
+        """As Parquet. Records of a source without types stay text: see `tables.originals`."""
+
+    def write_typed(self, copied: Location, destination: Location, options: Options) -> None: ...
+
+    def origin(self, inputs: Opened) -> Origin: ...
+
+    def open(self, records: Location, ownership: Any, capacities: Any, options: Options) -> Opened: ...
+
+    def capacities_digest(self, inputs: Opened) -> str | None: ...
+
+    def opted_out(self, inputs: Opened) -> tuple[pa.Array | None, bool]:
+        """The users with capacity 0, or None without capacities; and whether others have one of their own."""
+
+    def without(self, inputs: Opened, users: pa.Array, records: pa.Array) -> Opened:
+        """With these users at capacity 0, and these records barred."""
+
+    def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected: ...
+
+    def select_addition(self, inputs: Opened, options: Options, history: History) -> Selected:
+        """The dataset's next version, whole."""
+
+    def recount(
+        self, inputs: Opened, options: Options, extract: Location | None, history: History | None, lists_rows: bool
+    ) -> Recounted: ...
+
+    def contents(self, inputs: Opened, columns: Sequence[str] | None, with_rows: bool) -> Frame:
+        """At least those of these columns that exist, for a user's own expectations."""
+
+    def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]: ...
+
+
+class Backend(Protocol):
+    def require_able(self, destination: Location) -> None:
+        """Refuse an output that this engine lacks, before anything starts."""
+
+    def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Any]]:
+        """Temporary tables go beside this place."""
+
+    def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]: ...
+
+    def cancel(self) -> None:
+        """Stop work that would outlive this process."""

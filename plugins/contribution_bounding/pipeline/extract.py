@@ -1,0 +1,90 @@
+"""Copy the records of a run into one Parquet file, which the later steps can all rely on."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from contribution_bounding.options import Options
+from contribution_bounding.pipeline.backend import Backend, Copied, Origin
+from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.windows import span_of
+from contribution_bounding.results.settings import RecordedOptions
+from contribution_bounding.results.steps import Extracted, RecordCount
+from contribution_bounding.tables.files import list_files
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.sql.query import Query
+from contribution_bounding.tables.storage import Location
+from contribution_bounding.tables.writing import refuse_overwriting, writer_for
+from contribution_bounding.times import Window
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ExtractRequest:
+    source: Location | Query
+    destination: Location
+    options: Options  # only those that name columns and the encoding are used
+    window: Window
+    time_column: str | None = None
+    ownership: Query | None = None
+    is_staged: bool = False  # only the next step reads it
+
+
+def extract(request: ExtractRequest, backend: Backend) -> Extracted:
+    source, records, window = request.source, request.destination, request.window
+    refuse_overwriting(records, source)
+    writer_for(records)
+    copy = records if request.is_staged else originals_of(records)
+    if isinstance(source, Query):
+        count = source.export(copy, window.parameters(), Reading(request.options.columns))
+        copied = Copied(count, Origin(None, source.is_untyped))
+        backend = LocalBackend()
+    else:
+        with backend.working("Extracting", records) as work:
+            copied = work.copy_records(source, copy, request.options, request.time_column, window)
+    has_originals = copy != records and copied.origin.is_untyped
+    if copy != records:
+        _deliver(copy, records, request.options, backend, is_untyped=has_originals)
+    links = records.parent / f"{records.name}.ownership.parquet"
+    if request.ownership is not None:
+        request.ownership.export(links, window.parameters())
+    log.info("Extracted %s records to %s", f"{copied.records:,}", records)
+    return Extracted(
+        uri=str(records),
+        summary=RecordCount(copied.records),
+        snapshot=copied.origin.snapshot,
+        originals_uri=str(copy) if has_originals else None,
+        stamp=stamp_of(records) if has_originals else None,
+        ownership_uri=None if request.ownership is None else str(links),
+        window=span_of(window),
+        origin="the query" if isinstance(source, Query) else source.display_name,
+        from_sql=isinstance(source, Query),
+        options=RecordedOptions.of(request.options).columns_only(),
+    )
+
+
+def _deliver(copy: Location, records: Location, options: Options, backend: Backend, *, is_untyped: bool) -> None:
+    """Anybody may read this extract, so it has ordinary columns."""
+    if not is_untyped and copy.is_local and records.name.lower().endswith(".parquet") and copy.fs.isfile(copy.path):
+        Path(copy.path).replace(records.path)
+    else:
+        with backend.working("Extracting", records) as work:
+            work.write_typed(copy, records, options)
+    if not is_untyped:
+        copy.remove()
+        if copy.is_local:
+            with suppress(OSError):  # it may hold another task's
+                Path(copy.parent.path).rmdir()
+
+
+def originals_of(records: Location) -> Location:
+    return records.parent / "_originals" / f"{records.name}.parquet"
+
+
+def stamp_of(records: Location) -> str:
+    return hashlib.sha256(repr([file.stamp() for file in list_files(records)]).encode()).hexdigest()

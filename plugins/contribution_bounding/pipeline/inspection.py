@@ -1,0 +1,63 @@
+"""Read the owners as a run would, and say what was found. Nothing is selected or written."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow.compute as pc
+
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.links import link_id_column, link_owner_columns
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.owner_columns import owners_in, resolve_owner_paths
+from contribution_bounding.ownership.suspects import look_again
+from contribution_bounding.results.inspection import Inspection, OwnersBucket
+from contribution_bounding.selection.problem import Problem
+from contribution_bounding.selection.summary import buckets, frequencies
+
+BUSIEST_SHOWN, SUSPECTS_SHOWN = 10, 1000
+
+
+def inspect(inputs: Inputs, options: Options, show_ids: bool) -> Inspection:
+    problem, per_user = Problem.read(inputs, options), inputs.capacities
+    keys, degrees = problem.keys, problem.graph.degrees
+    doubts = look_again(keys, degrees, options, per_user)
+    suspects = doubts.described(problem.first_place)
+
+    def busiest(users: np.ndarray, count: int) -> dict[str, int]:
+        users = users[np.argsort(-degrees[users], kind="stable")[:count]]
+        return dict(sorted(zip(keys.take(users).to_pylist(), degrees[users].tolist(), strict=True)))
+
+    ids = None
+    if show_ids:
+        ids = {"busiest": busiest(np.arange(len(keys)), BUSIEST_SHOWN)}
+        ids |= {kind: busiest(users, SUSPECTS_SHOWN) for kind, users in doubts.users.items()}
+    return Inspection(
+        records=problem.graph.record_count,
+        users=len(keys),
+        max_contribution=int(degrees.max(initial=0)),
+        owners_per_record=tuple(OwnersBucket(*row[:3]) for row in buckets(frequencies(problem.graph.sizes), {})),
+        empty_cells=_empty_cells(inputs, options),
+        records_missing_owner=int(problem.owner_missing.sum()),
+        merged_spellings=int(problem.spellings.sum()) - len(keys),
+        unmatched_capacities=0 if per_user is None else pc.is_in(per_user.keys, keys).false_count,
+        suspect_ids=sum(item.count for item in suspects),
+        suspects=suspects,
+        ids=ids,
+    )
+
+
+def _empty_cells(inputs: Inputs, options: Options) -> dict[str, int]:
+    source, names = inputs.ownership or inputs.records, options.owner_columns
+    if not source.row_count:
+        return {}
+    if inputs.ownership is not None:
+        names = link_owner_columns(source, link_id_column(source, options), options)
+    empty = {}
+    for path in resolve_owner_paths(source, names):
+        rows = (
+            owners_in(batch.column(0), path.inner, options, source.place)[0] for batch in source.batches([path.column])
+        )
+        empty[".".join(filter(None, [path.column, path.inner]))] = source.row_count - sum(
+            len(np.unique(some)) for some in rows
+        )
+    return empty

@@ -1,0 +1,201 @@
+"""The backend of one machine. Some imports wait, so that extracting and publishing do not load the compiler."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
+from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
+from contribution_bounding.progress import progress
+from contribution_bounding.publishing.dataset import Dataset
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
+from contribution_bounding.publishing.manifest import Manifest
+from contribution_bounding.tables import originals
+from contribution_bounding.tables.files import open_files
+from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, parquet_part
+from contribution_bounding.tables.kept import kept_rows, without_empty_columns, write_kept
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import Part, Source
+from contribution_bounding.tables.storage import BLOCK_BYTES, Fingerprint, Location, copy_while_hashing
+from contribution_bounding.tables.time_column import rows_within
+from contribution_bounding.tables.writing import encoded_meanwhile, write_file, writer_for
+from contribution_bounding.threads import importing
+from contribution_bounding.times import Window
+
+if TYPE_CHECKING:
+    from contribution_bounding.ownership.opening import Inputs
+
+
+LONG_RECOUNT = 500_000  # records
+
+
+class LocalBackend:
+    def require_able(self, destination: Location) -> None:
+        writer_for(destination)
+
+    def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Inputs]]:
+        return nullcontext(LocalWorkspace())
+
+    def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+        return copy_while_hashing(sources, targets)
+
+    def cancel(self) -> None:
+        """All work ends with the process."""
+
+
+class LocalWorkspace:
+    def copy_records(
+        self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
+    ) -> Copied:
+        expected = (*options.columns, *filter(None, [time_column]))
+        records = open_files(source, Reading(expected, options.encoding, options.records_path))
+        if time_column is None and _is_plain_parquet(source, records) and destination.name.endswith(".parquet"):
+            _copy(source, destination)
+            return Copied(parquet_part(destination, records.name).row_count, _origin(records))
+        schema = records.schema if records.names_are_safe else records.schema.with_metadata({NAMES_FROM_TEXT: b""})
+        batches = records.batches() if time_column is None else records.where(rows_within(window, records, time_column))
+        return Copied(write_file(destination, schema, batches), _origin(records))
+
+    def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
+        records = open_files(copied, Reading())
+        if records.row_count:
+            write_kept(destination, records, np.ones(records.row_count, np.bool_), (), options.columns)
+        else:
+            write_file(destination, records.schema, [])
+
+    def origin(self, inputs: Inputs) -> Origin:
+        return _origin(inputs.records)
+
+    def open(self, records: Location, ownership: Location | None, capacities: Any, options: Options) -> Inputs:
+        from contribution_bounding.ownership.opening import Inputs
+
+        return Inputs.open(records, ownership, capacities, options)
+
+    def capacities_digest(self, inputs: Inputs) -> str | None:
+        return inputs.capacities.digest() if inputs.capacities else None
+
+    def opted_out(self, inputs: Inputs) -> tuple[pa.Array | None, bool]:
+        own = inputs.capacities
+        return (None, False) if own is None else (own.keys.filter(pa.array(own.values == 0)), bool(own.values.any()))
+
+    def without(self, inputs: Inputs, users: pa.Array, records: pa.Array) -> Inputs:
+        return replace(inputs, capacities=Capacities.with_opt_outs(inputs.capacities, users), barred=records)
+
+    def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
+        from contribution_bounding.selection.problem import Problem
+        from contribution_bounding.selection.solve import select
+
+        selection = select(Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities)
+
+        def write(destination: Location) -> None:
+            if not add_positions or inputs.records.find(options.id_column):
+                write_kept(destination, inputs.records, selection.kept, options.schema, options.columns)
+                return
+            kept = kept_rows(inputs.records, selection.kept, options.schema, options.columns)
+            batches = _with_positions(kept.batches(), np.flatnonzero(selection.kept), options.id_column)
+            write_file(destination, kept.schema.append(pa.field(options.id_column, pa.int64())), batches)
+
+        return Selected(selection.summary, write)
+
+    def select_addition(self, inputs: Inputs, options: Options, history: History) -> Selected:
+        from contribution_bounding.selection.appending import select_addition
+
+        released = history.read_ledger(options)
+        addition = select_addition(inputs, options, released)
+
+        def write(destination: Location) -> None:
+            parts: list[Part] = []
+            if history.head is not None:
+                parts += staying_rows(history.dataset, history.head, released.leaving(addition.staying), options).parts
+            if addition.summary.records_kept:  # an extract that adds nothing must not change the columns either
+                parts += kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
+            whole = Source(str(destination), parts)
+            write_file(destination, whole.schema, whole.batches(), whole.row_count)
+
+        return Selected(addition.summary, write)
+
+    def recount(
+        self, inputs: Inputs, options: Options, extract: Location | None, history: History | None, lists_rows: bool
+    ) -> Recounted:
+        from contribution_bounding.checks.recount import recount
+        from contribution_bounding.ownership.opening import open_records
+
+        extracted = None if extract is None else open_records(extract, options)
+        with _suite_loading() if inputs.records.row_count > LONG_RECOUNT else nullcontext():
+            counts = recount(inputs, options, extracted, history, lists_rows=lists_rows)
+        return Recounted(
+            *counts.frames(),
+            counts.figures,
+            None if extracted is None else extracted.row_count,
+            None if counts.ledger_rows is None else encoded_meanwhile(LEDGER_SCHEMA, counts.ledger_rows),
+        )
+
+    def contents(self, inputs: Inputs, columns: Sequence[str] | None, with_rows: bool) -> Frame:
+        import pandas as pd
+
+        records = inputs.records
+        if originals.column_in(records.schema.names):
+            records = kept_rows(records, np.ones(records.row_count, np.bool_))
+        if not with_rows:
+            return pd.DataFrame(columns=records.schema.names)
+        # A column that is absent is left to the expectation, which then fails.
+        wanted = [name for name in records.schema.names if columns is None or name in columns]
+        if not wanted:
+            return pd.DataFrame(index=pd.RangeIndex(records.row_count))
+        return pa.table({name: records.column(name) for name in wanted}).to_pandas()
+
+    def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
+        return [file.fingerprint() for file in files]
+
+
+def staying_rows(dataset: Dataset, manifest: Manifest, leaving: pa.ChunkedArray, options: Options) -> Source:
+    """A version's records, without those that have one of these ids."""
+    earlier = dataset.open_version(manifest)
+    own_ids = read_record_ids(earlier, find_id_column(earlier, options.id_column))
+    rows = kept_rows(earlier, positions_in(own_ids, leaving) < 0)
+    is_narrowed = manifest.types_inferred and len(leaving)
+    return without_empty_columns(rows, (*options.columns, *dict(options.schema))) if is_narrowed else rows
+
+
+def _is_plain_parquet(source: Location, records: Source) -> bool:
+    """One file with ordinary columns, which need not be decoded to be copied."""
+    if not source.fs.isfile(source.path) or _origin(records).is_untyped:
+        return False
+    with source.open() as stream:
+        return stream.read(4) == b"PAR1" and bool(records.schema.equals(records.parts[0].schema))
+
+
+def _copy(source: Location, destination: Location) -> None:
+    stamp = source.stamp()
+    with progress("Copying records"), source.open() as stream, destination.create() as copy:
+        shutil.copyfileobj(stream, copy, BLOCK_BYTES)
+        if source.stamp() != stamp:
+            raise BoundingError(f"{source.display_name} changed while it was being read.")
+
+
+def _suite_loading() -> AbstractContextManager[None]:
+    from contribution_bounding.ownership.numbering import Numbering
+
+    Numbering().add(pa.array([0]))  # Arrow loads pandas on first use, and numba SciPy: the suite needs both too
+    return importing("contribution_bounding.checks.suite")
+
+
+def _origin(records: Source) -> Origin:
+    return Origin(records.snapshot, originals.column_in(records.schema.names) is not None)
+
+
+def _with_positions(batches: Iterator[pa.RecordBatch], positions: np.ndarray, name: str) -> Iterator[pa.RecordBatch]:
+    start = 0
+    for batch in batches:
+        yield batch.append_column(name, pa.array(positions[start : start + len(batch)]))
+        start += len(batch)

@@ -1,0 +1,51 @@
+"""The folder in which one run of a chain keeps its unbounded records."""
+
+from __future__ import annotations
+
+import secrets
+from dataclasses import dataclass
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.results.settings import Run
+from contribution_bounding.tables.storage import Location
+from contribution_bounding.tables.stores import erase
+
+DISK_MARK = ".disk-"
+
+
+@dataclass(frozen=True)
+class Staging:
+    root: Location
+    run: Run
+
+    @property
+    def folder(self) -> Location:
+        """Named by a hash, so that no run id can choose a path."""
+        return self.root / f"run-{self.run.key}"
+
+    def file(self, name: str, dataset: Location) -> Location:
+        if self.folder.path.startswith(dataset.path + "/"):
+            raise BoundingError("staging must not be inside destination, where trainers could read unbounded records.")
+        self.folder.make_private_folder()
+        return self.folder / name
+
+    def remove(self) -> None:
+        erase(self.folder)
+
+    def mark_disk(self) -> str | None:
+        """The name of an empty folder by which other workers can tell that they see this disk. It stays."""
+        if not self.root.is_local:
+            return None
+        marks = [item.name for item in self.root.children() if item.name.startswith(DISK_MARK)]
+        name = min(marks, default=DISK_MARK + secrets.token_hex(8))
+        (self.root / name).make_private_folder()
+        return name
+
+    def require_disk(self, mark: str | None, is_extracted: bool) -> None:
+        if mark is None or (self.root / mark).exists():
+            return
+        left = f" The worker that extracted may still hold {self.folder}: remove it there." if is_extracted else ""
+        raise BoundingError(
+            f"This worker does not see the same {self.root} as the run's first task. Set staging to a URI, or to "
+            f"a folder that all workers share, and clear the whole run.{left}"
+        )

@@ -1,0 +1,51 @@
+"""What several capacities would keep, from one reading of the input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.results.sweep import Breakdown, LabelShare, Sweep
+from contribution_bounding.selection.problem import Problem
+from contribution_bounding.selection.solve import select
+from contribution_bounding.tables.conversion import as_text, without_dictionary
+from contribution_bounding.tables.source import Source, fold
+
+MOST_GROUPS = 50
+NOT_PRIVATE = "Computed from contents, so it is not private. A capacity chosen by it depends on contents too."
+
+
+def sweep(inputs: Inputs, options: Options, capacities: Sequence[int], by: str | None = None) -> Sweep:
+    problem = Problem.read(inputs, options)
+    groups, values = _groups(inputs.records, by, options) if by else (None, [])
+    summaries, shares = {}, []
+    for capacity in capacities:
+        selection = select(problem, replace(options, capacity=capacity), inputs.capacities)
+        summaries[capacity] = selection.summary.compact()
+        if groups is not None:
+            before, after = (np.bincount(some, minlength=len(values)) for some in (groups, groups[selection.kept]))
+            for value, total, kept in zip(values, before.tolist(), after.tolist(), strict=True):
+                shares.append(LabelShare(capacity, value, total, kept, kept / total))
+    return Sweep(options.order, summaries, Breakdown(NOT_PRIVATE, by, tuple(shares)) if by else None)
+
+
+def _groups(records: Source, name: str, options: Options) -> tuple[np.ndarray, list[str | None]]:
+    column = records.require(name)
+    kind = without_dictionary(records.schema.field(column).type)
+    if fold(column) in map(fold, options.columns) or pa.types.is_nested(kind):
+        raise BoundingError("--by needs a plain column of labels, not ids, owners or lists.")
+    cells = records.column(column).cast(kind)
+    values = cells.unique()
+    if len(values) > MOST_GROUPS:
+        raise BoundingError(f"{records.name}, column '{column}': more than {MOST_GROUPS} values. --by is for labels.")
+    if any("@" in (as_text(value) or "") for value in values.to_pylist()):
+        raise BoundingError(f"{records.name}, column '{column}': these look like addresses. --by is for labels.")
+    values = values.sort()
+    return pc.index_in(cells, values).to_numpy(), [as_text(value) for value in values.to_pylist()]

@@ -1,0 +1,114 @@
+"""Recount a file, or verify a published version against its manifest. Nothing is written."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from contribution_bounding.checks.recount import recount
+from contribution_bounding.checks.sizes import on_suspects
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.opening import Inputs, with_aliases
+from contribution_bounding.publishing.dataset import Dataset, latest
+from contribution_bounding.publishing.holdings import stored_options
+from contribution_bounding.publishing.ledger import History
+from contribution_bounding.publishing.manifest import MANIFEST_NAME, AlteredError, Manifest
+from contribution_bounding.results.checks import Check, Figures
+from contribution_bounding.results.settings import RecordedOptions
+from contribution_bounding.results.steps import Published
+from contribution_bounding.tables.storage import Location
+
+
+@dataclass(frozen=True)
+class VerifyRequest:
+    place: Location
+    given: Mapping[str, object]  # options as they were typed, which override a manifest's
+    ownership: Location | None = None
+    capacities: Location | None = None
+    version: int | None = None
+
+
+@dataclass(frozen=True)
+class Verified:
+    checks: tuple[Check, ...]
+    figures: Figures | None  # None where the files were altered
+    options: RecordedOptions
+    version: Published | None = None
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+
+def verify(request: VerifyRequest) -> Verified:
+    if found := _find_version(request.place, request.version):
+        return _verify_version(request, *found)
+    if request.version is not None:
+        raise BoundingError(f"{request.place} is not a published dataset, so it has no versions.")
+    options = with_aliases(Options.parse(**request.given))
+    figures, checks = _judged(Inputs.open(request.place, request.ownership, request.capacities, options), options, None)
+    return Verified(tuple(checks), figures, RecordedOptions.of(options).without_selection())
+
+
+def _judged(inputs: Inputs, options: Options, history: History | None) -> tuple[Figures, list[Check]]:
+    counts = recount(inputs, options, None, history)
+    from contribution_bounding.checks.suite import judge  # takes seconds to import, so bad input is refused first
+
+    return counts.figures, [
+        *judge(*counts.frames(), counts.figures.users, {}),
+        *on_suspects(counts.figures, options.on_suspect_ids),
+    ]
+
+
+def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifest] | None:
+    """The version meant by a dataset, a version's folder or a manifest. None for any other path."""
+    is_inner = place.parent.name in ("versions", "manifests") and (place.parent.parent / "manifests").exists()
+    dataset = Dataset(place.parent.parent if is_inner else place)
+    if not is_inner and not (place / "manifests").children():
+        return None
+    manifests = dataset.manifests()
+    if is_inner and MANIFEST_NAME.fullmatch(place.name):
+        manifests = [item for item in manifests if item.version == int(place.name[:8])]
+    elif is_inner:
+        manifests = [item for item in manifests if item.path == f"versions/{place.name}"]
+    manifest = latest([item for item in manifests if number in (None, item.version)])
+    if manifest is None:
+        raise BoundingError(f"{place} has no such committed version. `versions` lists those that exist.")
+    return dataset, manifest
+
+
+def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Verified:
+    options, version = _options(request, dataset, manifest), dataset.describe_with_history(manifest)
+    if manifest.link_table and manifest.mode == "replace" and request.ownership is None:
+        raise BoundingError("This version's owners came from a link table. Give it with --ownership.")
+    try:
+        records = dataset.open_version(manifest)
+        listed = {entry.path.rpartition("/")[2] for entry in manifest.files}
+        if {file.name for file in (dataset.root / manifest.path).children() if file.name[0] not in "._"} - listed:
+            raise AlteredError(f"{version.uri} holds a file that its manifest does not list.")
+        history = History.read(dataset, manifest.version) if manifest.mode == "append" else None
+        figures, checks = _judged(
+            Inputs.open(records, request.ownership, request.capacities, options), options, history
+        )
+    except AlteredError as error:
+        altered = Check(name="files_intact", description=f"The files are as published. {error}", passed=False)
+        return Verified((altered,), None, manifest.options, version)
+
+    intact = Check(name="files_intact", description="The files are as published", passed=True)
+    agrees = Check(
+        name="manifest_agrees",
+        description="The manifest's record count and largest contribution are right",
+        passed=(figures.records, figures.max_contribution) == (manifest.records, manifest.max_contribution),
+    )
+    return Verified((intact, agrees, *checks), figures, manifest.options, version)
+
+
+def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:
+    options = with_aliases(replace(stored_options(dataset, manifest, **request.given), records_path=None))
+    if manifest.records_missing_owner and manifest.options.missing_values_sha256 and not options.missing_values:
+        raise BoundingError("This version keeps records with placeholder owners. List those with --missing-value.")
+    if manifest.capacities_sha256 and request.capacities is None and "capacity" not in request.given:
+        # A manifest holds only the digest of per-user capacities; what it vouches for is its largest count.
+        options = replace(options, capacity=manifest.max_contribution)
+    return options

@@ -1,0 +1,49 @@
+"""All that the page can say of one chain of steps."""
+
+from __future__ import annotations
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from contribution_bounding.results.checks import Check
+from contribution_bounding.results.encoding import fields_of
+from contribution_bounding.results.settings import RecordedOptions, Span
+from contribution_bounding.results.steps import VersionRow
+from contribution_bounding.results.summary import Summary
+
+
+class Findings(Struct, frozen=True, kw_only=True):
+    """Fields are named as in the results that they come from."""
+
+    summary: object = None
+    checks: tuple[Check, ...] | None = None
+    warnings: tuple[str, ...] | None = None
+    uri: str | None = None
+    records: int | None = None
+    max_contribution: int | None = None
+    options: RecordedOptions | None = None
+    capacities_sha256: str | None = None
+    mode: str | None = None
+    engine: str | None = None
+    window: Span | None = None
+    dataset: str | None = None
+    version: int | None = None
+    latest_version: int | None = None
+    history: tuple[VersionRow, ...] | None = None
+
+    @classmethod
+    def of(cls, *results: Struct | None) -> Findings:
+        """What later results know overrides the earlier."""
+        known = [item for result in results if result is not None for item in fields_of(result, cls).items()]
+        found = cls(**{name: value for name, value in known if value is not None})
+        if found.warnings is None and found.selection:  # there was no check to pass them on
+            return replace(found, warnings=tuple(map(str, found.selection.suspects)))
+        return found
+
+    @property
+    def selection(self) -> Summary | None:
+        return self.summary if isinstance(self.summary, Summary) else None
+
+    @property
+    def failed_checks(self) -> list[Check]:
+        return [check for check in self.checks or () if not check.passed]

@@ -1,0 +1,52 @@
+"""What each task leaves for the page of its run. It outlasts staging, and a task that fails has one too."""
+
+from __future__ import annotations
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from contribution_bounding.results.encoding import Json, from_json
+from contribution_bounding.results.steps import Handoff, read_handoff
+
+REPORT_KEY = "contribution_bounding"
+STEPS = ("extract", "bound", "check", "publish")  # of a chain
+
+
+class Training(Struct, frozen=True, kw_only=True):
+    """What the page shows of a privacy statement."""
+
+    version: int
+    records: int
+    capacity: int
+    epsilon: float
+    delta: float
+    composed_epsilon: float
+    total_epsilon: float | None
+    run: int
+    noise_multiplier: float
+    sample_rate: float
+    steps: int
+    public_test_auc: float | None
+    public_test_perplexity: float | None = None
+    untrained_perplexity: float | None = None
+    warnings: tuple[str, ...] = ()
+    model: str
+    statement: str
+    not_protected: tuple[str, ...]
+
+
+class Report(Struct, frozen=True, kw_only=True):
+    task_id: str
+    map_index: int = -1
+    step: str
+    chain: str | None = None  # in a task group, the id of its publishing task
+    outcome: str  # done, skipped, refused or failed; or, for a task that said nothing, pending or died
+    message: str | None = None
+    source: str | None = None
+    result: Handoff | None = None
+    training: Training | None = None
+
+
+def read_report(stored: Json, task_id: str, map_index: int) -> Report:
+    report = from_json(stored | {"task_id": task_id, "map_index": map_index, "result": None}, Report)
+    return replace(report, result=read_handoff(stored["result"])) if stored["result"] else report

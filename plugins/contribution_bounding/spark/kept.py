@@ -1,0 +1,48 @@
+"""The rules of `tables/kept.py`, on the executors."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import pyarrow as pa
+from pyspark import cloudpickle
+from pyspark.sql import DataFrame
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
+
+from contribution_bounding.spark.executors import map_batches
+from contribution_bounding.spark.files import schema_for_spark
+from contribution_bounding.spark.scratch import Scratch
+from contribution_bounding.spark.versions import arrow_schema
+from contribution_bounding.tables import kept, originals
+from contribution_bounding.tables.declared import Declared
+from contribution_bounding.tables.shapes import Shape
+from contribution_bounding.tables.source import fold, header_forms
+
+
+def typed(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
+    column = originals.column_in(rows.columns)
+    if column is None:
+        return _converted(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name)) if declared else rows
+    needed = [path for path in needed if header_forms(path) & set(map(fold, rows.columns))]
+    rows = scratch.store(rows.select(column))
+    shape = reduce(Shape.merge, _of_each_batch(rows, lambda batch: kept.add_to_shape(Shape(), batch, name)), Shape())
+    return _converted(rows, kept.typing_of_records(shape, declared, needed, name))
+
+
+def without_empty_columns(rows: DataFrame, needed: Sequence[str]) -> DataFrame:
+    used = set().union(*_of_each_batch(rows, kept.used_paths))
+    return _converted(rows, kept.typing_of_used(arrow_schema(rows.schema), used, needed))
+
+
+def _of_each_batch(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:
+    found = map_batches(rows, lambda batch: [[cloudpickle.dumps(work(batch))]], StructType().add("found", "binary"))
+    return [pickle.loads(row[0]) for row in found.collect()]
+
+
+def _converted(rows: DataFrame, typing: kept.Typing) -> DataFrame:
+    schema = from_arrow_schema(schema_for_spark(typing.schema), prefer_timestamp_ntz=True)
+    return map_batches(rows, lambda batch: typing.convert(batch).columns, schema)

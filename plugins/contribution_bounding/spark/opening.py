@@ -1,0 +1,80 @@
+"""Whatever a caller hands over, as tables on Spark."""
+
+from __future__ import annotations
+
+import logging
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, digest_of
+from contribution_bounding.ownership.opening import (
+    links_reading,
+    open_capacities,
+    open_ownership,
+    reading_of,
+    require_ownership,
+)
+from contribution_bounding.spark.files import Table, open_table
+from contribution_bounding.spark.reading import read_capacity_table
+from contribution_bounding.spark.scratch import Scratch
+from contribution_bounding.spark.versions import from_arrow
+from contribution_bounding.tables.frames import is_spark_frame
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.storage import Location, locate
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SparkInputs:
+    records: Table
+    ownership: Table | None
+    capacities: DataFrame | None  # user, capacity
+    barred: DataFrame | None = None  # id, as text
+
+    @classmethod
+    def open(cls, scratch: Scratch, records: Any, ownership: Any, capacities: Any, options: Options) -> SparkInputs:
+        require_ownership(ownership, options)
+        links = as_table(scratch, "ownership", ownership, links_reading(options))
+        if links is None and (source := open_ownership(ownership, options)):
+            frame = from_arrow(scratch, pa.Table.from_batches(source.batches(), source.schema))
+            links = Table(source.name, frame)
+        table = as_table(scratch, "records", records, reading_of(options))
+        if table is None:
+            raise BoundingError("On Spark, records must be a Spark DataFrame or a path.")
+        return cls(table, links, _open_capacities(scratch, capacities, options))
+
+    def capacities_digest(self) -> str | None:
+        """The local engine's digest. The rows pass through the driver a partition at a time, and are not kept."""
+        return None if self.capacities is None else digest_of(self.capacities.orderBy("user").toLocalIterator())
+
+
+def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table | None:
+    """None for what is not a DataFrame or a path, and so is in the caller's memory already."""
+    if is_spark_frame(value):
+        return Table(role, value)
+    if isinstance(value, str | os.PathLike | Location):
+        return open_table(scratch, locate(value), reading)
+    return None
+
+
+def _open_capacities(scratch: Scratch, given: Any, options: Options) -> DataFrame | None:
+    table = as_table(scratch, "capacities", given, Reading(CAPACITY_COLUMNS, options.encoding, is_list=True))
+    if table is None:
+        local = open_capacities(given, options)
+        if local is None:
+            return None
+        rows = pa.table({"user": local.keys.cast(pa.string()), "capacity": local.values})
+        return scratch.store(from_arrow(scratch, rows))
+    capacities = scratch.store(read_capacity_table(table, options))
+    if capacities.isEmpty():
+        log.warning(NO_ROWS)
+    if not capacities.where("conflict").isEmpty():
+        raise BoundingError(f"{table.place('capacity')}: two rows give one user different capacities.")
+    return capacities.drop("conflict")

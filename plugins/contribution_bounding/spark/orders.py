@@ -1,0 +1,111 @@
+"""Each order as a score, and the rounds under it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as f
+
+from contribution_bounding.engine.orders import CONTEST_SCALE
+from contribution_bounding.options import Options
+from contribution_bounding.spark import contest, optimal
+from contribution_bounding.spark.reading import union
+from contribution_bounding.spark.rounds import Outcome, Plan, degrees, run_rounds
+from contribution_bounding.spark.scratch import Scratch
+
+
+@dataclass(frozen=True)
+class Ordered:
+    outcome: Outcome
+    bound: float | None = None  # for `optimal`: the most that any selection can count or weigh
+
+
+def run_order(
+    scratch: Scratch,
+    candidates: DataFrame,
+    users: DataFrame,
+    options: Options,
+    ledger: DataFrame | None = None,
+    *,
+    are_all: bool = False,
+) -> Ordered:
+    """`users` has the `room` and `degree` of every owner. `are_all` says that degrees count just these records."""
+    owners_type = dict(candidates.dtypes)["owners"]
+    if options.group_capacity:
+        users = scratch.store(contest.users_and_pairs(users, candidates, options.group_capacity, ledger))
+        candidates = scratch.store(contest.with_pairs(candidates))
+    eligible = candidates.select(
+        "key", "id", "owners", *(name for name in ("weight", "ranks") if name in candidates.columns)
+    )
+    if not are_all and options.order in ("least_contested", "optimal"):
+        users = scratch.store(degrees(eligible).join(users.select("user", "room"), "user"))
+    most_room, most_records = users.agg(f.max("room"), f.max("degree")).collect()[0]
+    plan = Plan(options.capacity, most_room or 0, most_records or 0, options.max_rounds, options.is_weighted)
+    field = _Field(scratch, eligible, users, plan)
+    ordered = (
+        field.optimal(options.seed)
+        if options.order == "optimal"
+        else Ordered(field.rounds(field.scored(options.order)))
+    )
+    if options.group_capacity:
+        ordered.outcome.kept = [contest.without_pairs(kept, owners_type) for kept in ordered.outcome.kept]
+    return ordered
+
+
+@dataclass(frozen=True)
+class _Field:
+    scratch: Scratch
+    eligible: DataFrame
+    users: DataFrame
+    plan: Plan
+
+    def rounds(self, records: DataFrame, *, to_the_end: bool = False) -> Outcome:
+        rooms = self.users.where(f.col("room") != self.plan.default).select("user", "room")
+        return run_rounds(
+            self.scratch, records, rooms, replace(self.plan, max_rounds=None) if to_the_end else self.plan
+        )
+
+    def scored(self, order: str) -> DataFrame:
+        if order == "weight":
+            return self.eligible.withColumnRenamed("weight", "score")
+        if order == "fewest_owners":
+            return self.eligible.withColumn("score", f.size("owners"))
+        if order != "least_contested":
+            return self.eligible
+        contest = f.expr(f"((degree - room) * {CONTEST_SCALE}) div degree").alias("contest")
+        contested = self.users.where("degree > room").select("user", contest)
+        entries = self.eligible.select("key", f.explode("owners").alias("user")).join(contested, "user")
+        scores = entries.groupBy("key").agg(f.sum("contest").alias("score"))
+        scored = self.eligible.join(scores, "key", "left").withColumn("score", f.coalesce("score", f.lit(0)))
+        return self.scratch.store(scored)
+
+    def optimal(self, seed: int) -> Ordered:
+        """As `engine.optimal` arranges it."""
+        scratch, weighty, users = self.scratch, self.eligible, self.users
+        is_weighted = "weight" in weighty.columns
+        if is_weighted and not weighty.where("weight = 0").isEmpty():
+            weighty = weighty.where("weight > 0")
+            users = scratch.store(degrees(weighty).join(users.select("user", "room"), "user"))
+        choice = optimal.choose(scratch, weighty, users, seed)
+        chosen = scratch.store(choice.records)
+        worth = optimal.total if is_weighted else lambda records: records.count()
+        bound = worth(chosen) + (choice.gap if is_weighted else round(choice.gap))
+        if not (choice.gap or is_weighted):
+            return Ordered(self.rounds(chosen), bound)
+        plain = self.scored("weight" if is_weighted else "least_contested")
+        if choice.gap:
+            chosen = chosen if choice.is_complete else self._kept(self._with_first(chosen, plain))
+            chosen = max(chosen, self._kept(plain), key=worth)
+        return Ordered(self.rounds(self._with_first(chosen, plain if is_weighted else self.eligible)), bound)
+
+    def _kept(self, scored: DataFrame) -> DataFrame:
+        ids = union(self.rounds(scored, to_the_end=True).kept).select("id")
+        return self.scratch.store(self.eligible.join(ids, "id", "semi"))
+
+    def _with_first(self, chosen: DataFrame, records: DataFrame) -> DataFrame:
+        """Chosen records all fit, so their order among themselves does not matter."""
+        first = float("inf") if self.plan.highest_first else -1
+        others = f.col("score") if "score" in records.columns else f.lit(0)
+        marked = records.join(chosen.select("key", f.lit(first).alias("first")), "key", "left")
+        return self.scratch.store(marked.select("key", "id", "owners", f.coalesce("first", others).alias("score")))

@@ -1,0 +1,30 @@
+"""The second look at user ids. It compares each with all others, so the distinct ids go to the driver."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.suspects import look_again
+from contribution_bounding.results.suspects import KINDS, Suspects
+from contribution_bounding.spark.versions import to_arrow
+
+MOST_USERS = 20_000_000
+
+
+def suspects_among(
+    users: DataFrame, name: str, options: Options, per_user: DataFrame | None, earlier: DataFrame | None = None
+) -> tuple[Suspects, ...]:
+    """Each frame has two columns: a user, and their records or capacity."""
+    if (count := users.count()) > MOST_USERS:
+        return (Suspects("unexamined", count, name, KINDS["unexamined"][1]),)
+
+    def collected(frame: DataFrame) -> tuple[pa.Array, pa.Array]:
+        keys, numbers = to_arrow(frame).columns
+        return keys.cast(pa.large_string()).combine_chunks(), numbers.to_numpy()
+
+    capacities = None if per_user is None else Capacities(*collected(per_user))
+    doubts = look_again(*collected(users), options, capacities, None if earlier is None else collected(earlier))
+    return doubts.described(lambda some: name)

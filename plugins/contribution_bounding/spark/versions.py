@@ -1,0 +1,59 @@
+"""What differs between releases of Spark."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyspark
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as f
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
+
+from contribution_bounding.tables.writing import write_file
+
+if TYPE_CHECKING:
+    from contribution_bounding.spark.scratch import Scratch
+
+IS_SPARK_3 = pyspark.__version__.startswith("3.")
+
+
+def arrow_schema(schema: StructType) -> pa.Schema:
+    """Later releases of 4.x want a zone for timestamps, which earlier ones do not take."""
+    zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_schema).parameters else {}
+    return to_arrow_schema(schema, **zone)
+
+
+def to_arrow(frame: Any) -> pa.Table:
+    if not IS_SPARK_3:
+        return frame.toArrow()
+    if hasattr(type(frame), "_to_table"):  # over Spark Connect
+        return frame._to_table()[0]
+    batches = frame._collect_as_arrow()
+    return pa.Table.from_batches(batches) if batches else arrow_schema(frame.schema).empty_table()
+
+
+def from_arrow(scratch: Scratch, table: pa.Table) -> DataFrame:
+    if not IS_SPARK_3:
+        return scratch.spark.createDataFrame(table)
+    place = scratch.new_place() / "part.parquet"  # through pandas, whole numbers beside a null would become floats
+    write_file(place, table.schema, table.to_batches())
+    return scratch.read(place)
+
+
+def try_cast(values: Column, kind: str) -> Column:
+    if not IS_SPARK_3:
+        return values.try_cast(kind)
+    # There a cast gives null where it fails, except that it cuts off a fraction.
+    return f.when(values.rlike(r"^[+-]?\d+$"), values.cast(kind)) if kind == "bigint" else values.cast(kind)
+
+
+def query_loggers() -> list[logging.Logger]:
+    if IS_SPARK_3:
+        return []
+    from pyspark.logger import PySparkLogger
+
+    return [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("DataFrame", "SQL")]

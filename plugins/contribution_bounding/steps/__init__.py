@@ -1,1 +1,0 @@
-"""The work of each task, free of Airflow: locations in, a small dict out."""

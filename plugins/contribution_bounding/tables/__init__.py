@@ -1,0 +1,1 @@
+"""Rows in and out: storage, file formats, queries and writing. Nothing here knows a user."""

@@ -1,0 +1,136 @@
+"""CSV and TSV. Every cell stays text.
+
+This is the careful reader, on the standard library's strict one. `native.py` takes the files that need no care.
+"""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import logging
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO
+
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.formats.quoting import Rows
+from contribution_bounding.tables.limits import MAX_LINE_CHARACTERS
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import BATCH_ROWS, fold, header_forms
+
+log = logging.getLogger(__name__)
+
+DELIMITERS = ",\t;|"
+HEADER_SEARCH_LINES = 100
+BATCH_CHARACTERS = 16 * 2**20
+ROW_OR_ROWS = "this may be one quoted cell, or several rows with stray quotes. Save the file as CSV or Parquet."
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    delimiter: str
+    spaced: bool  # typed by hand, with a space after each delimiter
+
+
+def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool = True) -> Iterator[pa.RecordBatch]:
+    """Yield at least one batch. The header is the line that names most of the expected columns."""
+    lines = _lines(text, name)
+    head = list(itertools.islice(lines, HEADER_SEARCH_LINES))
+    header = find_header(head, name, reading.expected)
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
+    rows = Rows(itertools.chain(head[header.line :], lines), name, header.delimiter, header.spaced, quoted, header.line)
+    titles = next(each_row := iter(rows))
+    names = column_names(titles)
+    rows.width, rows.titles = len(names), len(titles)
+    _look_above(head, header, len(names), name, reading.is_list)
+    cells: list[str] = []
+    characters = 0
+    for row in each_row:
+        joined = "".join(row)
+        if header.delimiter == "\t" and "\n" in joined and _is_several_rows(row):
+            raise BoundingError(f"{name}, line {rows.line}: {ROW_OR_ROWS}")
+        if is_record(row, titles):
+            cells += row[: len(names)]
+            characters += len(joined)
+            if characters > BATCH_CHARACTERS or len(cells) >= BATCH_ROWS * len(names):
+                yield _to_batch(cells, names)
+                cells, characters = [], 0
+    yield _to_batch(cells, names)
+
+
+def is_record(row: list[str], titles: list[str]) -> bool:
+    """Exports that were joined end to end repeat their header, perhaps with its byte-order mark."""
+    is_header = len(titles) > 1 and row[1:] == titles[1:] and row[0].strip('\ufeff"') == titles[0]
+    return not is_header and bool("".join(row).strip())
+
+
+def column_names(titles: Sequence[str]) -> list[str]:
+    names = [cell.strip() for cell in titles]
+    while len(names) > 1 and not names[-1]:
+        names.pop()  # a spreadsheet's empty columns
+    return _numbered([cell or f"column_{number}" for number, cell in enumerate(names, 1)])
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """A repeated name becomes `name.1`, `name.2` and so on, as in pandas."""
+    taken, unique = set(names), dict[str, None]()
+    for name in names:
+        free = (f"{name}.{number}" for number in itertools.count(1) if f"{name}.{number}" not in taken)
+        unique[next(free) if name in unique else name] = None
+        taken.update(unique)
+    return list(unique)
+
+
+def _look_above(head: Sequence[str], header: Header, width: int, name: str, is_list: bool) -> None:
+    """Sorting a file moves its header down, and the rows above it would pass for a title."""
+    for number, line in enumerate(head[: header.line], 1):
+        cells = next(csv.reader([line.rstrip("\r\n")], delimiter=header.delimiter), [])
+        is_prose = line.startswith(("#", "sep=")) or (not header.spaced and any(cell[:1] == " " for cell in cells[1:]))
+        if len(cells) == width and sum(bool(cell.strip()) for cell in cells) >= min(2, width) and not is_prose:
+            doubt = f"{name}, line {number}: this looks like a row, but the header is only on line {header.line + 1}."
+            if is_list:
+                raise BoundingError(f"{doubt} Move the header to the top.")
+            log.warning("%s All above it is skipped.", doubt)
+            return
+
+
+def _is_several_rows(row: list[str]) -> bool:
+    """Many TSV files use no quoting. Then a text that starts with a quote would swallow other users' records."""
+    lines = [line for line in "\t".join(row).split("\n") if line.strip()]
+    return len(lines) > 1 and len(row) > 1 and all(line.count("\t") == len(row) - 1 for line in lines)
+
+
+def _to_batch(cells: list[str], names: list[str]) -> pa.RecordBatch:
+    columns = [pa.array(cells[index :: len(names)], pa.string()) for index in range(len(names))]
+    return pa.RecordBatch.from_arrays(columns, names)
+
+
+def _lines(text: IO[str], name: str) -> Iterator[str]:
+    for number in itertools.count(1):
+        line = text.readline(MAX_LINE_CHARACTERS + 1)
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise BoundingError(f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters.")
+        if not line or line == "\x1a":  # old Windows tools end a file with Ctrl-Z
+            return
+        yield line
+
+
+def find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Header:
+    wanted = {form for column in expected for form in header_forms(column)}
+    best: tuple[tuple[int, int, int], Header] | None = None
+    for number, line in enumerate(lines):
+        if not line.strip(DELIMITERS + ' "\r\n') or re.fullmatch(r"sep=.\s*", line):
+            continue
+        for delimiter in DELIMITERS:
+            cells = next(csv.reader([line[:100_000].rstrip("\r\n")], delimiter=delimiter, skipinitialspace=True))
+            score = (len(wanted & set(map(fold, cells))), -number, len(cells))
+            if best is None or score > best[0]:
+                spaced = 0 < line.count(delimiter) == line.count(delimiter + " ")
+                best = score, Header(number, delimiter, spaced)
+    if best is None:
+        raise BoundingError(f"{name} is empty: it has no header row.")
+    return best[1]

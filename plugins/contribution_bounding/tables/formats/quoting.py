@@ -1,0 +1,110 @@
+"""Lines to rows. A row that is not standard CSV is tried in other dialects on its own, so it changes no other row."""
+
+from __future__ import annotations
+
+import csv
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from contribution_bounding.errors import BoundingError
+
+log = logging.getLogger(__name__)
+
+MOST_ESCAPED_LINES = 10_000
+DUMP_ESCAPE = re.compile(r"(?:^|\t)\\N(?:\t|\r?$)|\\\\")
+NOTES = {
+    "backslashes": "rows were read with backslash escapes, as Spark writes them",
+    "quotes": "rows have quotes inside a quoted cell that were not doubled",
+    "dump": "rows may have a database dump's backslash escapes, which stay as they are",
+}
+
+
+class QuotingError(BoundingError):
+    """In a tab-separated file this means that quotes are ordinary characters."""
+
+    def __init__(self, message: str, delimiter: str = ",") -> None:
+        super().__init__(message)
+        self.delimiter = delimiter
+
+
+class Rows:
+    def __init__(
+        self, lines: Iterator[str], name: str, delimiter: str, spaced: bool, quoted: bool, skipped: int
+    ) -> None:
+        self._lines, self._name, self._delimiter, self._spaced, self._quoted = lines, name, delimiter, spaced, quoted
+        self._taken: list[str] = []  # the lines of the row at hand
+        self._put_back: list[str] = []  # last first
+        self._notes: Counter[str] = Counter()
+        self.line = skipped + 1  # on which the row at hand starts
+        self.width = self.titles = 0  # set once the header is read: its columns, and its cells
+
+    def __iter__(self) -> Iterator[list[str]]:
+        while True:
+            quoting: Any = csv.QUOTE_MINIMAL if self._quoted else csv.QUOTE_NONE
+            feed, row = self._feed(), None
+            reader = csv.reader(
+                feed, delimiter=self._delimiter, skipinitialspace=self._spaced, quoting=quoting, strict=True
+            )
+            try:
+                for row in reader:
+                    if len(row) != self.width and not self._fits(row):
+                        break
+                    if self._delimiter == "\t" and "\\" in self._taken[0] and DUMP_ESCAPE.search(self._taken[0]):
+                        self._notes["dump"] += 1
+                    yield row
+                    self.line += len(self._taken)
+                    self._taken.clear()
+                else:
+                    break
+            except csv.Error:
+                row = None
+            yield self._in_another_dialect(row)
+            self.line += len(self._taken)
+            self._taken.clear()
+        for note, count in self._notes.items():
+            log.warning("%s: %d %s.", self._name, count, NOTES[note])
+
+    def _feed(self) -> Iterator[str]:
+        while line := (self._put_back.pop() if self._put_back else next(self._lines, "")):
+            self._taken.append(line)
+            yield line
+
+    def _fits(self, row: list[str]) -> bool:
+        return not self.width or not "".join(row[self.width if len(row) > self.width else 0 :]).strip()
+
+    def _in_another_dialect(self, standard: list[str] | None) -> list[str]:
+        first = self._taken[0]
+        for note, read in (("backslashes", self._with_backslashes), ("quotes", self._with_undoubled_quotes)):
+            self._put_back += reversed(self._taken)
+            self._taken.clear()
+            if self._quoted and self.width and len(row := read()) == self.titles:
+                self._notes[note] += 1
+                return row
+        place = f"{self._name}, line {self.line}"
+        if standard is None:
+            raise QuotingError(f"{place}: a quote is never closed, or text follows a closing quote.", self._delimiter)
+        is_escaped = re.search(rf"\\({re.escape(self._delimiter)}|\r?$)", first)
+        cause = " It has backslash escapes, as a database dump does. Export it as CSV with quotes." * bool(is_escaped)
+        raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}.{cause}")
+
+    def _with_backslashes(self) -> list[str]:
+        mark, text, quotes = re.escape(self._delimiter), "", 0
+        cell = rf'"((?:[^"\\]++|\\.)*+)"|([^"{mark}\r\n]*+)'
+        for line in self._feed():
+            text += line
+            quotes += re.sub(r"\\.", "", line).count('"')
+            if quotes % 2 == 0 or len(self._taken) > MOST_ESCAPED_LINES:
+                break
+        text = text.rstrip("\r\n") + self._delimiter
+        if '\\"' not in text or not re.fullmatch(rf"(?:(?:{cell}){mark})++", text, re.DOTALL):
+            return []
+        found = re.findall(rf"(?:{cell}){mark}", text, re.DOTALL)
+        return [bare or re.sub(r'\\(["\\])', r"\1", quoted) for quoted, bare in found]
+
+    def _with_undoubled_quotes(self) -> list[str]:
+        """There is no doubt only where every cell is quoted, and the row is on one line."""
+        line = next(self._feed()).rstrip("\r\n")
+        return line[1:-1].split(f'"{self._delimiter}"') if re.fullmatch('".*"', line) else []

@@ -1,0 +1,66 @@
+"""JSON as text in Arrow: RE2 patterns that vouch for it, and Arrow's parser with every type given."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+
+STRING = r'"(?:[^"\\\x00-\x1f]|\\[^\x00-\x1f])*"'
+DEPTH = 6
+# Only where a value ends: whether it is well formed is left to the parser. Arrow knows an `Inf` that Python does not.
+VALUE = SCALAR = rf"(?:{STRING}|true|false|null|[-+.\deE]+)"
+for _ in range(DEPTH):
+    VALUE = rf"(?:{SCALAR}|[\[{{](?:{VALUE}|[ ,:])*[\]}}])"
+
+
+def key_pattern(key: str) -> str:
+    forms = dict.fromkeys([json.dumps(key), json.dumps(key, ensure_ascii=False)])
+    literals = ("".join(rf"\x{byte:02x}" for byte in form.encode(errors="surrogatepass")) for form in forms)
+    return f"(?:{'|'.join(literals)})"
+
+
+def parse(objects: pa.Buffer, schema: pa.Schema) -> list[pa.Array]:
+    """Other keys are passed over. Raises where a value is of another kind."""
+    table = pyarrow.json.read_json(
+        pa.BufferReader(objects),
+        pyarrow.json.ReadOptions(use_threads=False, block_size=len(objects) + 1),
+        pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore"),
+    )
+    table.validate(full=True)  # half of a surrogate pair
+    return [table[name].combine_chunks() for name in schema.names]
+
+
+def parse_each(texts: pa.Array, schema: pa.Schema) -> list[pa.Array] | None:
+    """None where Arrow might not read them as Python does."""
+    texts = texts.cast(pa.string())
+    if not len(texts) or not len(schema):
+        return None
+    if "double" in str(schema.types) and pc.match_substring_regex(texts, r"-0[\s,\]}]").true_count:
+        return None
+    try:
+        joined = pc.binary_join(pa.ListArray.from_arrays([0, len(texts)], texts), "\n")
+        return parse(joined[0].as_buffer(), schema)
+    except pa.ArrowException:
+        return None
+
+
+def skeleton(value: Any) -> str:
+    """A pattern for the JSON values that tell nothing about types which this one does not."""
+    if type(value) is dict:
+        return (
+            r"\{ *" + " *, *".join(f"{key_pattern(key)} *: *{skeleton(item)}" for key, item in value.items()) + r" *\}"
+        )
+    if type(value) is list:
+        return rf"\[ *(?:(?:{'|'.join(sorted({'null', *map(skeleton, value)}))})[ ,]*)*\]"
+    if type(value) is int:  # what matters is whether a float, or 64 bits, can hold it
+        return r"-?(?:\d{1,18}|[1-8]\d{18}|9[01]\d{17})\b" if abs(value) > 2**53 else r"-?\d{1,15}\b"
+    return {str: STRING, bool: "(?:true|false)", float: r"-?\d+[.eE][-+\deE]*"}.get(type(value), "null")
+
+
+def unlike(texts: pa.Array, skeletons: set[str]) -> pa.Array:
+    pattern = rf"\A(?:{'|'.join(sorted(skeletons))})\z"
+    return texts.filter(pc.invert(pc.match_substring_regex(texts.cast(pa.binary()), pattern))) if skeletons else texts

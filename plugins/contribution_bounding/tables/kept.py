@@ -1,0 +1,189 @@
+"""The kept rows as a table whose columns, types and dictionaries owe nothing to a dropped one."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables import json_text, originals
+from contribution_bounding.tables.conversion import convert, is_list, whole_text
+from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
+from contribution_bounding.tables.limits import MAX_NESTING
+from contribution_bounding.tables.shapes import Shape, build
+from contribution_bounding.tables.source import Part, Source, fold, header_forms
+from contribution_bounding.tables.storage import Location
+from contribution_bounding.tables.writing import write_file
+from contribution_bounding.threads import in_order, read_ahead
+
+log = logging.getLogger(__name__)
+
+SAMPLE_RECORDS, MOST_PATTERN_CHARACTERS = 64, 20_000
+
+
+@dataclass(frozen=True)
+class Typing:
+    """How batches of a source become batches of the output."""
+
+    schema: pa.Schema
+    convert: Callable[[pa.RecordBatch], pa.RecordBatch]
+
+
+def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), needed: Sequence[str] = ()) -> Source:
+    """`needed` names columns that stay, if the source has them, even where no kept record has a value in them."""
+    needed = [name for name in needed if header_forms(name) & set(map(fold, source.schema.names))]
+    source, chosen = _without_unused_parts(source, chosen)
+    column = originals.column_in(source.schema.names)
+    if column is None:
+        typing = typing_of_table(source.schema, declared, source.name)
+    else:
+        shape = Shape()
+        for batch in read_ahead(source.where(chosen, [column])):
+            add_to_shape(shape, batch, source.name)
+        typing = typing_of_records(shape, declared, needed, source.name)
+
+    def read(columns: list[str]) -> Iterator[pa.RecordBatch]:
+        return in_order(typing.convert, source.where(chosen, None if column is None else [column]))
+
+    part = Part(source.name, typing.schema, int(chosen.sum()), read, names_are_safe=source.names_are_safe)
+    return Source(source.name, [part])
+
+
+def write_kept(
+    destination: Location, source: Source, chosen: np.ndarray, declared: Declared, needed: Sequence[str]
+) -> None:
+    if destination.name.lower().endswith(".jsonl") and originals.JSON_RECORD in source.schema.names and not declared:
+        with destination.create() as stream:
+            for batch in source.where(chosen, [originals.JSON_RECORD]):
+                stream.write("".join(f"{text}\n" for text in batch.column(0).to_pylist()).encode())
+        return
+    kept = kept_rows(source, chosen, declared, needed)
+    write_file(destination, kept.schema, kept.batches(), kept.row_count)
+
+
+def _without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, np.ndarray]:
+    """A file of which nothing is kept must not add a column, or widen a type."""
+    flags = np.split(chosen, np.cumsum([part.row_count for part in source.parts])[:-1])
+    used = [number for number, some in enumerate(flags) if some.any()]
+    if not used:
+        return source, chosen
+    return Source(source.name, [source.parts[number] for number in used]), np.concatenate([flags[n] for n in used])
+
+
+def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
+    """JSON that is built like a record which was added already need not be parsed."""
+    try:
+        if originals.JSON_RECORD in batch.schema.names:
+            texts, seen = batch.column(originals.JSON_RECORD), set[str]()
+            sample = originals.records_in(pa.record_batch({originals.JSON_RECORD: texts[:SAMPLE_RECORDS]}))
+            shape.add(sample)
+            for pattern in sorted(set(map(json_text.skeleton, sample)), key=len):
+                seen |= {pattern} if sum(map(len, seen)) + len(pattern) < MOST_PATTERN_CHARACTERS else set()
+            batch = pa.record_batch({originals.JSON_RECORD: json_text.unlike(texts[SAMPLE_RECORDS:], seen)})
+        return shape.add(originals.records_in(batch))
+    except (BoundingError, RecursionError) as error:
+        cause = error if isinstance(error, BoundingError) else f"values are nested more than {MAX_NESTING} deep."
+        raise BoundingError(f"{name}: {cause}") from None
+    except ValueError:
+        raise BoundingError(f"{name}: a number has too many digits.") from None
+
+
+def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> Typing:
+    given = {fold(column): (column, text) for column, text in declared}
+    seen, columns = set(map(fold, shape.names)), shape.columns()
+    columns |= {column: [] for column, _ in declared if fold(column) not in seen}
+    columns |= {path: [] for path in needed if not header_forms(path) & (seen | given.keys())}
+    fields, mixed = [], []
+    for number, (column, keys) in enumerate(columns.items(), 1):
+        found = reduce(Shape.merge, (shape.fields[key] for key in keys), Shape(1))
+        fields.append((whole_text(column), arrow_type(*given[fold(column)]) if fold(column) in given else found.type))
+        mixed += [number] * (fold(column) not in given and any(found.mixtures()))
+    if mixed:
+        log.warning(
+            "Columns whose kept values have several types, and become text: %d. The first is column %d of the output. "
+            "Declare them in schema.",
+            len(mixed),
+            mixed[0],
+        )
+    schema = pa.schema(fields)
+    is_plain = not declared and all(len(keys) <= 1 for keys in columns.values())
+
+    def typed(batch: pa.RecordBatch) -> pa.RecordBatch:
+        is_json = is_plain and originals.JSON_RECORD in batch.schema.names
+        if is_json and (arrays := json_text.parse_each(batch.column(originals.JSON_RECORD), schema)):
+            return pa.RecordBatch.from_arrays(arrays, schema=schema)
+        records, arrays = originals.records_in(batch), []
+        for (column, keys), field in zip(columns.items(), schema, strict=True):
+            values = [record.get(column) for record in records]
+            for key in keys[1:]:
+                values = [record.get(key, value) for record, value in zip(records, values, strict=True)]
+            text = given.get(fold(column))
+            arrays.append(as_declared(values, *text, name) if text else build(values, field.type))
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+    return Typing(schema, typed)
+
+
+def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
+    given = {fold(column): (column, text) for column, text in declared}
+    if absent := [column for column, _ in declared if fold(column) not in map(fold, found.names)]:
+        raise BoundingError(f"{name} has no column '{absent[0]}', which schema declares.")
+    texts = [given.get(fold(column)) for column in found.names]
+    schema = pa.schema(
+        [field.with_type(arrow_type(*text)) if text else field for field, text in zip(found, texts, strict=True)]
+    )
+
+    def typed(batch: pa.RecordBatch) -> pa.RecordBatch:
+        arrays = [
+            as_declared(array, *text, name) if text else array for array, text in zip(batch.columns, texts, strict=True)
+        ]
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+    return Typing(schema, typed if declared else lambda batch: batch)
+
+
+def without_empty_columns(source: Source, needed: Sequence[str]) -> Source:
+    """After a withdrawal: inferred columns and fields that only the withdrawn records had."""
+    typing = typing_of_used(source.schema, {path for batch in source.batches() for path in used_paths(batch)}, needed)
+    part = Part(source.name, typing.schema, source.row_count, lambda _: map(typing.convert, source.batches()))
+    return Source(source.name, [part])
+
+
+def used_paths(batch: pa.RecordBatch) -> set[tuple[str, ...]]:
+    def within(array: pa.Array, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+        if array.null_count < len(array):
+            yield path
+            while is_list(array.type):
+                array = pc.list_flatten(array)
+            if pa.types.is_struct(array.type):
+                for field, inner in zip(array.type, array.flatten(), strict=True):
+                    yield from within(inner, (*path, field.name))
+
+    return {path for name in batch.schema.names for path in within(batch.column(name), (name,))}
+
+
+def typing_of_used(found: pa.Schema, used: set[tuple[str, ...]], needed: Iterable[str]) -> Typing:
+    def pruned(kind: pa.DataType, path: tuple[str, ...]) -> pa.DataType:
+        if is_list(kind):
+            return pa.list_(pruned(kind.value_type, path))
+        if not pa.types.is_struct(kind):
+            return kind
+        fields = [(item.name, pruned(item.type, (*path, item.name))) for item in kind if (*path, item.name) in used]
+        return pa.struct(fields) if fields else pa.null()
+
+    forms = {form for name in needed for form in header_forms(name)}
+    staying = [field for field in found if (field.name,) in used or fold(field.name) in forms]
+    schema = pa.schema([(field.name, pruned(field.type, (field.name,))) for field in staying])
+
+    def narrowed(batch: pa.RecordBatch) -> pa.RecordBatch:
+        return pa.RecordBatch.from_arrays(
+            [convert(batch.column(field.name), field.type) for field in schema], schema=schema
+        )
+
+    return Typing(schema, narrowed)

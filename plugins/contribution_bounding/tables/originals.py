@@ -1,0 +1,80 @@
+"""Records of a source that declares no types, held as the text of each.
+
+Types that were inferred from all records would let a dropped one shape the output. So such a source has one column
+with each record whole, beside the few that are looked up, and is typed only once it is known what is kept.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.conversion import to_arrow, whole_text
+from contribution_bounding.tables.reading import Reading
+
+JSON_RECORD = "__json_record"  # as it stood in its file
+TYPED_ROW = "__typed_row"  # JSON, with a tag on each value that JSON lacks
+TAG = "__type"
+TAGS: dict[type, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    datetime: (datetime.isoformat, datetime.fromisoformat),
+    date: (date.isoformat, date.fromisoformat),
+    time: (time.isoformat, time.fromisoformat),
+    timedelta: (lambda span: span // timedelta(microseconds=1), lambda count: timedelta(microseconds=count)),
+    Decimal: (str, Decimal),
+    bytes: (bytes.hex, bytes.fromhex),
+}
+Record = dict[str, Any]
+
+
+def column_in(names: Iterable[str]) -> str | None:
+    return next((name for name in names if name in (JSON_RECORD, TYPED_ROW)), None)
+
+
+def batch_of(
+    records: Sequence[Record], reading: Reading, name: str, texts: Sequence[str] | None = None
+) -> pa.RecordBatch:
+    """`texts` are the records as JSON, where they came as such."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    try:
+        wanted = [key for key in keys if reading.is_list or reading.wants(key)]
+        columns = {whole_text(key): to_arrow([record.get(key) for record in records]) for key in wanted}
+    except BoundingError as error:
+        raise BoundingError(f"{name}: {error}") from None
+    if reading.is_list and columns:
+        return pa.RecordBatch.from_pydict(columns)
+    whole = list(map(_encode, records)) if texts is None else texts
+    return pa.RecordBatch.from_pydict(
+        columns | {TYPED_ROW if texts is None else JSON_RECORD: pa.array(whole, pa.string())}
+    )
+
+
+def records_in(batch: pa.RecordBatch) -> list[Record]:
+    if (column := column_in(batch.schema.names)) is None:
+        rows: list[Record] = batch.to_pylist()
+        return rows
+    texts = batch.column(column).to_pylist()
+    records: list[Record] = json.loads(f"[{','.join(texts)}]", object_hook=_untag if column == TYPED_ROW else None)
+    return records
+
+
+def _tag(value: object) -> object:
+    value = bytes(value) if isinstance(value, bytearray | memoryview) else value
+    for kind, (write, _) in TAGS.items():
+        if isinstance(value, kind):
+            return {TAG: kind.__name__, "value": write(value)}
+    return sorted(value) if isinstance(value, set) else str(value)
+
+
+def _untag(item: Record) -> Any:
+    if TAG not in item:
+        return item
+    return next((read(item["value"]) for kind, (_, read) in TAGS.items() if kind.__name__ == item[TAG]), item)
+
+
+_encode = json.JSONEncoder(default=_tag).encode

@@ -1,0 +1,39 @@
+"""What a reader is told about the table that it opens."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from contribution_bounding.tables.source import fold, header_forms
+
+
+@dataclass(frozen=True)
+class Reading:
+    expected: tuple[str, ...] = ()  # the columns by which a header is recognised, and which every file must have
+    encoding: str | None = None
+    records_path: str | None = None
+    also: tuple[str, ...] = ()  # further columns that are looked up
+    is_list: bool = False  # every row matters, and none is published
+    is_mixed: bool = False  # other files of the source, read elsewhere, hold their records in another form
+
+    def wants(self, name: str) -> bool:
+        """Near misses too, so that an error can suggest them."""
+        return _is_near(name, (*self.expected, *self.also))
+
+    def found_in(self, names: list[str]) -> int:
+        present = set(map(fold, names))
+        return sum(bool(header_forms(name) & present) for name in self.expected)
+
+    def is_served_by(self, names: list[str]) -> bool:
+        present = set(map(fold, names))
+        return all(header_forms(name) & present for name in (*self.expected, *self.also))
+
+
+@lru_cache(2**12)
+def _is_near(name: str, paths: tuple[str, ...]) -> bool:
+    folded = re.sub(r"\.\d+$", "", fold(name))
+    is_start = any(fold(path).startswith((f"{folded}.", f"{folded}[")) for path in paths)
+    return is_start or bool(difflib.get_close_matches(folded, list(map(fold, paths)), 1, 0.8))

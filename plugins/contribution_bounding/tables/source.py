@@ -1,0 +1,173 @@
+"""A table that can be read several times, a few columns at a time, and that knows where each row came from."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.conversion import common_type, convert, plain_type
+
+BATCH_ROWS = 1 << 17
+Reader = Callable[[list[str]], Iterable[pa.RecordBatch]]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Consecutive rows of one file or query that share a schema."""
+
+    name: str
+    schema: pa.Schema
+    row_count: int
+    read: Reader
+    first_row: int = 0
+    # Without a header row, a text file's first record would pass for column names.
+    names_are_safe: bool = True
+
+
+def fold(name: str) -> str:
+    """Column names match whatever their letter case and surrounding space, and a spreadsheet's "User ID" is user_id."""
+    return name.strip().casefold().replace(" ", "_")
+
+
+def header_forms(path: str) -> set[str]:
+    """The folded names that a column can have in a header: `authors[].id` is itself, or lies in `authors`."""
+    return {fold(path), fold(re.split(r"[.\[]", path)[0])}
+
+
+class Source:
+    """Parts under one schema: a column that a part lacks is null there, and differing types are widened."""
+
+    def __init__(self, name: str, parts: Sequence[Part], snapshot: str | None = None) -> None:
+        self.name = name
+        self.snapshot = snapshot  # of a table that has a history
+        self.parts = parts
+        self.row_count = sum(part.row_count for part in parts)
+        self.names_are_safe = all(part.names_are_safe for part in parts)
+        types: dict[str, pa.DataType] = {}
+        self._own_names: list[dict[str, str]] = []
+        for part in parts:
+            names = part.schema.names
+            if len(set(names)) < len(names):
+                second = next(number for number, name in enumerate(names) if names.index(name) < number)
+                raise BoundingError(f"{part.name}: column {second + 1} has the same name as an earlier one. Rename it.")
+            known = {fold(name): name for name in types.keys() - set(names)}
+            own = {name if name in types else known.pop(fold(name), name): name for name in names}
+            for name, own_name in own.items():
+                types[name] = common_type(types.get(name, pa.null()), plain_type(part.schema.field(own_name).type))
+            self._own_names.append(own)
+        # Metadata is left behind: what pandas wrote there describes the rows before bounding.
+        self.schema = pa.schema(types)
+
+    @classmethod
+    def from_table(cls, name: str, table: pa.Table) -> Source:
+        def read(columns: list[str]) -> Iterable[pa.RecordBatch]:
+            return table.select(columns).to_batches(BATCH_ROWS)  # type: ignore[no-any-return]
+
+        return cls(name, [Part(name, table.schema, table.num_rows, read)])
+
+    def find(self, name: str) -> str | None:
+        if name in self.schema.names:
+            return name
+        return next((column for column in self.schema.names if fold(column) == fold(name)), None)
+
+    def require(self, name: str, advice: str = "") -> str:
+        column = self.find(name)
+        if column is not None:
+            return column
+        if self.names_are_safe and not any(column.startswith("__") for column in self.schema.names):
+            hint = f" Its columns are: {', '.join(self.schema.names[:30])}."
+        else:
+            near = difflib.get_close_matches(name, self.schema.names, 1, 0.8)
+            hint = f" Did you mean '{near[0]}'?" if near else ""
+        raise BoundingError(f"{self.name} has no column '{name}'.{hint} {advice}".rstrip())
+
+    def place(self, row: int, column: str | None = None) -> str:
+        """Where a row stands, counting a file's records from 1."""
+        for part in self.parts:
+            if row < part.row_count:
+                where = f"{part.name}, row {part.first_row + row + 1}"
+                return f"{where}, column '{column}'" if column else where
+            row -= part.row_count
+        raise IndexError("row is beyond the source")
+
+    def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        schema = self.schema if columns is None else pa.schema(map(self.schema.field, dict.fromkeys(columns)))
+        for part, own_names in zip(self.parts, self._own_names, strict=True):
+            wanted = [own_names[name] for name in schema.names if name in own_names]
+            if not wanted:
+                nulls = [pa.nulls(part.row_count, field.type) for field in schema]
+                yield pa.RecordBatch.from_arrays(nulls, schema=schema)
+                continue
+            for batch in part.read(wanted):
+                arrays = [_column(batch, own_names.get(field.name), field, part) for field in schema]
+                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        chunks = [batch.column(0) for batch in self.batches([name])]
+        return pa.chunked_array(chunks, self.schema.field(name).type)
+
+    def where(self, chosen: np.ndarray, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """One batch for each batch read, holding the rows marked in `chosen`."""
+        start = 0
+        for batch in self.batches(columns):
+            yield batch.filter(pa.array(chosen[start : start + len(batch)]))
+            start += len(batch)
+
+
+class Fragment(Source):
+    """Some rows of a table that is read in pieces, whose row numbers are unknown."""
+
+    def place(self, row: int, column: str | None = None) -> str:
+        return f"{self.name}, column '{column}'"
+
+
+def _column(batch: pa.RecordBatch, own_name: str | None, field: pa.Field, part: Part) -> pa.Array:
+    try:
+        return convert(pa.nulls(len(batch)) if own_name is None else batch.column(own_name), field.type)
+    except pa.ArrowException:
+        raise BoundingError(
+            f"{part.name}, column '{field.name}': its type differs from that in other rows or files, "
+            "and no type holds all values exactly."
+        ) from None
+
+
+class Spool:
+    """Parsed batches in a temporary file that has no name, so that not even a kill leaves data behind."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, name: str, batches: Iterable[pa.RecordBatch], *, names_are_safe: bool) -> list[Part]:
+        parts, first_row = [], 0
+        for batch in batches:
+            places = {}
+            for column in batch.schema.names:
+                data = batch.select([batch.schema.names.index(column)]).serialize()
+                places[column] = (self._file.tell(), len(data))
+                self._file.write(data)
+            read = partial(self._read, batch.schema, places)
+            parts.append(Part(name, batch.schema, len(batch), read, first_row, names_are_safe))
+            first_row += len(batch)
+        self._file.flush()
+        return parts
+
+    def _read(
+        self, schema: pa.Schema, places: dict[str, tuple[int, int]], columns: list[str]
+    ) -> Iterator[pa.RecordBatch]:
+        arrays = []
+        for column in columns:
+            offset, size = places[column]
+            data = pa.py_buffer(os.pread(self._file.fileno(), size, offset))
+            arrays.append(pa.ipc.read_record_batch(data, pa.schema([schema.field(column)])).column(0))
+        yield pa.RecordBatch.from_arrays(arrays, columns)

@@ -1,0 +1,102 @@
+"""A query, and the database that it runs on."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from contribution_bounding.errors import BoundingError, TransientError
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import Source, Spool
+from contribution_bounding.tables.sql import dbapi, postgres
+from contribution_bounding.tables.sql.binding import parse
+from contribution_bounding.tables.sql.failures import without_values
+from contribution_bounding.tables.storage import Location
+from contribution_bounding.tables.writing import write_file
+
+Result = TypeVar("Result")
+AS_LIST = Reading(is_list=True)
+
+
+@dataclass(frozen=True)
+class Database:
+    name: str
+    connect: Callable[[], Any]
+    dialect: str | None  # as sqlglot names it; `postgres` means a connection of ADBC
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+
+@dataclass(frozen=True)
+class Query:
+    database: Database
+    role: str  # the argument that gave it, for errors
+    sql: str = field(repr=False)
+    parameters: Mapping[str, Any] = field(repr=False)
+
+    @property
+    def is_untyped(self) -> bool:
+        return self.database.dialect != "postgres"
+
+    def source(self, defaults: Mapping[str, Any] | None = None, reading: Reading = AS_LIST) -> Source:
+        name = f"the result of {self.role}"
+        return Source(name, self._run(defaults, reading, lambda rows: Spool().add(name, rows, names_are_safe=True)))
+
+    def export(self, destination: Location, defaults: Mapping[str, Any], reading: Reading = AS_LIST) -> int:
+        if self.is_untyped:  # the types of the columns that are looked up are known only once every row was seen
+            source = self.source(defaults, reading)
+            return write_file(destination, source.schema, source.batches(), source.row_count)
+        return self._run(defaults, reading, lambda rows: write_file(destination, next(rows).schema, rows))
+
+    def _run(
+        self, defaults: Mapping[str, Any] | None, reading: Reading, take: Callable[[Iterator[pa.RecordBatch]], Result]
+    ) -> Result:
+        database = self.database
+        statement = parse(self.sql, {**(defaults or {}), **self.parameters}, database.dialect, self.role)
+        try:
+            connection = database.connect()
+        except (BoundingError, ImportError):
+            raise
+        except Exception as error:
+            raise TransientError(
+                f"Could not connect with {database.name} ({type(error).__name__}). Check its address and login."
+            ) from None
+        with closing(connection):
+            if self.is_untyped:
+                with closing(
+                    self._safely(dbapi.read(connection, statement, database.dialect, self.role, reading))
+                ) as rows:
+                    return take(rows)
+            with closing(connection.cursor()) as cursor:
+                return self._until_cancelled(lambda: take(self._safely(postgres.read(cursor, statement))), cursor)
+
+    def _safely(self, batches: Iterator[pa.RecordBatch]) -> Any:
+        try:
+            for batch in batches:
+                if self.database.cancelled.is_set():
+                    raise TransientError(f"{self.role} was cancelled.")
+                yield batch
+        except (BoundingError, TransientError, MemoryError):
+            raise
+        except Exception as error:
+            raise without_values(error, f"{self.role} failed on {self.database.name}") from None
+
+    def _until_cancelled(self, work: Callable[[], Result], cursor: Any) -> Result:
+        """Python handles no signal while the driver waits, so the waiting is done on another thread."""
+        with ThreadPoolExecutor(1) as pool:
+            future = pool.submit(work)
+            try:
+                while not wait([future], 0.2).done and not self.database.cancelled.is_set():
+                    pass
+            finally:
+                while not future.done():
+                    self.database.cancelled.set()
+                    with suppress(Exception):
+                        cursor.adbc_cancel()
+                    wait([future], 0.2)
+            return future.result()

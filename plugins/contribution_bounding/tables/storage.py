@@ -1,0 +1,239 @@
+"""Paths on a local disk or an object store, with writes that are whole or absent."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import unquote
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from contribution_bounding.errors import BoundingError, without_addresses
+
+BLOCK_BYTES = 8 * 2**20
+AZURE_URI = re.compile(
+    r"(?P<scheme>abfss?|wasbs?)://(?:(?P<connection>[^/@:]+)@)?(?P<container>[^/@:]+)@"
+    r"(?P<account>\w+\.(?:dfs|blob)\.[\w.]+)(?P<path>(?:/[^?]*)?)"
+)
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    bytes: int
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Location:
+    fs: Any
+    path: str
+    prefix: str = ""  # what turns `path` into a URI, such as "s3://connection@"
+    alias: str | None = None  # what errors call it, where its URI would tell a reader nothing
+    account: str = ""  # on Azure, the host that follows the container in a URI
+
+    def __str__(self) -> str:
+        container, slash, rest = self.path.partition("/")
+        return self.prefix + (f"{container}@{self.account}{slash}{rest}" if self.account else self.path)
+
+    @property
+    def without_connection(self) -> str:
+        """A name by which another program finds it, with its own credentials."""
+        return str(replace(self, prefix=re.sub(r"://.*", "://", self.prefix)))
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.path}/{name}")
+
+    def at(self, path: str) -> Location:
+        return replace(self, path=path, alias=None)
+
+    def called(self, alias: str | None) -> Location:
+        return replace(self, alias=alias)
+
+    @property
+    def display_name(self) -> str:
+        return self.alias or self.prefix + without_addresses(self.path)
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def parent(self) -> Location:
+        return self.at(self.path.rpartition("/")[0])
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.exists(self.path))
+
+    def children(self) -> list[Location]:
+        """A fresh listing, by name; empty where the folder is absent."""
+        self.fs.invalidate_cache()
+        try:
+            paths = sorted(path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return [self.at(path) for path in paths if path != self.path]
+
+    def stamp(self) -> tuple[Any, ...]:
+        """Changes whenever the file does."""
+        self.fs.invalidate_cache()
+        info = self.fs.info(self.path)
+        return tuple(info.get(key) for key in ("size", "mtime", "ino", "ETag", "etag", "generation"))
+
+    def open(self) -> IO[bytes]:
+        return self.fs.open(self.path, "rb", block_size=BLOCK_BYTES)  # type: ignore[no-any-return]
+
+    def fingerprint(self, copy_to: IO[bytes] | None = None) -> Fingerprint:
+        """Optionally copying the very bytes that are hashed."""
+        digest, size = hashlib.sha256(), 0
+        with self.open() as stream:
+            while block := stream.read(BLOCK_BYTES):
+                digest.update(block)
+                size += len(block)
+                if copy_to is not None:
+                    copy_to.write(block)
+        return Fingerprint(size, digest.hexdigest())
+
+    def make_private_folder(self) -> None:
+        if self.is_local:
+            Path(self.path).mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def remove(self) -> None:
+        # Not `fs.rm`, which would take brackets or stars in the path for a pattern.
+        self.fs.invalidate_cache()
+        with suppress(FileNotFoundError):
+            if not self.is_local:
+                for path in self.fs.find(self.path):
+                    self.fs.rm_file(path)
+            elif Path(self.path).is_dir():
+                shutil.rmtree(self.path)
+            else:
+                Path(self.path).unlink()
+
+    @contextmanager
+    def create(self, *, exclusive: bool = False) -> Iterator[IO[bytes]]:
+        """The file appears whole when the block ends, or not at all. `exclusive` may raise FileExistsError."""
+        if self.is_local:
+            with _create_local(Path(self.path), exclusive) as local:
+                yield local
+            return
+        if exclusive and hasattr(self.fs, "call_s3"):
+            yield (buffer := io.BytesIO())
+            self._create_on_s3(buffer.getvalue())
+            return
+        stream = self.fs.open(self.path, "xb" if exclusive else "wb", block_size=4 * BLOCK_BYTES)
+        try:
+            yield stream
+        except BaseException:
+            stream.discard()
+            stream.closed = True  # closing would upload what was written so far
+            raise
+        stream.close()
+
+    def _create_on_s3(self, data: bytes) -> None:
+        """Not through `open`, with which older releases of s3fs drop the condition for a small file."""
+        try:
+            self.fs.pipe_file(self.path, data, mode="create")
+        except OSError as error:
+            # s3fs knows only one form of S3's answer to a lost race.
+            answer = getattr(error.__cause__, "response", None) or {}
+            if answer.get("ResponseMetadata", {}).get("HTTPStatusCode") in (409, 412):
+                raise FileExistsError(str(self)) from None
+            raise
+
+
+@contextmanager
+def _create_local(path: Path, exclusive: bool) -> Iterator[IO[bytes]]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        # A hard link is exclusive like O_EXCL, but a kill cannot leave it half written.
+        (os.link if exclusive else os.replace)(draft, path)
+        for folder in (path.parent, path.parent.parent):
+            with suppress(OSError):  # some mounts cannot sync a folder
+                descriptor = os.open(folder, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def combined_digest(fingerprints: Sequence[Fingerprint]) -> str:
+    """One checksum for a list of files, so that XCom stays small however many there are."""
+    return hashlib.sha256("".join(item.sha256 for item in fingerprints).encode()).hexdigest()
+
+
+def copy_while_hashing(sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+    fingerprints = []
+    for source, target in zip(sources, targets, strict=True):
+        with target.create() as stream:
+            fingerprints.append(source.fingerprint(copy_to=stream))
+    return fingerprints
+
+
+def split_uri(uri: str) -> tuple[str, str | None, str]:
+    """Scheme, Airflow connection id and path. The scheme of a local path is empty."""
+    if azure := AZURE_URI.fullmatch(uri):
+        return azure["scheme"], azure["connection"], azure["container"] + azure["path"].rstrip("/")
+    parts = re.fullmatch(r"([a-zA-Z][a-zA-Z0-9+.-]*)://(?:([^/]*)@)?(.*)", uri, re.DOTALL)
+    if parts is None:
+        return "", None, uri
+    scheme, connection, path = parts.groups()
+    if re.match(r"[^/]*:(?!\d+/).*@", uri.partition("://")[2]) or re.search(r"\?[^/]*=", path):
+        raise BoundingError("A URI must not hold a password or a token. Keep those in an Airflow connection.")
+    return ("", None, unquote(path)) if scheme == "file" else (scheme, connection, path.rstrip("/"))
+
+
+def account_in(uri: str) -> str:
+    return azure["account"] if (azure := AZURE_URI.fullmatch(uri)) else ""
+
+
+def locate(place: str | os.PathLike[str] | Location) -> Location:
+    """A local path, or a URI that is reached with the credentials of the environment."""
+    if isinstance(place, Location):
+        return place
+    scheme, _, path = split_uri(str(place))
+    if not scheme:
+        return Location(LocalFileSystem(), os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+    try:
+        account = account_in(str(place))
+        store = (
+            fsspec.filesystem("abfs", account_name=account.partition(".")[0], anon=False)
+            if account
+            else fsspec.filesystem(scheme)
+        )
+        return Location(store, path, f"{scheme}://", account=account)
+    except (ImportError, ValueError):
+        raise BoundingError(f"No driver for {scheme}:// is installed. For S3, add the extra 's3'.") from None
+
+
+@contextmanager
+def standard_input() -> Iterator[Location]:
+    """In memory, since it holds ids."""
+    place = Location(fsspec.filesystem("memory"), f"/{secrets.token_hex(8)}/standard input", alias="standard input")
+    place.fs.pipe_file(place.path, sys.stdin.buffer.read())
+    try:
+        yield place
+    finally:
+        place.remove()

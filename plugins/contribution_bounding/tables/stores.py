@@ -1,0 +1,66 @@
+"""What a store must be able to do, and what it keeps after a deletion."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import secrets
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.storage import Location
+
+log = logging.getLogger(__name__)
+
+NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK)
+
+
+def require_exclusive_create(folder: Location) -> None:
+    """Some stores that speak S3 ignore the condition on a write, and then two racing runs would both commit."""
+    probe, created = folder / f"_probe-{secrets.token_hex(8)}", 0
+    try:
+        for _ in range(2):
+            with probe.create(exclusive=True) as stream:
+                stream.write(b"\n")
+            created += 1
+    except FileExistsError:
+        if not created:  # a file stands where a folder has to be
+            raise
+        return
+    except (OSError, NotImplementedError, ValueError) as error:
+        if isinstance(error, OSError) and error.errno not in NO_HARD_LINKS:
+            raise
+    finally:
+        with suppress(OSError):
+            probe.remove()
+    lack = "has no hard links" if folder.is_local else "does not honour conditional writes"
+    raise BoundingError(f"{folder} is on a store that {lack}, so two runs could take one version. Publish elsewhere.")
+
+
+def erase(folder: Location) -> None:
+    """Remove it, and on S3 also its old versions and unfinished uploads."""
+    folder.remove()
+    if not hasattr(folder.fs, "call_s3"):
+        return
+    bucket, _, key = folder.path.partition("/")
+    where = {"Bucket": bucket, "Prefix": f"{key}/"}
+    for listing, kinds, action, field, what in (
+        ("list_object_versions", ("Versions", "DeleteMarkers"), "delete_object", "VersionId", "old versions"),
+        ("list_multipart_uploads", ("Uploads",), "abort_multipart_upload", "UploadId", "unfinished uploads"),
+    ):
+        try:
+            for item in _listed(folder.fs, listing, kinds, where):
+                folder.fs.call_s3(action, Bucket=bucket, Key=item["Key"], **{field: item[field]})
+        except OSError:
+            log.warning("The %s of %s, if any, could not be removed. They hold unbounded records.", what, folder)
+
+
+def _listed(store: Any, listing: str, kinds: tuple[str, ...], where: dict[str, str]) -> Iterator[dict[str, Any]]:
+    """The caller removes each, so the first page is always the next."""
+    while True:
+        page = store.call_s3(listing, **where)
+        yield from (item for kind in kinds for item in page.get(kind, ()))
+        if not page.get("IsTruncated"):
+            return

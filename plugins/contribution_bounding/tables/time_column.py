@@ -1,0 +1,70 @@
+"""A column of times, and the rows that it puts in a window."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.conversion import is_text, without_dictionary
+from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.source import Source
+from contribution_bounding.times import Window, parse_time
+
+MICROSECONDS = pa.timestamp("us", "UTC")
+LAST_UNIX_SECOND = 10**11  # in the year 5138: anything larger is in another unit
+
+
+def rows_within(window: Window, source: Source, name: str) -> np.ndarray:
+    """A flag for each row."""
+    if not source.row_count:
+        return np.zeros(0, np.bool_)
+    return np.concatenate(list(_flags(window, source, source.require(name))))
+
+
+def _flags(window: Window, source: Source, column: str) -> Iterator[np.ndarray]:
+    start, end = (pa.scalar(time, MICROSECONDS) for time in window.parameters().values())
+    first = 0
+    for batch in source.batches([column]):
+
+        def place(row: int, first: int = first) -> str:
+            return source.place(first + row, column)
+
+        times = _as_times(batch.column(0), place)
+        refuse_first(times.is_null(), place, "the time is missing.")
+        yield np.array(pc.and_(pc.greater_equal(times, start), pc.less(times, end)))
+        first += len(batch)
+
+
+def _as_times(values: pa.Array, place: Place) -> pa.Array:
+    values = values.cast(without_dictionary(values.type))
+    if is_text(values.type):
+        values = _parse_texts(values, place)
+    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+        seconds = values.cast(pa.float64(), safe=False)
+        unusable = pc.invert(pc.less(pc.abs(seconds), LAST_UNIX_SECOND))
+        refuse_first(unusable, place, "a time given as a number must be in Unix seconds.")
+        values = pc.floor(pc.multiply(seconds, 1e6)).cast(pa.int64())
+    elif not (pa.types.is_timestamp(values.type) or pa.types.is_date(values.type) or pa.types.is_null(values.type)):
+        raise BoundingError(f"{place(0)}: not a time.")
+    return values.cast(MICROSECONDS, safe=False)
+
+
+def _parse_texts(texts: pa.Array, place: Place) -> pa.Array:
+    # Eight digits may be a date like 20260131 as well as a second in 1970.
+    refuse_first(pc.match_substring_regex(texts, r"^\s*\d{8}\s*$"), place, "write this date as 2026-01-31.")
+    for kind in (pa.float64(), MICROSECONDS, pa.timestamp("us")):
+        try:
+            return texts.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    times = []
+    for row, text in enumerate(texts.to_pylist()):
+        try:
+            times.append(parse_time("the time", text) if text and text.strip() else None)
+        except BoundingError as error:
+            raise BoundingError(f"{place(row)}: {error}") from None
+    return pa.array(times, MICROSECONDS)

@@ -1,0 +1,28 @@
+"""The report's route in Airflow 2."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from flask import Blueprint, abort, request
+
+from contribution_bounding.ui.links import URL_PREFIX
+
+blueprint = Blueprint("contribution_bounding", __name__, url_prefix=URL_PREFIX)
+
+
+@blueprint.get("/dags/<dag_id>/report")
+def report(dag_id: str) -> Any:
+    # Every Airflow process loads its plugins, and only the web server should pay for these.
+    from airflow.auth.managers.models.resource_details import DagAccessEntity
+    from airflow.www.auth import has_access_dag
+
+    return has_access_dag("GET", DagAccessEntity.XCOM)(_page)(dag_id=dag_id)
+
+
+def _page(dag_id: str) -> tuple[str, dict[str, str]]:
+    from contribution_bounding.ui.reports import HEADERS, page_of_run
+
+    if (page := page_of_run(dag_id, request.args.get("run_id", ""))) is None:
+        abort(404)
+    return page, HEADERS

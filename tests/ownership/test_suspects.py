@@ -1,0 +1,128 @@
+"""The second look, and the aliases that settle it."""
+
+import json
+import random
+import uuid
+
+import pandas as pd
+import pytest
+
+from contribution_bounding import BoundingError, bound
+from contribution_bounding.cli import main
+from tests.ownership.test_owners import refusal
+from tests.support.helpers import MARKER, contributions, kept_ids, public_data, read_version, table, write
+from tests.support.pipeline import Attempt
+
+NEAR = MARKER.replace("-", ".")
+RECORDS = table([MARKER, NEAR, "b@x.org", "NULL"])
+
+
+def kinds(records, capacity=1, **options):
+    summary = bound(records, capacity, **options).summary
+    assert summary["suspect_ids"] == sum(item["count"] for item in summary.get("suspects", []))
+    return {item["kind"]: item["count"] for item in summary.get("suspects", [])}
+
+
+def test_similar_ids_are_suspect_only_where_a_cap_depends_on_it():
+    assert kinds(RECORDS) == {"spelling": 2, "placeholder": 1}
+    assert kinds(RECORDS, 2) == {"placeholder": 1}
+    assert kinds(RECORDS, 2, capacities={MARKER: 1}) == {"spelling": 2, "placeholder": 1}
+
+
+@pytest.mark.parametrize(
+    ("user", "opted_out"),
+    [(NEAR, MARKER), (7, "007"), ("Bo Li", "<b>Bo Li</b>"), ("Bo Li and Cy Wu", "Cy Wu"), ("Zo\u00eb Ek", "Ek, Zoe")],
+)
+def test_an_opt_out_that_nearly_matches_is_named_first(user, opted_out, caplog):
+    records = table([user] if user == 7 else ["NULL", user])
+    assert next(iter(kinds(records, 9, capacities={opted_out: 0}).items())) == ("opt_out", 1)
+    assert caplog.messages[0].startswith("User ids that nearly match an opt-out")
+    assert "marker" not in caplog.text
+
+
+def test_error_stops_before_anything_is_written_and_the_check_fails_too(tmp_path, capsys):
+    source, flags = write(tmp_path / "in.parquet", RECORDS), ["--capacity=1", "--on-suspect-ids=error"]
+    assert main(["bound", str(source), "--output", str(tmp_path / "out.csv"), *flags]) == 2
+    said = capsys.readouterr().err
+    assert ("in.parquet, row 1. Merge them with aliases" in said, "marker" in said) == (True, False)
+    assert list(tmp_path.iterdir()) == [source]
+    assert [main(["check", str(source), *some]) for some in (flags, flags[:1])] == [1, 0]
+    assert "warning: User ids that may be other spellings" in capsys.readouterr().out
+
+
+def test_they_reach_the_manifest_and_the_report(tmp_path):
+    manifest = Attempt(tmp_path, RECORDS, capacity=1).complete()
+    assert (manifest["suspect_ids"], manifest["summary"]["suspect_ids"], len(manifest["warnings"])) == (3, 3, 2)
+    main(["check", str(tmp_path / "dataset"), "--report", str(page := tmp_path / "page.html")])
+    assert "some user ids are suspect" in page.read_text()
+    assert "marker" not in page.read_text() + json.dumps(manifest["warnings"] + manifest["summary"]["suspects"])
+
+
+def test_an_alias_of_itself_settles_a_false_alarm():
+    assert kinds(RECORDS, aliases={NEAR: NEAR, "null": "NULL"}) == {}
+
+
+def test_clean_ids_raise_no_alarm():
+    chance = random.Random(0)
+    for make in (
+        lambda n: str(uuid.UUID(int=chance.getrandbits(128))),
+        lambda n: str(n - 500),
+        lambda n: f"user{n}@host{n % 7}.example.org",
+        lambda n: f"10.{n % 13}.{n // 13 % 200}.{n // 100}",
+        lambda n: f"auth0|{n}",
+        lambda n: f"User {n}",
+        lambda n: f"https://orcid.org/0000-0002-{n:04d}-0097",
+        lambda n: f"{chance.getrandbits(72):018x}",
+    ):
+        assert kinds(table([[make(n)] for n in range(5000)])) == {}, make(0)
+
+
+@pytest.mark.parametrize("name", ["acl-anthology", "email-enron"])
+def test_public_data_raises_no_alarm(name):
+    assert kinds(public_data(f"{name}.parquet")) == {}
+
+
+class TestAliases:
+    def test_a_chain_is_followed_for_owners_link_tables_and_capacities(self):
+        aliases = pd.DataFrame({"alias": ["A", 7, "c", "a"], "user_id": [7, "c", "c", "7"]})
+        assert bound(table(["a", "7", "c", "d"]), 1, aliases=aliases).summary["users"] == 2
+        assert kept_ids(bound(table([7, 8]), 1, aliases=aliases, capacities={"a": 0, "c": 5})) == [1]
+        links = pd.DataFrame({"record_id": [0, 1], "owner": ["a", "c"]})
+        assert len(bound(table(["x", "y"]), 1, aliases=aliases, ownership=links).records) == 1
+
+    @pytest.mark.parametrize(
+        ("pairs", "cause"),
+        [
+            ([("x", "y"), (MARKER, "b"), ("b", MARKER)], "row 2: this alias leads into a cycle"),
+            ([("a", "b"), ("b", "c"), ("c", "d"), ("d", "a")], "cycle"),
+            ([(MARKER, "a"), (MARKER.upper(), "b")], "row 2: an earlier row gives this alias another user"),
+            ([("a", "")], "the user id is empty"),
+        ],
+    )
+    def test_a_cycle_or_a_conflict_is_refused(self, pairs, cause):
+        assert cause in refusal(RECORDS, aliases=pd.DataFrame(pairs, columns=["alias", "user_id"]))
+
+    def test_a_later_one_merges_what_both_have_spent_and_can_be_corrected(self, tmp_path):
+        def run(rows, **options):
+            attempt = Attempt(tmp_path, table(list(rows.values()), list(rows)), mode="append", capacity=2, **options)
+            return read_version(tmp_path / "dataset", attempt.complete())
+
+        run({1: ["a"], 2: ["b"]})
+        assert run({1: ["b"], 3: ["a"], 4: ["c"]}, aliases={"a": "b", "c": "d"})["record_id"].to_pylist() == [1, 2, 4]
+        with pytest.raises(BoundingError, match="Give them again"):
+            run({5: ["e"]})
+        corrected = run({5: ["c"], 6: ["c"], 7: ["d"], 8: ["d"]}, aliases={"a": "b"})
+        assert contributions(corrected["owners"].to_pylist()) == {"a": 1, "b": 1, "c": 2, "d": 2}
+
+
+def test_inspect_prints_ids_only_on_request(tmp_path, capsys):
+    source = write(tmp_path / "in.parquet", RECORDS.append_column("cc", [["", "b@x.org; c@x.org", None, ""]]))
+    command = ["inspect", str(source), "--owner-column=owners", "--owner-column=cc"]
+    assert main([*command, "--json"]) == main(command) == 0
+    said = "".join(capsys.readouterr())
+    found = json.JSONDecoder().raw_decode(said)[0]
+    assert (found["users"], found["empty_cells"], found["suspect_ids"]) == (5, {"owners": 0, "cc": 3}, 3)
+    assert [(row["from"], row["records"]) for row in found["owners_per_record"]] == [(1, 3), (3, 1)]
+    assert "marker" not in said
+    main([*command, "--show-ids"])
+    assert repr(NEAR) in capsys.readouterr().out.partition("spelling (records, id)")[2]

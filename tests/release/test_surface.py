@@ -1,0 +1,59 @@
+"""Whatever a program could rely on in the release still holds. Additions pass."""
+
+import pytest
+
+from tests.release import facts, surface
+from tests.support.helpers import need_trainer
+
+
+def lost(name, found):
+    released = set((surface.HERE / f"expected/{name}.txt").read_text().splitlines())
+    assert released
+    return sorted(released - set(found))
+
+
+def test_names_arguments_and_defaults():
+    assert lost("python", surface.python()) == []
+
+
+def test_flags_exit_codes_and_json(tmp_path):
+    assert lost("command", surface.command(tmp_path)) == []
+
+
+@pytest.mark.slow
+def test_the_trainer(tmp_path):
+    need_trainer()
+    assert lost("training", surface.training(tmp_path)) == []
+
+
+@pytest.mark.slow
+def test_dag_ids_params_and_settings(airflow):
+    assert lost("dags", surface.dags(airflow)) == []
+
+
+@pytest.mark.slow
+def test_what_tasks_return_announce_and_publish(airflow, tmp_path):
+    # Undocumented, and null in replace mode until snapshots had opt-outs and a ledger. They are now as in append mode.
+    filled = ["bound returns.dataset", *(f"check returns.{key}" for key in ("dataset", "ledger_sha256", "ledger_uri"))]
+    assert lost("results", surface.results(airflow, tmp_path)) == [f"replace: {key} is NoneType" for key in filled]
+
+
+@pytest.mark.slow
+def test_the_route(airflow):
+    assert lost("routes", surface.routes()) == []
+
+
+@pytest.mark.parametrize(
+    ("changed", "breaks"),
+    [
+        (lambda a, b=1, new=0, *, c=2, other=3: None, False),
+        (lambda a, b=1, *, c=2, new: None, True),
+        (lambda a, new=0, b=1, *, c=2: None, True),
+        (lambda a, b=0, *, c=2: None, True),
+        (lambda a, *, b=1, c=2: None, True),
+        (lambda a, b=1: None, True),
+    ],
+)
+def test_facts_tell_an_addition_from_a_break(changed, breaks):
+    released = set(facts.of_call("f", [lambda a, b=1, *, c=2: None]))
+    assert bool(released - set(facts.of_call("f", [changed]))) == breaks

@@ -1,0 +1,161 @@
+"""Tables, workbooks, envelopes and dialects, each written by its own library where there is one."""
+
+import importlib.util
+import json
+import zipfile
+from datetime import datetime
+
+import deltalake
+import openpyxl
+import pyarrow as pa
+import pytest
+from pyarrow import feather, orc
+
+from contribution_bounding import BoundingError, bound
+from contribution_bounding.tables.formats import decoding, json_records, workbook
+from contribution_bounding.tables.storage import locate
+from tests.support.helpers import MARKER, kept_ids, table
+from tests.support.pipeline import Attempt
+
+RECORDS = table([["a"], ["b"], ["c"]], text=[MARKER, "y", "z"], day=["1", "1", "2"])
+
+
+def rows_of(source, **options):
+    return sorted(bound(source, 1, **options).records.to_pylist(), key=lambda row: row["record_id"])
+
+
+def as_stream(records, path):
+    with pa.ipc.new_stream(str(path), records.schema) as writer:
+        writer.write_table(records)
+
+
+@pytest.mark.parametrize("save", [feather.write_feather, orc.write_table, as_stream])
+def test_arrow_and_orc(tmp_path, save):
+    save(RECORDS, str(file := tmp_path / "in.data"))
+    assert rows_of(file) == RECORDS.to_pylist()
+    file.write_bytes(file.read_bytes()[:-30])
+    with pytest.raises(BoundingError, match="cut short or damaged"):
+        bound(file, 1)
+
+
+@pytest.fixture
+def delta(tmp_path):
+    deltalake.write_deltalake(tmp_path / "delta", RECORDS, partition_by=["day"])
+    deltalake.DeltaTable(tmp_path / "delta").delete("record_id = 0")
+    return tmp_path / "delta"
+
+
+def iceberg_at(location, tmp_path, **properties):
+    from pyiceberg.catalog.sql import SqlCatalog
+
+    catalog = SqlCatalog("tests", uri=f"sqlite:///{tmp_path}/catalog.db", warehouse=location, **properties)
+    catalog.create_namespace("space")
+    stored = catalog.create_table("space.mail", RECORDS.schema, location=location)
+    stored.append(RECORDS)
+    stored.delete("record_id = 0")
+    catalog.engine.dispose()
+    return stored
+
+
+@pytest.fixture
+def iceberg(tmp_path):
+    pytest.importorskip("sqlalchemy", "2", "Iceberg's test catalog needs SQLAlchemy 2")
+    iceberg_at((tmp_path / "iceberg").as_uri(), tmp_path)
+    return tmp_path / "iceberg"
+
+
+@pytest.mark.parametrize(("kind", "module"), [("delta", "deltalake"), ("iceberg", "pyiceberg")])
+def test_a_table_is_read_at_one_snapshot_or_not_at_all(request, tmp_path, monkeypatch, kind, module):
+    folder = request.getfixturevalue(kind)
+    attempt = Attempt(tmp_path, RECORDS, capacity=1)
+    attempt.extract = locate(folder)
+    assert attempt.complete()["snapshot"].startswith("Delta version 1" if kind == "delta" else "Iceberg snapshot ")
+    assert rows_of(folder) == RECORDS.to_pylist()[1:]
+    for part in (folder / "**/*.parquet", next(folder.glob("da*")), tmp_path):
+        with pytest.raises(BoundingError, match="may hold deleted rows"):
+            bound(part, 1)
+    real = importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == module else real(name))
+    with pytest.raises(BoundingError, match=f"needs the extra '{kind}'"):
+        bound(folder, 1)
+
+
+def test_a_delta_table_with_deletion_vectors_never_gives_a_deleted_row(tmp_path):
+    if tuple(map(int, deltalake.__version__.split(".")[:2])) < (1, 7):
+        pytest.skip("this release of deltalake reads no deletion vectors")
+    deltalake.write_deltalake(tmp_path, RECORDS, configuration={"delta.enableDeletionVectors": "true"})
+    deltalake.DeltaTable(tmp_path).delete("record_id = 0")
+    assert rows_of(tmp_path) == RECORDS.to_pylist()[1:]
+
+
+@pytest.mark.slow
+def test_tables_in_a_bucket(delta, bucket, s3_endpoint, tmp_path):
+    bucket.fs.put(str(delta), f"{bucket.path}/delta", recursive=True)
+    login = {"s3.endpoint": s3_endpoint, "s3.access-key-id": "a", "s3.secret-access-key": "b", "s3.region": "us-east-1"}
+    iceberg_at(f"s3://{bucket.path}/iceberg", tmp_path, **login, **{"py-io-impl": "pyiceberg.io.fsspec.FsspecFileIO"})
+    assert rows_of(bucket / "delta") == rows_of(bucket / "iceberg") == RECORDS.to_pylist()[1:]
+
+
+def save_workbook(path, *sheets):
+    book = openpyxl.Workbook()
+    for number, rows in enumerate(sheets):
+        sheet = book.create_sheet(MARKER[:11]) if number else book.active
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_with_a_title_notes_and_two_sheets_of_records(tmp_path, caplog):
+    header, day = ["Record ID", "Owners", "at"], datetime.fromisoformat("2026-01-02")
+    sheets = [["Notes"]], [["Export"], [], header, [1, "007; b", day], [], [2, 7]], [header, [3, "out", "n/a"]]
+    capacities = save_workbook(tmp_path / "caps.xlsx", [["user_id", "capacity"], ["out", 0]])
+    result = bound(save_workbook(tmp_path / "in.xlsx", *sheets), 1, capacities=capacities)
+    assert result.records.to_pydict() == {"Record ID": [1, 2], "Owners": ["007; b", "7"], "at": [day, None]}
+    assert (result.summary["users"], "are skipped: 1." in caplog.text, "marker" in caplog.text) == (4, True, False)
+
+
+def test_a_workbook_or_an_archive_past_its_limit_is_refused_unread(tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 1000)
+    monkeypatch.setattr(decoding, "MAX_ZIP_BYTES", 1000)
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", "owners\n" + "\n" * 10**6)
+    (tmp_path / "a.xls").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(99))
+    save_workbook(tmp_path / "a.xlsx", [["owners"]])
+    for name, cause in {"a.xlsx": "more than 1,000 bytes", "a.zip": "200 times", "a.xls": "Save it as .xlsx"}.items():
+        with pytest.raises(BoundingError, match=cause):
+            bound(tmp_path / name, 1)
+
+
+@pytest.mark.parametrize("wrap", ["{}\n{}".format, "[{}, {}]".format])
+def test_records_in_envelopes(tmp_path, monkeypatch, wrap):
+    monkeypatch.setattr(json_records, "READ_CHARACTERS", 7)
+    pages = [{"n": 123456789012, "data": {"x": [1], "items": rows}, "next": None} for rows in (RECORDS.to_pylist(), [])]
+    (file := tmp_path / "in.json").write_text(wrap(*(json.dumps(page, indent=1) for page in pages)))
+    assert rows_of(file, records_path="data.items") == RECORDS.to_pylist()
+    with pytest.raises(BoundingError, match="no list under 'item'"):
+        bound(file, 1, records_path="data.item")
+    with pytest.raises(BoundingError, match=r"under 'data.items'. Name the place with records_path"):
+        bound(file, 1)
+
+
+@pytest.mark.parametrize(
+    ("row", "text"),
+    [
+        ('1,a,"said \\"hi\\", C:\\\\x\nand left"', 'said "hi", C:\\x\nand left'),
+        ('1,a,"ends in \\"q\\""', 'ends in "q"'),
+        ('"1","a","On "Bees", and ants"', 'On "Bees", and ants'),
+    ],
+)
+def test_a_row_in_another_dialect_changes_no_other_row(tmp_path, row, text):
+    (file := tmp_path / "in.csv").write_text(f'record_id,owners,text\n{row}\n2,b,"C:\\\\"\n3,c,"x ""y"""\n')
+    assert bound(file, 1).records["text"].to_pylist() == [text, "C:\\\\", 'x "y"']
+
+
+def test_the_escapes_of_a_database_dump_are_named(tmp_path, caplog):
+    (file := tmp_path / "in.tsv").write_text("record_id\towners\ttext\n1\ta\t\\N\n")
+    assert kept_ids(bound(file, 1)) == ["1"]
+    assert "backslash escapes, which stay as they are" in caplog.text
+    file.write_text("record_id\towners\ttext\n1\ta\tx\\\ty\n")
+    with pytest.raises(BoundingError, match=r"line 2: 4 fields.* backslash escapes"):
+        bound(file, 1)

@@ -1,0 +1,92 @@
+"""Stores that lack what publication relies on, or that keep what was deleted."""
+
+import errno
+import os
+
+import fsspec
+import pytest
+from botocore.exceptions import ClientError
+
+from contribution_bounding import BoundingError
+from contribution_bounding.tables.stores import erase
+from tests.support.helpers import table
+from tests.support.pipeline import Attempt
+
+RECORDS = table(["a"])
+
+
+def test_a_mount_without_hard_links_is_refused_before_the_copy(tmp_path, monkeypatch):
+    def link(*arguments):
+        raise OSError(errno.EPERM, "no")
+
+    attempt = Attempt(tmp_path, RECORDS, capacity=1).bound().check()
+    monkeypatch.setattr(os, "link", link)
+    with pytest.raises(BoundingError, match="has no hard links"):
+        attempt.publish()
+    assert not list((tmp_path / "dataset").iterdir())
+
+
+def test_a_container_is_not_taken_for_a_connection(monkeypatch):
+    from contribution_bounding.operators import dataset_asset
+    from contribution_bounding.operators.connections import locate_with_connection
+
+    monkeypatch.setattr(fsspec, "filesystem", lambda scheme, **given: (scheme, given["account_name"]))
+    uri = "abfss://box@lake.dfs.core.windows.net/mail"
+    place = locate_with_connection(uri) / "a"
+    assert (place.fs, place.path, str(place), place.without_connection) == (
+        ("abfs", "lake"),
+        "box/mail/a",
+        *[f"{uri}/a"] * 2,
+    )
+    assert (
+        dataset_asset(uri.replace("://", "://login@")) == dataset_asset(uri) != dataset_asset(uri.replace("box", "bag"))
+    )
+
+
+@pytest.mark.slow
+class TestS3:
+    @pytest.fixture
+    def writes(self, bucket, monkeypatch):
+        """Lets a test change the conditional writes on their way to the server."""
+
+        def intercept(change):
+            real = type(bucket.fs)._call_s3
+
+            async def call(self, method, *lists, **given):
+                return await real(self, method, *lists, **(change(given) if "IfNoneMatch" in given else given))
+
+            monkeypatch.setattr(type(bucket.fs), "_call_s3", call)
+            monkeypatch.setattr(bucket.fs, "call_s3", fsspec.asyn.sync_wrapper(bucket.fs._call_s3, bucket.fs))
+
+        return intercept
+
+    def test_a_store_that_ignores_the_condition_is_refused_before_the_copy(self, tmp_path, bucket, writes):
+        writes(lambda given: {name: value for name, value in given.items() if name != "IfNoneMatch"})
+        with pytest.raises(BoundingError, match="does not honour conditional writes"):
+            Attempt(tmp_path, RECORDS, root=bucket / "set", capacity=1).complete()
+        assert bucket.fs.find(bucket.path) == []
+
+    @pytest.mark.parametrize(("status", "code"), [(409, "ConditionalRequestConflict"), (412, "PreconditionFailed")])
+    def test_every_answer_to_a_lost_race_is_one(self, tmp_path, bucket, writes, status, code):
+        from s3fs.errors import translate_boto_error
+
+        answers = [{"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}]
+
+        def lose_once(given):
+            if "manifests" in given["Key"] and answers:
+                raise translate_boto_error(ClientError(answers.pop(), "PutObject"))
+            return given
+
+        writes(lose_once)
+        assert (Attempt(tmp_path, RECORDS, root=bucket / "set", capacity=1).complete()["version"], answers) == (1, [])
+
+    def test_staging_leaves_no_old_version_and_no_upload(self, bucket):
+        call, where = bucket.fs.call_s3, {"Bucket": bucket.path}
+        call("put_bucket_versioning", VersioningConfiguration={"Status": "Enabled"}, **where)
+        for name in ("run/a", "run/a", "run-2/a"):
+            bucket.fs.pipe_file(f"{bucket.path}/{name}", b"x")
+        call("create_multipart_upload", Key="run/b", **where)
+        erase(bucket / "run")
+        left = call("list_object_versions", **where)
+        assert ([item["Key"] for item in left["Versions"]], left.get("DeleteMarkers")) == (["run-2/a"], None)
+        assert not call("list_multipart_uploads", **where).get("Uploads")
