@@ -60,7 +60,7 @@ class Cluster:
         from pyspark.sql import SparkSession
         from pyspark.sql.utils import is_remote
 
-        active = SparkSession.getActiveSession()
+        active, was_remote = SparkSession.getActiveSession(), is_remote()
         self._session = spark = active or self._start(SparkSession.builder)
         self._is_own = active is None
         # A classic session finds its tags only from the thread that set them, so there the context's are used.
@@ -79,6 +79,8 @@ class Cluster:
                 (context.removeJobTag if context else spark.removeTag)(self._tag)
                 if self._is_own:
                     spark.stop()
+            if not was_remote:  # PySpark leaves this set, and then starts no classic session in this process
+                os.environ.pop("SPARK_CONNECT_MODE_ENABLED", None)
 
     def cancel(self) -> None:
         """Cancel running jobs. A session that was started here is stopped too, so that no other job starts."""
