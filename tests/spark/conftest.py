@@ -3,9 +3,11 @@ import shutil
 
 import pytest
 
+from contribution_bounding.spark import rounds
 from contribution_bounding.spark.session import Cluster
 from tests.support.helpers import need
 
+pytest.register_assert_rewrite("tests.spark.cases")
 logging.getLogger("py4j").setLevel(logging.WARNING)  # it logs as Python exits, when pytest has closed the stream
 
 # Small tables: few partitions, and no time spent compiling each query.
@@ -26,6 +28,11 @@ def java():
 
 @pytest.fixture(scope="module")
 def spark(java):
-    """Two executors in processes of their own."""
-    with Cluster("local-cluster[2,1,1024]", SMALL).session() as session:
+    """In one JVM, which takes a third less CPU than separate executors."""
+    with Cluster("local[2]", SMALL).session() as session:
         yield session
+
+
+@pytest.fixture
+def remainder(monkeypatch):
+    return lambda entries: monkeypatch.setattr(rounds, "REMAINDER_ENTRIES", entries)

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import pyspark
 import pytest
+from pyspark.sql.utils import is_remote
 
 from contribution_bounding import bound
 from contribution_bounding.operators.connections import find_cluster
 from contribution_bounding.spark import rounds
+from tests.spark.cases import TEXTS, without_places
 from tests.spark.conftest import SMALL
-from tests.spark.test_on_executors import TEXTS, without_places
 from tests.support.helpers import free_port, is_listening, kept_ids, manifests, read_version, wait_for, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
@@ -60,6 +61,7 @@ def test_the_shipped_dag(airflow, connect_port, tmp_path, monkeypatch):
     (manifest,), expected = manifests(tmp_path / "out"), bound(TEXTS, 2, order="least_contested")
     assert without_places(manifest["summary"]) == without_places(expected.summary) | {"opt_outs_lifted": 0}
     assert sorted(read_version(tmp_path / "out", manifest)["record_id"].to_pylist()) == sorted(kept_ids(expected))
+    assert not is_remote()  # or a later task in this process could not use another kind of cluster
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,281 @@
+"""Spark keeps exactly what the local engine keeps."""
+
+import json
+
+import deltalake
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyspark.sql import functions as f
+
+from contribution_bounding import BoundingError, bound
+from contribution_bounding.cli import main
+from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.engine.optimal import strategy
+from contribution_bounding.ownership.groups import OTHER_FORM
+from contribution_bounding.spark import rounds, selection
+from contribution_bounding.spark.backend import SparkBackend
+from contribution_bounding.spark.session import Cluster
+from contribution_bounding.spark.versions import to_arrow
+from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
+from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
+from tests.support.pipeline import Attempt
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
+
+
+@pytest.mark.parametrize(
+    ("options", "entries", "stop_reason"),
+    [
+        ({"order": "weight", "weight_column": "weight", "max_rounds": 2}, 900, "max_rounds"),
+        ({"order": "fewest_owners", "max_rounds": 1, "capacity": 0, "partitions": 1}, 0, "max_rounds"),
+        ({"order": "least_contested", "partitions": 11}, 700, "no_eligible_records"),
+    ],
+)
+def test_orders_and_round_limits(spark, tmp_path, remainder, monkeypatch, options, entries, stop_reason):
+    remainder(entries)
+    monkeypatch.setattr(rounds, "BUSY_USER", 0)
+    capacities = {user: 1 + user % 3 for user in range(140)} if "capacity" in options else CAPACITIES
+    assert assert_same(spark, tmp_path, NUMBERS, capacities=capacities, **options)["stop_reason"] == stop_reason
+
+
+@pytest.mark.parametrize(
+    ("options", "entries", "sweeps"),
+    [
+        ({"capacity": 6}, 300, 2),
+        ({"capacity": 4}, 800, 1),
+        ({"capacity": 8, "weight_column": "weight"}, 450, 2),
+    ],
+)
+def test_optimal_sweeps_and_lets_the_driver_finish(spark, tmp_path, remainder, caplog, options, entries, sweeps):
+    remainder(entries)
+    caplog.set_level("INFO", "contribution_bounding")
+    assert assert_same(spark, tmp_path, NUMBERS, order="optimal", capacities=CAPACITIES, **options)["proven_optimal"]
+    assert sum(message.startswith("Sweep") for message in caplog.messages) >= sweeps
+
+
+def test_optimal_with_groups_and_no_proof(spark, tmp_path, monkeypatch):
+    for name, value in {"PRICE_PASSES": 8, "EXACT_WORK": 0}.items():
+        monkeypatch.setattr(strategy, name, value)
+    summary = assert_same(spark, tmp_path, MONTHS, order="optimal", group_column="month", group_capacity=1)
+    assert summary["records_kept"] < summary["upper_bound"]
+
+
+@pytest.mark.parametrize(("weights", "rival"), [({}, "least_contested"), ({"weight_by": "owners"}, "weight")])
+def test_optimal_where_the_rest_never_fits(spark, tmp_path, remainder, weights, rival):
+    remainder(60)
+    triangles = [[3 * n + a, 3 * n + (a + 1) % 3] for n in range(12) for a in range(3)]
+    records = table([*triangles, [0], [100], [100], [101, 102, 3]])
+    result = bound(frame_of(spark, records), 1, order="optimal", scratch=tmp_path, **weights)
+    kept, summary = to_arrow(result.records)["owners"].to_pylist(), result.summary
+    worth = (lambda lists: sum(map(len, lists))) if weights else len
+    least, best = (
+        worth(bound(records, 1, order=order, **weights).records["owners"].to_pylist()) for order in (rival, "optimal")
+    )
+    assert max(contributions(kept).values()) == 1
+    assert least <= worth(kept) <= best < summary["weight_bound" if weights else "upper_bound"] <= 1.5 * best
+    assert not summary["proven_optimal"]
+
+
+def test_groups_with_own_preferences(spark, tmp_path):
+    groups = {"group_column": "month", "group_capacity": 1}
+    summary = assert_same(
+        spark, tmp_path, MONTHS.drop_columns("owners"), 9, ownership=LINKS, order="preference", **groups
+    )
+    assert summary["max_contribution"] == 3
+
+
+@pytest.mark.parametrize("entries", [0, 1000])
+def test_own_preferences_through_a_deadlock(spark, tmp_path, remainder, entries):
+    remainder(entries)
+    records = NUMBERS.drop_columns("owners")
+    deadlock = bound(records, 1, ownership=LINKS, order="preference").summary["deadlock_round"]
+    summary = assert_same(spark, tmp_path, records, 1, ownership=LINKS, order="preference", max_rounds=deadlock)
+    assert summary["deadlock_round"] == deadlock > 1
+
+
+def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_path, remainder, monkeypatch):
+    remainder(900 * rounds.TEXT_WEIGHT)
+    real = selection.id_hash
+    monkeypatch.setattr(selection, "id_hash", lambda seed: f.shiftleft(f.shiftright(real(seed), 58), 58))
+    monkeypatch.setattr("contribution_bounding.selection.problem.hash_texts", lambda *given: hash_texts(*given) >> 58)
+    capacities = pa.table({"user_id": ["JOS\u00c93", "\u03c3\u03b1\u03c3", "nobody"], "capacity": [0, 2**40, 1]})
+    reading = {"missing_values": ["?"], "aliases": {"Jos\u00e97": "Jos\u00e93", "Jos\u00e98": "Jos\u00e99"}}
+    reading["owner_separator"] = [";", " and "]
+    records = pa.concat_tables([TEXTS, table(["Jose3 and NULL", "jos\u00e94."], ["x", "y"])])
+    summary = assert_same(spark, tmp_path, records, capacities=capacities, **reading)
+    assert [item["kind"] for item in summary["suspects"]] == ["opt_out", "placeholder"]
+    assert summary["merged_spellings"] > 100
+    assert summary["max_contribution"] > 2
+
+
+def test_a_busy_user_s_records_are_cut_short_before_the_shuffle(spark, capsys):
+    plan = rounds.Plan(4, 4, 5_000_000, None, False)
+    eligible = spark.range(1000).select(f.col("id").alias("key"), f.array(f.lit(1)).alias("owners"))
+    rounds._unanimous(eligible, spark.createDataFrame([], "user int, room long"), plan, 2).explain()
+    steps = capsys.readouterr().out  # the last step first
+    assert steps.index("Exchange hashpartitioning(user") < steps.index("row_number(), 4, Partial")
+
+
+@pytest.mark.parametrize(
+    ("records", "options", "cause"),
+    [
+        (table([1], weight=[-1]), {"order": "optimal", "weight_column": "weight"}, "must not be negative"),
+        (table([1, 2], month=[MARKER, None]), {"group_column": "month", "group_capacity": 1}, "group is missing"),
+        (NUMBERS.drop_columns("record_id"), {}, "needed for Spark"),
+        (table([1, 2], [MARKER, MARKER]), {}, "same record id"),
+        (table([f"{MARKER[:11]},b"]), {}, "column 'owners': this may be a list"),
+        (table([1], weight=[MARKER]), {"order": "weight", "weight_column": "weight"}, "not all numbers"),
+    ],
+)
+def test_refusals_name_no_value_and_leave_nothing(spark, tmp_path, records, options, cause, capfd):
+    with pytest.raises(BoundingError, match=cause) as caught:
+        bound(frame_of(spark, records), 1, scratch=tmp_path, **options)
+    assert "marker" not in str(caught.value) + "".join(capfd.readouterr())
+    assert not list(tmp_path.iterdir())
+
+
+def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp_path):
+    """Day 1 locally, day 2 on Spark with an opt-out and a record seen again, day 3 locally on Spark's ledger."""
+    days = [MONTHS.slice(0, 60), MONTHS.slice(50, 200).append_column("more", [["x"] * 200]), MONTHS.slice(200)]
+    for engines in (["local"] * 3, ["local", "spark", "local"]):
+        for day, engine in enumerate(engines):
+            source = write(tmp_path / "in.parquet", days[day].append_column("at", [range(len(days[day]))]))
+            dag = airflow.group(
+                source=source,
+                destination=tmp_path / engines[1],
+                mode="append",
+                capacity=2,
+                capacities=CAPACITIES if day else None,
+                aliases={4: 5, 7: 8} if day else None,
+                order="optimal",
+                weight_column="weight",
+                group_column="month",
+                group_capacity=1 if day else 2,
+                time_column="at",
+                window_end="1970-01-01T00:03:00",
+                engine=engine,
+            )
+            run = airflow.run(dag)
+            assert (run.state, run.message, airflow.staged()) == ("success", "", [])
+    for local, mixed in zip(*(manifests(tmp_path / name) for name in ("local", "spark")), strict=True):
+        same = (
+            "summary",
+            "checks",
+            "records_withdrawn",
+            "withdrawn_since_version",
+            "max_contribution",
+            "capacities_sha256",
+        )
+        assert {key: mixed[key] for key in same} == {key: local[key] for key in same}
+        rows = [read_version(tmp_path / name, manifest) for name, manifest in (("local", local), ("spark", mixed))]
+        assert rows[0].sort_by("record_id").to_pylist() == rows[1].sort_by("record_id").to_pylist()
+    assert manifests(tmp_path / "spark")[1]["records_withdrawn"] > 0
+    assert main(["check", str(tmp_path / "spark"), "--dataset-version", "2"]) == 0
+
+
+@pytest.mark.parametrize("kind", ["zoned", "period"])
+def test_times_of_pandas_as_groups_weights_and_contents(spark, tmp_path, kind):
+    starts = pd.date_range("2024-01-01", periods=3, freq="MS")
+    months = starts.tz_localize("Europe/Berlin") if kind == "zoned" else starts.to_period("M")
+    records = pd.DataFrame({"record_id": range(30), "owners": [n % 2 for n in range(30)], "month": months.repeat(10)})
+    records.to_parquet(source := tmp_path / "in.parquet", index=False, coerce_timestamps="us")
+    flags = ["--capacity=2", "--group-column=month", "--group-capacity=1", "--order=weight", "--weight-column=month"]
+    found = []
+    for engine in ("local", "spark"):
+        output, more = tmp_path / f"{engine}.parquet", [f"--engine={engine}", "--schema=record_id:int64"]
+        assert main(["bound", str(source), f"--output={output}", *flags[: 5 if kind == "zoned" else 3], *more]) == 0
+        kept = pd.read_parquet(output).sort_values("record_id")
+        found.append(
+            (kept["record_id"].tolist(), kept["month"].map(str if kind == "period" else pd.Timestamp).tolist())
+        )
+    assert (found[0], len(found[0][0])) == (found[1], 4)
+
+
+def test_groups_in_a_new_form_are_doubted_on_spark(spark, tmp_path):
+    def day(record, month):
+        records = table([["a"]], [record], month=[month])
+        return Attempt(tmp_path, records, mode="append", capacity=5, group_column="month", group_capacity=1)
+
+    day(1, "2024-03").complete()
+    warnings = [day(2, month).bound().check(SparkBackend(Cluster())).result.warnings for month in ("2024-04", "Mar-24")]
+    assert warnings == [(), (OTHER_FORM,)]
+
+
+def test_every_check_can_fail_on_spark(spark, tmp_path):
+    groups = {"group_column": "month", "group_capacity": 1}
+
+    def day(rows, **options):
+        return Attempt(
+            tmp_path,
+            table(list(rows.values()), list(rows), month=list(rows)),
+            mode="append",
+            capacity=1,
+            **options | groups,
+        )
+
+    day({1: ["a", "b"], 2: ["c"]}).complete()
+    day({2: ["c"]}, capacities={"a": 0}).complete()
+    attempt = day({3: ["b"], 4: ["d"]}, capacities={}, day=2).bound()
+    write(
+        attempt.bounded_path,
+        table([["a", "b"], ["c"], ["b"], ["e", None], ["f"], ["g"]], [1, 2, 3, 4, 9, 9], month=[1] * 6),
+    )
+    own = [
+        {"type": "expect_column_values_to_be_between", "kwargs": {"column": "record_id", "max_value": top}}
+        for top in (8, 9)
+    ]
+    failed_locally = attempt.check(expectations=own).failed
+    failed = attempt.check(SparkBackend(Cluster()), expectations=own).failed
+    assert failed == {check["name"] for check in attempt.checked["checks"]} - {"not_empty", "own_2"}
+    assert failed == failed_locally
+
+
+def test_an_own_expectation_that_spark_cannot_evaluate_quotes_no_content(spark, tmp_path, capfd, caplog):
+    own = {"type": "expect_column_values_to_be_in_set", "kwargs": {"column": "text", "value_set": [1, 2]}}
+    attempt = Attempt(tmp_path, table([1], text=[MARKER]), capacity=1).bound()
+    assert attempt.check(SparkBackend(Cluster()), expectations=[own]).failed == {"own_1"}
+    assert "could not be evaluated" in attempt.checked["checks"][-1]["description"]
+    assert MARKER not in "".join(capfd.readouterr()) + caplog.text
+
+
+def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spark, tmp_path):
+    def day(record, links):
+        links = pa.table({"record_id": [pair[0] for pair in links], "owner": [pair[1] for pair in links]})
+        return Attempt(tmp_path, pa.table({"record_id": [record]}), links=links, mode="append", capacity=1)
+
+    day(1, [(1, "a")]).complete()
+    on_spark = SparkBackend(Cluster())
+    assert not day(2, [(2, "z")]).bound().check(on_spark).failed
+    claimed = day(2, [(1, "z"), (2, "z")]).bound()
+    assert claimed.check().failed == claimed.check(on_spark).failed == {"within_capacity", "same_owners"}
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "pq"])  # read by Spark itself, and by our reader
+def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_path, capsys, suffix):
+    write(tmp_path / "in" / f"a.{suffix}", table([1], [1], cc=[2]))
+    write(tmp_path / "in" / f"b.{suffix}", table([3], [2], copy=[2]))
+    flags = ["--capacity=1", "--engine=spark", "--owner-column=owners", "--owner-column=cc"]
+    assert main(["bound", str(tmp_path / "in"), "--output", str(tmp_path / "out.parquet"), *flags]) == 2
+    assert f"b.{suffix} has no column 'cc'" in capsys.readouterr().err
+
+
+def test_a_glob_keeps_the_columns_in_folder_names_as_the_local_engine_does(spark, tmp_path):
+    write(tmp_path / "in/label=x/a.parquet", table([1], [1]))
+    pattern, output = str(tmp_path / "in/*/*.parquet"), tmp_path / "out.parquet"
+    assert main(["bound", pattern, "--output", str(output), "--capacity=1", "--engine=spark"]) == 0
+    assert pq.read_table(output).to_pylist() == [{"record_id": 1, "owners": 1, "label": "x"}]
+
+
+def test_json_is_typed_by_the_kept_records_alone_and_a_delta_table_is_read_at_its_snapshot(spark, tmp_path):
+    rows = [
+        {"record_id": 1, "owners": "a", "label": 1, "n": "2", "from": {"id": 1}, "words": {"x.y": 1}},
+        {"record_id": 2, "owners": "out", "label": "n/a", "from": {"secret": 1}, MARKER: 1},
+    ]
+    (source := tmp_path / "in.json").write_text(json.dumps(rows))
+    deltalake.write_deltalake(opt_outs := tmp_path / "delta", pa.table({"user_id": ["out", "a"], "capacity": [0, 0]}))
+    deltalake.DeltaTable(opt_outs).delete("user_id = 'a'")
+    flags = ["--capacity=1", "--engine=spark", f"--capacities={opt_outs}", "--schema=n:int64"]
+    assert main(["bound", str(source), "--output", str(tmp_path / "out.parquet"), *flags]) == 0
+    assert pq.read_table(tmp_path / "out.parquet").to_pylist() == [rows[0] | {"n": 2, "words": '{"x.y": 1}'}]
