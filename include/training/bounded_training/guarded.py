@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from opacus.optimizers import DPOptimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils._pytree import tree_leaves
+from torch.utils.hooks import RemovableHandle
 
 from bounded_training.errors import TrainingError
 from bounded_training.guards import SavedBuffers, refuse_learning_without_noise
@@ -34,7 +35,8 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         self._batch_size: int | None = None  # of the batch that has had no step yet
         self._rows_clipped = 0
         self._is_stepping = self._is_over = False
-        self._unhook = _watch(self, model)
+        self.hooks = _watch(self, model)
+        self._remove_hooks = weakref.finalize(self, _remove_all, self.hooks)
 
     @property
     def is_in_charge(self) -> bool:
@@ -50,7 +52,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             yield batch
         if self._batch_size is None:  # not if the batches were only drawn ahead
             self._is_over = True
-            self._unhook()  # a model with our hooks cannot be pickled
+            self._remove_hooks()
 
     def _is_pending(self, parameter: Any) -> bool:
         return self._is_last_step_skipped or getattr(parameter, "grad_sample", None) is not None
@@ -108,8 +110,13 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             self._is_stepping = False
 
 
-def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> Callable[[], object]:
-    """Add hooks that do nothing once the optimiser is no longer in charge, and return what removes them."""
+def _remove_all(hooks: list[RemovableHandle]) -> None:
+    for hook in hooks:
+        hook.remove()
+
+
+def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[RemovableHandle]:
+    """Add hooks that do nothing once the optimiser is no longer in charge."""
     reference, known, rows = weakref.ref(optimizer), set(map(id, model.parameters())), [1]
 
     def is_on() -> bool:
@@ -151,4 +158,4 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> Callable[[], 
         item for item in model.modules() if isinstance(item, torch.nn.Embedding) and item.weight.requires_grad
     ]
     handles += [item.register_forward_pre_hook(repeat_positions, prepend=True) for item in embeddings]
-    return weakref.finalize(optimizer, lambda: [handle.remove() for handle in handles])
+    return handles

@@ -54,17 +54,17 @@ def make_private(
     :param loss_reduction: `mean` or `sum`, whichever the loss does over a batch
     """
     require_torch()
-    from opacus import GradSampleModule
     from torch.utils.data import default_collate
 
     from bounded_training.guarded import GuardedOptimizer, needs_a_row
     from bounded_training.sampling import poisson_batches
+    from bounded_training.saving import PrivateModel, save_weights_only
 
     plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm)
     _validate(version, model, optimizer, dataset, loss_reduction)
     _try_examples(dataset, collate := collate_fn or default_collate)
     statement = plan.statement(plan.reserve(total_epsilon, once=once))
-    private_model = GradSampleModule(model, loss_reduction=loss_reduction)
+    private_model = PrivateModel(model, loss_reduction=loss_reduction)
     private_optimizer = GuardedOptimizer(
         optimizer,
         model,
@@ -73,6 +73,7 @@ def make_private(
         expected_batch_size=sample_rate * version.records,
         loss_reduction=loss_reduction,
     )
+    save_weights_only(model, [*private_model.autograd_grad_sample_hooks, *private_optimizer.hooks])
     sampled = poisson_batches(dataset, sample_rate, steps, collate, stand_in=needs_a_row(model))
     return PrivateTraining(private_model, private_optimizer, private_optimizer.batches(sampled), statement)
 
