@@ -44,18 +44,32 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         return not self._is_over and hasattr(self._model, "autograd_grad_sample_hooks")
 
     def batches(self, sampled: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+        """Hand out the batches, and note each one's size for the step that follows it."""
         for size, batch in sampled:
             # Gradients that are left over would join those of another sample.
-            if self._batch_size is not None and any(self._is_pending(parameter) for parameter in self.params):
+            if self._batch_size is not None and self._has_unused_gradients():
                 raise TrainingError(ONE_BATCH)
             self._batch_size, self._rows_clipped = size, 0
             yield batch
+            if self._batch_size == 0 and not self._has_unused_gradients():
+                self._step_on_noise_alone()
         if self._batch_size is None:  # not if the batches were only drawn ahead
             self._is_over = True
             self._remove_hooks()
 
-    def _is_pending(self, parameter: Any) -> bool:
-        return self._is_last_step_skipped or getattr(parameter, "grad_sample", None) is not None
+    def _has_unused_gradients(self) -> bool:
+        gradients = tree_leaves([getattr(parameter, "grad_sample", None) for parameter in self.params])
+        return self._is_last_step_skipped or any(
+            gradient is not None and not hasattr(gradient, "_processed") for gradient in gradients
+        )
+
+    def _step_on_noise_alone(self) -> None:
+        """Take the step of an empty batch that the loop has skipped. The accounting assumes noise in every step."""
+        for parameter in self.params:
+            parameter.grad_sample = parameter.new_zeros((self._rows, *parameter.shape))
+            parameter.summed_grad = None
+        self.step()
+        self.zero_grad()
 
     def clip_and_accumulate(self) -> None:
         gradients = self.grad_samples
@@ -142,9 +156,13 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[Removabl
         tensors = [leaf for leaf in tree_leaves([positional, named]) if isinstance(leaf, torch.Tensor) and leaf.ndim]
         rows[0] = len(tensors[0]) if tensors else 1
 
-    def repeat_positions(_: Any, given: tuple[Any, ...]) -> Any:
+    def forget_rows(*_: Any) -> None:
+        rows[0] = 1  # the model's other methods take batches of their own
+
+    def repeat_positions(layer: torch.nn.Module, given: tuple[Any, ...]) -> Any:
         """Models look up one row of positions for the whole batch, which would have one gradient for all records."""
-        if is_on() and given and given[0].ndim == 2 and len(given[0]) == 1:
+        is_learning = is_on() and layer.training and torch.is_grad_enabled()
+        if is_learning and given and given[0].ndim == 2 and len(given[0]) == 1:
             return (given[0].expand(rows[0], -1), *given[1:])
         return None
 
@@ -152,6 +170,7 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[Removabl
     handles: list[Any] = [
         register_optimizer_step_pre_hook(refuse_other_steps),
         model.register_forward_pre_hook(note_rows, with_kwargs=True),
+        model.register_forward_hook(forget_rows, always_call=True),
     ]
     handles += [item.register_post_accumulate_grad_hook(forget_plain_gradient) for item in trained]
     embeddings = [

@@ -11,33 +11,41 @@ from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import pyarrow as pa
 from torch.utils._pytree import tree_map
 from torch.utils.data import Dataset
 
 from bounded_training.randomness import Randomness
 
+Row = dict[str, Any]
 Collate = Callable[[list[Any]], Any]
 
 
 class RecordDataset(Dataset[Any]):
     """Rows wait in a temporary file that has no name, so their size takes no memory, and a kill leaves nothing."""
 
-    def __init__(self, batches: Iterable[pa.RecordBatch], transform: Callable[[dict[str, Any]], Any] | None) -> None:
-        self._file, self._ends, self._transform = tempfile.TemporaryFile(), array("q", [0]), transform  # noqa: SIM115
+    def __init__(self, rows: Iterable[Row], transform: Callable[[Row], Any] | None) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._ends = array("q", [0])
+        self._transform = transform
         weakref.finalize(self, self._file.close)
-        for batch in batches:
-            for row in batch.to_pylist():
-                self._ends.append(self._ends[-1] + self._file.write(pickle.dumps(row)))
+        for row in rows:
+            self._ends.append(self._ends[-1] + self._file.write(pickle.dumps(row)))
         self._file.flush()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send the rows themselves, since a loader's worker that was not forked cannot open a file without a name."""
+        return RecordDataset, ([self._row(index) for index in range(len(self))], self._transform)
 
     def __len__(self) -> int:
         return len(self._ends) - 1
 
     def __getitem__(self, index: int) -> Any:
-        start, end = self._ends[(index := range(len(self))[index])], self._ends[index + 1]
-        row = pickle.loads(os.pread(self._file.fileno(), end - start, start))
+        row = self._row(range(len(self))[index])
         return row if self._transform is None else self._transform(row)
+
+    def _row(self, index: int) -> Any:
+        start, end = self._ends[index : index + 2]
+        return pickle.loads(os.pread(self._file.fileno(), end - start, start))
 
 
 def fetch(dataset: Any, indices: list[int]) -> list[Any]:

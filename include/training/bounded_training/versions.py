@@ -85,7 +85,7 @@ class Version:
         require_torch()
         from bounded_training.sampling import RecordDataset
 
-        return RecordDataset(self._batches(columns), transform)
+        return RecordDataset((row for batch in self._batches(columns) for row in batch.to_pylist()), transform)
 
     def _verify(self, entry: dict[str, Any], copy: IO[bytes] | None = None) -> None:
         file, digest, size = self._root / str(entry["path"]), hashlib.sha256(), 0

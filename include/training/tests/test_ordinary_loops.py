@@ -114,3 +114,23 @@ def test_a_write_that_was_sent_twice_is_recognised_and_the_same_bytes_are_not_tr
     publish(texts(5), day=2)
     with pytest.raises(AlreadyTrainedError, match="same records as version 1"):
         start(dataset, once=True)
+
+
+@pytest.mark.parametrize("clears", ["before", "after"])
+def test_an_empty_batch_that_the_loop_skips_still_gets_its_noise(dataset, publish, clears):
+    publish(2)
+    private = start(dataset, width=5000, sample_rate=0.2, steps=60)
+    weight, sizes, moves = next(private.model.parameters()), [], []
+    private.optimizer.attach_step_hook(lambda _: moves.append(weight.grad.std().item()))
+    for batch in private.batches:
+        sizes.append(len(batch))
+        if not len(batch):
+            continue
+        if clears == "before":
+            private.optimizer.zero_grad()
+        private.model(batch * 0).mean().backward()
+        private.optimizer.step()
+        if clears == "after":
+            private.optimizer.zero_grad()
+    assert 0 < sizes.count(0) < 60
+    assert moves == pytest.approx([private.statement["noise_multiplier"] / 0.4] * 60, rel=0.1)
