@@ -23,7 +23,7 @@ from contribution_bounding.publishing.commit import RaceLostError
 from contribution_bounding.publishing.dataset import Dataset
 from contribution_bounding.tables.storage import locate
 from tests.publishing.test_versions import die_at_storage_call
-from tests.release.surface import HERE
+from tests.release.releases import HERE
 from tests.support.helpers import MARKER, manifests, read_version, table
 from tests.support.pipeline import Attempt
 
@@ -254,7 +254,7 @@ def test_a_kill_at_any_write_opens_nothing_and_the_command_can_be_repeated(run, 
 
 @pytest.mark.parametrize("name", ["replace", "append"])
 def test_a_dataset_of_format_1_moves_on(tmp_path, name):
-    dataset = Path(shutil.copytree(HERE / "datasets" / name, tmp_path / "dataset"))
+    dataset = Path(shutil.copytree(HERE / "d51de4b/datasets" / name, tmp_path / "dataset"))
     before = read_version(dataset, manifests(dataset)[-1]).to_pylist()
     assert command("lookup", dataset, users=["user0"])[0]["records"]
     assert command("withdraw", dataset, users=["user0"])["versions_closed"] == [1, 2]

@@ -1,7 +1,7 @@
-"""Write the expected values and the stored datasets, by running a release.
+"""Record what a release stores, offers and prints, by running it. Whatever was recorded before stays.
 
-git worktree add ../release d51de4b
-PYTHONPATH=../release/plugins .venv/bin/python -m tests.release.record ../release
+git worktree add ../c05e9bb c05e9bb
+PYTHONPATH=../c05e9bb/plugins .venv/bin/python -m tests.release.record ../c05e9bb
 """
 
 import json
@@ -16,54 +16,67 @@ import contribution_bounding
 import tests.conftest  # noqa: F401 (gives Airflow a home of its own)
 from include.local.serverless import prepare_database
 from tests.release import stories, surface
-from tests.release.surface import HERE
-from tests.support.helpers import PROJECT
+from tests.release.releases import HERE, TRAINING_PYTHON, programs_of, run_program
 from tests.support.in_airflow import Airflow
 
 
-def write_json(name, entries):
+def as_json(entries):
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
-    (HERE / f"expected/{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def record_datasets(airflow, folder, release):
+def as_lines(facts):
+    return "".join(f"{fact}\n" for fact in sorted(set(facts)))
+
+
+def record_runs(airflow, folder, checkout):
+    """Store each dataset before its last run, and return what every run published."""
+
     def trainer(line):
-        command = [PROJECT / ".venv-training/bin/python", "-m", "bounded_training", *line.split(), "--json"]
-        environment = os.environ | {"PYTHONPATH": str(release / "include/training")}
+        command = [TRAINING_PYTHON, "-m", "bounded_training", *line.split(), "--json"]
+        environment = os.environ | {"PYTHONPATH": str(checkout / "include/training")}
         return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
     published = {}
-    shutil.rmtree(HERE / "datasets", ignore_errors=True)
     for name, runs in stories.RUNS.items():
         published[name] = [stories.make_run(airflow, folder / name, number) for number in range(1, len(runs))]
         if name == "spent":
             trainer("train spent --output models --epsilon 2 --total-epsilon 2.1 --sample-rate 0.1 --steps 5")
-        shutil.copytree(folder / name, HERE / "datasets" / name)
+        shutil.copytree(folder / name, HERE / checkout.name / "datasets" / name)
         published[name].append(stories.make_run(airflow, folder / name, len(runs)))
-    stories.publish_spellings(airflow, folder / "spelt")
-    shutil.copytree(folder / "spelt", HERE / "datasets/spelt")
     before = trainer("spent spent")["composed_epsilon"]
     after = trainer("train spent --output models --epsilon 0.3 --sample-rate 0.1 --steps 5")["composed_epsilon"]
-    write_json("datasets", published | {"composed_epsilon": [before, after]})
+    return published | {"composed_epsilon": [before, after]}
 
 
-def record(release, folder):
-    assert Path(contribution_bounding.__file__).resolve().is_relative_to(release), "Set PYTHONPATH to the release."
+def record(checkout, folder):
+    assert Path(contribution_bounding.__file__).resolve().is_relative_to(checkout), "Set PYTHONPATH to the release."
     prepare_database()
-    airflow = Airflow()
-    record_datasets(airflow, folder / "datasets", release)
+    airflow, release = Airflow(), checkout.name
+    for name, publish in stories.ODD_DATASETS[release].items():
+        if not (stored := HERE / release / "datasets" / name).exists():
+            publish(airflow, folder / name)
+            shutil.copytree(folder / name, stored)
+
     cases = [(name, order) for name in stories.selection_inputs() for order in stories.ORDERS]
-    write_json("selections", {f"{name}, {order}": stories.select(name, order) for name, order in cases})
-    parts = {
-        "python": surface.python(),
-        "command": surface.command(folder / "command"),
-        "training": surface.training(folder / "training", release),
-        "dags": surface.dags(airflow, release),
-        "results": surface.results(airflow, folder / "results"),
-        "routes": surface.routes(),
+    makers = {
+        "datasets.json": lambda: as_json(record_runs(airflow, folder / "datasets", checkout)),
+        "selections.json": lambda: as_json({", ".join(case): stories.select(*case) for case in cases}),
+        "python.txt": lambda: as_lines(surface.python(release)),
+        "command.txt": lambda: as_lines(surface.command(release, folder / "command")),
+        "training.txt": lambda: as_lines(surface.training(release, folder / "training", checkout)),
+        "dags.txt": lambda: as_lines(surface.dags(release, airflow, checkout)),
+        "results.txt": lambda: as_lines(surface.results(airflow, folder / "results")),
+        "routes.txt": lambda: as_lines(surface.routes()),
     }
-    for name, found in parts.items():
-        (HERE / f"expected/{name}.txt").write_text("".join(f"{fact}\n" for fact in sorted(set(found))))
+    for program in programs_of(release):
+        makers[f"{program.stem}.out"] = lambda program=program: run_program(
+            program, folder / program.stem, airflow, checkout
+        )
+    for name, make in makers.items():
+        if not (file := HERE / release / "expected" / name).exists():
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(make())
 
 
 if __name__ == "__main__":

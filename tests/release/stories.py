@@ -1,7 +1,9 @@
 """Seeded inputs, and the runs that make and continue the stored datasets."""
 
 import random
+import uuid
 from datetime import UTC, datetime
+from functools import partial
 
 import pyarrow as pa
 
@@ -18,6 +20,17 @@ RUNS = {
     ],
     "spent": [{"last": 60}, {"last": 90}],
 }
+# It imports only what every release has.
+GROUP = """
+try:
+    from airflow.sdk import DAG
+except ImportError:
+    from airflow.models.dag import DAG
+from contribution_bounding.operators import contribution_bounding_group
+
+with DAG("{dag_id}", schedule=None):
+    contribution_bounding_group(source="{source}", destination="{dataset}", **{arguments!r})
+"""
 
 
 def owner_numbers(record, users, seed=0):
@@ -31,12 +44,16 @@ def mail(first, last):
     return table(owners, ids, text=[f"word{n % 7}" for n in ids], label=[n % 2 for n in ids])
 
 
-def publish(airflow, dataset, *, mode, day, last, first=0, opt_outs=None):
-    source = write(dataset.with_suffix(".parquet"), mail(first, last))
-    dag = airflow.group(source=source, destination=dataset, capacity=3, mode=mode, capacities=opt_outs, seed=day)
+def run_group(airflow, dataset, records, day=1, **arguments):
+    source = write(dataset.with_suffix(".parquet"), records)
+    dag = airflow.load(GROUP.format(dag_id=uuid.uuid4().hex, source=source, dataset=dataset, arguments=arguments))
     run = airflow.run(dag, logical_date=datetime(2026, 1, day, tzinfo=UTC))
     assert run.state == "success", run.message
     return run
+
+
+def publish(airflow, dataset, *, mode, day, last, first=0, opt_outs=None):
+    return run_group(airflow, dataset, mail(first, last), day, capacity=3, mode=mode, capacities=opt_outs, seed=day)
 
 
 def make_run(airflow, dataset, number):
@@ -55,9 +72,40 @@ SPELT = ["Roy A; Li B.", "Ek D; Roy A.", "[u'Wu C']", "Oz  E"]
 def publish_spellings(airflow, dataset):
     """Ids that the release took for several users, or for one where there is none."""
     records = table(SPELT, cc=["\\N"] * 4)
-    source = write(dataset.with_suffix(".parquet"), records)
-    group = airflow.group(source=source, destination=dataset, capacity=4, mode="append", owner_columns=["owners", "cc"])
-    assert airflow.run(group, logical_date=datetime(2026, 1, 1, tzinfo=UTC)).state == "success"
+    run_group(airflow, dataset, records, capacity=4, mode="append", owner_columns=["owners", "cc"])
+
+
+# Format 1 stored the first two as 32 digits, and the last as text of control characters.
+BINARY_USERS = [uuid.UUID(int=number) for number in (2**127 + 0xABC, 2**127 + 0xDEF, 7)]
+BINARY_OWNERS = [[BINARY_USERS[user].bytes for user in users] for users in ([0], [0, 1], [1, 2], [2])]
+NULL_OWNERS = ["ana", "\\N", "bo; \\N", "cy"]
+
+
+def publish_erasure(airflow, dataset):
+    """Aliases, groups, an opt-out by a run and two by command, a readmission, and a pruned version."""
+    from contribution_bounding.cli import main
+
+    options = {"capacity": 3, "mode": "append", "aliases": {"old-user4": "user4"}}
+    options |= {"group_column": "label", "group_capacity": 2}
+    run_group(airflow, dataset, mail(0, 30), 1, **options)
+    run_group(airflow, dataset, mail(20, 60), 2, capacities={"user1": 0}, **options)
+    for command, users in (("withdraw", "user0\nuser2"), ("readmit", "user2")):
+        dataset.with_suffix(".csv").write_text(f"user_id\n{users}\n")
+        assert main([command, str(dataset), "--users", str(dataset.with_suffix(".csv"))]) == 0
+    assert main(["prune", str(dataset), "--keep", "2", "--yes"]) == 0
+
+
+ODD_DATASETS = {
+    "d51de4b": {
+        "spelt": publish_spellings,
+        **{
+            f"{kind}-{mode}": partial(run_group, records=table(owners), capacity=2, mode=mode, exact_ids=is_exact)
+            for kind, owners, is_exact in (("binary", BINARY_OWNERS, True), ("null", NULL_OWNERS, False))
+            for mode in ("append", "replace")
+        },
+    },
+    "c05e9bb": {"erased": publish_erasure},
+}
 
 
 def selection_inputs():

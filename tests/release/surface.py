@@ -7,13 +7,12 @@ import shutil
 import subprocess
 from contextlib import chdir
 from importlib.metadata import entry_points
-from pathlib import Path
 from unittest import mock
 
 from tests.release import facts, stories
+from tests.release.releases import HERE, TRAINING_PYTHON
 from tests.support.helpers import PROJECT, manifests, write
 
-HERE = Path(__file__).parent
 DAG_IDS = ("bound_contributions", "train_with_dp", "reuse_bounding_operator")
 COMMANDS = {
     "bound": "bound in.parquet --output out.parquet --capacity 2 --order optimal",
@@ -27,36 +26,53 @@ COMMANDS = {
     "bad input": "bound absent.csv --output out.csv --capacity 2",
     "a bad flag": "bound --absent",
 }
+# What each later release added.
+MORE_DAG_IDS = {"c05e9bb": ("withdraw_from_dataset",)}
+MORE_COMMANDS = {
+    "c05e9bb": {
+        "inspect": "inspect in.parquet --show-ids",
+        "lookup": "lookup append --users users.csv",
+        "withdraw": "withdraw append --users users.csv",
+        "readmit": "readmit append --users users.csv",
+        "prune": "prune append --withdrawn --yes",
+    }
+}
 
 
-def python():
+def python(release):
     import contribution_bounding.operators
 
+    if release != "d51de4b":
+        from contribution_bounding import compat
+
+        yield from (f"compat has {name}" for name in compat.__all__ if getattr(compat, name))
     yield from facts.of_module(contribution_bounding)
     yield from facts.of_module(contribution_bounding.operators)
     yield from facts.of_json("bound().summary", contribution_bounding.bound(stories.mail(0, 60), 2).summary)
 
 
-def command(folder):
+def command(release, folder):
     main = entry_points(group="console_scripts")["contribution-bounding"].load()
     write(folder / "in.parquet", stories.mail(0, 60))
     for name in ("append", "altered"):
-        shutil.copytree(HERE / "datasets/append", folder / name)
+        shutil.copytree(HERE / release / "datasets/append", folder / name)
     for file in folder.glob("altered/versions/*/*"):
         file.write_bytes(b"")
+    (folder / "users.csv").write_text("user_id\nuser0\n")
+    lines = COMMANDS | MORE_COMMANDS.get(release, {})
     with chdir(folder):
-        return [*facts.of_command(main), *facts.of_calls("contribution-bounding", main, COMMANDS)]
+        return [*facts.of_command(main), *facts.of_calls("contribution-bounding", main, lines)]
 
 
-def training(folder, checkout=PROJECT):
-    shutil.copytree(HERE / "datasets/spent", folder / "spent")
+def training(release, folder, checkout=PROJECT):
+    shutil.copytree(HERE / release / "datasets/spent", folder / "spent")
     environment = os.environ | {"PYTHONPATH": f"{checkout / 'include/training'}{os.pathsep}{PROJECT}"}
-    program = [PROJECT / ".venv-training/bin/python", "-m", "tests.release.training_surface"]
+    program = [TRAINING_PYTHON, "-m", "tests.release.training_surface"]
     return json.loads(subprocess.check_output(program, cwd=folder, env=environment))
 
 
-def dags(airflow, checkout=PROJECT):
-    for dag_id in DAG_IDS:
+def dags(release, airflow, checkout=PROJECT):
+    for dag_id in DAG_IDS + MORE_DAG_IDS.get(release, ()):
         for settings in ({}, {"BOUNDING_INPUT": "in.parquet"}):
             with (
                 mock.patch.dict(os.environ, settings),

@@ -3,44 +3,51 @@
 import pytest
 
 from tests.release import facts, surface
+from tests.release.releases import HERE, RELEASES
 from tests.support.helpers import need_trainer
 
 
-def lost(name, found):
-    released = set((surface.HERE / f"expected/{name}.txt").read_text().splitlines())
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
+
+
+def lost(release, name, found):
+    released = set((HERE / release / f"expected/{name}.txt").read_text().splitlines())
     assert released
     return sorted(released - set(found))
 
 
-def test_names_arguments_and_defaults():
-    assert lost("python", surface.python()) == []
+def test_names_arguments_and_defaults(release):
+    assert lost(release, "python", surface.python(release)) == []
 
 
-def test_flags_exit_codes_and_json(tmp_path):
-    assert lost("command", surface.command(tmp_path)) == []
+def test_flags_exit_codes_and_json(release, tmp_path):
+    assert lost(release, "command", surface.command(release, tmp_path)) == []
 
 
 @pytest.mark.slow
-def test_the_trainer(tmp_path):
+def test_the_trainer(release, tmp_path):
     need_trainer()
-    assert lost("training", surface.training(tmp_path)) == []
+    assert lost(release, "training", surface.training(release, tmp_path)) == []
 
 
 @pytest.mark.slow
-def test_dag_ids_params_and_settings(airflow):
-    assert lost("dags", surface.dags(airflow)) == []
+def test_dag_ids_params_and_settings(release, airflow):
+    assert lost(release, "dags", surface.dags(release, airflow)) == []
 
 
 @pytest.mark.slow
-def test_what_tasks_return_announce_and_publish(airflow, tmp_path):
+def test_what_tasks_return_announce_and_publish(release, airflow, tmp_path):
     # Undocumented, and null in replace mode until snapshots had opt-outs and a ledger. They are now as in append mode.
     filled = ["bound returns.dataset", *(f"check returns.{key}" for key in ("dataset", "ledger_sha256", "ledger_uri"))]
-    assert lost("results", surface.results(airflow, tmp_path)) == [f"replace: {key} is NoneType" for key in filled]
+    changed = [f"replace: {key} is NoneType" for key in filled] if release == "d51de4b" else []
+    assert lost(release, "results", surface.results(airflow, tmp_path)) == changed
 
 
 @pytest.mark.slow
-def test_the_route(airflow):
-    assert lost("routes", surface.routes()) == []
+def test_the_route(release, airflow):
+    assert lost(release, "routes", surface.routes()) == []
 
 
 @pytest.mark.parametrize(

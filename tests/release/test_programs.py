@@ -1,0 +1,33 @@
+"""Programs that were written against a release print today what they printed on it."""
+
+import subprocess
+
+import pytest
+
+from tests.release.releases import HERE, RELEASES, programs_of, run_program
+from tests.support.helpers import PROJECT, manifests, need_trainer
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("release", "program"),
+    [pytest.param(name, path, id=f"{name}-{path.stem}") for name in RELEASES for path in programs_of(name)],
+)
+def test_a_user_s_program(release, program, airflow, tmp_path):
+    if program.name.startswith("train_"):
+        need_trainer()
+    expected = (HERE / release / f"expected/{program.stem}.out").read_text()
+    assert run_program(program, tmp_path / "work", airflow) == expected
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_copy_of_the_release_s_own_dag(release, airflow, tmp_path, monkeypatch):
+    path = "dags/bound_contributions.py"
+    shown = subprocess.run(["git", "show", f"{release}:{path}"], cwd=PROJECT, capture_output=True, check=False)
+    if shown.returncode:
+        pytest.skip(f"this checkout's history lacks {release}")
+    monkeypatch.setenv("BOUNDING_OUTPUT", str(tmp_path / "dataset"))
+    dag = airflow.load(shown.stdout.decode().replace("__file__", repr(str(PROJECT / path))))
+    assert airflow.run(dag, {"capacity": 3}).state == "success"
+    assert manifests(tmp_path / "dataset")[0]["max_contribution"] == 3
