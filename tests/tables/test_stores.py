@@ -7,7 +7,7 @@ import fsspec
 import pytest
 from botocore.exceptions import ClientError
 
-from contribution_bounding import BoundingError
+from contribution_bounding import BoundingError, bound
 from contribution_bounding.tables.stores import erase
 from tests.support.helpers import table
 from tests.support.pipeline import Attempt
@@ -90,3 +90,16 @@ class TestS3:
         left = call("list_object_versions", **where)
         assert ([item["Key"] for item in left["Versions"]], left.get("DeleteMarkers")) == (["run-2/a"], None)
         assert not call("list_multipart_uploads", **where).get("Uploads")
+
+    def test_one_file_is_read_with_no_right_to_list_its_bucket(self, tmp_path, bucket, monkeypatch):
+        bucket.fs.pipe_file(f"{bucket.path}/in.csv", b"record_id,owners\n1,a\n2,a\n")
+        real = bucket.fs._call_s3
+
+        async def only_get_object(method, *arguments, **given):
+            if method not in ("get_object", "head_object") or given["Key"] != "in.csv":
+                raise PermissionError("Access Denied")  # also for an absent key, as S3 answers such a caller
+            return await real(method, *arguments, **given)
+
+        monkeypatch.setattr(bucket.fs, "_call_s3", only_get_object)
+        bucket.fs.invalidate_cache()
+        assert bound(bucket / "in.csv", 1).summary["records_kept"] == 1

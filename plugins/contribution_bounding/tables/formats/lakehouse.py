@@ -23,6 +23,9 @@ BOOKKEEPING = re.compile(r"/_delta_log/|/\.hoodie/|/metadata/[^/]*\.metadata\.js
 
 
 def is_table(place: Location) -> bool:
+    """Tell whether this is the folder of a Delta or Iceberg table, or an Iceberg metadata file."""
+    if place.fs.isfile(place.path):  # whoever may read one file on S3 need not have the right to look below it
+        return place.name.endswith(ICEBERG_METADATA)
     return (place / DELTA_LOG).exists() or bool(_iceberg_files(place))
 
 
