@@ -9,7 +9,10 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from contribution_bounding.options import Order
 
 
 def generate(path: str, records: int, text_ids: bool, content_bytes: int) -> None:
@@ -99,7 +102,7 @@ def hard(records: int, users: int, capacity: int) -> dict[str, Any]:
 def shares_of_orders(source: str, capacity: int) -> dict[str, Any]:
     from contribution_bounding import bound
 
-    orders = ("fewest_owners", "least_contested")
+    orders: tuple[Order, ...] = ("fewest_owners", "least_contested")
     return {order: bound(source, capacity, order=order).summary["records_kept"] for order in orders}
 
 

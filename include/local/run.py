@@ -58,11 +58,11 @@ def capacity_so_far(variables: dict[str, str]) -> int | None:
         manifests = Dataset(locate(output)).manifests()
     except BoundingError as error:
         raise SystemExit(f"error: {error}") from None
-    return manifests[-1].options.capacity if manifests else None
+    return manifests[-1].options.get("capacity") if manifests else None
 
 
 def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any]) -> tuple[dict[str, Any], Path]:
-    environment = without_other_airflow() | settings() | variables | {"BOUNDING_CALLER": "make"}
+    environment = without_other_airflow() | settings() | variables
     log = HOME / f"{dag_id}.log"
     print(f"Running the DAG {dag_id}. Airflow's log: {log}", flush=True)
     with tempfile.NamedTemporaryFile("r") as answer, log.open("w") as output:
@@ -74,6 +74,8 @@ def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any])
 def explain_failure(outcome: dict[str, Any], log: Path) -> int:
     messages = [report["message"] for report in outcome.get("reports", []) if report["message"]]
     problem = outcome.get("problem") or " ".join(messages) or f"the run failed. See {log}"
+    # An option is advised as "owner_columns (--owner-column)", which the user of make knows as OWNER_COLUMNS.
+    problem = re.sub(r"(\w+) \(--[\w-]+\)", lambda match: match[1].upper(), problem)
     print(f"error: {problem}", file=sys.stderr)
     return 2
 

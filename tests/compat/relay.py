@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 from contribution_bounding.pipeline.verify import VerifyRequest, verify
-from tests.release.stories import ORDERS, mail
-from tests.support.helpers import read_version
+from tests.release.stories import mail
+from tests.support.helpers import ORDERS, read_version
 from tests.support.pipeline import Attempt
 
 if __name__ == "__main__":

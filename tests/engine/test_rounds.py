@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from contribution_bounding import bound
 from contribution_bounding.engine.hashing import hash_texts
 from contribution_bounding.engine.orders import by_hash
-from contribution_bounding.options import ORDERS
 from tests.engine.oracles import algorithm_1, problems, sequential_greedy, shared_key, spark_hash
-from tests.support.helpers import contributions, kept_ids, table
+from tests.support.helpers import ORDERS, contributions, kept_ids, table
 
 SEEDS = st.integers(-(2**63), 2**63 - 1)
 

@@ -18,8 +18,7 @@ from scipy import optimize
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
 from contribution_bounding.errors import NothingToPublish
-from contribution_bounding.options import ORDERS
-from tests.support.helpers import MARKER, contributions, kept_ids, manifests, read_version, table, write
+from tests.support.helpers import MARKER, ORDERS, contributions, kept_ids, manifests, read_version, table, write
 from tests.support.pipeline import Attempt
 
 ONE_A_MONTH = {"group_column": "month", "group_capacity": 1}

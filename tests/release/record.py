@@ -17,6 +17,7 @@ import tests.conftest  # noqa: F401 (gives Airflow a home of its own)
 from include.local.serverless import prepare_database
 from tests.release import stories, surface
 from tests.release.releases import HERE, TRAINING_PYTHON, programs_of, run_program
+from tests.support.helpers import ORDERS
 from tests.support.in_airflow import Airflow
 
 
@@ -58,7 +59,7 @@ def record(checkout, folder):
             publish(airflow, folder / name)
             shutil.copytree(folder / name, stored)
 
-    cases = [(name, order) for name in stories.selection_inputs() for order in stories.ORDERS]
+    cases = [(name, order) for name in stories.selection_inputs() for order in ORDERS]
     makers = {
         "datasets.json": lambda: as_json(record_runs(airflow, folder / "datasets", checkout)),
         "selections.json": lambda: as_json({", ".join(case): stories.select(*case) for case in cases}),

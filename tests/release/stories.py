@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from tests.support.helpers import manifests, read_version, table, write
 
-ORDERS = ("random", "weight", "preference", "fewest_owners", "least_contested", "optimal")
 # The last run of each is not stored: the tests make it.
 RUNS = {
     "replace": [{"last": 40}, {"last": 60}, {"last": 90}],

@@ -11,10 +11,10 @@ from contribution_bounding.cli import main
 from contribution_bounding.tables.storage import locate
 from tests.release import facts, stories
 from tests.release.releases import HERE, RELEASES
-from tests.support.helpers import need_trainer, read_version, table
+from tests.support.helpers import ORDERS, need_trainer, read_version, table
 from tests.support.pipeline import Attempt
 
-SELECTIONS = [f"{name}, {order}" for name in stories.selection_inputs() for order in stories.ORDERS]
+SELECTIONS = [f"{name}, {order}" for name in stories.selection_inputs() for order in ORDERS]
 OPEN = """
 import sys, bounded_training
 print(sorted(bounded_training.open_version(sys.argv[1]).to_arrow()["record_id"].to_pylist()))

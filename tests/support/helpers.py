@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+ORDERS = ("random", "weight", "preference", "fewest_owners", "least_contested", "optimal")
 PROJECT = Path(__file__).resolve().parents[2]
 SHARED = PROJECT.parent / "shared" / "data"
 MARKER = "marker-4711@secret.example"

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from contribution_bounding import wording
-from contribution_bounding.backends import backend_on
+from contribution_bounding.backends import Cluster, backend_on
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import OPTION_NAMES, Options, whole_number
+from contribution_bounding.options import PARSED_NAMES, Options
+from contribution_bounding.options.parsing import parse_whole_number
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.results.encoding import Json, to_json
-from contribution_bounding.spark.session import Cluster
 from contribution_bounding.tables.storage import Location, locate, standard_input
 
 
@@ -70,12 +70,13 @@ def check(given: Namespace) -> Outcome:
 
 
 def sweep(given: Namespace) -> Outcome:
-    from contribution_bounding.ownership.opening import Inputs, as_source, reading_of, with_aliases
+    from contribution_bounding.ownership.opening import Inputs, as_source, with_aliases
     from contribution_bounding.pipeline.sweep import sweep
+    from contribution_bounding.tables.reading import Reading
 
-    capacities = sorted({whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
+    capacities = sorted({parse_whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
     options = with_aliases(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
-    records = as_source("records", given.input, reading_of(options, given.by))
+    records = as_source("records", given.input, Reading.of_records(options, given.by))
     inputs = Inputs.open(records, _place(given.ownership), _place(given.capacities), options)
     found = sweep(inputs, options, capacities, given.by)
     rows = [{"capacity": capacity, **to_json(summary)} for capacity, summary in found.capacities.items()]
@@ -134,7 +135,7 @@ def prune(given: Namespace) -> Outcome:
     from contribution_bounding.publishing.dataset import Dataset
     from contribution_bounding.publishing.pruning import prune
 
-    keep = None if given.keep is None else whole_number("--keep", given.keep, 1)
+    keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
     done = prune(Dataset(locate(given.input)), withdrawn=given.withdrawn, keep=keep, delete=given.yes)
     return Outcome(to_json(done), wording.pruning_lines(done))
 
@@ -177,5 +178,5 @@ def _write_report(place: Location | None, findings: Findings, given: Namespace) 
 
 
 def _options_in(given: Namespace) -> dict[str, object]:
-    options = {name: value for name in OPTION_NAMES if (value := getattr(given, name, None)) is not None}
+    options = {name: value for name in PARSED_NAMES if (value := getattr(given, name, None)) is not None}
     return options | ({"aliases": _place(options["aliases"])} if "aliases" in options else {})

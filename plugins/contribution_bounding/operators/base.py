@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 from msgspec.structs import replace
 
@@ -15,7 +15,8 @@ from contribution_bounding.operators.failures import outcome_of
 from contribution_bounding.operators.membership import Membership
 from contribution_bounding.operators.paths import locate_argument, uri_in
 from contribution_bounding.operators.written import as_written
-from contribution_bounding.options import ENGINES, choice, is_unset
+from contribution_bounding.options import Engine
+from contribution_bounding.options.parsing import is_unset, parse_choice
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.results.encoding import Json, to_json
 from contribution_bounding.results.reports import REPORT_KEY, Report
@@ -160,7 +161,7 @@ class Step(BaseOperator):
         before = self.before or Handoff(uri="")
         engine = (before.engine or "local") if is_unset(self.engine) else self.engine
         conn_id = before.spark_conn_id if is_unset(self.spark_conn_id) else self.spark_conn_id
-        return choice("engine", engine, ENGINES), conn_id
+        return parse_choice("engine", engine, get_args(Engine)), conn_id
 
     def _with_engine(self, result: Handoff) -> Handoff:
         engine, conn_id = self._engine_choice()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 from msgspec.structs import replace
 
@@ -11,8 +11,8 @@ from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.capped import CappedStep
-from contribution_bounding.options import MODES, choice, is_unset, share
-from contribution_bounding.results.settings import RecordedOptions
+from contribution_bounding.options import TABLE_NAMES, Mode
+from contribution_bounding.options.parsing import is_unset, parse_choice, parse_share
 from contribution_bounding.results.steps import Bounded, Extracted
 
 
@@ -98,7 +98,7 @@ class ContributionBoundingOperator(CappedStep):
     def run(self, context: Context) -> Bounded:
         from contribution_bounding.pipeline.bound import BoundRequest, bound
 
-        before, appends = self.before, choice("mode", self.mode, MODES) == "append"
+        before, appends = self.before, parse_choice("mode", self.mode, get_args(Mode)) == "append"
         most = self.max_share_withdrawn
         if appends and is_unset(self.dataset):
             raise BoundingError("mode 'append' needs dataset: the destination that versions are published to.")
@@ -106,13 +106,13 @@ class ContributionBoundingOperator(CappedStep):
         alias = f"the extract of {before.origin}" if self.pipeline and isinstance(before, Extracted) else None
         request = BoundRequest(
             records=self.source_place().called(alias),
-            options=self.options(before.options.columns_only() if before else RecordedOptions()),
+            options=self.options({name: before.options.get(name) for name in TABLE_NAMES} if before else {}),
             destination=self.file_to_write(context, self.destination, "bounded.parquet"),
             capacities=self.user_table("capacities"),
             ownership=self.ownership_place(),
             target=self.target(context, self.dataset, self.mode),
             before=before,
-            max_share_withdrawn=None if is_unset(most) else share("max_share_withdrawn", most),
+            max_share_withdrawn=None if is_unset(most) else parse_share("max_share_withdrawn", most),
         )
         result = bound(request, self.backend())
         for line in wording.summary_lines(result.summary):

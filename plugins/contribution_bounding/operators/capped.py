@@ -10,8 +10,8 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
 from contribution_bounding.operators.context import times_of
 from contribution_bounding.operators.written import as_written
-from contribution_bounding.options import OPTION_NAMES, Options, is_unset
-from contribution_bounding.results.settings import RecordedOptions
+from contribution_bounding.options import PARSED_NAMES, Options, RecordedOptions
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Bounded, Handoff
 from contribution_bounding.tables.storage import Location
 
@@ -96,8 +96,8 @@ class CappedStep(Step):
         self.group_capacity = group_capacity
 
     def options(self, inherited: RecordedOptions) -> Options:
-        own = {name: value for name in OPTION_NAMES if not is_unset(value := getattr(self, name, None))}
-        return inherited.overridden(**own | {"aliases": self.user_table("aliases")})
+        own = {name: value for name in PARSED_NAMES if not is_unset(value := getattr(self, name, None))}
+        return Options.inherit(inherited, **own | {"aliases": self.user_table("aliases")})
 
     def ownership_place(self) -> Location | None:
         self._refuse_vanished("ownership")

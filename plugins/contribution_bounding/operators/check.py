@@ -8,7 +8,7 @@ from typing import Any
 from contribution_bounding.compat import Context
 from contribution_bounding.operators.capped import CappedStep
 from contribution_bounding.operators.paths import is_path
-from contribution_bounding.options import is_unset, share
+from contribution_bounding.options.parsing import is_unset, parse_share
 from contribution_bounding.results.steps import Checked
 
 
@@ -53,7 +53,7 @@ class CheckContributionBoundsOperator(CappedStep):
     def run(self, context: Context) -> Checked:
         from contribution_bounding.pipeline.check import check
 
-        minimum = None if is_unset(self.min_share_kept) else share("min_share_kept", self.min_share_kept)
+        minimum = None if is_unset(self.min_share_kept) else parse_share("min_share_kept", self.min_share_kept)
         is_file = is_path(self.expectations)
         request = self.check_request(
             context,

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 from urllib.parse import quote
 
+from contribution_bounding.backends import Cluster
 from contribution_bounding.compat import AirflowNotFoundException, BaseHook, attach
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.spark.session import Cluster
 from contribution_bounding.tables.storage import Location, account_in, locate, split_uri
 
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 from contribution_bounding.compat import Context
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
 from contribution_bounding.operators.context import refuse_unknown_conf, times_of
-from contribution_bounding.options import MODES, Options, choice, is_unset
-from contribution_bounding.results.settings import COLUMN_OPTIONS
+from contribution_bounding.options import TABLE_NAMES, Mode, Options
+from contribution_bounding.options.parsing import is_unset, parse_choice
 from contribution_bounding.results.steps import Extracted
 
 
@@ -88,8 +88,10 @@ class ExtractRecordsOperator(Step):
 
         self._validate(context)
         request = ExtractRequest(
-            options=Options.parse(capacity=0, **{name: getattr(self, name) for name in COLUMN_OPTIONS}),
-            window=times_of(context).window(choice("mode", self.mode, MODES), self.window_start, self.window_end),
+            options=Options.parse(capacity=0, **{name: getattr(self, name) for name in TABLE_NAMES}),
+            window=times_of(context).window(
+                parse_choice("mode", self.mode, get_args(Mode)), self.window_start, self.window_end
+            ),
             destination=self.file_to_write(context, self.destination, "records.parquet"),
             source=self.query("sql", self.sql, self.conn_id, self.parameters) or self.source_place(),
             time_column=None if is_unset(self.time_column) else self.time_column,

@@ -10,7 +10,7 @@ from openlineage.client.facet_v2 import dataset_version_dataset
 
 from contribution_bounding.operators.connections import find_connection
 from contribution_bounding.operators.paths import is_path, uri_of
-from contribution_bounding.options import is_unset
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Bounded, Extracted, Handoff, Published
 from contribution_bounding.tables.storage import locate, split_uri
 

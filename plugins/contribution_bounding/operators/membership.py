@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from contribution_bounding.compat import Context
 from contribution_bounding.operators.context import has_finished, returned_by, run_of
 from contribution_bounding.operators.paths import locate_argument
 from contribution_bounding.operators.written import as_written
-from contribution_bounding.options import MODES, is_unset
+from contribution_bounding.options import Mode
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.staging import Staging
 from contribution_bounding.results.steps import Handoff
 from contribution_bounding.tables.storage import Location
@@ -45,7 +46,7 @@ class Membership:
         return Chain(
             staging=staging_of(self.task, self.context),
             dataset=self._dataset,
-            mode=mode if mode in MODES else None,
+            mode=mode if mode in get_args(Mode) else None,
             locate=self.task.locate,
             teardown_has_run=lambda: has_finished(self.context, self._setting("teardown")),
             disk_mark=returned_by(self.context, self._setting("first")),

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 from contribution_bounding.compat import ObjectStoragePath
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.connections import locate_with_connection
-from contribution_bounding.options import is_unset
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.tables.storage import Location
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 from contribution_bounding.compat import Context
 from contribution_bounding.operators.assets import Announcing
 from contribution_bounding.operators.capped import CappedStep
 from contribution_bounding.operators.context import run_of, times_of
-from contribution_bounding.options import MODES, choice, is_unset, whole_number
+from contribution_bounding.options import Mode
+from contribution_bounding.options.parsing import is_unset, parse_choice, parse_whole_number
 from contribution_bounding.results.steps import Checked, Handoff, Published
 
 
@@ -60,10 +61,10 @@ class PublishDatasetOperator(Announcing, CappedStep):
             run=run,
             times=times_of(context),
             locate=self.locate,
-            mode=None if is_unset(self.mode) else choice("mode", self.mode, MODES),
+            mode=None if is_unset(self.mode) else parse_choice("mode", self.mode, get_args(Mode)),
             keep_versions=None
             if is_unset(self.keep_versions)
-            else whole_number("keep_versions", self.keep_versions, 1),
+            else parse_whole_number("keep_versions", self.keep_versions, 1),
             own_check=self.check_request(context) if has_own_limits or not isinstance(self.before, Checked) else None,
         )
         return publish(request, self.backend())

@@ -14,7 +14,7 @@ from contribution_bounding.errors import BoundingError, NothingToPublish, Transi
 from contribution_bounding.operators.connections import environment_for
 from contribution_bounding.operators.context import refuse_unknown_conf
 from contribution_bounding.operators.failures import outcome_of
-from contribution_bounding.options import is_unset
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.encoding import Json, from_json, to_json
 from contribution_bounding.results.reports import REPORT_KEY, Report, Training
 from contribution_bounding.ui.links import ReportLink

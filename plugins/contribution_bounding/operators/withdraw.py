@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.operators.assets import Announcing
-from contribution_bounding.options import is_unset
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Published
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.options import INT64_MAX
+from contribution_bounding.options.parsing import INT64_MAX
 from contribution_bounding.ownership.aliases import Aliases, read_user_column
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.places import refuse_first

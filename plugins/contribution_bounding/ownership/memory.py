@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import spelt
 from contribution_bounding.tables.source import Source
 
 # A little below the peaks of `make bench` for the leanest order, so that no job which fits is refused.
@@ -18,6 +17,6 @@ def require_memory(source: Source, memory: float, rows_read: int = 0, entries: i
     if needed > memory:
         raise BoundingError(
             f"{source.name}: its {rows:,} rows need at least {needed / 1e9:.2f} GB of memory, and this process may "
-            f"use {memory / 1e9:.2f} GB. Give it more, or set {spelt('engine', '--engine')} to spark, which spills "
+            f"use {memory / 1e9:.2f} GB. Give it more, or set engine (--engine) to spark, which spills "
             "to disk. BOUNDING_MEMORY_GB overrides the limit."
         )

@@ -73,14 +73,8 @@ def as_list(role: str, value: Any, columns: Sequence[str], options: Options) -> 
     return as_source(role, value, Reading(tuple(columns), options.encoding, is_list=True))
 
 
-def reading_of(options: Options, *expected: str | None) -> Reading:
-    """For the records."""
-    also = tuple(filter(None, [options.weight_column, options.group_column]))
-    return Reading((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
-
-
 def open_records(records: Any, options: Options) -> Source:
-    return as_source("records", records, reading_of(options))
+    return as_source("records", records, Reading.of_records(options))
 
 
 def links_reading(options: Options) -> Reading:

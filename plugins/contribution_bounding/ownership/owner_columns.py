@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options, spelt
+from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options, name_and_flag
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import SQL_NULL
 from contribution_bounding.ownership.owner_text import match_cells, split_cells
@@ -37,9 +37,7 @@ def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPat
         # "cc" in some JSON rows and "CC" in others are two columns, and both hold owners.
         matches = _match(source.schema.names, name)
         if not matches:
-            source.require(
-                name, SEVERAL_ADVICE if "," in name else ADVICE.format(spelt("owner_columns", "--owner-column"))
-            )
+            source.require(name, SEVERAL_ADVICE if "," in name else ADVICE.format(name_and_flag("owner_columns")))
         paths.extend(OwnerPath(column, inner) for column, inner in matches)
     return list(dict.fromkeys(paths))
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import spelt
+from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.matching import SCIENTIFIC
 from contribution_bounding.tables.places import Place
 
@@ -122,7 +122,7 @@ def _piece(piece: str, separators: Separators) -> list[str]:
     if re.fullmatch(r'\s*"[^"]*"\s*', piece):
         return [piece.strip()[1:-1]]
     if not separators and re.search(r"[,|\t\n]", piece.strip()) and not re.match(SCIENTIFIC, piece):
-        raise BoundingError(AMBIGUOUS.format(spelt("owner_separator", "--owner-separator")))
+        raise BoundingError(AMBIGUOUS.format(name_and_flag("owner_separator")))
     return [piece.strip()]
 
 

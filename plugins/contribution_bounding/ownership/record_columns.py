@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
-from contribution_bounding.options import DEFAULT_ID_COLUMN, spelt
+from contribution_bounding.options import DEFAULT_ID_COLUMN, name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT
 from contribution_bounding.ownership.memory import require_memory
@@ -39,7 +39,7 @@ def find_id_column(source: Source, name: str, *, needed_for: str | None = None) 
 
 
 def id_advice() -> str:
-    return f"Name them with {spelt('id_column', '--id-column')}."
+    return f"Name them with {name_and_flag('id_column')}."
 
 
 def warn_of_positions(source: Source) -> None:

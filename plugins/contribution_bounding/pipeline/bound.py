@@ -15,7 +15,6 @@ from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target
 from contribution_bounding.publishing.ledger import History
 from contribution_bounding.publishing.opt_outs import remember
-from contribution_bounding.results.settings import RecordedOptions
 from contribution_bounding.results.steps import Bounded, Extracted, Handoff
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.storage import Location
@@ -67,7 +66,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         return Bounded(
             uri=str(destination),
             summary=summary,
-            options=RecordedOptions.of(options),
+            options=options.record(),
             capacities_sha256=work.capacities_digest(given),
             extract_uri=str(records),
             snapshot=origin.snapshot or (before.snapshot if before else None),

@@ -6,7 +6,7 @@ import errno
 import hashlib
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from contribution_bounding import wording
 from contribution_bounding.checks.sizes import lower_limits, on_suspects
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import seldom_collecting
-from contribution_bounding.options import Options
+from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.capacities import NO_ROWS
 from contribution_bounding.ownership.capacities import digest_of as digest_of_rows
 from contribution_bounding.ownership.opening import with_aliases
@@ -25,7 +25,6 @@ from contribution_bounding.publishing.holdings import aliases_table
 from contribution_bounding.publishing.ledger import History
 from contribution_bounding.publishing.opt_outs import write_ids
 from contribution_bounding.results.encoding import fields_of
-from contribution_bounding.results.settings import RecordedOptions
 from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Handoff, Published
 from contribution_bounding.results.summary import Counted, Summary
 from contribution_bounding.tables.files import list_files
@@ -54,9 +53,9 @@ class CheckRequest:
     def __post_init__(self) -> None:
         if self.before.capacities_sha256 and self.capacities is None:
             raise BoundingError("These records were bounded with per-user capacities. Give them to this task too.")
-        if self.before.options.missing_values_sha256 and not self.options.missing_values:
+        if self.before.options.get("missing_values_sha256") and not self.options.missing_values:
             raise BoundingError("These records were bounded with missing_values. Give them to this task too.")
-        if self.before.options.aliases_sha256 and self.options.aliases is None:
+        if self.before.options.get("aliases_sha256") and self.options.aliases is None:
             raise BoundingError("These records were bounded with aliases. Give them to this task too.")
         if self.min_share_kept is not None and self.extract is None:
             raise BoundingError("min_share_kept needs extract: the records before bounding.")
@@ -86,10 +85,10 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         return combined_digest(work.fingerprints(list_files(place)))
 
     before, summary, options = request.before, request.summary, with_aliases(request.options)
-    recorded = RecordedOptions.of(options)
+    recorded = options.record() if summary else options.record(only=NAMES_BESIDE_ORDER)
     options = options.without_order()  # a recount reads no rank or weight
     digest, history = digest_of(request.bounded), _history(request)
-    as_written = replace(options, records_path=None) if summary else options  # bounding writes no envelope
+    as_written = options.for_own_output() if summary else options
     given = inputs = work.open(request.bounded, request.ownership, request.capacities, as_written)
     if request.target is not None and not request.is_withdrawal:
         inputs, _ = request.target.honoured(work, given, options)
@@ -122,7 +121,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         **fields_of(figures, Checked),
         uri=str(request.bounded),
         summary=summary or Counted(figures.records, figures.users, figures.max_contribution),
-        options=recorded if summary else recorded.without_selection(),
+        options=recorded,
         capacities_sha256=capacities_sha256,
         link_table=request.ownership is not None,
         ownership_uri=str(request.ownership) if isinstance(request.ownership, Location) else None,

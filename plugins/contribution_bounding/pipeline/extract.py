@@ -8,11 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from contribution_bounding.options import Options
+from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.pipeline.backend import Backend, Copied, Origin
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.windows import span_of
-from contribution_bounding.results.settings import RecordedOptions
 from contribution_bounding.results.steps import Extracted, RecordCount
 from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.reading import Reading
@@ -64,7 +63,7 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
         window=span_of(window),
         origin="the query" if isinstance(source, Query) else source.display_name,
         from_sql=isinstance(source, Query),
-        options=RecordedOptions.of(request.options).columns_only(),
+        options=request.options.record(only=TABLE_NAMES),
     )
 
 

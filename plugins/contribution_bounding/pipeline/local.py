@@ -57,8 +57,7 @@ class LocalWorkspace:
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
-        expected = (*options.columns, *filter(None, [time_column]))
-        records = open_files(source, Reading(expected, options.encoding, options.records_path))
+        records = open_files(source, Reading.of_records(options, time_column))
         if time_column is None and _is_plain_parquet(source, records) and destination.name.endswith(".parquet"):
             _copy(source, destination)
             return Copied(parquet_part(destination, records.name).row_count, _origin(records))

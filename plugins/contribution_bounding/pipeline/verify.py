@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 from contribution_bounding.checks.recount import recount
 from contribution_bounding.checks.sizes import on_suspects
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
 from contribution_bounding.ownership.opening import Inputs, with_aliases
 from contribution_bounding.publishing.dataset import Dataset, latest
 from contribution_bounding.publishing.holdings import stored_options
 from contribution_bounding.publishing.ledger import History
 from contribution_bounding.publishing.manifest import MANIFEST_NAME, AlteredError, Manifest
 from contribution_bounding.results.checks import Check, Figures
-from contribution_bounding.results.settings import RecordedOptions
 from contribution_bounding.results.steps import Published
 from contribution_bounding.tables.storage import Location
 
@@ -48,7 +47,7 @@ def verify(request: VerifyRequest) -> Verified:
         raise BoundingError(f"{request.place} is not a published dataset, so it has no versions.")
     options = with_aliases(Options.parse(**request.given))
     figures, checks = _judged(Inputs.open(request.place, request.ownership, request.capacities, options), options, None)
-    return Verified(tuple(checks), figures, RecordedOptions.of(options).without_selection())
+    return Verified(tuple(checks), figures, options.record(only=NAMES_BESIDE_ORDER))
 
 
 def _judged(inputs: Inputs, options: Options, history: History | None) -> tuple[Figures, list[Check]]:
@@ -105,8 +104,8 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
 
 
 def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:
-    options = with_aliases(replace(stored_options(dataset, manifest, **request.given), records_path=None))
-    if manifest.records_missing_owner and manifest.options.missing_values_sha256 and not options.missing_values:
+    options = with_aliases(stored_options(dataset, manifest, **request.given))
+    if manifest.records_missing_owner and manifest.options.get("missing_values_sha256") and not options.missing_values:
         raise BoundingError("This version keeps records with placeholder owners. List those with --missing-value.")
     if manifest.capacities_sha256 and request.capacities is None and "capacity" not in request.given:
         # A manifest holds only the digest of per-user capacities; what it vouches for is its largest count.

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from contribution_bounding.engine.compiled import cache_folders
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import ORDERS, Options
+from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
@@ -24,7 +24,9 @@ def warm_up() -> str:
     pairs += [[n, n + 1] for n in range(20, 60)]
     numbers, users = np.arange(len(pairs)), pa.array(np.ravel(pairs))
     records = pa.table({"record_id": numbers, "weight": 1 + numbers % 2, "group": numbers % 2})
-    ways = [{"order": order, "weight_column": "weight" if order == "weight" else None} for order in ORDERS]
+    ways = [
+        {"order": order, "weight_column": "weight" if order == "weight" else None} for order in OPTIONS["order"].choices
+    ]
     ways += [{"order": "optimal", "weight_column": "weight"}]
     for owners in (users, users.cast(pa.string())):
         links = pa.table({"record_id": numbers.repeat(2), "owner": owners, "rank": np.arange(len(users)) % 3})

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from datetime import datetime
 
-from contribution_bounding.options import is_unset
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.settings import Span
 from contribution_bounding.times import Window, parse_time
 

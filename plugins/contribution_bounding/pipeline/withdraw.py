@@ -106,13 +106,13 @@ def reopen(dataset: Dataset, hints: Hints = NO_HINTS) -> Manifest | None:
 def _publish_without(state: OptOuts, newest: Manifest, hints: Hints, work: Location) -> Manifest:
     dataset, backend, data_time = state.dataset, LocalBackend(), datetime.fromisoformat(newest.data_time)
     options = holdings.stored_options(dataset, newest, missing_values=hints.missing_values)
-    if options.missing_values_sha256 != newest.options.missing_values_sha256 and newest.records_missing_owner:
+    if options.missing_values_sha256 != newest.options.get("missing_values_sha256") and newest.records_missing_owner:
         raise BoundingError(
             "The latest version keeps records with placeholder owners. List those with --missing-value."
         )
     # Taking records out breaks no cap, so each user is held to the most that anybody was allowed.
     most = max(options.capacity, newest.max_contribution) if newest.capacities_sha256 else options.capacity
-    options = dataclasses.replace(options, capacity=most, records_path=None, on_suspect_ids="warn")
+    options = dataclasses.replace(options, capacity=most, on_suspect_ids="warn")
     users = current_keys(as_array(state.users), options).drop_null().unique()
     zeros = Capacities(users, np.zeros(len(users), np.int64))
 

@@ -61,12 +61,12 @@ def _narrowings(before: Manifest | None, now: Manifest) -> list[str]:
     """What a snapshot no longer protects. An append dataset refuses all this."""
     if before is None:
         return []
-    kept = set(map(fold, now.options.owner_columns or ()))
-    gone = [name for name in before.options.owner_columns or () if fold(name) not in kept]
+    kept = set(map(fold, now.options.get("owner_columns") or ()))
+    gone = [name for name in before.options.get("owner_columns") or () if fold(name) not in kept]
     losses = {
         f"the owners in {', '.join(gone)}: those people now have no cap and no privacy guarantee": bool(gone),
-        "aliases: one person may now have several caps": before.options.aliases_sha256
-        and not now.options.aliases_sha256,
+        "aliases: one person may now have several caps": before.options.get("aliases_sha256")
+        and not now.options.get("aliases_sha256"),
         "per-user capacities: opt-outs go on, but other limits do not": (
             before.capacities_sha256 and before.has_own_limits and not now.capacities_sha256
         ),

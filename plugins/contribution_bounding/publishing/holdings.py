@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.options import Options
+from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.matching import MATCHING_VERSION, user_keys
@@ -51,13 +51,13 @@ def stored_table(dataset: Dataset, entries: Sequence[StoredFile]) -> Source:
 
 def stored_options(dataset: Dataset, manifest: Manifest, **given: object) -> Options:
     """How a version's owners were read."""
-    options = manifest.options.without_selection().overridden(**given)
+    options = Options.inherit(manifest.options, NAMES_BESIDE_ORDER, **given).for_own_output()
     if manifest.records_missing_owner:
         options = replace(options, on_missing_owner="keep")
     if not manifest.aliases:
         return options
     aliases, placeholders = split_aliases(stored_table(dataset, manifest.aliases), options.exact_ids)
-    known = options.aliases or (aliases if manifest.options.aliases_sha256 else None)
+    known = options.aliases or (aliases if manifest.options.get("aliases_sha256") else None)
     return replace(options, aliases=known, missing_values=options.missing_values or placeholders)
 
 
@@ -111,7 +111,9 @@ def find(dataset: Dataset, manifests: Sequence[Manifest], wanted: Wanted) -> Hol
         batches = ledger_batches(dataset, manifest)
         found.unknown += [manifest.version] * (batches is None)
         is_current = manifest.matching_version == MATCHING_VERSION or not manifest.ledger
-        for record, users, is_withdrawn in matches(batches or (), wanted, bool(manifest.options.exact_ids), is_current):
+        for record, users, is_withdrawn in matches(
+            batches or (), wanted, bool(manifest.options.get("exact_ids")), is_current
+        ):
             if is_withdrawn:
                 active.discard(record)
                 continue

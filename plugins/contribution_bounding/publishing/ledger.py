@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.record_columns import positions_in
 from contribution_bounding.ownership.released import Released
@@ -28,14 +28,6 @@ LEDGER_SCHEMA = pa.schema(
         "withdrawn": pa.bool_(),
         "group": pa.large_string(),  # null without a group column; format 1 lacks it
     }
-)
-MATCHING_OPTIONS = (
-    "id_column",
-    "owner_columns",
-    "owner_separator",
-    "owner_pattern",
-    "exact_ids",
-    "missing_values_sha256",
 )
 
 
@@ -72,19 +64,21 @@ class History:
         """Under other rules one person could become a new user, with a fresh capacity."""
         if self.head is None:
             return
+        identifying = [name for name, option in OPTIONS.items() if option.identifies_users]
         changed = [
-            name.removesuffix("_sha256")
-            for name in MATCHING_OPTIONS
-            if _unordered(getattr(options, name)) != _unordered(getattr(self.head.options, name))
+            key.removesuffix("_sha256")
+            for key, value in options.record().items()
+            if key.removesuffix("_sha256") in identifying
+            and _unordered(value) != _unordered(self.head.options.get(key))
         ]
-        if self.head.options.aliases_sha256 and options.aliases is None:
+        if self.head.options.get("aliases_sha256") and options.aliases is None:
             raise BoundingError(
                 f"{self.dataset.root} was last published with aliases, and this run has none, which would give "
                 "one person several caps. Give them again; to drop them all, give an empty table."
             )
         if has_link_table != self.has_link_table:
             changed.append("ownership")
-        if fold(options.group_column or "") != fold(self.head.options.group_column or ""):
+        if fold(options.group_column or "") != fold(self.head.options.get("group_column") or ""):
             raise BoundingError(
                 f"{self.dataset.root} was published with another group_column, or with none. What each user has "
                 "spent in the new groups is unknown: restore it, or publish to a new destination."
@@ -139,4 +133,4 @@ def as_released(rows: pa.Table, versions: np.ndarray, options: Options) -> Relea
 
 
 def _unordered(value: object) -> object:
-    return sorted(value) if isinstance(value, tuple) else value
+    return sorted(value) if isinstance(value, list) else value

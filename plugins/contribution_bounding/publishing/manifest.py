@@ -9,9 +9,10 @@ from typing import Annotated
 from msgspec import Meta, Struct, ValidationError
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import RecordedOptions
 from contribution_bounding.results.checks import Check
 from contribution_bounding.results.encoding import from_json
-from contribution_bounding.results.settings import RecordedOptions, Run, Span
+from contribution_bounding.results.settings import Run, Span
 from contribution_bounding.results.summary import Tally
 from contribution_bounding.tables.storage import Location
 

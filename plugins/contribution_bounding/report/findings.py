@@ -5,9 +5,10 @@ from __future__ import annotations
 from msgspec import Struct
 from msgspec.structs import replace
 
+from contribution_bounding.options import RecordedOptions
 from contribution_bounding.results.checks import Check
 from contribution_bounding.results.encoding import fields_of
-from contribution_bounding.results.settings import RecordedOptions, Span
+from contribution_bounding.results.settings import Span
 from contribution_bounding.results.steps import VersionRow
 from contribution_bounding.results.summary import Summary
 

@@ -12,7 +12,6 @@ from contribution_bounding.report import charts
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.report.sections import Section, group_into_sections
 from contribution_bounding.results.reports import Report
-from contribution_bounding.results.settings import RecordedOptions
 
 # The page needs nothing but its own styles, so nothing else is allowed to load or run.
 CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
@@ -50,12 +49,12 @@ def _render(sections: Sequence[Section], title: str, refresh: int | None = None)
 
 
 def _charts_of(found: Findings) -> list[charts.Chart]:
-    summary, options, drawn = found.selection, found.options or RecordedOptions(), []
+    summary, options, drawn = found.selection, found.options or {}, []
     if summary and summary.records_in:
         drawn = [
-            charts.records_per_user(summary, options.capacity or 0, bool(found.capacities_sha256)),
+            charts.records_per_user(summary, options.get("capacity") or 0, bool(found.capacities_sha256)),
             charts.share_by_owners(summary),
-            charts.kept_per_round(summary, options.order),
+            charts.kept_per_round(summary, options.get("order")),
         ]
     drawn += [charts.versions(found.history)] if found.history else []
     return [chart for chart in drawn if len(chart.bars) > 1]  # one bar compares nothing
@@ -64,7 +63,7 @@ def _charts_of(found: Findings) -> list[charts.Chart]:
 def _option_rows(found: Findings) -> list[tuple[str, str]]:
     window = asdict(found.window) if found.window else {}
     values = {
-        **asdict(found.options or RecordedOptions()),
+        **(found.options or {}),
         **{name: getattr(found, name) for name in ("capacities_sha256", "mode", "engine")},
         **{f"window_{name}": time and f"{time[:19].replace('T', ' ')} UTC" for name, time in window.items()},
     }
@@ -72,12 +71,12 @@ def _option_rows(found: Findings) -> list[tuple[str, str]]:
     for name, value in values.items():
         if name.endswith("_sha256") and value:
             rows.append((name.removesuffix("_sha256"), f"given (SHA-256 {value[:12]}\u2026)"))
-        elif value not in (None, ()):
+        elif value not in (None, []):
             rows.append((name, _shown(value)))
     return sorted(rows, key=lambda row: (row[0] not in ("capacity", "capacities", "order", "seed"), row[0]))
 
 
 def _shown(value: object) -> str:
-    if not isinstance(value, tuple):
+    if not isinstance(value, list):
         return str(value)
-    return ", ".join(": ".join(item) if isinstance(item, tuple) else item for item in value)
+    return ", ".join(": ".join(item) if isinstance(item, list) else item for item in value)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from msgspec import Struct, ValidationError
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import RecordedOptions
 from contribution_bounding.results.checks import Check
 from contribution_bounding.results.encoding import from_json
-from contribution_bounding.results.settings import RecordedOptions, Span
+from contribution_bounding.results.settings import Span
 from contribution_bounding.results.summary import Summary, Tally
 
 
@@ -19,7 +20,7 @@ class Handoff(Struct, frozen=True, kw_only=True):
 
     uri: str
     ownership_uri: str | None = None
-    options: RecordedOptions = RecordedOptions()
+    options: RecordedOptions = {}
     capacities_sha256: str | None = None
     window: Span | None = None
     snapshot: str | None = None  # of the Delta or Iceberg table that was read

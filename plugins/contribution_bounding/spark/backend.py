@@ -1,7 +1,9 @@
-"""The pipeline's backend on Spark."""
+"""The ways into Spark: the pipeline's backend, and `bound()` for a DataFrame."""
 
 from __future__ import annotations
 
+import atexit
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,11 +14,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.functions import lit
 
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.opening import reading_of
 from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import History
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, column, fingerprints, open_table, require_writable, write_table
@@ -29,8 +32,9 @@ from contribution_bounding.spark.scratch import Scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.spark.versions import from_arrow, to_arrow
 from contribution_bounding.tables import originals
+from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Fragment
-from contribution_bounding.tables.storage import Fingerprint, Location
+from contribution_bounding.tables.storage import Fingerprint, Location, locate
 from contribution_bounding.tables.time_column import rows_within
 from contribution_bounding.times import Window
 
@@ -67,7 +71,7 @@ class SparkWorkspace:
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
-        table = open_table(self.scratch, source, reading_of(options, time_column))
+        table = open_table(self.scratch, source, Reading.of_records(options, time_column))
         write_table(table.frame if time_column is None else _within(table, time_column, window), destination)
         return Copied(self.scratch.read(destination).count(), _origin(table))
 
@@ -132,7 +136,7 @@ class SparkWorkspace:
     def recount(
         self, inputs: SparkInputs, options: Options, extract: Location | None, history: History | None, lists_rows: bool
     ) -> Recounted:
-        extracted = open_table(self.scratch, extract, reading_of(options)) if extract else None
+        extracted = open_table(self.scratch, extract, Reading.of_records(options)) if extract else None
         return recount(self.scratch, inputs, options, extracted, history, lists_rows)
 
     def contents(self, inputs: SparkInputs, columns: Sequence[str] | None, with_rows: bool) -> DataFrame:
@@ -157,3 +161,26 @@ def _within(table: Table, time_column: str, window: Window) -> DataFrame:
     times = table.frame.select(column(name)).distinct()
     inside = map_batches(times, covered, times.schema).toDF("__time")
     return table.frame.join(inside, column(name) == column("__time"), "semi")
+
+
+def bound_frame(
+    records: DataFrame, ownership: Any, capacities: Any, options: Options, scratch_folder: Any
+) -> tuple[DataFrame, Summary]:
+    """Do the work of `bound()` for a Spark DataFrame."""
+    spark = records.sparkSession
+    parent = _scratch_parent(spark, scratch_folder)
+    with safe_errors(), scratch_in(spark, parent) as scratch:
+        inputs = SparkInputs.open(scratch, records, ownership, capacities, options)
+        problem = selection.SparkProblem.read(scratch, inputs, options)
+        kept, summary = selection.select(scratch, problem, options, inputs.capacities)
+        # The result is lazy, like any DataFrame, so the kept ids have to stay for as long as the program does.
+        lasting = Scratch(spark, parent)
+        atexit.register(lasting.root.remove)
+        return selection.kept_rows(lasting, inputs, options, kept), summary
+
+
+def _scratch_parent(spark: Any, given: Any) -> Location:
+    folder = given or spark.conf.get("spark.checkpoint.dir", None)
+    if folder is None and not spark.conf.get("spark.master", "").startswith("local"):
+        raise BoundingError("On a cluster, give scratch: a folder or URI that the driver and all executors reach.")
+    return locate(folder or tempfile.gettempdir())

@@ -13,13 +13,7 @@ from pyspark.sql import DataFrame
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, digest_of
-from contribution_bounding.ownership.opening import (
-    links_reading,
-    open_capacities,
-    open_ownership,
-    reading_of,
-    require_ownership,
-)
+from contribution_bounding.ownership.opening import links_reading, open_capacities, open_ownership, require_ownership
 from contribution_bounding.spark.files import Table, open_table
 from contribution_bounding.spark.reading import read_capacity_table
 from contribution_bounding.spark.scratch import Scratch
@@ -45,7 +39,7 @@ class SparkInputs:
         if links is None and (source := open_ownership(ownership, options)):
             frame = from_arrow(scratch, pa.Table.from_batches(source.batches(), source.schema))
             links = Table(source.name, frame)
-        table = as_table(scratch, "records", records, reading_of(options))
+        table = as_table(scratch, "records", records, Reading.of_records(options))
         if table is None:
             raise BoundingError("On Spark, records must be a Spark DataFrame or a path.")
         return cls(table, links, _open_capacities(scratch, capacities, options))

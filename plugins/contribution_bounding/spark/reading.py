@@ -5,6 +5,7 @@ Whole numbers are read by Spark itself. Anything else goes through the local eng
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -82,7 +83,7 @@ def _with_groups(table: Table, options: Options) -> Table:
     """The local engine's rules name each distinct value, so that no other column has to pass through Python."""
     name = table.header.require(str(options.group_column), "group_column names it.")
     values, place = table.frame.select(column(name).alias("__value")).distinct(), table.place(name)
-    reading = Options(0, group_column=options.group_column, schema=options.schema)
+    reading = dataclasses.replace(options, aliases=None, missing_values=())  # these need not travel to the executors
     named = map_batches(
         values,
         lambda batch: [batch.column(0), group_names(batch.column(0), reading, lambda row: place)],

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.engine.optimal import choose
 from contribution_bounding.engine.rounds import Rounds, under_own_preferences, under_shared_order
-from contribution_bounding.options import INT64_MAX
+from contribution_bounding.options.parsing import INT64_MAX
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import shuffle

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
+from contribution_bounding.options import Options
 from contribution_bounding.tables.source import fold, header_forms
 
 
@@ -18,6 +19,12 @@ class Reading:
     also: tuple[str, ...] = ()  # further columns that are looked up
     is_list: bool = False  # every row matters, and none is published
     is_mixed: bool = False  # other files of the source, read elsewhere, hold their records in another form
+
+    @classmethod
+    def of_records(cls, options: Options, *expected: str | None) -> Reading:
+        """Describe how the records are read, with any more columns that every file must have."""
+        also = tuple(filter(None, [options.weight_column, options.group_column]))
+        return cls((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
 
     def wants(self, name: str) -> bool:
         """Near misses too, so that an error can suggest them."""

@@ -14,7 +14,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import spelt
+from contribution_bounding.options import name_and_flag
 from contribution_bounding.tables.limits import MAX_LINE_CHARACTERS, MAX_NESTING
 from contribution_bounding.tables.originals import Record, batch_of
 from contribution_bounding.tables.reading import Reading
@@ -53,7 +53,7 @@ def _envelopes(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
 
 
 def _path_advice() -> str:
-    return f"Name the place with {spelt('records_path', '--records-path')}."
+    return f"Name the place with {name_and_flag('records_path')}."
 
 
 class _Scanner:

@@ -42,7 +42,7 @@ def tell(bounded, published, each, grouped):
 
 
 shared = {"id_column": "key", "owner_columns": "people", "capacities": f"{HERE}/limits.csv"}
-with DAG("by_hand", default_args=shared, params={"b": 1}):
+with DAG("by_hand", schedule=None, default_args=shared, params={"b": 1}):
     extract = ExtractRecordsOperator(task_id="extract", source=f"{HERE}/in.csv", destination=f"{HERE}/run")
     bound = TeamBoundingOperator(
         task_id="bound",

@@ -1,0 +1,130 @@
+"""Turn an option's value, or the text that a template or a shell made of it, into one plain form.
+
+Each parser takes the option's name, for its error, and the value. No error quotes the value.
+"""
+
+from __future__ import annotations
+
+import ast
+import codecs
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from contribution_bounding.errors import BoundingError
+
+INT64_MAX = 2**63 - 1
+
+
+def is_unset(value: object) -> bool:
+    """Tell whether a value is None, also after a template has turned it into text."""
+    return value is None or (isinstance(value, str) and value in ("", "None"))
+
+
+def suggest(wrong: str, known: Collection[str]) -> str:
+    """Return a question that names the nearest known name, or an empty text if none is near."""
+    nearest = difflib.get_close_matches(wrong.lower(), known, 1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def parse_choice(name: str, value: object, allowed: Collection[str]) -> str:
+    """Accept one of the allowed texts."""
+    if not isinstance(value, str) or value not in allowed:
+        raise BoundingError(f"{name} must be one of: {', '.join(allowed)}.{suggest(str(value), allowed)}")
+    return value
+
+
+def parse_text(name: str, value: object) -> str:
+    """Accept any text."""
+    if not isinstance(value, str):
+        raise BoundingError(f"{name} must be text, but it is of the type {type(value).__name__}.")
+    return value
+
+
+def parse_texts(name: str, value: object) -> tuple[str, ...]:
+    """Accept one text or several, and drop repeats."""
+    items = _as_list(value)
+    if not all(isinstance(item, str) for item in items):
+        raise BoundingError(f"{name} must be text or a list of texts.")
+    return tuple(dict.fromkeys(map(str, items)))
+
+
+def parse_ids(name: str, value: object) -> tuple[str, ...]:
+    """Accept one id or several, as text or whole numbers."""
+    return parse_texts(name, [str(item) if isinstance(item, int) else item for item in _as_list(value)])
+
+
+def parse_switch(name: str, value: object) -> bool:
+    """Accept true or false, in any letter case."""
+    return parse_choice(name, str(value).lower(), ("true", "false")) == "true"
+
+
+def parse_whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """Accept a whole number from `minimum` up that fits in 64 bits."""
+    if isinstance(value, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", value):
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise BoundingError(f"{name} must be a whole number.")
+    if not minimum <= int(value) <= INT64_MAX:
+        raise BoundingError(f"{name} must be between {minimum} and 2^63 - 1.")
+    return int(value)
+
+
+def parse_share(name: str, value: Any) -> float:
+    """Accept a number from 0 to 1."""
+    with suppress(TypeError, ValueError):
+        number = math.nan if isinstance(value, bool) else float(value)
+        if 0 <= number <= 1:
+            return number
+    raise BoundingError(f"{name} must be a number from 0 to 1.")
+
+
+def parse_encoding(name: str, value: Any) -> str:
+    """Accept any of Python's names for a text encoding, and return its usual one."""
+    try:
+        return codecs.lookup(value).name
+    except (LookupError, TypeError):
+        raise BoundingError(f"{name} must name a text encoding, such as utf-8 or cp1251.") from None
+
+
+def parse_schema(name: str, value: Any) -> tuple[tuple[str, str], ...]:
+    """Accept a mapping, an Arrow schema, `column:type,column:type`, or JSON as text or in a file."""
+    try:
+        if isinstance(value, str | os.PathLike):
+            value = _read_schema_text(os.fspath(value))
+        items = zip(value.names, value.types, strict=True) if hasattr(value, "types") else dict(value).items()
+        return tuple((str(column).strip(), str(kind).strip()) for column, kind in items)
+    except (ValueError, TypeError, SyntaxError, OSError):
+        raise BoundingError(
+            f"{name} must map columns to types, as in label:int64,text:string, or be such a JSON file."
+        ) from None
+
+
+def parse_separators(name: str, value: Any) -> str | tuple[str, ...] | None:
+    """Accept one separator, which is returned as text, or several."""
+    if isinstance(value, str) and re.fullmatch(r"""\[\s*(".*"|'.*')\s*\]""", value, re.DOTALL):
+        with suppress(ValueError, SyntaxError):  # a list that a template has turned into text
+            value = ast.literal_eval(value)
+    separators = parse_texts(name, value)
+    if "" in separators:
+        raise BoundingError(f"{name} must not hold an empty text.")
+    return separators if len(separators) > 1 else next(iter(separators), None)
+
+
+def _read_schema_text(text: str) -> Any:
+    if text.endswith(".json"):
+        text = Path(text).expanduser().read_text("utf-8-sig")
+    if text.lstrip().startswith("{"):
+        return ast.literal_eval(text.strip())
+    columns = re.findall(r"(?:<[^<>]*>|\[[^\]]*\]|\([^)]*\)|[^,])+", text)  # a comma in brackets is part of a type
+    return [column.split(":", 1) for column in columns]
+
+
+def _as_list(value: object) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
