@@ -124,7 +124,7 @@ def second_look(source: str, capacity: int) -> Any:
     from contribution_bounding import bound
     from contribution_bounding.selection import problem
 
-    real, spent = problem.look_again, []  # type: ignore[attr-defined]
+    real, spent = problem.find_suspect_ids, []  # type: ignore[attr-defined]
 
     def timed(*arguments: Any) -> Any:
         started = time.perf_counter()
@@ -132,7 +132,7 @@ def second_look(source: str, capacity: int) -> Any:
         spent.append(time.perf_counter() - started)
         return doubts
 
-    problem.look_again = timed  # type: ignore[attr-defined,assignment]
+    problem.find_suspect_ids = timed  # type: ignore[attr-defined,assignment]
     started = time.perf_counter()
     summary = bound(source, capacity).summary
     return {"share": sum(spent) / (time.perf_counter() - started), **summary}
@@ -163,14 +163,14 @@ def some_users(source: str, path: str, count: int) -> None:
 
 def task(step: str, source: str, folder: str, capacity: int) -> Any:
     """One task of the shipped DAG, without Airflow around it."""
+    from contribution_bounding.core.documents import to_json
     from contribution_bounding.options import Options
-    from contribution_bounding.results.encoding import to_json
-    from contribution_bounding.results.steps import read_handoff
+    from contribution_bounding.results.steps import read_result
 
     if step == "extract":
         shutil.rmtree(folder, ignore_errors=True)
     passed_on = Path(folder, "result")
-    before = read_handoff(json.loads(passed_on.read_text())) if passed_on.exists() else None
+    before = read_result(json.loads(passed_on.read_text())) if passed_on.exists() else None
     result = to_json(
         _run_step(step, before, source, folder, "dataset", Options.parse(capacity=capacity, order="optimal"))
     )
@@ -182,9 +182,10 @@ def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, op
     from datetime import UTC, datetime
 
     from contribution_bounding.backends import backend_on
-    from contribution_bounding.pipeline.windows import RunTimes
-    from contribution_bounding.results.settings import Run
-    from contribution_bounding.tables.storage import locate
+    from contribution_bounding.core.dataset import Dataset
+    from contribution_bounding.core.documents import Publisher
+    from contribution_bounding.core.storage import locate
+    from contribution_bounding.times import RunTimes
 
     backend, times = backend_on(None), RunTimes(datetime.now(UTC))
     records, bounded = locate(folder) / "records.parquet", locate(folder) / "bounded.parquet"
@@ -203,7 +204,9 @@ def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, op
     from contribution_bounding.pipeline.publish import PublishRequest, publish
 
     return publish(
-        PublishRequest(before, locate(folder) / dataset, Run.of("", times.of_run.isoformat(), ""), times, locate),
+        PublishRequest(
+            before, Dataset(locate(folder) / dataset), Publisher.of("", times.of_run.isoformat(), ""), times, locate
+        ),
         backend,
     )
 
@@ -216,10 +219,11 @@ def paced(group_capacity: int | None) -> list[int]:
     import pandas as pd
 
     from contribution_bounding.backends import backend_on
+    from contribution_bounding.core.dataset import Dataset
+    from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
     from contribution_bounding.pipeline.bound import BoundRequest, bound
     from contribution_bounding.pipeline.target import Target
-    from contribution_bounding.tables.storage import locate
     from include import sample
 
     groups = {"group_column": group_capacity and "month", "group_capacity": group_capacity}
@@ -229,7 +233,7 @@ def paced(group_capacity: int | None) -> list[int]:
         messages, records = pd.read_parquet(f"{folder}/messages.parquet"), locate(folder) / "records.parquet"
         for month, rows in messages.groupby(messages["sent_at"].dt.month):
             rows.assign(month=month).to_parquet(records.path, index=False)
-            target = Target(locate(folder) / "dataset", "append", datetime.now(UTC))
+            target = Target(Dataset(locate(folder) / "dataset"), "append", datetime.now(UTC))
             request = BoundRequest(records, options, locate(folder) / "bounded.parquet", target=target)
             bounded = bound(request, backend_on(None))
             added.append(bounded.summary.records_kept)

@@ -11,10 +11,10 @@ from typing import Any
 from unittest import mock
 
 from contribution_bounding.backends import backend_on
+from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline import bound as bounding
 from contribution_bounding.spark.session import Cluster
-from contribution_bounding.tables.storage import locate
 
 
 def bound(source: str, folder: str, capacity: int, order: str = "random") -> int:

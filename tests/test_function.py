@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from contribution_bounding import BoundingError, bound, progress
-from contribution_bounding.errors import describe_safely
+from contribution_bounding.core.errors import describe_safely
 from tests.support.helpers import MARKER, contributions, kept_ids, public_data, table, wait_for
 
 RECORDS = table([["a"], ["a"], ["a", "b"], ["c", "d"], ["e"]], weight=[5, 4, 3, 2, 1])

@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from contribution_bounding import wording
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import from_json
+from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.results.encoding import from_json
 from contribution_bounding.results.steps import Published
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.tables.storage import locate
 from include.local.home import HOME, PROJECT, settings, without_other_airflow
 
 PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "ALIASES", "OWNERSHIP")
@@ -89,10 +89,10 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
         print(last["message"])
         return 0
     result = from_json(last["result"], Published)
-    assert isinstance(result.summary, Summary)
+    summary = from_json(result.summary, Summary)
     print(
         "",
-        *wording.summary_lines(result.summary),
+        *wording.summary_lines(summary),
         "",
         *wording.check_lines(result.checks),
         *wording.warning_lines(result.warnings),

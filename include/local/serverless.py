@@ -24,7 +24,7 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
     from airflow.dag_processing.dagbag import DagBag
     from airflow.sdk.exceptions import ParamValidationError
 
-    from contribution_bounding.results.encoding import to_json
+    from contribution_bounding.core.documents import to_json
     from contribution_bounding.ui.reports import read_reports
 
     bag = DagBag()

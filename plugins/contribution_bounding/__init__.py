@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from contribution_bounding.core import __version__ as __version__
 from contribution_bounding.errors import BoundingError
 
 if TYPE_CHECKING:
     from contribution_bounding.api import BoundResult, bound
 
-__version__ = "0.1.0"
 __all__ = ["BoundResult", "BoundingError", "bound"]
 
 

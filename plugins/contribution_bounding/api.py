@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from contribution_bounding.backends import bound_spark_frame
+from contribution_bounding.core.documents import to_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import GroupCapOptions, Options, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names, takes_options
 from contribution_bounding.ownership.opening import Inputs, with_aliases
-from contribution_bounding.results.encoding import to_json
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.frames import is_frame, is_polars_frame, is_spark_frame, rows_of_frame

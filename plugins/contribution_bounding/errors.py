@@ -1,47 +1,22 @@
-"""Errors whose text is safe to log: they name places and causes, never values."""
+"""The provider's errors. Their text is safe to log: it names places and causes, never values."""
 
 from __future__ import annotations
 
 import importlib.util
-import os
-import re
-import traceback
-from pathlib import Path
 
 
 class BoundingError(ValueError):
     """Bad input, bad options or a refused publication. Trying again unchanged will not help."""
 
 
-class TransientError(RuntimeError):
-    """A failure that may pass, such as a lost connection."""
+InputError = BoundingError  # the name under which `core` raises it
 
 
-class NothingToPublish(Exception):
-    """An append run that neither adds nor withdraws a record."""
+class NothingToDo(Exception):
+    """A task has no work, and is skipped: an append run that changes nothing, or training that was done before."""
 
 
 def require_extra(module: str, extra: str, cause: str) -> None:
+    """Refuse work that needs a module which is not installed, and name the extra that brings it."""
     if not importlib.util.find_spec(module):
-        raise BoundingError(f"{cause}, which needs the extra '{extra}'.")
-
-
-def without_addresses(path: str) -> str:
-    """Exports are often saved under their owner's address."""
-    return re.sub(r"[^/=]+(?:@|%40)[^/]+", "*", path)
-
-
-def describe_safely(error: BaseException) -> str:
-    """Say what failed without quoting a library's message, which may hold a value or a password."""
-    if isinstance(error, BoundingError | TransientError):
-        return str(error)
-    name = type(error).__name__
-    if isinstance(error, ImportError) and error.name:
-        return f"{name}: the module {error.name} could not be imported."
-    if isinstance(error, OSError) and error.errno and error.errno > 0:
-        place = f" ({without_addresses(error.filename)})" if isinstance(error.filename, str) else ""
-        return f"{name}: {os.strerror(error.errno)}{place}"
-    frames = traceback.extract_tb(error.__traceback__)
-    ours = [frame for frame in frames if Path(frame.filename).is_relative_to(Path(__file__).parent)]
-    trail = " > ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in ours[-4:] + frames[-1:])
-    return f"{name} at {trail}. Its message is withheld because it may quote data or a secret."
+        raise BoundingError(f"{cause}, which needs the extra '{extra}'. Install this package with that extra.")

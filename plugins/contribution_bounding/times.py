@@ -1,4 +1,4 @@
-"""Times as options give them, and the span between two."""
+"""Times as options give them, and the window of time that a run extracts."""
 
 from __future__ import annotations
 
@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from contribution_bounding.core.documents import Span
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.parsing import is_unset
 
 BEGINNING = datetime(1, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
 class Window:
-    """From `start`, up to but not including `end`."""
+    """The time from `start`, up to but not including `end`."""
 
     start: datetime | None
     end: datetime
@@ -23,13 +25,47 @@ class Window:
             raise BoundingError("window_start must be before window_end.")
 
     def parameters(self) -> dict[str, datetime]:
+        """Return both ends under the names that queries know them by."""
         return {"window_start": self.start or BEGINNING, "window_end": self.end}
+
+    def as_span(self) -> Span:
+        """Return the window as it is stored."""
+        return Span(self.start.isoformat() if self.start else None, self.end.isoformat())
 
 
 def parse_time(name: str, value: Any) -> datetime:
-    """A time without a zone is UTC."""
+    """Read an ISO 8601 time. One without a zone is UTC."""
     try:
         time = datetime.fromisoformat(value.strip() if isinstance(value, str) else value.isoformat())
     except (ValueError, AttributeError):
         raise BoundingError(f"{name} must be an ISO 8601 time, such as 2026-01-31T00:00:00Z.") from None
     return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class RunTimes:
+    """The times of an Airflow run, which may have no logical date and no interval."""
+
+    run_after: datetime
+    logical_date: datetime | None = None
+    interval_start: datetime | None = None
+    interval_end: datetime | None = None
+
+    @property
+    def of_run(self) -> datetime:
+        """The time that the run is for."""
+        # A manual run is given the last whole interval, which ends before the time that it was asked for.
+        return parse_time("run", max(filter(None, (self.interval_end, self.logical_date)), default=self.run_after))
+
+    def window(self, mode: str, start: object = None, end: object = None) -> Window:
+        """Return the given window; else, in append mode, the run's interval; else everything up to the run's time."""
+        if is_unset(start) and is_unset(end) and mode == "append" and self.interval_start != self.interval_end:
+            start, end = self.interval_start, self.interval_end
+        return Window(
+            None if is_unset(start) else parse_time("window_start", start),
+            self.of_run if is_unset(end) else parse_time("window_end", end),
+        )
+
+    def data_time(self, window: Span | None) -> datetime:
+        """Return the window's end, but at most the run's time, or data from the future would stay the latest."""
+        return self.of_run if window is None else min(self.of_run, parse_time("window_end", window.end))

@@ -6,13 +6,10 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
-from contribution_bounding.results.checks import Check, Figures
-from contribution_bounding.results.inspection import Inspection
-from contribution_bounding.results.requests import Answer, Pruning, Withdrawal
-from contribution_bounding.results.steps import Checked
+from contribution_bounding.core.documents import Check
+from contribution_bounding.results.commands import Inspection, ListedVersion, Pruning, Sweep, UserRecords, Withdrawal
+from contribution_bounding.results.steps import Checked, Figures
 from contribution_bounding.results.summary import Bucket, Summary
-from contribution_bounding.results.sweep import Sweep
-from contribution_bounding.results.versions import ListedVersion
 
 
 def percent(share: float | None) -> str:
@@ -155,7 +152,7 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
     return [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
 
 
-def lookup_lines(answers: Sequence[Answer]) -> list[str]:
+def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
     lines = []
     for answer in answers:
         lines.append(

@@ -9,10 +9,12 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.checks.suite import judge
-from contribution_bounding.errors import TransientError
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.results.steps import Figures
 from tests.support.helpers import MARKER, manifests, table, write
 from tests.support.pipeline import Attempt
 
+ONE_USER = Figures(records=1, users=1, max_contribution=1, records_added=1, records_missing_owner=0)
 RECORDS = table([["a"], ["a", MARKER], ["b"], ["c"]], text=["w", "x", MARKER, "z"])
 
 
@@ -55,7 +57,7 @@ def test_the_minimum_share(tmp_path, minimum, failing):
 
 @pytest.mark.parametrize("users", [{"capacity": [None], "records": [None]}, {"capacity": [], "records": []}])
 def test_missing_counts_do_not_pass_for_a_cap_that_holds(users):
-    checks = judge(pd.DataFrame(users), pd.DataFrame({"id_number": [0]}), 1, {})
+    checks = judge(pd.DataFrame(users), pd.DataFrame({"id_number": [0]}), ONE_USER, "warn", {})
     assert [check.name for check in checks if not check.passed] == ["within_capacity"]
 
 
@@ -87,4 +89,4 @@ def test_kept_records_with_missing_owners_are_counted_in_the_manifest(tmp_path):
 
 def test_an_error_inside_a_check_is_not_taken_for_a_violation():
     with pytest.raises(TransientError, match="could not evaluate the check within_capacity"):
-        judge(pd.DataFrame({"capacity": [1]}), pd.DataFrame({"id_number": [0]}), 1, {})
+        judge(pd.DataFrame({"capacity": [1]}), pd.DataFrame({"id_number": [0]}), ONE_USER, "warn", {})

@@ -10,8 +10,8 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.checks.own import judge_contents
+from contribution_bounding.core.storage import locate
 from contribution_bounding.tables.source import Source
-from contribution_bounding.tables.storage import locate
 from tests.support.helpers import MARKER, table
 from tests.support.pipeline import Attempt
 

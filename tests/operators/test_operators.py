@@ -7,7 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 from msgspec.structs import replace
 
-from contribution_bounding.publishing.dataset import Dataset
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.publishing.versions import describe_version, open_version
 from contribution_bounding.results.steps import Extracted, RecordCount
 from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import Attempt
@@ -94,7 +95,7 @@ def test_an_empty_extract_does_not_replace_the_latest_version(airflow, source, d
     write(source, RECORDS.slice(0, 0))
     run = airflow.run(dag)
     assert (run.state, len(manifests(dataset))) == ("failed", 1)
-    assert "Not true: The result is not empty" in run.message
+    assert "Failed check: The result is not empty. No record was kept" in run.message
 
 
 @pytest.mark.parametrize(
@@ -165,7 +166,7 @@ def test_input_staging_and_publication_on_s3(airflow, source, bucket):
         airflow.group(**{name: str(bucket / path) for name, path in places.items()}, capacity=2, mode="append")
     )
     dataset = Dataset(bucket / "out")
-    assert (run.state, dataset.open_version(dataset.manifests()[0]).row_count) == ("success", 2)
+    assert (run.state, open_version(dataset, dataset.manifests()[0]).row_count) == ("success", 2)
     assert [uri for uri, _ in run.events] == [f"s3://{bucket.path}/out"]
     assert not (bucket / "staging").exists()
 
@@ -251,7 +252,7 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     ]
     publish = PublishDatasetOperator(task_id="p", source={"uri": "/x/kept.parquet"}, destination="s3://lake@b/set")
     (attempt := Attempt(tmp_path, RECORDS, capacity=1)).complete()
-    published = attempt.dataset.describe(attempt.dataset.manifests()[0])
+    published = describe_version(attempt.dataset, attempt.dataset.manifests()[0])
     assert named(publish, replace(published, dataset="s3://lake@b/set"))[1] == ("s3://b", "set")
 
 

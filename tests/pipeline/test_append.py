@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.errors import NothingToPublish
+from contribution_bounding.errors import NothingToDo
 from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import Attempt
 
@@ -37,7 +37,7 @@ def test_a_record_seen_again_is_not_counted_twice(append, tmp_path):
 @pytest.mark.parametrize(("rows", "reason"), [({}, "extract is empty"), ({1: ["a"], 2: ["a"]}, "released before")])
 def test_a_run_with_nothing_new_says_why(append, rows, reason):
     append({1: ["a"]}, 1).complete()
-    with pytest.raises(NothingToPublish, match=reason):
+    with pytest.raises(NothingToDo, match=reason):
         append(rows, 1).bound()
 
 
@@ -77,7 +77,7 @@ def test_an_opt_out_withdraws_records_which_stay_spent(append, tmp_path):
     assert (manifest["withdrawn_since_version"], manifest["summary"]["unmatched_capacities"]) == (2, 0)
     # The user is back, but the withdrawn record is not, and it still counts against both owners.
     rows = {2: ["a", "b"], 4: ["b"], 5: ["a"]}
-    with pytest.raises(NothingToPublish):
+    with pytest.raises(NothingToDo):
         append(rows, day=2).complete()
     assert ids_in(tmp_path, append(rows, capacities={}, day=2).complete()) == [1, 3, 5]
 

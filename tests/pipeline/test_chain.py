@@ -6,7 +6,10 @@ from datetime import UTC, datetime
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.errors import TransientError
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Publisher, to_json
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.chain import Chain
@@ -15,12 +18,9 @@ from contribution_bounding.pipeline.extract import ExtractRequest, extract
 from contribution_bounding.pipeline.publish import PublishRequest, publish
 from contribution_bounding.pipeline.staging import Staging
 from contribution_bounding.pipeline.target import Target
-from contribution_bounding.pipeline.windows import RunTimes
-from contribution_bounding.results.encoding import to_json
 from contribution_bounding.results.reports import STEPS
-from contribution_bounding.results.settings import Run
-from contribution_bounding.results.steps import read_handoff
-from contribution_bounding.tables.storage import locate
+from contribution_bounding.results.steps import read_result
+from contribution_bounding.times import RunTimes
 from tests.support.helpers import manifests, read_version, table, write
 from tests.support.pipeline import LOCAL
 
@@ -32,7 +32,7 @@ class Tasks:
 
     def __init__(self, folder, run_id="run", mode="replace"):
         self.source, self.dataset, self.mode = locate(folder / "in.parquet"), locate(folder / "dataset"), mode
-        self.staging = Staging(locate(folder / "staging"), Run.of("dag", run_id, "publish"))
+        self.staging = Staging(locate(folder / "staging"), Publisher.of("dag", run_id, "publish"))
         self.returned, self.worked, self.is_torn_down = {}, [], False
         self.disk_mark = self.staging.mark_disk()
 
@@ -61,14 +61,14 @@ class Task:
 
     def received(self):
         returned = self.previous() and self.tasks.returned.get(self.previous().name)
-        return returned and read_handoff(returned)
+        return returned and read_result(returned)
 
     def run_on(self, before):
         tasks = self.tasks
         tasks.worked.append(self.name)
-        base = Target(tasks.dataset, tasks.mode, TIMES.of_run)
+        base = Target(Dataset(tasks.dataset), tasks.mode, TIMES.of_run)
         if self.name == "publish":
-            return publish(PublishRequest(before, tasks.dataset, tasks.staging.run, TIMES, locate), LOCAL)
+            return publish(PublishRequest(before, Dataset(tasks.dataset), tasks.staging.run, TIMES, locate), LOCAL)
         if self.name == "check":
             return check(CheckRequest(locate(before.uri), OPTIONS, before, target=base), LOCAL)
         file = tasks.staging.file(f"{self.name}.parquet", tasks.dataset)
@@ -86,9 +86,9 @@ def tasks(tmp_path):
 def test_each_step_works_once_and_its_result_survives_json(tasks):
     published = tasks.run(*STEPS)
     assert (tasks.worked, published.version, published.records) == (list(STEPS), 1, 2)
-    kinds = [type(read_handoff(tasks.returned[name])).__name__ for name in STEPS]
+    kinds = [type(read_result(tasks.returned[name])).__name__ for name in STEPS]
     assert kinds == ["Extracted", "Bounded", "Checked", "Published"]
-    assert read_handoff(tasks.returned["publish"]) == published
+    assert read_result(tasks.returned["publish"]) == published
 
 
 @pytest.mark.parametrize("name", STEPS)
@@ -151,7 +151,7 @@ def test_a_mode_that_could_never_be_published_is_refused_before_extraction(tasks
 
 
 def test_staging_is_private_is_not_chosen_by_a_run_id_and_is_never_inside_the_dataset(tmp_path):
-    staging = Staging(locate(tmp_path / "staging"), Run.of("dag", "../../elsewhere", "publish"))
+    staging = Staging(locate(tmp_path / "staging"), Publisher.of("dag", "../../elsewhere", "publish"))
     assert staging.file("a", locate(tmp_path / "dataset")).parent.parent == staging.root
     assert [folder.stat().st_mode & 0o777 for folder in (tmp_path / "staging").glob("run-*")] == [0o700]
     with pytest.raises(BoundingError, match="must not be inside destination"):
@@ -159,6 +159,6 @@ def test_staging_is_private_is_not_chosen_by_a_run_id_and_is_never_inside_the_da
 
 
 def test_another_author_s_result_needs_only_a_uri():
-    assert to_json(read_handoff({"uri": "/x", "window": "7d", "summary": 3})) == to_json(read_handoff({"uri": "/x"}))
+    assert to_json(read_result({"uri": "/x", "window": "7d", "summary": 3})) == to_json(read_result({"uri": "/x"}))
     with pytest.raises(BoundingError, match="not a whole result"):
-        read_handoff({"uri": "/x", "ledger_sha256": None})
+        read_result({"uri": "/x", "ledger_sha256": None})

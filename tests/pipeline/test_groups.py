@@ -17,7 +17,7 @@ from scipy import optimize
 
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
-from contribution_bounding.errors import NothingToPublish
+from contribution_bounding.errors import NothingToDo
 from tests.support.helpers import MARKER, ORDERS, contributions, kept_ids, manifests, read_version, table, write
 from tests.support.pipeline import Attempt
 
@@ -118,7 +118,7 @@ def test_the_cap_holds_across_appends_opt_outs_and_a_lower_cap(tmp_path):
 )
 def test_a_group_is_the_same_in_another_type(tmp_path, first, again):
     Attempt(tmp_path, table([["a"]], [1], month=[first]), mode="append", capacity=5, **ONE_A_MONTH).complete()
-    with pytest.raises(NothingToPublish):
+    with pytest.raises(NothingToDo):
         Attempt(tmp_path, table([["a"]], [2], month=[again]), mode="append", capacity=5, **ONE_A_MONTH).bound()
 
 
@@ -150,7 +150,7 @@ def test_the_check_recounts_and_a_withdrawal_refunds_nothing(tmp_path):
 
     day(1, "may").complete()
     day(2, "june", capacities={"b": 0}).complete()
-    with pytest.raises(NothingToPublish):
+    with pytest.raises(NothingToDo):
         day(3, "may").bound()
     for month, failed in (("july", set()), ("may", {"within_group_capacity"}), ("june", {"within_group_capacity"})):
         attempt = day(4, "july").bound()

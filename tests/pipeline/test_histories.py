@@ -7,11 +7,11 @@ import pyarrow as pa
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.errors import NothingToPublish
-from contribution_bounding.publishing.commit import RaceLostError
-from contribution_bounding.publishing.dataset import Dataset, latest
+from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.core.dataset import Dataset, latest
+from contribution_bounding.core.storage import locate
+from contribution_bounding.errors import NothingToDo
 from contribution_bounding.publishing.opt_outs import OptOuts
-from contribution_bounding.tables.storage import locate
 from tests.pipeline.test_requests import command
 from tests.support.helpers import contributions, manifests, read_version, table
 from tests.support.pipeline import Attempt
@@ -53,7 +53,7 @@ class History:
         released = set().union(*self.contents.values()) if self.mode == "append" else set()
         try:
             attempt.bound()
-        except NothingToPublish:
+        except NothingToDo:
             self.by_run |= dict.fromkeys(zeros or (), day)
             self.newest_day = max(self.newest_day, day if zeros else 0)
             return
@@ -134,7 +134,7 @@ class History:
         for manifest in manifests(self.root)[len(self.contents) :] if state.manifests else ():
             self.contents[manifest["version"]] = self.ids_in(manifest)
         assert (state.users, state.records) == (self.out, set(map(str, self.barred)))
-        for version in self.contents.keys() - state.closed():
+        for version in self.contents.keys() - state.closed_versions():
             assert all(map(self.is_clean, self.contents[version]))
         assert not self.contents or self.ids_in(self.latest()) == self.contents[self.latest()["version"]]
 

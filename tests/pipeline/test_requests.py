@@ -17,11 +17,11 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.cli import main
-from contribution_bounding.errors import NothingToPublish
+from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.storage import locate
+from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.local import LocalBackend
-from contribution_bounding.publishing.commit import RaceLostError
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.tables.storage import locate
 from tests.publishing.test_versions import die_at_storage_call
 from tests.release.releases import HERE
 from tests.support.helpers import MARKER, manifests, read_version, table
@@ -64,7 +64,7 @@ def open_versions(dataset):
 
 
 def test_the_opt_outs_of_a_skipped_run_hold_and_a_backfill_lifts_none(run, dataset):
-    with pytest.raises(NothingToPublish):
+    with pytest.raises(NothingToDo):
         run({}, 5, capacities={MARKER: 0}).bound()
     assert json.loads((dataset / "manifests/00000000.json").read_text())["format_version"] == 2
     run(ROWS, 6).complete()
@@ -91,7 +91,7 @@ def test_an_opt_out_that_comes_with_older_data_leaves_the_latest_snapshot_too(ru
 def test_a_snapshot_that_was_bounded_without_its_dataset_is_refused_at_the_commit(run, dataset, monkeypatch):
     run(ROWS, 1, "replace", capacities={MARKER: 0}).complete()
     monkeypatch.setattr(Attempt, "target", None)
-    with pytest.raises(BoundingError, match="Give the bounding task dataset"):
+    with pytest.raises(BoundingError, match="Set dataset= on the bounding task"):
         run(ROWS, 2, "replace").complete()
     run(ROWS, 3, "replace", capacities={MARKER: 0, "c": 0}).complete()
     assert (open_versions(dataset), len(list(dataset.glob("versions/*")))) == ({2: [2]}, 2)
@@ -171,8 +171,9 @@ def test_a_withdrawal_in_small_batches_keeps_every_other_records_owners(tmp_path
 def test_lookup_outlasts_prune_which_only_lists_without_yes(run, dataset):
     for day, rows in enumerate((ROWS, {4: ["d"]})):
         run(rows, day).complete()
+    reservation = json.loads((HERE / "c05e9bb/datasets/spent/privacy/00000001.json").read_text())
     (dataset / "privacy").mkdir()
-    (dataset / "privacy/00000001.json").write_text('{"version": 2}')
+    (dataset / "privacy/00000001.json").write_text(json.dumps(reservation | {"version": 2}))
     command("withdraw", dataset, records=[1])
     files = set(dataset.rglob("*"))
     assert (command("prune", dataset, "--withdrawn")["versions"], set(dataset.rglob("*"))) == ([1, 2], files)
@@ -181,7 +182,7 @@ def test_lookup_outlasts_prune_which_only_lists_without_yes(run, dataset):
     assert "was pruned" in command("check", dataset, "--dataset-version=1", code=2)
     (answer,) = command("lookup", dataset, users=[MARKER])
     assert answer["records"] == [{"record_id": "1", "versions": [1, 2], "training_runs": [1]}]
-    with pytest.raises(NothingToPublish):
+    with pytest.raises(NothingToDo):
         run({1: ROWS[1], 9: ["b"]}, 5).bound()
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 
 from contribution_bounding import BoundingError
+from contribution_bounding.core.dataset import latest
+from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.pipeline.local import LocalBackend
-from contribution_bounding.publishing.dataset import latest
-from contribution_bounding.tables.storage import Location, locate
+from contribution_bounding.publishing.versions import open_version
 from tests.support.helpers import MARKER, read_version, table, write
 from tests.support.pipeline import Attempt
 
@@ -27,7 +28,7 @@ def root(request, tmp_path):
 
 def whole_versions(dataset):
     """What a reader sees, having verified every checksum."""
-    return [dataset.open_version(manifest).row_count for manifest in dataset.manifests()]
+    return [open_version(dataset, manifest).row_count for manifest in dataset.manifests()]
 
 
 def folders(dataset):

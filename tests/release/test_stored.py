@@ -3,15 +3,17 @@
 import json
 import shutil
 import subprocess
+from importlib.metadata import version
 
 import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.cli import main
-from contribution_bounding.tables.storage import locate
+from contribution_bounding.core.storage import locate
+from tests.pipeline.test_requests import command, open_versions
 from tests.release import facts, stories
 from tests.release.releases import HERE, RELEASES
-from tests.support.helpers import ORDERS, need_trainer, read_version, table
+from tests.support.helpers import ORDERS, manifests, need_trainer, read_version, table
 from tests.support.pipeline import Attempt
 
 SELECTIONS = [f"{name}, {order}" for name in stories.selection_inputs() for order in ORDERS]
@@ -95,3 +97,48 @@ def test_spellings_that_now_merge_get_no_fresh_capacity_and_are_not_taken_for_a_
     assert read_version(root.path, manifest)["record_id"].to_pylist() == [0, 1, 2, 3, 5, 6]
     with pytest.raises(BoundingError, match="other owners"):
         attempt(["Roy A; Ng F"]).bound()
+
+
+@pytest.mark.parametrize("release", ["d51de4b"])
+@pytest.mark.parametrize("mode", ["append", "replace"])
+class TestOddOwnersOfFormat1:
+    def test_sixteen_bytes_are_the_same_user_in_the_next_run(self, stored, tmp_path, mode):
+        root = locate(stored(f"binary-{mode}"))
+        records = table([*stories.BINARY_OWNERS, stories.BINARY_OWNERS[0], [b"new"]])
+        opt_out = {stories.BINARY_USERS[1].hex: 0}  # as that release knew the user
+        attempt = Attempt(tmp_path, records, root=root, mode=mode, capacity=2, exact_ids=True, capacities=opt_out)
+        kept = read_version(root.path, attempt.complete())["record_id"].to_pylist()
+        assert kept == ([0, 3, 5] if mode == "append" else [0, 3, 4, 5])
+
+    @pytest.mark.parametrize(("user", "staying"), [(0, [2, 3]), (2, [0, 1])])
+    @pytest.mark.parametrize("form", [str, lambda user: user.hex])
+    def test_sixteen_bytes_are_withdrawn_in_either_form(self, stored, mode, form, user, staying):
+        dataset, users = stored(f"binary-{mode}"), [form(stories.BINARY_USERS[user])]
+        command("withdraw", dataset, users=users)
+        assert open_versions(dataset) == {2: staying}
+        assert command("check", dataset)["passed"]
+        assert command("readmit", dataset, users=users) == {"opt_outs_lifted": 1}
+
+    def test_a_version_with_the_owner_null_verifies_and_goes_on(self, stored, tmp_path, mode):
+        dataset = stored(f"null-{mode}")
+        assert command("check", dataset)["passed"]
+        command("withdraw", dataset, users=["ana"])
+        assert open_versions(dataset) == {2: [1, 2, 3]}
+        assert command("check", dataset)["passed"]
+        attempt = Attempt(tmp_path, table([*stories.NULL_OWNERS, "dee"]), root=locate(dataset), mode=mode, capacity=2)
+        kept = read_version(dataset, attempt.complete())["record_id"].to_pylist()
+        assert kept == ([1, 2, 3, 4] if mode == "append" else [3, 4])
+
+
+@pytest.mark.parametrize("release", ["d51de4b"])
+def test_a_snapshot_of_format_1_that_was_deleted_by_hand_counts_as_pruned(stored):
+    dataset = stored("replace")
+    shutil.rmtree(dataset / manifests(dataset)[0]["path"])
+    assert command("withdraw", dataset, users=["user0"])["versions_closed"] == [1, 2]
+    assert [item["pruned"] for item in command("versions", dataset)] == [True, False, False]
+
+
+def test_this_release_has_a_number_of_its_own(stored, tmp_path):
+    written_now = Attempt(tmp_path, table(["a"]), capacity=1).complete()["written_by"]
+    assert written_now == version("airflow-provider-contribution-bounding")
+    assert written_now != manifests(stored("replace"))[0]["written_by"]

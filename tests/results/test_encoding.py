@@ -10,7 +10,7 @@ SIDE_BY_SIDE = """
 import sys, threading
 from concurrent.futures import ThreadPoolExecutor
 from msgspec import defstruct
-from contribution_bounding.results.encoding import from_json
+from contribution_bounding.core.documents import from_json
 
 sys.setswitchinterval(1e-6)
 start, total = threading.Barrier(4), 0

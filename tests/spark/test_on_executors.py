@@ -11,7 +11,7 @@ from pyspark.sql import functions as f
 
 from contribution_bounding import bound
 from contribution_bounding.cli import main
-from contribution_bounding.errors import TransientError
+from contribution_bounding.core.errors import TransientError
 from contribution_bounding.spark import rounds
 from contribution_bounding.spark.executors import safe_errors
 from contribution_bounding.spark.session import Cluster

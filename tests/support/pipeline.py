@@ -4,18 +4,17 @@ import json
 import uuid
 from datetime import UTC, datetime, timedelta
 
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest, Publisher, to_json
+from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
 from contribution_bounding.pipeline.target import Target
-from contribution_bounding.pipeline.windows import RunTimes
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.results.encoding import to_json
-from contribution_bounding.results.settings import Run
 from contribution_bounding.results.steps import ChecksFailedError
-from contribution_bounding.tables.storage import locate
+from contribution_bounding.times import RunTimes
 from tests.support.helpers import write
 
 LOCAL = LocalBackend()
@@ -23,7 +22,7 @@ LOCAL = LocalBackend()
 
 class Attempt:
     def __init__(self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, **options):
-        self.run = Run.of("dag", uuid.uuid4().hex, "publish")
+        self.run = Publisher.of("dag", uuid.uuid4().hex, "publish")
         self.staging = folder / self.run.run_id
         self.dataset = Dataset(root or locate(folder / "dataset"))
         self.times = RunTimes(datetime(2026, 1, 1, tzinfo=UTC) + timedelta(days=day))
@@ -35,7 +34,7 @@ class Attempt:
 
     @property
     def target(self):
-        return Target(self.dataset.root, self.mode, self.times.of_run)
+        return Target(self.dataset, self.mode, self.times.of_run)
 
     def bound(self, **more):
         destination = locate(self.bounded_path)
@@ -62,9 +61,8 @@ class Attempt:
 
     def publish(self, backend=LOCAL):
         """The manifest, as it is stored."""
-        request = PublishRequest(self.result, self.dataset.root, self.run, self.times, locate)
-        with self.dataset.manifest_location(publish(request, backend).version).open() as stream:
-            return json.load(stream)
+        request = PublishRequest(self.result, self.dataset, self.run, self.times, locate)
+        return json.loads(self.dataset.file_of(Manifest, publish(request, backend).version).read())
 
     def complete(self):
         return self.bound().check().publish()

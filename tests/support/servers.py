@@ -118,7 +118,7 @@ def bucket(s3_endpoint, monkeypatch):
     """An empty bucket behind the Airflow connection `lake`."""
     import s3fs
 
-    from contribution_bounding.tables.storage import Location
+    from contribution_bounding.core.storage import Location
 
     extra = {"endpoint_url": s3_endpoint, "region_name": "us-east-1"}
     connection = {"conn_type": "aws", "login": "tester", "password": PASSWORD, "extra": extra}

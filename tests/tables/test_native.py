@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from contribution_bounding import BoundingError
+from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.record_columns import read_record_ids
@@ -17,7 +18,6 @@ from contribution_bounding.tables import json_text, kept, originals
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats import native
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.storage import locate
 
 READING = Reading(("record_id", "owners", "cc"))
 TEXTS = [

@@ -12,8 +12,8 @@ import pytest
 from pyarrow import feather, orc
 
 from contribution_bounding import BoundingError, bound
+from contribution_bounding.core.storage import locate
 from contribution_bounding.tables.formats import decoding, json_records, workbook
-from contribution_bounding.tables.storage import locate
 from tests.support.helpers import MARKER, kept_ids, table
 from tests.support.pipeline import Attempt
 

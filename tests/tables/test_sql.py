@@ -12,13 +12,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from contribution_bounding import BoundingError, bound
-from contribution_bounding.errors import TransientError
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.core.storage import locate
 from contribution_bounding.operators.databases import open_database
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql import dbapi
 from contribution_bounding.tables.sql.binding import parse
 from contribution_bounding.tables.sql.query import Database, Query
-from contribution_bounding.tables.storage import locate
 from tests.support.helpers import MARKER, wait_for
 from tests.support.servers import PASSWORD
 

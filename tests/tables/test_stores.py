@@ -8,7 +8,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 from contribution_bounding import BoundingError, bound
-from contribution_bounding.tables.stores import erase
+from contribution_bounding.core.stores import erase
 from tests.support.helpers import table
 from tests.support.pipeline import Attempt
 
@@ -33,7 +33,7 @@ def test_a_container_is_not_taken_for_a_connection(monkeypatch):
     monkeypatch.setattr(fsspec, "filesystem", lambda scheme, **given: (scheme, given["account_name"]))
     uri = "abfss://box@lake.dfs.core.windows.net/mail"
     place = locate_with_connection(uri) / "a"
-    assert (place.fs, place.path, str(place), place.without_connection) == (
+    assert (place.fs, place.path, place.uri, place.without_connection) == (
         ("abfs", "lake"),
         "box/mail/a",
         *[f"{uri}/a"] * 2,

@@ -6,11 +6,10 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from contribution_bounding.checks.quiet import silenced
-from contribution_bounding.checks.suite import as_batch, has_raised
+from contribution_bounding.checks.suite import as_batch, has_raised, silenced
+from contribution_bounding.core.documents import Check
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.results.checks import Check
-from contribution_bounding.tables.storage import Location
 
 with silenced():
     from great_expectations.expectations import Expectation

@@ -20,10 +20,10 @@ from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about, 
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
-from contribution_bounding.ownership.released import Released
-from contribution_bounding.ownership.suspects import look_again
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
-from contribution_bounding.results.checks import Figures
+from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.ownership.suspects import find_suspect_ids
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.results.steps import Figures
 from contribution_bounding.tables.source import Source
 from contribution_bounding.threads import slices
 
@@ -47,7 +47,7 @@ class Recount:
 
 
 def recount(
-    inputs: Inputs, options: Options, extract: Source | None, history: History | None, *, lists_rows: bool = False
+    inputs: Inputs, options: Options, extract: Source | None, history: AppendHistory | None, *, lists_rows: bool = False
 ) -> Recount:
     """`lists_rows` asks for a ledger of the version also where it has no history."""
     bounded, ownership, ledger = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
@@ -79,7 +79,7 @@ def recount(
     if groups is not None and options.group_capacity:
         users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
         users["group_records"] = _most_in_one_group(pairs, groups, in_ledger, ledger)
-    doubts = look_again(pairs.keys, users["records"], options, inputs.capacities)
+    doubts = find_suspect_ids(pairs.keys, users["records"], options, inputs.capacities)
     suspects = doubts.described(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
     figures = Figures(
         suspect_ids=sum(item.count for item in suspects),
@@ -145,7 +145,7 @@ def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> 
     return limits
 
 
-def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Released | None) -> np.ndarray:
+def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Ledger | None) -> np.ndarray:
     """For each user. Where the version adds to a group, all that was ever released in it counts."""
     is_new = in_ledger < 0
     entries = {"user": pairs.users, "held": np.ones(len(pairs.codes), np.int8), "new": is_new[pairs.rows].view(np.int8)}
@@ -178,7 +178,7 @@ def _extracted(
     return Pairs.of(rows.repeat(links.counts), links.users, links.keys), found[:-1]
 
 
-def _released(ledger: Released, in_ledger: np.ndarray) -> Pairs:
+def _released(ledger: Ledger, in_ledger: np.ndarray) -> Pairs:
     row_of = np.full(len(ledger.ids) + 1, -1)
     row_of[in_ledger] = np.arange(len(in_ledger))
     rows = row_of[ledger.entry_records()]
@@ -187,7 +187,7 @@ def _released(ledger: Released, in_ledger: np.ndarray) -> Pairs:
 
 def _with_history(
     result: Recount,
-    ledger: Released,
+    ledger: Ledger,
     in_ledger: np.ndarray,
     pairs: Pairs,
     new_rows: Iterator[pa.RecordBatch],

@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from contribution_bounding.checks.quiet import silenced
-from contribution_bounding.errors import TransientError
-from contribution_bounding.results.checks import Check
+from contribution_bounding.core.documents import Check
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.results.steps import Figures
 from contribution_bounding.tables.frames import is_spark_frame
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep Great Expectations out of the log, since it logs the text of errors, which can quote a value."""
+    logger = logging.getLogger("great_expectations")
+    before = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(before)
+
 
 with silenced():
     import great_expectations as gx
@@ -36,8 +53,11 @@ class Rule:
     expectations: Sequence[Any]
 
 
-def judge(users: Any, records: Any, user_count: int, fewest: dict[str, tuple[str, int]]) -> list[Check]:
+def judge(
+    users: Any, records: Any, figures: Figures, on_suspect_ids: str, fewest: dict[str, tuple[str, int]]
+) -> list[Check]:
     """Validate two pandas or Spark frames. `fewest` names lower limits on the number of records."""
+    user_count = figures.users
     user_rules = [Rule("within_capacity", "No user is over their capacity", _at_most("records", user_count))]
     if "lifetime_records" in users.columns:
         description = "No new record takes a user over their lifetime capacity"
@@ -57,7 +77,13 @@ def judge(users: Any, records: Any, user_count: int, fewest: dict[str, tuple[str
         record_rules.append(Rule(column, description, [holds, gxe.ExpectColumnValuesToNotBeNull(column=column)]))
     for name, (description, count) in fewest.items():
         record_rules.append(Rule(name, description, [gxe.ExpectTableRowCountToBeBetween(min_value=count)]))
-    return _validate(users, user_rules) + _validate(records, record_rules)
+    checks = _validate(users, user_rules) + _validate(records, record_rules)
+    if on_suspect_ids == "error":
+        count = figures.suspect_ids
+        checks.append(
+            Check(name="no_suspect_ids", description="No user id is suspect", passed=not count, violations=count)
+        )
+    return checks
 
 
 def _at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]:

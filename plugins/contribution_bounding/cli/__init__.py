@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from contribution_bounding.cli.arguments import build_parser
-from contribution_bounding.errors import describe_safely
+from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.machine import seldom_collecting
 
 BAD_INPUT, INTERRUPTED = 2, 130

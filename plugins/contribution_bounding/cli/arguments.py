@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import get_args
 
-from contribution_bounding import __version__
+from contribution_bounding.core import __version__
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import declared_in
 

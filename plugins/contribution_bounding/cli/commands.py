@@ -10,12 +10,13 @@ from typing import Any
 
 from contribution_bounding import wording
 from contribution_bounding.backends import Cluster, backend_on
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Json, to_json
+from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import PARSED_NAMES, Options
+from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
 from contribution_bounding.options.parsing import parse_whole_number
 from contribution_bounding.report.findings import Findings
-from contribution_bounding.results.encoding import Json, to_json
-from contribution_bounding.tables.storage import Location, locate, standard_input
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def bound(given: Namespace) -> Outcome:
     report = _report_place(given)
     result = bound(request, backend_on(Cluster(given.spark_master) if given.engine == "spark" else None))
     _write_report(report, Findings.of(result, Findings(engine=given.engine)), given)
-    return Outcome(to_json(result.summary), [*wording.summary_lines(result.summary), f"Wrote {destination}"])
+    return Outcome(to_json(result.summary), [*wording.summary_lines(result.summary), f"Wrote {destination.uri}"])
 
 
 def check(given: Namespace) -> Outcome:
@@ -99,19 +100,17 @@ def inspect(given: Namespace) -> Outcome:
 
 
 def versions(given: Namespace) -> Outcome:
-    from contribution_bounding.publishing.dataset import Dataset
-    from contribution_bounding.publishing.opt_outs import closed_versions, read_entries
+    from contribution_bounding.publishing.versions import list_versions
 
-    dataset = Dataset(locate(given.input))
-    rows = dataset.list_versions(lambda manifests: closed_versions(manifests, read_entries(dataset)))
+    rows = list_versions(Dataset(locate(given.input)))
     return Outcome(list(map(to_json, rows)), wording.version_lines(rows))
 
 
 def withdraw(given: Namespace) -> Outcome:
-    from contribution_bounding.pipeline.withdraw import Hints, withdraw
+    from contribution_bounding.pipeline.withdraw import Format1Inputs, withdraw
 
     with _request(given) as request:
-        done = withdraw(request, Hints(_place(given.ownership), tuple(given.missing_values or ())))
+        done = withdraw(request, Format1Inputs(_place(given.ownership), tuple(given.missing_values or ())))
     return Outcome(to_json(done), wording.withdrawal_lines(done))
 
 
@@ -132,7 +131,6 @@ def lookup(given: Namespace) -> Outcome:
 
 
 def prune(given: Namespace) -> Outcome:
-    from contribution_bounding.publishing.dataset import Dataset
     from contribution_bounding.publishing.pruning import prune
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
@@ -154,7 +152,7 @@ def _request(given: Namespace) -> Iterator[Any]:
     paths = [given.users, getattr(given, "records", None)]
     with standard_input() if "-" in paths else nullcontext() as piped:
         users, records = (piped if path == "-" else _place(path) for path in paths)
-        yield Request(locate(given.input), users, records, Options.parse(capacity=0, encoding=given.encoding).encoding)
+        yield Request(Dataset(locate(given.input)), users, records, OPTIONS["encoding"].parse(given.encoding))
 
 
 def _place(path: str | None) -> Location | None:

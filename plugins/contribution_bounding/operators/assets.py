@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from contribution_bounding.compat import Asset, AssetAlias, BaseOperator, Context, asset_at, is_from_mapping
+from contribution_bounding.core.storage import account_in
 from contribution_bounding.operators.base import Step
 from contribution_bounding.operators.paths import is_path, uri_of
-from contribution_bounding.results.steps import Handoff
-from contribution_bounding.tables.storage import account_in
+from contribution_bounding.results.steps import StepResult
 
 EVENT_KEYS = ("dataset", "version", "uri", "manifest", "records", "max_contribution")
 
@@ -54,7 +54,7 @@ class Announcing(Step):
         )
         return partial
 
-    def announce(self, context: Context, result: Handoff) -> None:
+    def announce(self, context: Context, result: StepResult) -> None:
         # Also for a version that stands already: its attempt may have died before Airflow recorded the event.
         event = {key: getattr(result, key) for key in EVENT_KEYS}
         for outlet in self.outlets:

@@ -10,6 +10,8 @@ from msgspec.structs import replace
 
 from contribution_bounding.backends import backend_on
 from contribution_bounding.compat import BaseOperator, Context
+from contribution_bounding.core.documents import Json, to_json
+from contribution_bounding.core.storage import Location
 from contribution_bounding.operators.connections import find_cluster
 from contribution_bounding.operators.failures import outcome_of
 from contribution_bounding.operators.membership import Membership
@@ -18,10 +20,8 @@ from contribution_bounding.operators.written import as_written
 from contribution_bounding.options import Engine
 from contribution_bounding.options.parsing import is_unset, parse_choice
 from contribution_bounding.pipeline.backend import Backend
-from contribution_bounding.results.encoding import Json, to_json
 from contribution_bounding.results.reports import REPORT_KEY, Report
-from contribution_bounding.results.steps import ChecksFailedError, Handoff, read_handoff
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.results.steps import ChecksFailedError, StepResult, read_result
 from contribution_bounding.ui.links import ReportLink
 
 if TYPE_CHECKING:
@@ -70,16 +70,16 @@ class Step(BaseOperator):
         self.spark_conn_id = spark_conn_id
         self._backends: list[Backend] = []
         self._databases: list[Database] = []
-        self._result: Handoff | None = None
-        self.before: Handoff | None = None  # the result of the task before, where `source` is one
+        self._result: StepResult | None = None
+        self.before: StepResult | None = None  # the result of the task before, where `source` is one
         # Both are set by the task group alone.
         self.pipeline: dict[str, Any] | None = None
         self._previous: Step | None = None
 
-    def run(self, context: Context) -> Handoff:
+    def run(self, context: Context) -> StepResult:
         raise NotImplementedError
 
-    def announce(self, context: Context, result: Handoff) -> None:
+    def announce(self, context: Context, result: StepResult) -> None:
         """Tell others of a result, also of one that an earlier attempt made."""
 
     def execute(self, context: Context) -> Json:
@@ -129,12 +129,12 @@ class Step(BaseOperator):
 
         return lineage_of(self, self._result)
 
-    def received(self) -> Handoff | None:
+    def received(self) -> StepResult | None:
         if not isinstance(self.source, Mapping):
             return None
-        return read_handoff({**self.source, "uri": uri_in(self.source, "source")})
+        return read_result({**self.source, "uri": uri_in(self.source, "source")})
 
-    def run_on(self, before: Handoff | None, context: Context) -> Handoff:
+    def run_on(self, before: StepResult | None, context: Context) -> StepResult:
         self.before = before
         return self._with_engine(self.run(context))
 
@@ -158,16 +158,16 @@ class Step(BaseOperator):
 
     def _engine_choice(self) -> tuple[str, str | None]:
         """This task's engine and Spark connection, or else those of the task before."""
-        before = self.before or Handoff(uri="")
+        before = self.before or StepResult(uri="")
         engine = (before.engine or "local") if is_unset(self.engine) else self.engine
         conn_id = before.spark_conn_id if is_unset(self.spark_conn_id) else self.spark_conn_id
         return parse_choice("engine", engine, get_args(Engine)), conn_id
 
-    def _with_engine(self, result: Handoff) -> Handoff:
+    def _with_engine(self, result: StepResult) -> StepResult:
         engine, conn_id = self._engine_choice()
         return replace(result, engine=engine, spark_conn_id=conn_id)
 
-    def _report(self, context: Context, outcome: str, message: str | None, result: Handoff | None) -> None:
+    def _report(self, context: Context, outcome: str, message: str | None, result: StepResult | None) -> None:
         chain, source = self.pipeline["publisher"] if self.pipeline else None, self.before.uri if self.before else None
         report = Report(
             task_id=self.task_id,

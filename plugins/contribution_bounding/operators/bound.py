@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from contribution_bounding import wording
 from contribution_bounding.compat import Context
+from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.capped import CappedStep
-from contribution_bounding.options import TABLE_NAMES, Mode
+from contribution_bounding.options import TABLE_NAMES
 from contribution_bounding.options.parsing import is_unset, parse_choice, parse_share
 from contribution_bounding.results.steps import Bounded, Extracted
 

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from contribution_bounding.compat import Context
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
 from contribution_bounding.operators.context import times_of
 from contribution_bounding.operators.written import as_written
 from contribution_bounding.options import PARSED_NAMES, Options, RecordedOptions
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.results.steps import Bounded, Handoff
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.results.steps import Bounded, StepResult
 
 if TYPE_CHECKING:
     from contribution_bounding.pipeline.check import CheckRequest
@@ -105,18 +106,18 @@ class CappedStep(Step):
         given = inherited if is_unset(self.ownership) else self.ownership
         return None if given is None else self.locate(given, "ownership")
 
-    def target(self, context: Context, dataset: Any, mode: str) -> Target | None:
+    def target(self, context: Context, dataset: Any, mode: Any) -> Target | None:
         from contribution_bounding.pipeline.target import Target
 
-        data_time = times_of(context).of_data(self.before.window if self.before else None)
-        return None if is_unset(dataset) else Target(self.locate(dataset, "dataset"), mode, data_time)
+        data_time = times_of(context).data_time(self.before.window if self.before else None)
+        return None if is_unset(dataset) else Target(Dataset(self.locate(dataset, "dataset")), mode, data_time)
 
     def check_request(self, context: Context, extract: Any = None, **own: Any) -> CheckRequest:
         """The check of `source`, with what the task before used wherever this one is silent."""
         from contribution_bounding.pipeline.check import CheckRequest
 
         bounded = self.source_place()
-        before = self.before or Handoff(uri=str(bounded))
+        before = self.before or StepResult(uri=bounded.uri)
         if is_unset(extract):
             extract = before.extract_uri if isinstance(before, Bounded) else None
         return CheckRequest(

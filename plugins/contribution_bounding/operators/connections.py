@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 from contribution_bounding.backends import Cluster
 from contribution_bounding.compat import AirflowNotFoundException, BaseHook, attach
+from contribution_bounding.core.storage import Location, account_in, locate, split_uri
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.storage import Location, account_in, locate, split_uri
 
 
 def locate_with_connection(uri: str) -> Location:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from contribution_bounding.compat import Context, run_times, task_states
+from contribution_bounding.core.documents import Publisher
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.pipeline.windows import RunTimes
-from contribution_bounding.results.settings import Run
+from contribution_bounding.times import RunTimes
 
 FINISHED_STATES = ("success", "failed", "skipped", "upstream_failed")
 
 
-def run_of(context: Context, task_id: str) -> Run:
+def run_of(context: Context, task_id: str) -> Publisher:
     task = context["ti"]
-    return Run.of(task.dag_id, task.run_id, task_id, -1 if task.map_index is None else task.map_index)
+    return Publisher.of(task.dag_id, task.run_id, task_id, -1 if task.map_index is None else task.map_index)
 
 
 def times_of(context: Context) -> RunTimes:

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
 from contribution_bounding.compat import Context
+from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.base import Step
 from contribution_bounding.operators.context import refuse_unknown_conf, times_of
-from contribution_bounding.options import TABLE_NAMES, Mode, Options
+from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.options.parsing import is_unset, parse_choice
 from contribution_bounding.results.steps import Extracted
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from contribution_bounding.compat import AirflowFailException, AirflowSkipException
-from contribution_bounding.errors import BoundingError, NothingToPublish, TransientError, describe_safely
+from contribution_bounding.core.errors import TransientError, describe_safely
+from contribution_bounding.errors import BoundingError, NothingToDo
 
 
 def outcome_of(error: Exception) -> tuple[str, Exception]:
     """The outcome for the report, and what to raise."""
-    if isinstance(error, NothingToPublish):
+    if isinstance(error, NothingToDo):
         return "skipped", AirflowSkipException(str(error))
     if isinstance(error, BoundingError):
         return "refused", AirflowFailException(str(error))

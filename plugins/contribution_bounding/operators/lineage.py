@@ -8,14 +8,14 @@ from airflow.providers.openlineage.extractors import OperatorLineage
 from openlineage.client.event_v2 import Dataset
 from openlineage.client.facet_v2 import dataset_version_dataset
 
+from contribution_bounding.core.storage import locate, split_uri
 from contribution_bounding.operators.connections import find_connection
 from contribution_bounding.operators.paths import is_path, uri_of
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.results.steps import Bounded, Extracted, Handoff, Published
-from contribution_bounding.tables.storage import locate, split_uri
+from contribution_bounding.results.steps import Bounded, Extracted, Published, StepResult
 
 
-def lineage_of(task: Any, result: Handoff | None) -> OperatorLineage[Any, Any]:
+def lineage_of(task: Any, result: StepResult | None) -> OperatorLineage[Any, Any]:
     before = task.before or task.received()
     places = [before.uri, before.ownership_uri] if before else [task.source]
     places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases")]

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
 
 from contribution_bounding.compat import Context
+from contribution_bounding.core.documents import Mode
+from contribution_bounding.core.storage import Location
 from contribution_bounding.operators.context import has_finished, returned_by, run_of
 from contribution_bounding.operators.paths import locate_argument
 from contribution_bounding.operators.written import as_written
-from contribution_bounding.options import Mode
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.staging import Staging
-from contribution_bounding.results.steps import Handoff
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.results.steps import StepResult
 
 if TYPE_CHECKING:
     from contribution_bounding.operators.base import Step
@@ -39,7 +39,7 @@ class Membership:
     task: Step
     context: Context
 
-    def run(self) -> Handoff:
+    def run(self) -> StepResult:
         from contribution_bounding.pipeline.chain import Chain
 
         mode = self._setting("mode")
@@ -68,10 +68,10 @@ class Membership:
         previous._backends, previous._databases = self.task._backends, self.task._databases
         return Membership(previous, self.context)
 
-    def received(self) -> Handoff | None:
+    def received(self) -> StepResult | None:
         return self.task.received()
 
-    def run_on(self, before: Handoff | None) -> Handoff:
+    def run_on(self, before: StepResult | None) -> StepResult:
         return self.task.run_on(before, self.context)
 
     def _setting(self, name: str) -> Any:

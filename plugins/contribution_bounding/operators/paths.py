@@ -9,10 +9,10 @@ from typing import Any
 from urllib.parse import unquote
 
 from contribution_bounding.compat import ObjectStoragePath
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.connections import locate_with_connection
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.tables.storage import Location
 
 
 def is_path(value: object) -> bool:

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from contribution_bounding.compat import Context
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Mode
 from contribution_bounding.operators.assets import Announcing
 from contribution_bounding.operators.capped import CappedStep
 from contribution_bounding.operators.context import run_of, times_of
-from contribution_bounding.options import Mode
 from contribution_bounding.options.parsing import is_unset, parse_choice, parse_whole_number
-from contribution_bounding.results.steps import Checked, Handoff, Published
+from contribution_bounding.results.steps import Checked, Published, StepResult
 
 
 class PublishDatasetOperator(Announcing, CappedStep):
@@ -47,16 +48,16 @@ class PublishDatasetOperator(Announcing, CappedStep):
         self.add_own_outlet(destination)
 
     def run(self, context: Context) -> Published:
-        from contribution_bounding.pipeline.publish import PublishRequest, already_published, publish
+        from contribution_bounding.pipeline.publish import PublishRequest, find_published, publish
 
-        dataset, run = self.locate(self.destination, "destination"), run_of(context, self.task_id)
-        if published := already_published(dataset, run):
+        dataset, run = Dataset(self.locate(self.destination, "destination")), run_of(context, self.task_id)
+        if published := find_published(dataset, run):
             return published
         has_own_limits = not all(
             map(is_unset, (self.capacity, self.capacities, self.capacities_sql, self.group_capacity))
         )
         request = PublishRequest(
-            before=self.before or Handoff(uri=str(self.source_place())),
+            before=self.before or StepResult(uri=self.source_place().uri),
             dataset=dataset,
             run=run,
             times=times_of(context),

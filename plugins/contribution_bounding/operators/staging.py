@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from contribution_bounding.compat import BaseOperator, Context
+from contribution_bounding.core.documents import to_json
 from contribution_bounding.operators.failures import outcome_of
 from contribution_bounding.operators.membership import staging_of
-from contribution_bounding.results.encoding import to_json
 from contribution_bounding.results.reports import REPORT_KEY, Report
 
 

@@ -10,12 +10,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from contribution_bounding.compat import BaseOperator, Context
-from contribution_bounding.errors import BoundingError, NothingToPublish, TransientError
+from contribution_bounding.core.documents import Json, from_json, to_json
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators.connections import environment_for
 from contribution_bounding.operators.context import refuse_unknown_conf
 from contribution_bounding.operators.failures import outcome_of
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.results.encoding import Json, from_json, to_json
 from contribution_bounding.results.reports import REPORT_KEY, Report, Training
 from contribution_bounding.ui.links import ReportLink
 
@@ -79,7 +80,8 @@ class TrainReferenceModelOperator(BaseOperator):
                 f"{self.python} may lack this release of bounded_training."
             )
         if answer["outcome"] != "done":
-            raise (NothingToPublish if answer["outcome"] == "skipped" else BoundingError)(answer["message"])
+            errors = {"skipped": NothingToDo, "refused": BoundingError, "failed": TransientError}
+            raise errors[answer["outcome"]](answer["message"])
         statement: Json = answer["statement"]
         return statement
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from contribution_bounding import wording
 from contribution_bounding.compat import Context
+from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.operators.assets import Announcing
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Published
@@ -38,15 +39,19 @@ class WithdrawOperator(Announcing):
 
     def run(self, context: Context) -> Published:
         from contribution_bounding.pipeline.requests import Request
-        from contribution_bounding.pipeline.withdraw import latest_version, withdraw
+        from contribution_bounding.pipeline.withdraw import withdraw
+        from contribution_bounding.publishing.versions import describe_version, require_latest
 
         users, records = (
             None if is_unset(getattr(self, name)) else self.locate(getattr(self, name), name)
             for name in ("users", "records")
         )
-        request = Request(self.locate(self.dataset, "dataset"), users, records)
+        request = Request(Dataset(self.locate(self.dataset, "dataset")), users, records)
         done = withdraw(request)
         for line in (lines := wording.withdrawal_lines(done)):
             self.log.info("%s", line)
         doubts = tuple(line.removeprefix("warning: ").capitalize() for line in lines if line.startswith("warning"))
-        return replace(latest_version(request.dataset), warnings=doubts)
+        return replace(
+            describe_version(request.dataset, require_latest(request.dataset, request.dataset.manifests())),
+            warnings=doubts,
+        )

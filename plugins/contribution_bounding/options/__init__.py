@@ -9,7 +9,7 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Annotated, Any, Generic, Literal, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.declaring import Option, declared_in
@@ -31,7 +31,6 @@ WeightBy = Literal["owners"]
 MissingOwnerPolicy = Literal["drop", "error", "keep"]
 SuspectIdPolicy = Literal["warn", "error"]
 Engine = Literal["local", "spark"]
-Mode = Literal["replace", "append"]
 # What else may stand for a value: nothing in the function, and a template or a task's result in an operator.
 Deferred = TypeVar("Deferred")
 RecordedOptions = dict[str, Any]  # as XCom and manifests hold them: see `Options.record`
@@ -180,6 +179,13 @@ OPTIONS = {"capacity": replace(CAPACITY, name="capacity")}
 OPTIONS |= declared_in(TableOptions, OwnerOptions, GroupCapOptions, OrderOptions)
 
 
+class IdRules(NamedTuple):
+    """How user ids are turned into the keys by which users are known."""
+
+    is_exact: bool
+    joins_binary_forms: bool = False  # for a dataset that began in format 1: see `matching.join_binary_forms`
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The options after `parse` has validated them. The tables `capacities` and `ownership` travel beside them."""
@@ -204,6 +210,7 @@ class Options:
     weight_by: WeightBy | None
     max_rounds: int | None
     seed: int
+    joins_binary_forms: bool = False  # no option, but a fact of the dataset: see `IdRules`
 
     @classmethod
     def parse(cls, **given: Any) -> Self:
@@ -250,6 +257,11 @@ class Options:
         return (self.id_column, *self.owner_columns)
 
     @property
+    def id_rules(self) -> IdRules:
+        """How user ids are matched."""
+        return IdRules(self.exact_ids, self.joins_binary_forms)
+
+    @property
     def is_weighted(self) -> bool:
         """Whether records have weights, from a column or from their number of owners."""
         return bool(self.weight_column or self.weight_by)
@@ -281,7 +293,7 @@ class Options:
             raise BoundingError("Give either owner_pattern or owner_separator, and not both.")
 
 
-PARSED_NAMES = tuple(item.name for item in fields(Options))
+PARSED_NAMES = tuple(item.name for item in fields(Options) if item.name in OPTIONS)
 TABLE_NAMES = frozenset(declared_in(TableOptions))
 NAMES_BESIDE_ORDER = frozenset(OPTIONS.keys() - declared_in(OrderOptions).keys())
 

@@ -33,7 +33,7 @@ def suggest(wrong: str, known: Collection[str]) -> str:
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
-def parse_choice(name: str, value: object, allowed: Collection[str]) -> str:
+def parse_choice(name: str, value: object, allowed: Collection[str]) -> Any:
     """Accept one of the allowed texts."""
     if not isinstance(value, str) or value not in allowed:
         raise BoundingError(f"{name} must be one of: {', '.join(allowed)}.{suggest(str(value), allowed)}")
@@ -62,7 +62,7 @@ def parse_ids(name: str, value: object) -> tuple[str, ...]:
 
 def parse_switch(name: str, value: object) -> bool:
     """Accept true or false, in any letter case."""
-    return parse_choice(name, str(value).lower(), ("true", "false")) == "true"
+    return bool(parse_choice(name, str(value).lower(), ("true", "false")) == "true")
 
 
 def parse_whole_number(name: str, value: object, minimum: int = 1) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import IdRules
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.tables.places import refuse_first
@@ -28,14 +30,18 @@ class Aliases:
     def resolve(self, keys: pa.Array) -> pa.Array:
         return pc.coalesce(self.users.take(pc.index_in(keys, self.keys)), keys)
 
+    def pairs(self) -> Iterable[tuple[str, str]]:
+        """Return each alias with its user."""
+        return zip(self.keys.to_pylist(), self.users.to_pylist(), strict=True)
+
     @property
     def vouched_for(self) -> pa.Array:
         """Those given as aliases of themselves."""
         return self.keys.filter(pc.equal(self.keys, self.users))
 
 
-def read_aliases(source: Source, exact_ids: bool) -> Aliases:
-    keys, targets = (read_user_column(source, name, exact_ids, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
+def read_aliases(source: Source, rules: IdRules) -> Aliases:
+    keys, targets = (read_user_column(source, name, rules, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
     first_row = pc.index_in(keys, keys).to_numpy()
     refuse_first(
         pc.not_equal(targets, targets.take(first_row)), source.place, "an earlier row gives this alias another user."
@@ -56,7 +62,7 @@ def read_aliases(source: Source, exact_ids: bool) -> Aliases:
     return Aliases(pairs["alias"].combine_chunks(), pairs["user"].combine_chunks(), digest)
 
 
-def read_user_column(source: Source, name: str, exact_ids: bool, title: str, columns: tuple[str, ...]) -> pa.Array:
+def read_user_column(source: Source, name: str, rules: IdRules, title: str, columns: tuple[str, ...]) -> pa.Array:
     """The keys of a column that has exactly one user in each row."""
     if not source.schema.names:
         return pa.array([], pa.large_string())
@@ -67,6 +73,6 @@ def read_user_column(source: Source, name: str, exact_ids: bool, title: str, col
     def place(row: int) -> str:
         return source.place(row, column)
 
-    keys = user_keys(as_user_ids(source.column(column).combine_chunks(), place), exact_ids, place)
+    keys = user_keys(as_user_ids(source.column(column).combine_chunks(), place), rules, place)
     refuse_first(keys.is_null(), place, "the user id is empty.")
     return keys

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.options import IdRules
 from contribution_bounding.options.parsing import INT64_MAX
 from contribution_bounding.ownership.aliases import Aliases, read_user_column
 from contribution_bounding.tables.conversion import is_text
@@ -58,10 +59,10 @@ def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
     return digest.hexdigest()
 
 
-def read_capacities(source: Source, exact_ids: bool) -> Capacities:
+def read_capacities(source: Source, rules: IdRules) -> Capacities:
     if not source.schema.names:
         return Capacities(pa.array([], pa.large_string()), np.zeros(0, np.int64))
-    keys = read_user_column(source, "user_id", exact_ids, "Capacities", CAPACITY_COLUMNS)
+    keys = read_user_column(source, "user_id", rules, "Capacities", CAPACITY_COLUMNS)
     capacity_column = source.require("capacity", "Capacities need the columns user_id and capacity.")
 
     def capacity_place(row: int) -> str:

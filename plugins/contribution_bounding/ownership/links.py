@@ -77,7 +77,7 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
         return source.place(row, paths[columns[entry] if len(columns) else 0].column)
 
     with progress("Matching users"):
-        keys = user_keys(spellings, options.exact_ids, first_place)
+        keys = user_keys(spellings, options.id_rules, first_place)
         user_of_spelling, keys = _merge_spellings(spellings, keys, options)
 
     unknown = np.zeros(len(counts), np.bool_)

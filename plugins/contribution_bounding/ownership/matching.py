@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
+import uuid
 from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import IdRules, Options
 from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.places import Place, refuse_first
@@ -28,6 +29,7 @@ INVISIBLE = re.compile("[\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060\u2066-\u20
 PRINTED_VALUE = r"""(?i)^\s*(?:[ub]['"](.*)['"]|[a-z][\w.]*\(['"](.*)['"]\)?)\s*$"""
 QUOTED = r"""^'([^']*)'$|^"([^"]*)"\)?$"""
 UUID_DIGITS = "^" + "".join(f"([0-9a-f]{{{count}}})" for count in (8, 4, 4, 4, 12)) + "$"
+UUID_FORM = r"\1-\2-\3-\4-\5"
 SCIENTIFIC = r"^\s*-?\d([.,]\d+)?[eE]\+\d+\s*$"
 WHOLE_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
 NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
@@ -39,20 +41,35 @@ ADDRESS = re.compile(r"""(?![/'])[^\s@<>()\[\],;:|"]+@[^\s@<>()\[\],;:|"/']+""")
 SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
 
 
-def user_keys(spellings: pa.Array, exact: bool, place: Place) -> pa.Array:
+def user_keys(spellings: pa.Array, rules: IdRules, place: Place) -> pa.Array:
     """For each id from `as_ids`, the text by which its user is known; null where it is blank."""
     keys = spellings.cast(pa.large_string())
     if not is_text(spellings.type):
         return keys
     refuse_long(keys, place)
-    if not exact:
+    if not rules.is_exact:
         keys = _rewrite(keys, pc.invert(pc.string_is_ascii(keys)), _fold_unicode)
     # Nearly all ids are plain, and meet no other rule.
     odd = pc.match_substring_regex(
         keys, r"""[\s\[\]{}()<>:;,|/'"\\]|\.$|\.0+$|\d[eE]\+|@.*@|^$|^[0-9a-fA-F]{32}$|[^\x00-\x7f]"""
     )
-    keys = _rewrite(keys, odd, lambda some: _tidy(some, exact, lambda at: place(_nth_true(odd, at))))
-    return keys if exact else pc.ascii_lower(keys)
+    keys = _rewrite(keys, odd, lambda some: _tidy(some, rules.is_exact, lambda at: place(_nth_true(odd, at))))
+    keys = keys if rules.is_exact else pc.ascii_lower(keys)
+    return join_binary_forms(keys) if rules.joins_binary_forms else keys
+
+
+def join_binary_forms(keys: pa.Array) -> pa.Array:
+    """Write as a UUID, as sixteen bytes are read today, the keys that format 1 made of sixteen bytes.
+
+    It made 32 digits of them, or unprintable text if they happened to be UTF-8, and did not note that they were bytes.
+    """
+
+    def as_uuids(texts: pa.Array) -> pa.Array:
+        forms = [text if text.isprintable() else str(uuid.UUID(bytes=text.encode())) for text in texts.to_pylist()]
+        return pa.array(forms, texts.type)
+
+    may_be_bytes = pc.and_(pc.equal(pc.binary_length(keys), 16), pc.invert(pc.ascii_is_printable(keys)))
+    return pc.replace_substring_regex(_rewrite(keys, may_be_bytes, as_uuids), UUID_DIGITS, UUID_FORM)
 
 
 def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
@@ -65,7 +82,7 @@ def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
     keys = pc.ascii_lower(unwrapped(_plain(keys)))
     adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
     keys = _rewrite(keys, adorned, lambda some: _bare_addresses(some, lambda at: place(_nth_true(adorned, at))))
-    return pc.replace_substring_regex(_plain(keys), UUID_DIGITS, r"\1-\2-\3-\4-\5")
+    return pc.replace_substring_regex(_plain(keys), UUID_DIGITS, UUID_FORM)
 
 
 def _plain(keys: pa.Array) -> pa.Array:
@@ -84,14 +101,14 @@ def known_users(keys: pa.Array, options: Options) -> pa.Array:
     """Null in place of the keys that stand for an unknown owner, and its user in place of an alias."""
     if options.missing_values:
         given = pa.array(options.missing_values)
-        placeholders = user_keys(given, options.exact_ids, lambda index: f"missing_values, item {index + 1}")
+        placeholders = user_keys(given, options.id_rules, lambda index: f"missing_values, item {index + 1}")
         keys = pc.if_else(pc.is_in(keys, placeholders), None, keys)
     return keys if options.aliases is None else options.aliases.resolve(keys)
 
 
 def current_keys(stored: pa.Array, options: Options) -> pa.Array:
     """Keys that an earlier run stored, as this run knows their users. Null where one never was a user."""
-    keys = user_keys(stored, options.exact_ids, lambda index: "the ledger")
+    keys = user_keys(stored, options.id_rules, lambda index: "the ledger")
     return keys if options.aliases is None else options.aliases.resolve(keys)
 
 

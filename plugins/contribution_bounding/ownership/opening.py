@@ -10,6 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
@@ -22,7 +23,6 @@ from contribution_bounding.tables.frames import frame_to_table, is_frame, is_pol
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool
 from contribution_bounding.tables.sql.query import Query
-from contribution_bounding.tables.storage import Location, locate
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ class Inputs:
     records: Source
     ownership: Source | None = None
     capacities: Capacities | None = None
-    barred: pa.Array | None = None  # the ids of records that were withdrawn by request
+    withdrawn_ids: pa.Array | None = None  # the ids of records that were withdrawn by request
 
     @classmethod
     def open(cls, records: Any, ownership: Any, capacities: Any, options: Options) -> Inputs:
@@ -53,14 +53,14 @@ def with_aliases(options: Options) -> Options:
     source = as_list("aliases", options.aliases, ALIAS_COLUMNS, options)
     if not source.row_count and not isinstance(options.aliases, Mapping):
         log.warning("The aliases have no rows.")
-    return replace(options, aliases=read_aliases(source, options.exact_ids))
+    return replace(options, aliases=read_aliases(source, options.id_rules))
 
 
 def open_capacities(capacities: Any, options: Options) -> Capacities | None:
     if capacities is None:
         return None
     source = as_list("capacities", capacities, CAPACITY_COLUMNS, options)
-    per_user = read_capacities(source, options.exact_ids).under(options.aliases)
+    per_user = read_capacities(source, options.id_rules).under(options.aliases)
     if not source.row_count:
         log.warning(NO_ROWS)
     return per_user

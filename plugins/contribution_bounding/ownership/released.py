@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 
 @dataclass(frozen=True)
-class Released:
+class Ledger:
     """One item for each record ever released. Record r belongs to `keys[users[offsets[r]:offsets[r + 1]]]`."""
 
     ids: pa.ChunkedArray
@@ -22,7 +22,7 @@ class Released:
     active: np.ndarray  # not withdrawn
     groups: pa.Array  # null without a group column
 
-    def known_as(self, keys: pa.Array) -> Released:
+    def known_as(self, keys: pa.Array) -> Ledger:
         """With these keys in place of its own. Users who now share one are merged, and a null is nobody."""
         if keys.equals(self.keys):
             return self

@@ -17,7 +17,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, outline
-from contribution_bounding.results.suspects import HOW_TO_SETTLE, KINDS, Suspects
+from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, Suspects
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ SALESFORCE_SHORT, SALESFORCE_LONG = 15, 18
 
 
 @dataclass(frozen=True)
-class Doubts:
+class SuspectUsers:
     """For each kind that was found, the numbers of its users. A user is listed under the gravest kind only."""
 
     users: dict[str, np.ndarray]
@@ -57,13 +57,13 @@ def announce(suspects: Sequence[Suspects], policy: str) -> None:
         log.warning(HOW_TO_SETTLE)
 
 
-def look_again(
+def find_suspect_ids(
     keys: pa.Array,
     records: np.ndarray,
     options: Options,
     per_user: Capacities | None,
     earlier: tuple[pa.Array, np.ndarray] | None = None,
-) -> Doubts:
+) -> SuspectUsers:
     """`keys` are the users in the data, with this many `records` each; `earlier` is the same for past releases."""
     people = _People.of(keys, records, per_user, earlier)
     is_open = np.ones(len(people.keys), np.bool_)
@@ -83,7 +83,7 @@ def look_again(
     users = {}
     for kind, flags in found.items():
         users[kind], is_open = np.flatnonzero(flags & is_open), is_open & ~flags
-    return Doubts({kind: users[kind] for kind in KINDS if len(users.get(kind, ()))})
+    return SuspectUsers({kind: users[kind] for kind in KINDS if len(users.get(kind, ()))})
 
 
 @dataclass(frozen=True)

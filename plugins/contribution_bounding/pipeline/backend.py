@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from contribution_bounding.core.storage import Fingerprint, Location
     from contribution_bounding.options import Options
-    from contribution_bounding.publishing.ledger import History
-    from contribution_bounding.results.checks import Figures
+    from contribution_bounding.publishing.ledger import AppendHistory
+    from contribution_bounding.results.steps import Figures
     from contribution_bounding.results.summary import Summary
-    from contribution_bounding.tables.storage import Fingerprint, Location
     from contribution_bounding.times import Window
 
 Opened = TypeVar("Opened")  # records with their link table and capacities, in the engine's own form
@@ -66,19 +66,27 @@ class Workspace(Protocol[Opened]):
 
     def capacities_digest(self, inputs: Opened) -> str | None: ...
 
-    def opted_out(self, inputs: Opened) -> tuple[pa.Array | None, bool]:
-        """The users with capacity 0, or None without capacities; and whether others have one of their own."""
+    def users_with_capacity_0(self, inputs: Opened) -> set[str] | None:
+        """Return the users who opt out through the capacities, or None if there are no capacities."""
 
-    def without(self, inputs: Opened, users: pa.Array, records: pa.Array) -> Opened:
-        """With these users at capacity 0, and these records barred."""
+    def has_own_limits(self, inputs: Opened) -> bool:
+        """Tell whether the capacities give anybody a limit other than 0."""
+
+    def exclude(self, inputs: Opened, users: pa.Array, records: pa.Array) -> Opened:
+        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
 
     def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected: ...
 
-    def select_addition(self, inputs: Opened, options: Options, history: History) -> Selected:
+    def select_addition(self, inputs: Opened, options: Options, history: AppendHistory) -> Selected:
         """The dataset's next version, whole."""
 
     def recount(
-        self, inputs: Opened, options: Options, extract: Location | None, history: History | None, lists_rows: bool
+        self,
+        inputs: Opened,
+        options: Options,
+        extract: Location | None,
+        history: AppendHistory | None,
+        lists_rows: bool,
     ) -> Recounted: ...
 
     def contents(self, inputs: Opened, columns: Sequence[str] | None, with_rows: bool) -> Frame:
@@ -88,7 +96,7 @@ class Workspace(Protocol[Opened]):
 
 
 class Backend(Protocol):
-    def require_able(self, destination: Location) -> None:
+    def require_writable(self, destination: Location) -> None:
         """Refuse an output that this engine lacks, before anything starts."""
 
     def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Any]]:

@@ -7,83 +7,84 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from contribution_bounding.errors import BoundingError, NothingToPublish
+from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.opening import with_aliases
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target
-from contribution_bounding.publishing.ledger import History
-from contribution_bounding.publishing.opt_outs import remember
-from contribution_bounding.results.steps import Bounded, Extracted, Handoff
+from contribution_bounding.publishing.holdings import adapt_to_dataset
+from contribution_bounding.publishing.opt_outs import record_opt_outs_of_run
+from contribution_bounding.results.steps import Bounded, Extracted, StepResult
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.tables.writing import refuse_overwriting
 
 
 @dataclass(frozen=True)
 class BoundRequest:
+    """What to bound, and where the kept records go."""
+
     records: Location
     options: Options
     destination: Location
     capacities: Any = None
     ownership: Location | None = None
     target: Target | None = None
-    before: Handoff | None = None  # the result of the step that wrote `records`
+    before: StepResult | None = None  # the result of the step that wrote `records`
     add_positions: bool = True  # so that a check can trace records that have no ids
     max_share_withdrawn: float | None = None
 
 
 def bound(request: BoundRequest, backend: Backend) -> Bounded:
-    options, destination, before = with_aliases(request.options), request.destination, request.before
-    backend.require_able(destination)
+    """Select records within every capacity and every opt-out of the dataset, and write the kept ones."""
+    destination, before, target = request.destination, request.before, request.target
+    options = with_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    backend.require_writable(destination)
     refuse_overwriting(destination, request.records, request.ownership, request.capacities, request.options.aliases)
-    records = _originals(request) or request.records
+    records = _find_originals(request) or request.records
     with backend.working("Bounding", destination) as work:
-        given = inputs = work.open(records, request.ownership, request.capacities, options)
-        target, history, lifted = request.target, None, None
-        if target is not None:
-            inputs, decision = target.honoured(work, given, options)
-            lifted = len(decision.lifted)
-        if target is None or target.mode == "replace":
+        given = work.open(records, request.ownership, request.capacities, options)
+        inputs, changes = target.apply_opt_outs(work, given, options) if target else (given, None)
+        history = target.read_history() if target else None
+        if history is None:
             from_sql = isinstance(before, Extracted) and before.from_sql
             selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
         else:
-            history = History.read(target.dataset)
-            history.require_same_matching(options, request.ownership is not None)
-            history.require_capacities(request.capacities is not None)
+            history.require_same_rules(options, request.ownership is not None, request.capacities is not None)
             selected = work.select_addition(inputs, options, history)
             _limit_withdrawals(selected.summary, request.max_share_withdrawn)
-        summary = replace(selected.summary, opt_outs_lifted=lifted)
+        summary = replace(selected.summary, opt_outs_lifted=len(changes.lifted) if changes else None)
         is_skipped = history is not None and not (summary.records_kept or summary.records_withdrawn)
         # Now, so that they hold even if this run goes no further. A first version brings its own.
         if target is not None and (is_skipped or target.dataset.manifests()):
-            remember(target.dataset, work.opted_out(given)[0], target.data_time, options, is_skipped=is_skipped)
+            capacity_0 = work.users_with_capacity_0(given)
+            record_opt_outs_of_run(target.dataset, capacity_0, target.data_time, options, is_skipped=is_skipped)
         if is_skipped:
-            raise NothingToPublish(_why_nothing(summary))
+            raise NothingToDo(_explain_skip(summary))
         selected.write(destination)
         origin = work.origin(inputs)
         return Bounded(
-            uri=str(destination),
+            uri=destination.uri,
             summary=summary,
             options=options.record(),
             capacities_sha256=work.capacities_digest(given),
-            extract_uri=str(records),
+            extract_uri=records.uri,
             snapshot=origin.snapshot or (before.snapshot if before else None),
             types_inferred=origin.is_untyped or bool(history and history.head and history.head.types_inferred),
-            ownership_uri=None if request.ownership is None else str(request.ownership),
+            ownership_uri=request.ownership.uri if request.ownership else None,
             window=before.window if before else None,
-            mode="replace" if history is None else "append",
-            dataset=None if target is None else str(target.root),
-            base=None if history is None else history.base,
+            mode=target.mode if target else "replace",
+            dataset=target.dataset.root.uri if target else None,
+            base=history.base if history else None,
         )
 
 
-def _originals(request: BoundRequest) -> Location | None:
-    """An extract that was changed since, perhaps to redact it, is read as it now is."""
+def _find_originals(request: BoundRequest) -> Location | None:
+    """Return the records as the source had them, unless the extract was changed since, perhaps to redact it."""
     before, records = request.before, request.records
     if isinstance(before, Extracted) and before.originals_uri and before.stamp == stamp_of(records):
-        return originals_of(records).called(records.display_name)
+        return originals_of(records).called(str(records))
     return None
 
 
@@ -98,7 +99,7 @@ def _limit_withdrawals(summary: Summary, most: float | None) -> None:
         )
 
 
-def _why_nothing(summary: Summary) -> str:
+def _explain_skip(summary: Summary) -> str:
     why = (
         f"Of {summary.records_in:,} extracted records, {summary.records_seen_before:,} had been released before, "
         "and the rest have an owner who is missing or has no room"

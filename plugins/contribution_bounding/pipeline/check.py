@@ -5,31 +5,31 @@ from __future__ import annotations
 import errno
 import hashlib
 import logging
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
 from contribution_bounding import wording
-from contribution_bounding.checks.sizes import lower_limits, on_suspects
+from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.core.documents import shared_fields, to_json
+from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import seldom_collecting
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
-from contribution_bounding.ownership.capacities import NO_ROWS
-from contribution_bounding.ownership.capacities import digest_of as digest_of_rows
+from contribution_bounding.ownership.capacities import NO_ROWS, digest_of
 from contribution_bounding.ownership.opening import with_aliases
-from contribution_bounding.pipeline.backend import Backend, Workspace
+from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.target import Target
-from contribution_bounding.publishing.commit import RaceLostError
-from contribution_bounding.publishing.holdings import aliases_table
-from contribution_bounding.publishing.ledger import History
-from contribution_bounding.publishing.opt_outs import write_ids
-from contribution_bounding.results.encoding import fields_of
-from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Handoff, Published
-from contribution_bounding.results.summary import Counted, Summary
+from contribution_bounding.publishing.holdings import adapt_to_dataset, tabulate_aliases
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.opt_outs import write_id_file
+from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Published, StepResult
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.source import Source
-from contribution_bounding.tables.storage import Location, combined_digest
 from contribution_bounding.tables.writing import write_file
 
 log = logging.getLogger(__name__)
@@ -37,18 +37,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CheckRequest:
+    """What to check, and against what."""
+
     bounded: Location
     options: Options
-    before: Handoff  # what is known of `bounded`
+    before: StepResult  # what is known of `bounded`
     capacities: Any = None
     ownership: Location | Source | None = None
     extract: Location | None = None
-    target: Target | None = None
+    target: Target | None = None  # its opt-outs hold too, and in append mode its earlier versions count
+    history: AppendHistory | None = None  # without a target, the earlier versions that count
     min_share_kept: float | None = None
+    may_be_empty: bool = False
     expectations: Any = None
     suite_parameters: Mapping[str, Any] | None = None
-    side: Location | None = None  # a folder for the files that publication needs; by default beside `bounded`
-    is_withdrawal: bool = False  # it reads owners as the dataset has stored them
+    side_folder: Location | None = None  # for the files that publication needs; by default beside `bounded`
 
     def __post_init__(self) -> None:
         if self.before.capacities_sha256 and self.capacities is None:
@@ -62,13 +65,14 @@ class CheckRequest:
 
     @property
     def summary(self) -> Summary | None:
-        """None for records that were selected elsewhere."""
-        known = self.before.summary if isinstance(self.before, Bounded | Checked | Published) else None
-        return known if isinstance(known, Summary) else None
+        """The summary of bounding, or None for records that were selected elsewhere."""
+        if isinstance(self.before, Checked | Published):
+            return Summary.read(self.before.summary)
+        return self.before.summary if isinstance(self.before, Bounded) else None
 
 
 def check(request: CheckRequest, backend: Backend) -> Checked:
-    """Raises `ChecksFailedError`, which holds the result, unless every check passes."""
+    """Recount and judge the records. Unless every check passes, raise `ChecksFailedError`, which holds the result."""
     with seldom_collecting(), backend.working("Checking", request.bounded) as work:
         checked = _recount_and_judge(request, work)
     for line in wording.check_lines(checked.checks, checked):
@@ -81,50 +85,50 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
 
 
 def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
-    def digest_of(place: Location) -> str:
+    def fingerprint(place: Location) -> str:
         return combined_digest(work.fingerprints(list_files(place)))
 
-    before, summary, options = request.before, request.summary, with_aliases(request.options)
-    recorded = options.record() if summary else options.record(only=NAMES_BESIDE_ORDER)
-    options = options.without_order()  # a recount reads no rank or weight
-    digest, history = digest_of(request.bounded), _history(request)
-    as_written = options.for_own_output() if summary else options
-    given = inputs = work.open(request.bounded, request.ownership, request.capacities, as_written)
-    if request.target is not None and not request.is_withdrawal:
-        inputs, _ = request.target.honoured(work, given, options)
+    before, summary, target = request.before, request.summary, request.target
+    full_options = with_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    options = full_options.without_order()
+    digest = fingerprint(request.bounded)
+    history = _read_history(request, target) if target else request.history
+    reading = options.for_own_output() if summary else options
+    given = work.open(request.bounded, request.ownership, request.capacities, reading)
+    inputs = target.apply_opt_outs(work, given, options)[0] if target else given
     # A plain file that names its own owners needs nothing beside it, and its folder may not be ours to write in.
-    lists_rows = bool(request.side or request.ownership or isinstance(before, Bounded))
-    counts = work.recount(inputs, options, request.extract, history, lists_rows)
+    needs_ledger = bool(request.side_folder or request.ownership or isinstance(before, Bounded))
+    counts = work.recount(inputs, options, request.extract, history, needs_ledger)
+    figures = counts.figures
+
     from contribution_bounding.checks.own import judge_contents  # these take seconds to import
     from contribution_bounding.checks.suite import judge
 
-    figures, seen_before = counts.figures, (summary.records_seen_before or 0) if summary else 0
-    candidates = None if counts.extract_records is None else counts.extract_records - seen_before
-    checks = judge(
-        counts.users,
-        counts.records,
-        figures.users,
-        {} if request.is_withdrawal else lower_limits(figures, request.min_share_kept, candidates),
-    )
-    own, warnings = judge_contents(request.expectations or [], request.suite_parameters, partial(work.contents, inputs))
-    if digest_of(request.bounded) != digest:
-        raise BoundingError(f"{request.bounded} changed while it was being checked.")
+    checks = judge(counts.users, counts.records, figures, options.on_suspect_ids, _fewest_records(request, counts))
+    load_contents = partial(work.contents, inputs)
+    own_checks, warnings = judge_contents(request.expectations or [], request.suite_parameters, load_contents)
+    checks += own_checks
+    if fingerprint(request.bounded) != digest:
+        raise BoundingError(f"{request.bounded} changed while it was being checked. Check it again.")
 
     capacities_sha256 = work.capacities_digest(given)
-    warnings += [NO_ROWS] if capacities_sha256 == digest_of_rows([]) else []
-    opted_out, has_own_limits = work.opted_out(given)
-    checks += [*on_suspects(figures, options.on_suspect_ids), *own]
-    ledger = opt_outs = aliases = None
+    if capacities_sha256 == digest_of([]):
+        warnings.append(NO_ROWS)
+    suspects = (summary and summary.suspects) or figures.suspects
+    side_files = {}
     if all(item.passed for item in checks):
-        ledger, opt_outs, aliases = _write_side_files(request, options, counts.write_ledger, opted_out)
+        side_files = _write_side_files(request, options, counts, work.users_with_capacity_0(given))
+    side_uris = {name: file.uri for name, file in side_files.items()}
+    counted = {"records_kept": figures.records, "users": figures.users, "max_contribution": figures.max_contribution}
     return Checked(
-        **fields_of(figures, Checked),
-        uri=str(request.bounded),
-        summary=summary or Counted(figures.records, figures.users, figures.max_contribution),
-        options=recorded,
+        **shared_fields(figures, Checked),
+        uri=request.bounded.uri,
+        summary=to_json(summary) if summary else counted,
+        options=full_options.record() if summary else full_options.record(only=NAMES_BESIDE_ORDER),
         capacities_sha256=capacities_sha256,
+        has_own_limits=work.has_own_limits(given),
         link_table=request.ownership is not None,
-        ownership_uri=str(request.ownership) if isinstance(request.ownership, Location) else None,
+        ownership_uri=request.ownership.uri if isinstance(request.ownership, Location) else None,
         mode=before.mode or "replace",
         dataset=before.dataset,
         base=before.base,
@@ -132,52 +136,64 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         snapshot=before.snapshot,
         types_inferred=before.types_inferred,
         checks=tuple(checks),
-        warnings=(*map(str, (summary and summary.suspects) or figures.suspects), *figures.doubts, *warnings),
+        warnings=(*map(str, suspects), *figures.doubts, *warnings),
         sha256=digest,
-        ledger_uri=None if ledger is None else str(ledger),
-        opt_outs_uri=None if opt_outs is None else str(opt_outs),
-        aliases_uri=None if aliases is None else str(aliases),
-        has_own_limits=has_own_limits,
-        ledger_sha256=None if ledger is None else digest_of(ledger),
+        ledger_uri=side_uris.get("ledger"),
+        ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,
+        opt_outs_uri=side_uris.get("opt-outs"),
+        aliases_uri=side_uris.get("aliases"),
     )
 
 
+def _read_history(request: CheckRequest, target: Target) -> AppendHistory | None:
+    history = target.read_history()
+    if history is not None:
+        if history.base != request.before.base:
+            raise RaceLostError(target.dataset)
+        history.require_same_rules(request.options, request.ownership is not None, request.capacities is not None)
+    return history
+
+
+def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple[str, int]]:
+    """Return the lower limits on the number of records: for the name of each check, its description and its count."""
+    figures, share, summary = counts.figures, request.min_share_kept, request.summary
+    if request.may_be_empty or figures.records_withdrawn:  # a version that withdraws may be as small as it must
+        return {}
+    fewest = {"not_empty": ("The result is not empty", 1)}
+    if share is not None and counts.extract_records is not None:
+        candidates = counts.extract_records - ((summary.records_seen_before or 0) if summary else 0)
+        carried_over = figures.records - figures.records_added
+        needed = carried_over + math.ceil(Fraction(str(share)) * candidates)
+        fewest["min_share_kept"] = (f"At least {share * 100:g}% of the new records were kept", needed)
+    return fewest
+
+
 def _write_side_files(
-    request: CheckRequest, options: Options, write_ledger: Callable[[Location], object] | None, opted_out: Any
-) -> list[Location | None]:
-    bounded, table = request.bounded, aliases_table(options)
-    folder = request.side or bounded.parent / "_checked" / hashlib.sha256(bounded.name.encode()).hexdigest()[:16]
-    writers: dict[str, Callable[[Location], object] | None] = {
-        "ledger": write_ledger,
-        "opt-outs": None if opted_out is None else lambda file: write_ids(file, opted_out),
-        "aliases": (lambda file: write_file(file, table.schema, table.to_batches()))
-        if len(table) or options.aliases
-        else None,
-    }
-    files = [folder / f"{name}.parquet" if write else None for name, write in writers.items()]
+    request: CheckRequest, options: Options, counts: Recounted, capacity_0: set[str] | None
+) -> dict[str, Location]:
+    """Write what publication needs beside the records. These files hold user ids, which XCom must not."""
+    writers: dict[str, Callable[[Location], object]] = {}
+    if counts.write_ledger is not None:
+        writers["ledger"] = counts.write_ledger
+    if capacity_0 is not None:
+        writers["opt-outs"] = partial(write_id_file, ids=capacity_0)
+    if options.aliases or options.missing_values:
+        aliases = tabulate_aliases(options)
+        writers["aliases"] = partial(write_file, schema=aliases.schema, batches=aliases.to_batches())
+
+    own_name = hashlib.sha256(request.bounded.name.encode()).hexdigest()[:16]
+    folder = request.side_folder or request.bounded.parent / "_checked" / own_name
+    files = {name: folder / f"{name}.parquet" for name in writers}
     try:
-        for file, write in zip(files, writers.values(), strict=True):
-            if file and write:
-                for place in (folder.parent, folder) if request.side else (folder,):
-                    place.make_private_folder()
-                write(file)
+        for name, write in writers.items():
+            if request.side_folder:
+                folder.parent.make_private_folder()
+            folder.make_private_folder()
+            write(files[name])
     except OSError as error:
-        if isinstance(request.before, Bounded) or not (
-            isinstance(error, PermissionError) or error.errno == errno.EROFS
-        ):
+        is_read_only = isinstance(error, PermissionError) or error.errno == errno.EROFS
+        if isinstance(request.before, Bounded) or not is_read_only:
             raise
         log.warning("%s cannot be written. To publish these records, let the publishing task check them.", folder)
-        return [None] * len(files)
+        return {}
     return files
-
-
-def _history(request: CheckRequest) -> History | None:
-    if request.target is None or request.target.mode != "append":
-        return None
-    history = History.read(request.target.dataset)
-    if history.base != request.before.base:
-        raise RaceLostError(request.target.root)
-    if not request.is_withdrawal:
-        history.require_same_matching(request.options, request.ownership is not None)
-        history.require_capacities(request.capacities is not None)
-    return history

@@ -8,15 +8,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.pipeline.backend import Backend, Copied, Origin
 from contribution_bounding.pipeline.local import LocalBackend
-from contribution_bounding.pipeline.windows import span_of
 from contribution_bounding.results.steps import Extracted, RecordCount
 from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql.query import Query
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.tables.writing import refuse_overwriting, writer_for
 from contribution_bounding.times import Window
 
@@ -54,14 +53,14 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
         request.ownership.export(links, window.parameters())
     log.info("Extracted %s records to %s", f"{copied.records:,}", records)
     return Extracted(
-        uri=str(records),
+        uri=records.uri,
         summary=RecordCount(copied.records),
         snapshot=copied.origin.snapshot,
-        originals_uri=str(copy) if has_originals else None,
+        originals_uri=copy.uri if has_originals else None,
         stamp=stamp_of(records) if has_originals else None,
-        ownership_uri=None if request.ownership is None else str(links),
-        window=span_of(window),
-        origin="the query" if isinstance(source, Query) else source.display_name,
+        ownership_uri=None if request.ownership is None else links.uri,
+        window=window.as_span(),
+        origin="the query" if isinstance(source, Query) else str(source),
         from_sql=isinstance(source, Query),
         options=request.options.record(only=TABLE_NAMES),
     )

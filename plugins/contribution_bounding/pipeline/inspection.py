@@ -9,8 +9,8 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.links import link_id_column, link_owner_columns
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import owners_in, resolve_owner_paths
-from contribution_bounding.ownership.suspects import look_again
-from contribution_bounding.results.inspection import Inspection, OwnersBucket
+from contribution_bounding.ownership.suspects import find_suspect_ids
+from contribution_bounding.results.commands import Inspection, OwnersBucket
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.summary import buckets, frequencies
 
@@ -20,7 +20,7 @@ BUSIEST_SHOWN, SUSPECTS_SHOWN = 10, 1000
 def inspect(inputs: Inputs, options: Options, show_ids: bool) -> Inspection:
     problem, per_user = Problem.read(inputs, options), inputs.capacities
     keys, degrees = problem.keys, problem.graph.degrees
-    doubts = look_again(keys, degrees, options, per_user)
+    doubts = find_suspect_ids(keys, degrees, options, per_user)
     suspects = doubts.described(problem.first_place)
 
     def busiest(users: np.ndarray, count: int) -> dict[str, int]:

@@ -11,22 +11,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest
+from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Location, copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.progress import progress
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
-from contribution_bounding.publishing.manifest import Manifest
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, parquet_part
 from contribution_bounding.tables.kept import kept_rows, without_empty_columns, write_kept
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
-from contribution_bounding.tables.storage import BLOCK_BYTES, Fingerprint, Location, copy_while_hashing
 from contribution_bounding.tables.time_column import rows_within
 from contribution_bounding.tables.writing import encoded_meanwhile, write_file, writer_for
 from contribution_bounding.threads import importing
@@ -40,7 +41,7 @@ LONG_RECOUNT = 500_000  # records
 
 
 class LocalBackend:
-    def require_able(self, destination: Location) -> None:
+    def require_writable(self, destination: Location) -> None:
         writer_for(destination)
 
     def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Inputs]]:
@@ -83,12 +84,15 @@ class LocalWorkspace:
     def capacities_digest(self, inputs: Inputs) -> str | None:
         return inputs.capacities.digest() if inputs.capacities else None
 
-    def opted_out(self, inputs: Inputs) -> tuple[pa.Array | None, bool]:
+    def users_with_capacity_0(self, inputs: Inputs) -> set[str] | None:
         own = inputs.capacities
-        return (None, False) if own is None else (own.keys.filter(pa.array(own.values == 0)), bool(own.values.any()))
+        return None if own is None else set(own.keys.filter(pa.array(own.values == 0)).to_pylist())
 
-    def without(self, inputs: Inputs, users: pa.Array, records: pa.Array) -> Inputs:
-        return replace(inputs, capacities=Capacities.with_opt_outs(inputs.capacities, users), barred=records)
+    def has_own_limits(self, inputs: Inputs) -> bool:
+        return inputs.capacities is not None and bool(inputs.capacities.values.any())
+
+    def exclude(self, inputs: Inputs, users: pa.Array, records: pa.Array) -> Inputs:
+        return replace(inputs, capacities=Capacities.with_opt_outs(inputs.capacities, users), withdrawn_ids=records)
 
     def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         from contribution_bounding.selection.problem import Problem
@@ -106,7 +110,7 @@ class LocalWorkspace:
 
         return Selected(selection.summary, write)
 
-    def select_addition(self, inputs: Inputs, options: Options, history: History) -> Selected:
+    def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory) -> Selected:
         from contribution_bounding.selection.appending import select_addition
 
         released = history.read_ledger(options)
@@ -115,7 +119,9 @@ class LocalWorkspace:
         def write(destination: Location) -> None:
             parts: list[Part] = []
             if history.head is not None:
-                parts += staying_rows(history.dataset, history.head, released.leaving(addition.staying), options).parts
+                parts += read_version_without(
+                    history.dataset, history.head, released.leaving(addition.staying), options
+                ).parts
             if addition.summary.records_kept:  # an extract that adds nothing must not change the columns either
                 parts += kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
             whole = Source(str(destination), parts)
@@ -124,7 +130,12 @@ class LocalWorkspace:
         return Selected(addition.summary, write)
 
     def recount(
-        self, inputs: Inputs, options: Options, extract: Location | None, history: History | None, lists_rows: bool
+        self,
+        inputs: Inputs,
+        options: Options,
+        extract: Location | None,
+        history: AppendHistory | None,
+        lists_rows: bool,
     ) -> Recounted:
         from contribution_bounding.checks.recount import recount
         from contribution_bounding.ownership.opening import open_records
@@ -157,9 +168,9 @@ class LocalWorkspace:
         return [file.fingerprint() for file in files]
 
 
-def staying_rows(dataset: Dataset, manifest: Manifest, leaving: pa.ChunkedArray, options: Options) -> Source:
-    """A version's records, without those that have one of these ids."""
-    earlier = dataset.open_version(manifest)
+def read_version_without(dataset: Dataset, manifest: Manifest, leaving: pa.ChunkedArray, options: Options) -> Source:
+    """Open a version's records, without those that have one of these ids."""
+    earlier = open_version(dataset, manifest)
     own_ids = read_record_ids(earlier, find_id_column(earlier, options.id_column))
     rows = kept_rows(earlier, positions_in(own_ids, leaving) < 0)
     is_narrowed = manifest.types_inferred and len(leaving)
@@ -179,7 +190,7 @@ def _copy(source: Location, destination: Location) -> None:
     with progress("Copying records"), source.open() as stream, destination.create() as copy:
         shutil.copyfileobj(stream, copy, BLOCK_BYTES)
         if source.stamp() != stamp:
-            raise BoundingError(f"{source.display_name} changed while it was being read.")
+            raise BoundingError(f"{source} changed while it was being read.")
 
 
 def _suite_loading() -> AbstractContextManager[None]:

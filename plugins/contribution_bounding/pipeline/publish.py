@@ -9,89 +9,97 @@ from dataclasses import dataclass, replace
 
 from msgspec import structs
 
+from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Mode, OptOutEntry, Publisher
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
-from contribution_bounding.pipeline.windows import RunTimes
-from contribution_bounding.publishing.commit import commit, parcel_of, tidy_after_commit
-from contribution_bounding.publishing.dataset import Dataset, committed_by, require_mode
-from contribution_bounding.publishing.opt_outs import read_entries
 from contribution_bounding.publishing.pruning import prune
-from contribution_bounding.results.settings import Run
-from contribution_bounding.results.steps import Checked, Handoff, Published
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.publishing.publication import CheckedFiles, publish_run
+from contribution_bounding.publishing.versions import describe_version
+from contribution_bounding.results.steps import Checked, Published, StepResult
+from contribution_bounding.times import RunTimes
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class PublishRequest:
-    before: Handoff
-    dataset: Location
-    run: Run
+    """What to publish, and where."""
+
+    before: StepResult
+    dataset: Dataset
+    run: Publisher
     times: RunTimes
     locate: Callable[[str], Location]  # finds the files that `before` names
-    mode: str | None = None  # refuse records that were bounded in another
+    mode: Mode | None = None  # refuse records that were bounded in another
     own_check: CheckRequest | None = None  # required for records that were not checked
     keep_versions: int | None = None
 
 
-def already_published(root: Location, run: Run, mode: str | None = None) -> Published | None:
-    """The run's version, if it has one. Otherwise a `mode` that could never be published is refused."""
-    dataset = Dataset(root)
-    manifests = dataset.manifests()
-    if (manifest := committed_by(manifests, run)) is None:
-        if mode is not None:
-            require_mode(manifests, mode, root)
-        return None
-    log.info("This run has already published version %s, which stands.", manifest.version)
-    tidy_after_commit(dataset, manifest)
-    _reopen(dataset)
-    return dataset.describe_with_history(manifest)
-
-
 def publish(request: PublishRequest, backend: Backend) -> Published:
-    dataset, side = Dataset(request.dataset), None
+    """Commit the run's version, and then prune old ones if that was asked for."""
+    dataset = request.dataset
+    side_folder = dataset.root / "_ledger" / f"check-{secrets.token_hex(8)}"
     try:
-        if request.own_check is not None:
-            side = request.dataset / "_ledger" / f"check-{secrets.token_hex(8)}"
-        checked = _checked(request, backend, side)
-        parcel = parcel_of(checked, request.locate)
-        manifest = commit(
-            dataset, parcel, request.run, request.times.of_data(checked.window), backend.copy_while_hashing
-        )
+        files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)
+        data_time = request.times.data_time(files.checked.window)
+        manifest = publish_run(dataset, files, request.run, data_time, backend.copy_while_hashing)
     finally:
-        if side is not None:
-            side.remove()
+        if request.own_check is not None:
+            side_folder.remove()
     log.info("Published version %s at %s", manifest.version, dataset.root / manifest.path)
-    _reopen(dataset)
+    _keep_latest_open(dataset)
     if request.keep_versions is not None:
         for version in prune(dataset, withdrawn=False, keep=request.keep_versions, delete=True).versions:
             log.info("Deleted the records of version %d.", version)
-    return dataset.describe_with_history(manifest)
+    return describe_version(dataset, manifest)
 
 
-def _reopen(dataset: Dataset) -> None:
-    """A backfill's opt-outs, or a racing one's, may have closed the latest version."""
-    if read_entries(dataset):
-        from contribution_bounding.pipeline.withdraw import reopen  # it loads the engine
+def find_published(dataset: Dataset, run: Publisher, mode: Mode | None = None) -> Published | None:
+    """Return the run's version if it has one. If it has none, refuse a `mode` that could never be published."""
+    manifests = dataset.manifests()
+    manifest = committed_by(manifests, run)
+    if manifest is None:
+        if mode is not None:
+            HasMode(mode).require(dataset, manifests)
+        return None
+    log.info("This run has already published version %s, which stands.", manifest.version)
+    tidy_after_commit(dataset, manifest)
+    _keep_latest_open(dataset)
+    return describe_version(dataset, manifest)
+
+
+def _keep_latest_open(dataset: Dataset) -> None:
+    """Publish the latest version again if the opt-outs of a backfill, or of a racing run, have closed it."""
+    if dataset.read_all(OptOutEntry):
+        from contribution_bounding.pipeline.withdraw import republish_if_closed  # it loads the engine
 
         try:
-            reopen(dataset)
+            republish_if_closed(dataset)
         except BoundingError as error:
             log.warning("The latest version holds opted-out records, and is refused for training. %s", error)
 
 
-def _checked(request: PublishRequest, backend: Backend, side: Location | None) -> Checked:
+def _require_check(request: PublishRequest, backend: Backend, side_folder: Location) -> Checked:
+    """Return the check that vouches for the records: that of the task before, or else this task's own."""
     before = request.before
     if request.mode not in (None, before.mode or "replace"):
-        raise BoundingError(f"mode is '{request.mode}', but the source was not bounded in that mode.")
-    if before.mode == "append" and request.locate(str(before.dataset)).path != request.dataset.path:
-        raise BoundingError(f"These records were bounded against {before.dataset}, not against destination.")
-    own = None if request.own_check is None else check(replace(request.own_check, side=side), backend)
+        raise BoundingError(
+            f"mode is '{request.mode}', but the source was bounded in mode '{before.mode or 'replace'}'. "
+            "Give both tasks the same mode."
+        )
+    if (
+        before.mode == "append"
+        and (bounded_for := request.locate(str(before.dataset))).path != request.dataset.root.path
+    ):
+        raise BoundingError(f"These records were bounded against {bounded_for}. Give that as destination too.")
+    own = None if request.own_check is None else check(replace(request.own_check, side_folder=side_folder), backend)
     if not isinstance(before, Checked):
         if own is None:
-            raise BoundingError("These records were not checked, so they are not published.")
+            raise BoundingError("These records were not checked, so they are not published. Check them first.")
         return own
     # Opt-outs that only this task was given belong to the dataset too.
     checked = structs.replace(before, opt_outs_uri=before.opt_outs_uri or (own.opt_outs_uri if own else None))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import secrets
 from dataclasses import dataclass
 
+from contribution_bounding.core.documents import Publisher
+from contribution_bounding.core.storage import Location
+from contribution_bounding.core.stores import erase
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.results.settings import Run
-from contribution_bounding.tables.storage import Location
-from contribution_bounding.tables.stores import erase
 
 DISK_MARK = ".disk-"
 
@@ -16,7 +16,7 @@ DISK_MARK = ".disk-"
 @dataclass(frozen=True)
 class Staging:
     root: Location
-    run: Run
+    run: Publisher
 
     @property
     def folder(self) -> Location:

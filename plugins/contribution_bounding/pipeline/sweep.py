@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.opening import Inputs
-from contribution_bounding.results.sweep import Breakdown, LabelShare, Sweep
+from contribution_bounding.results.commands import Breakdown, LabelShare, Sweep
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.conversion import as_text, without_dictionary

@@ -1,4 +1,4 @@
-"""The dataset that a run is for."""
+"""The dataset that a run is for, and what that dataset asks of the run."""
 
 from __future__ import annotations
 
@@ -6,26 +6,30 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Mode
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.pipeline.backend import Workspace
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.publishing.opt_outs import Decision, OptOuts
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.publishing.holdings import as_array
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.opt_outs import OptOutChanges, OptOuts
 
 
 @dataclass(frozen=True)
 class Target:
-    root: Location
-    mode: str
+    """A dataset, and the mode and the time of the data that a run brings to it."""
+
+    dataset: Dataset
+    mode: Mode
     data_time: datetime
 
-    @property
-    def dataset(self) -> Dataset:
-        return Dataset(self.root)
+    def apply_opt_outs(self, work: Workspace[Any], inputs: Any, options: Options) -> tuple[Any, OptOutChanges]:
+        """Return the inputs with capacity 0 for each user who is out, and with the withdrawn records marked."""
+        changes = OptOuts.read(self.dataset).changes_by_run(work.users_with_capacity_0(inputs), self.data_time, options)
+        users = current_keys(as_array(changes.in_force.users), options).unique()
+        return work.exclude(inputs, users, as_array(changes.in_force.records)), changes
 
-    def honoured(self, work: Workspace[Any], inputs: Any, options: Options) -> tuple[Any, Decision]:
-        """The inputs, with the dataset's opt-outs among their capacities."""
-        decision = OptOuts.read(self.dataset).decide(work.opted_out(inputs)[0], self.data_time, options)
-        users = current_keys(decision.in_force.users, options).unique()
-        return work.without(inputs, users, decision.in_force.records), decision
+    def read_history(self) -> AppendHistory | None:
+        """Return the versions that an append run builds on. A snapshot builds on none."""
+        return AppendHistory.read(self.dataset) if self.mode == "append" else None

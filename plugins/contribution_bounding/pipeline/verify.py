@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from contribution_bounding.checks.recount import recount
-from contribution_bounding.checks.sizes import on_suspects
+from contribution_bounding.core.dataset import DOCUMENT_NAME, Dataset, latest
+from contribution_bounding.core.documents import Check, Manifest
+from contribution_bounding.core.errors import AlteredError
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
+from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.ownership.opening import Inputs, with_aliases
-from contribution_bounding.publishing.dataset import Dataset, latest
-from contribution_bounding.publishing.holdings import stored_options
-from contribution_bounding.publishing.ledger import History
-from contribution_bounding.publishing.manifest import MANIFEST_NAME, AlteredError, Manifest
-from contribution_bounding.results.checks import Check, Figures
-from contribution_bounding.results.steps import Published
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.publishing.holdings import options_of_version
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.versions import describe_version, open_version
+from contribution_bounding.results.steps import Figures, Published
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,11 @@ def verify(request: VerifyRequest) -> Verified:
     return Verified(tuple(checks), figures, options.record(only=NAMES_BESIDE_ORDER))
 
 
-def _judged(inputs: Inputs, options: Options, history: History | None) -> tuple[Figures, list[Check]]:
+def _judged(inputs: Inputs, options: Options, history: AppendHistory | None) -> tuple[Figures, list[Check]]:
     counts = recount(inputs, options, None, history)
     from contribution_bounding.checks.suite import judge  # takes seconds to import, so bad input is refused first
 
-    return counts.figures, [
-        *judge(*counts.frames(), counts.figures.users, {}),
-        *on_suspects(counts.figures, options.on_suspect_ids),
-    ]
+    return counts.figures, judge(*counts.frames(), counts.figures, options.on_suspect_ids, {})
 
 
 def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifest] | None:
@@ -67,7 +65,7 @@ def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifes
     if not is_inner and not (place / "manifests").children():
         return None
     manifests = dataset.manifests()
-    if is_inner and MANIFEST_NAME.fullmatch(place.name):
+    if is_inner and DOCUMENT_NAME.fullmatch(place.name):
         manifests = [item for item in manifests if item.version == int(place.name[:8])]
     elif is_inner:
         manifests = [item for item in manifests if item.path == f"versions/{place.name}"]
@@ -78,15 +76,15 @@ def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifes
 
 
 def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Verified:
-    options, version = _options(request, dataset, manifest), dataset.describe_with_history(manifest)
+    options, version = _options(request, dataset, manifest), describe_version(dataset, manifest)
     if manifest.link_table and manifest.mode == "replace" and request.ownership is None:
         raise BoundingError("This version's owners came from a link table. Give it with --ownership.")
     try:
-        records = dataset.open_version(manifest)
+        records = open_version(dataset, manifest)
         listed = {entry.path.rpartition("/")[2] for entry in manifest.files}
         if {file.name for file in (dataset.root / manifest.path).children() if file.name[0] not in "._"} - listed:
-            raise AlteredError(f"{version.uri} holds a file that its manifest does not list.")
-        history = History.read(dataset, manifest.version) if manifest.mode == "append" else None
+            raise AlteredError(f"{dataset.root / manifest.path} holds a file that its manifest does not list.")
+        history = AppendHistory.read(dataset, manifest.version) if manifest.mode == "append" else None
         figures, checks = _judged(
             Inputs.open(records, request.ownership, request.capacities, options), options, history
         )
@@ -95,16 +93,20 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
         return Verified((altered,), None, manifest.options, version)
 
     intact = Check(name="files_intact", description="The files are as published", passed=True)
+    is_exact = figures.max_contribution == manifest.max_contribution
+    # Older rules took some ids for users that are none, such as \N, and the busiest user may have been one of those.
+    has_older_rules = manifest.matching_version < MATCHING_VERSION
+    is_on_the_safe_side = has_older_rules and figures.max_contribution < manifest.max_contribution
     agrees = Check(
         name="manifest_agrees",
         description="The manifest's record count and largest contribution are right",
-        passed=(figures.records, figures.max_contribution) == (manifest.records, manifest.max_contribution),
+        passed=figures.records == manifest.records and (is_exact or is_on_the_safe_side),
     )
     return Verified((intact, agrees, *checks), figures, manifest.options, version)
 
 
 def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:
-    options = with_aliases(stored_options(dataset, manifest, **request.given))
+    options = with_aliases(options_of_version(dataset, manifest, **request.given))
     if manifest.records_missing_owner and manifest.options.get("missing_values_sha256") and not options.missing_values:
         raise BoundingError("This version keeps records with placeholder owners. List those with --missing-value.")
     if manifest.capacities_sha256 and request.capacities is None and "capacity" not in request.given:

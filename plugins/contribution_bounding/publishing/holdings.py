@@ -1,4 +1,4 @@
-"""Which versions hold the records of some users. Ledgers stream past, and only what matches is kept."""
+"""Find which versions hold some users or records. Ledgers stream past, and only what matches is kept."""
 
 from __future__ import annotations
 
@@ -10,75 +10,112 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
+from contribution_bounding.core.access import pruned_versions
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest
+from contribution_bounding.options import NAMES_BESIDE_ORDER, IdRules, Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.matching import MATCHING_VERSION, user_keys
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, as_ledger
-from contribution_bounding.publishing.manifest import Manifest, StoredFile
-from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, with_ledger_schema
+from contribution_bounding.publishing.versions import open_stored_files, open_version
 from contribution_bounding.tables.source import Source
-
-NOBODY = pa.nulls(0, pa.large_string())
 
 
 @dataclass(frozen=True)
-class Wanted:
-    users: pa.Array = field(default_factory=lambda: NOBODY)  # keys, with every alias spelt out
-    records: pa.Array = field(default_factory=lambda: NOBODY)
-    exact_ids: bool = False
+class IdSet:
+    """Some users and records. A user is in it under their key and under each of their aliases."""
+
+    users: set[str]
+    records: set[str]
+    rules: IdRules  # by which the users' keys were made
 
     def __bool__(self) -> bool:
-        return bool(len(self.users) or len(self.records))
+        return bool(self.users or self.records)
 
 
 @dataclass
 class Holdings:
-    versions: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))  # by record id
-    records: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by wanted user
-    unknown: list[int] = field(default_factory=list)  # versions whose owners are not stored
+    """Where the members of an `IdSet` were found."""
+
+    versions_of_record: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    records_of_user: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    versions_unknown: list[int] = field(default_factory=list)  # their owners are not stored
 
     @property
-    def holding(self) -> list[int]:
-        return sorted(set(self.unknown).union(*self.versions.values()))
+    def versions_holding(self) -> list[int]:
+        """The versions that hold any of them, or that might."""
+        return sorted(set(self.versions_unknown).union(*self.versions_of_record.values()))
 
 
-def stored_table(dataset: Dataset, entries: Sequence[StoredFile]) -> Source:
-    return Source(str(dataset.root), [parquet_part(file, str(file)) for file in map(dataset.verified, entries)])
+def as_array(ids: Iterable[str]) -> pa.Array:
+    """Return ids as a sorted Arrow array."""
+    return pa.array(sorted(ids), pa.large_string())
 
 
-def stored_options(dataset: Dataset, manifest: Manifest, **given: object) -> Options:
-    """How a version's owners were read."""
-    options = Options.inherit(manifest.options, NAMES_BESIDE_ORDER, **given).for_own_output()
-    if manifest.records_missing_owner:
-        options = replace(options, on_missing_owner="keep")
-    if not manifest.aliases:
-        return options
-    aliases, placeholders = split_aliases(stored_table(dataset, manifest.aliases), options.exact_ids)
-    known = options.aliases or (aliases if manifest.options.get("aliases_sha256") else None)
-    return replace(options, aliases=known, missing_values=options.missing_values or placeholders)
+def find_holdings(dataset: Dataset, manifests: Sequence[Manifest], ids: IdSet) -> Holdings:
+    """Search these versions, which in append mode must start from the first, for some users and records."""
+    holdings = Holdings()
+    if not ids:
+        return holdings
+    held: set[str] = set()  # the matching records of the version at hand
+    for manifest in manifests:
+        if manifest.mode == "replace":
+            held = set()
+        batches = read_ledger_rows(dataset, manifest)
+        if batches is None:
+            holdings.versions_unknown.append(manifest.version)
+        for record, users, is_withdrawn in _matching_rows(batches or (), manifest, ids):
+            if is_withdrawn:
+                held.discard(record)
+                continue
+            held.add(record)
+            for user in users:
+                holdings.records_of_user[user].add(record)
+        for record in held:
+            holdings.versions_of_record[record].add(manifest.version)
+    return holdings
 
 
-def aliases_table(options: Options) -> pa.Table:
-    """A placeholder is stored as an alias of nobody."""
-    aliases, placeholders = (
-        options.aliases or Aliases(NOBODY, NOBODY, ""),
-        pa.array(options.missing_values, NOBODY.type),
-    )
-    columns = ([aliases.keys, placeholders], [aliases.users, pa.nulls(len(placeholders), NOBODY.type)])
-    return pa.table(list(map(pa.chunked_array, columns)), list(ALIAS_COLUMNS))
+def _matching_rows(
+    batches: Iterable[pa.RecordBatch], manifest: Manifest, ids: IdSet
+) -> Iterator[tuple[str, list[str], bool]]:
+    """Yield, for each matching row of a ledger: the record, its owners among `ids`, and whether it is a withdrawal."""
+    was_exact = bool(manifest.options.get("exact_ids"))
+    has_current_keys = manifest.matching_version == MATCHING_VERSION or not manifest.ledger
+    looser_rules = ids.rules._replace(is_exact=was_exact and ids.rules.is_exact)
+
+    def comparable(keys: pa.Array) -> pa.Array:
+        if has_current_keys and ids.rules == IdRules(was_exact):
+            return keys
+        return user_keys(keys, looser_rules, lambda index: "the ledger")
+
+    users, records = as_array(ids.users), as_array(ids.records)
+    comparable_users = comparable(users)
+    for batch in batches:
+        users_in_row = defaultdict[int, list[str]](list)
+        positions = pc.index_in(comparable(batch["owners"].flatten()), comparable_users)
+        rows = pc.list_parent_indices(batch["owners"]).filter(positions.is_valid())
+        for row, user in zip(rows.to_pylist(), users.take(positions.drop_null()).to_pylist(), strict=True):
+            users_in_row[row].append(user)
+        for row in pc.indices_nonzero(pc.is_in(batch["record_id"], records)).to_pylist():
+            users_in_row.setdefault(row, [])
+        found = batch.select(["record_id", "withdrawn"]).take(pa.array(users_in_row, pa.int64())).to_pydict()
+        yield from zip(found["record_id"], users_in_row.values(), found["withdrawn"], strict=True)
 
 
-def split_aliases(source: Source, exact_ids: bool) -> tuple[Aliases, tuple[str, ...]]:
-    rows = pa.Table.from_batches(source.batches(), source.schema)
-    placeholders = tuple(rows["alias"].filter(rows["user_id"].is_null()).to_pylist())
-    return read_aliases(Source.from_table(source.name, rows.drop_null()), exact_ids), placeholders
+def read_ledger_rows(dataset: Dataset, manifest: Manifest) -> Iterable[pa.RecordBatch] | None:
+    """Stream the rows that a version added to the ledger. None means that nothing stored tells its owners."""
+    if manifest.ledger:
+        return map(with_ledger_schema, open_stored_files(dataset, manifest.ledger).batches())
+    if manifest.link_table or manifest.version in pruned_versions(dataset, dataset.manifests()):
+        return None
+    return derive_ledger_rows(open_version(dataset, manifest), options_of_version(dataset, manifest))
 
 
-def rows_of_data(records: Source, options: Options, ownership: Source | None = None) -> pa.Table:
-    """The ledger that a version without one would have had."""
+def derive_ledger_rows(records: Source, options: Options, ownership: Source | None = None) -> list[pa.RecordBatch]:
+    """Read the owners from the records of a format-1 snapshot, as the ledger that it would have had."""
     from contribution_bounding.ownership.links import read_links  # it loads the compiler
 
     ids = read_record_ids(records, find_id_column(records, options.id_column))
@@ -87,61 +124,38 @@ def rows_of_data(records: Source, options: Options, ownership: Source | None = N
     offsets = np.searchsorted(pairs >> 32, np.arange(len(ids) + 1))
     owners = pa.LargeListArray.from_arrays(offsets, links.keys.take(pairs.astype(np.int32)))
     columns = [ids.cast(pa.large_string()), owners, links.owner_missing, np.zeros(len(ids), np.bool_)]
-    columns += [read_groups(records, options)] if options.group_column else []
-    return as_ledger(pa.table(columns, LEDGER_SCHEMA.names[: len(columns)]))
+    if options.group_column:
+        columns.append(read_groups(records, options))
+    return list(with_ledger_schema(pa.table(columns, LEDGER_SCHEMA.names[: len(columns)])).to_batches())
 
 
-def ledger_batches(dataset: Dataset, manifest: Manifest) -> Iterable[pa.RecordBatch] | None:
-    """None where neither a ledger nor the records tell the owners."""
-    if manifest.ledger:
-        return (as_ledger(batch) for batch in stored_table(dataset, manifest.ledger).batches())
-    if manifest.link_table or manifest.version in dataset.pruned():
-        return None
-    batches: list[pa.RecordBatch] = rows_of_data(
-        dataset.open_version(manifest), stored_options(dataset, manifest)
-    ).to_batches()
-    return batches
+def adapt_to_dataset(options: Options, dataset: Dataset) -> Options:
+    """Return the options under which ids match those that this dataset has stored."""
+    has_versions = dataset.file_of(Manifest, 1).exists()
+    return replace(options, joins_binary_forms=has_versions and dataset.read(Manifest, 1).format_version == 1)
 
 
-def find(dataset: Dataset, manifests: Sequence[Manifest], wanted: Wanted) -> Holdings:
-    found = Holdings()
-    active: set[str] = set()
-    for manifest in manifests if wanted else ():
-        active = active if manifest.mode == "append" else set()
-        batches = ledger_batches(dataset, manifest)
-        found.unknown += [manifest.version] * (batches is None)
-        is_current = manifest.matching_version == MATCHING_VERSION or not manifest.ledger
-        for record, users, is_withdrawn in matches(
-            batches or (), wanted, bool(manifest.options.get("exact_ids")), is_current
-        ):
-            if is_withdrawn:
-                active.discard(record)
-                continue
-            active.add(record)
-            for user in users:
-                found.records[user].add(record)
-        for record in active:
-            found.versions[record].add(manifest.version)
-    return found
+def options_of_version(dataset: Dataset, manifest: Manifest, **given: object) -> Options:
+    """Return the options by which a version's owners were read, with its aliases and placeholders."""
+    options = Options.inherit(manifest.options, NAMES_BESIDE_ORDER, **given).for_own_output()
+    options = adapt_to_dataset(options, dataset)
+    # Older rules took some ids for users, such as \N, that now stand for an unknown owner.
+    if manifest.records_missing_owner or manifest.matching_version < MATCHING_VERSION:
+        options = replace(options, on_missing_owner="keep")
+    if not manifest.aliases:
+        return options
+    stored = open_stored_files(dataset, manifest.aliases)
+    rows = pa.Table.from_batches(stored.batches(), stored.schema)
+    if options.aliases is None and manifest.options.get("aliases_sha256"):
+        aliases = read_aliases(Source.from_table(stored.name, rows.drop_null()), options.id_rules)
+        options = replace(options, aliases=aliases)
+    placeholders = tuple(rows["alias"].filter(rows["user_id"].is_null()).to_pylist())
+    return replace(options, missing_values=options.missing_values or placeholders)
 
 
-def matches(
-    batches: Iterable[pa.RecordBatch], wanted: Wanted, exact_ids: bool, is_current: bool = True
-) -> Iterator[tuple[str, list[str], bool]]:
-    """Of each matching row: the record, its wanted owners, and whether it is a withdrawal."""
-
-    def coarser(keys: pa.Array) -> pa.Array:
-        is_comparable = is_current and exact_ids == wanted.exact_ids
-        return keys if is_comparable else user_keys(keys, exact_ids and wanted.exact_ids, lambda index: "the ledger")
-
-    users = coarser(wanted.users)
-    for batch in batches:
-        lists, rows = batch["owners"], defaultdict[int, list[str]](list)
-        positions = pc.index_in(coarser(lists.flatten()), users)
-        parents = pc.list_parent_indices(lists).filter(positions.is_valid())
-        for row, user in zip(parents.to_pylist(), wanted.users.take(positions.drop_null()).to_pylist(), strict=True):
-            rows[row].append(user)
-        for row in pc.indices_nonzero(pc.is_in(batch["record_id"], wanted.records)).to_pylist():
-            rows.setdefault(row, [])
-        hits = batch.select(["record_id", "withdrawn"]).take(pa.array(rows, pa.int64())).to_pydict()
-        yield from zip(hits["record_id"], rows.values(), hits["withdrawn"], strict=True)
+def tabulate_aliases(options: Options) -> pa.Table:
+    """Return the aliases and placeholders as a version stores them. A placeholder is an alias of nobody."""
+    aliases = options.aliases or Aliases(as_array(()), as_array(()), "")
+    placeholders = pa.array(options.missing_values, pa.large_string())
+    columns = ([aliases.keys, placeholders], [aliases.users, pa.nulls(len(placeholders), pa.large_string())])
+    return pa.table(list(map(pa.chunked_array, columns)), list(ALIAS_COLUMNS))

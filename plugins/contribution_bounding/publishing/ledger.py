@@ -11,13 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from contribution_bounding.core.commit import HasMode
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest
+from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.record_columns import positions_in
-from contribution_bounding.ownership.released import Released
-from contribution_bounding.publishing.dataset import Dataset, require_mode
-from contribution_bounding.publishing.manifest import AlteredError, Manifest
+from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.tables.source import fold
 
 LEDGER_SCHEMA = pa.schema(
@@ -32,23 +34,26 @@ LEDGER_SCHEMA = pa.schema(
 
 
 @dataclass(frozen=True)
-class History:
+class AppendHistory:
     """The manifests of an append dataset, none of which is absent."""
 
     dataset: Dataset
     manifests: Sequence[Manifest]
 
     @classmethod
-    def read(cls, dataset: Dataset, up_to: int | None = None) -> History:
+    def read(cls, dataset: Dataset, up_to: int | None = None) -> AppendHistory:
+        """Read the manifests, or the first `up_to` of them, and refuse if one is gone."""
         manifests = dataset.manifests()
-        require_mode(manifests, "append", dataset.root)
+        HasMode("append").require(dataset, manifests)
         for number, manifest in enumerate(manifests, 1):
             if manifest.version != number:
-                raise AlteredError(f"{dataset.manifest_location(number)} is gone, so lifetime caps are unknown.")
+                file = dataset.file_of(Manifest, number)
+                raise AlteredError(f"{file} is gone, so lifetime caps are unknown. Restore it from a backup.")
         return cls(dataset, manifests[:up_to])
 
     @property
     def head(self) -> Manifest | None:
+        """The last version, if there is one."""
         return self.manifests[-1] if self.manifests else None
 
     @property
@@ -58,10 +63,11 @@ class History:
 
     @property
     def has_link_table(self) -> bool:
+        """Whether the owners came from a link table."""
         return self.head is not None and self.head.link_table
 
-    def require_same_matching(self, options: Options, has_link_table: bool) -> None:
-        """Under other rules one person could become a new user, with a fresh capacity."""
+    def require_same_rules(self, options: Options, has_link_table: bool, has_capacities: bool) -> None:
+        """Refuse a run under whose rules one person could become a new user, or get a fresh capacity."""
         if self.head is None:
             return
         identifying = [name for name, option in OPTIONS.items() if option.identifies_users]
@@ -88,38 +94,37 @@ class History:
                 f"{self.dataset.root} was published with another {' and '.join(changed)}. How ids are matched "
                 "cannot change in an append dataset: restore it, or publish to a new destination."
             )
-
-    def require_capacities(self, are_given: bool) -> None:
-        if self.head is not None and self.head.capacities_sha256 and self.head.has_own_limits and not are_given:
+        if self.head.capacities_sha256 and self.head.has_own_limits and not has_capacities:
             raise BoundingError(
                 f"{self.dataset.root} was last published with per-user capacities, and this run has none, which "
                 "would end every limit but the opt-outs. Give them again; to lift them all, give an empty table."
             )
 
-    def read_ledger(self, options: Options) -> Released:
-        """With users as this run knows them. It is stored without aliases, so that those can be corrected."""
+    def read_ledger(self, options: Options) -> Ledger:
+        """Read all that was released, under this run's aliases. It is stored without any, so they can be corrected."""
         tables, versions = [LEDGER_SCHEMA.empty_table()], [0]
         for manifest in self.manifests:
             for entry in manifest.ledger:
-                with self.dataset.verified(entry).open() as stream:
-                    tables.append(as_ledger(pq.ParquetFile(stream).read(use_threads=False)))
+                with self.dataset.verify_file(entry).open() as stream:
+                    tables.append(with_ledger_schema(pq.ParquetFile(stream).read(use_threads=False)))
                 versions.append(manifest.version)
-        return as_released(pa.concat_tables(tables), np.repeat(versions, [len(table) for table in tables]), options)
+        return build_ledger(pa.concat_tables(tables), np.repeat(versions, [len(table) for table in tables]), options)
 
 
-def as_ledger(rows: pa.Table | pa.RecordBatch) -> Any:
+def with_ledger_schema(rows: pa.Table | pa.RecordBatch) -> Any:
+    """Cast rows to the ledger's schema, and add the column that format 1 lacks."""
     if "group" not in rows.schema.names:
         rows = rows.append_column("group", pa.nulls(len(rows), pa.large_string()))
     return rows.cast(LEDGER_SCHEMA)
 
 
-def as_released(rows: pa.Table, versions: np.ndarray, options: Options) -> Released:
-    """From a ledger's rows, each with the version that wrote it."""
+def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledger:
+    """Build the ledger from its stored rows, and for each row the version that wrote it."""
     is_release = ~rows["withdrawn"].to_numpy()
     released, withdrawn = rows.filter(is_release), rows["record_id"].filter(~is_release)
     owners = released["owners"].combine_chunks()
     encoded = pc.dictionary_encode(owners.flatten())
-    stored = Released(
+    stored = Ledger(
         ids=released["record_id"],
         offsets=np.concatenate([[0], pc.list_value_length(owners).to_numpy().cumsum()]),
         users=np.array(encoded.indices, np.int32),

@@ -1,225 +1,210 @@
-"""Who and what has opted out of a dataset: numbered entries beside the versions, and the lifts in manifests.
+"""Who and what has opted out of a dataset, and how that is recorded.
 
-An entry takes effect by itself. It names the versions that hold what it adds, and those are refused for training. So
-is a version that was published without having read it. A kill or a race can close a version, and never open one.
+An opt-out comes from a run whose capacities give a user 0, or from `withdraw`. Either commits a numbered entry, which
+names the versions that hold the user. The entry has two effects:
+
+- It closes those versions, so that trainers refuse them: see `core.access`.
+- Every later run leaves the user out, because it reads the entries before it selects: see `pipeline.target`.
+
+`readmit` lifts any opt-out, by an entry of its own. A run for the newest data lifts one that came from a run, if its
+capacities no longer hold it. That lift is listed in the run's manifest, so it counts only if the run publishes.
 """
 
 from __future__ import annotations
 
-import json
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import Literal
 
 import pyarrow as pa
-from msgspec import Struct, ValidationError
 
+from contribution_bounding.core.access import closed_versions
+from contribution_bounding.core.dataset import FORMAT_FENCE, Dataset, create_json
+from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, OptOutEntry, StoredFile
+from contribution_bounding.core.storage import Location
+from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import current_keys
-from contribution_bounding.publishing import holdings
-from contribution_bounding.publishing.dataset import Dataset, create_json
-from contribution_bounding.publishing.holdings import NOBODY, Wanted, stored_table
-from contribution_bounding.publishing.manifest import FORMAT_VERSION, MANIFEST_NAME, AlteredError, Manifest, StoredFile
-from contribution_bounding.results.encoding import from_json, to_json
-from contribution_bounding.tables.storage import Location
-from contribution_bounding.tables.stores import require_exclusive_create
+from contribution_bounding.ownership.matching import current_keys, join_binary_forms
+from contribution_bounding.publishing.holdings import Holdings, IdSet, as_array, find_holdings
+from contribution_bounding.publishing.versions import open_stored_files
+from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.writing import write_file
 
 ID_SCHEMA = pa.schema({"id": pa.large_string()})
-FENCE = "manifests/00000000.json"  # makes a reader of format 1 refuse a dataset that has no later manifest yet
-
-
-class Entry(Struct, frozen=True, kw_only=True):
-    format_version: int
-    number: int
-    by: str  # run, withdraw or readmit
-    recorded_at: str
-    data_time: str | None  # of a run
-    exact_ids: bool
-    users: tuple[StoredFile, ...]
-    records: tuple[StoredFile, ...]
-    versions_seen: int
-    versions_holding: tuple[int, ...]
-
-    def closes(self, manifest: Manifest) -> bool:
-        is_unseen = manifest.version > self.versions_seen and self.by != "readmit" and bool(self.users or self.records)
-        return manifest.version in self.versions_holding or (is_unseen and manifest.opt_outs_read < self.number)
 
 
 @dataclass(frozen=True)
-class Decision:
-    """What a run's capacities mean for a dataset."""
+class OptOutChanges:
+    """What a run's capacities mean for the opt-outs of its dataset."""
 
-    new: Wanted
-    lifted: set[str]
-    in_force: Wanted
+    new_users: set[str]  # who must be recorded
+    lifted: set[str]  # who may come back, if the run publishes
+    in_force: IdSet  # who and what the run must leave out
 
 
 @dataclass
 class OptOuts:
+    """The opt-outs of a dataset at one moment."""
+
     dataset: Dataset
     manifests: Sequence[Manifest]
-    entries: Sequence[Entry]
-    by_run: dict[str, datetime] = field(default_factory=dict)  # each with the time of the data that it came with
-    by_command: set[str] = field(default_factory=set)
+    entries: Sequence[OptOutEntry]
+    users_by_run: dict[str, datetime] = field(default_factory=dict)  # with the time of the data that each came with
+    users_by_command: set[str] = field(default_factory=set)
     records: set[str] = field(default_factory=set)
 
     @classmethod
     def read(cls, dataset: Dataset) -> OptOuts:
-        manifests, entries = dataset.manifests(), read_entries(dataset)
-        if len(entries) < max((manifest.opt_outs_read for manifest in manifests), default=0):
-            raise AlteredError(f"An entry of {dataset.root / 'opt_outs'} is gone, so who has opted out is unknown.")
-        state = cls(dataset, manifests, entries)
-        for entry in entries:
-            users, records = (set(read_ids(dataset, files)) for files in (entry.users, entry.records))
-            if entry.by == "readmit":
-                state.by_command -= users
-                state.records -= records
-                state._lift(users)
-            elif entry.data_time is None:
-                state.by_command |= users
-                state.records |= records
-            else:
-                state.by_run |= dict.fromkeys(users, datetime.fromisoformat(entry.data_time))
+        """Replay the entries and the lifts, in the order in which they were committed."""
+        manifests = dataset.manifests()
+        opt_outs = cls(dataset, manifests, dataset.opt_outs(manifests))
+        for entry in opt_outs.entries:
+            opt_outs._apply(entry)
             for manifest in manifests:
                 if manifest.lifted and manifest.opt_outs_read == entry.number:
-                    state._lift(set(read_ids(dataset, manifest.lifted)))
-        return state
-
-    def _lift(self, users: set[str]) -> None:
-        self.by_run = {user: time for user, time in self.by_run.items() if user not in users}
+                    opt_outs._lift(opt_outs._read_users(manifest.lifted))
+        return opt_outs
 
     @property
     def users(self) -> set[str]:
-        return self.by_command | self.by_run.keys()
+        """The keys of all users who are out."""
+        return self.users_by_command | self.users_by_run.keys()
 
-    def closed(self) -> set[int]:
-        return closed_versions(self.manifests, self.entries)
+    def closed_versions(self) -> set[int]:
+        """Return the versions that are refused for training."""
+        return set(closed_versions(self.manifests, self.entries))
 
-    def decide(self, given: pa.Array | None, data_time: datetime, options: Options) -> Decision:
-        """`given` are the users with capacity 0 in this run, or None if it has no capacities."""
-        self._require_comparable(given, data_time, options)
-        zeros = set() if given is None else with_aliases_of(set(given.to_pylist()), options)
+    def changes_by_run(self, capacity_0: set[str] | None, data_time: datetime, options: Options) -> OptOutChanges:
+        """Work out what a run adds and lifts. Nothing is written.
+
+        :param capacity_0: the users to whom the run's capacities give 0, or None if it has no capacities
+        """
+        self._require_comparable(capacity_0 is not None, data_time, options)
+        out_by_capacity = add_aliases(capacity_0 or set(), options)
         lifted: set[str] = set()
-        if given is not None and self._is_newest(data_time):
-            held, earlier = zeros | with_aliases_of(self.by_command, options), sorted(self.by_run)
-            now = current_keys(as_array(earlier), options).to_pylist()
-            lifted = {
-                user
-                for user, key in zip(earlier, now, strict=True)
-                if key not in held and self.by_run[user] < data_time
-            }
-        staying = with_aliases_of(self.users - lifted | self.by_command, options)
-        new = zeros - self.by_run.keys() | staying - self.users
-        in_force = Wanted(as_array(staying | zeros), as_array(self.records), options.exact_ids)
-        return Decision(Wanted(as_array(new), NOBODY, options.exact_ids), lifted, in_force)
+        if capacity_0 is not None and self._is_newest(data_time):
+            still_out = out_by_capacity | add_aliases(self.users_by_command, options)
+            earlier = sorted(user for user, time in self.users_by_run.items() if time < data_time)
+            keys = current_keys(as_array(earlier), options).to_pylist()
+            lifted = {user for user, key in zip(earlier, keys, strict=True) if key not in still_out}
+        staying = add_aliases((self.users - lifted) | self.users_by_command, options)
+        newly_out = out_by_capacity - self.users_by_run.keys()
+        new_aliases = staying - self.users
+        in_force = IdSet(staying | out_by_capacity, self.records, options.id_rules)
+        return OptOutChanges(newly_out | new_aliases, lifted, in_force)
 
-    def _is_newest(self, data_time: datetime) -> bool:
-        # An entry of the same time may be this run's own.
-        return all(datetime.fromisoformat(item.data_time) < data_time for item in self.manifests) and all(
-            datetime.fromisoformat(entry.data_time) <= data_time for entry in self.entries if entry.data_time
-        )
-
-    def _require_comparable(self, given: pa.Array | None, data_time: datetime, options: Options) -> None:
-        root = self.dataset.root
-        if options.exact_ids and self.users and not all(entry.exact_ids for entry in self.entries if entry.users):
-            raise BoundingError(f"The opt-outs of {root} were recorded without exact_ids, so they could miss with it.")
-        if self.manifests and self.manifests[-1].has_unrecorded_opt_outs:
-            newest = max(datetime.fromisoformat(item.data_time) for item in self.manifests)
-            if given is None or data_time < newest:
-                raise BoundingError(
-                    f"{root} was last published with per-user capacities, by a release that did not record them, so "
-                    "this run would end every opt-out. Give them again, in a run for the newest data."
-                )
-
-    def record(self, by: str, wanted: Wanted, data_time: datetime | None = None) -> holdings.Holdings | None:
-        """Add an entry, and say who holds what it names. None if another came first: read again."""
+    def commit_entry(
+        self, by: Literal["run", "withdraw", "readmit"], ids: IdSet, data_time: datetime | None = None
+    ) -> Holdings | None:
+        """Add an entry, and return where its ids were found. None means that another came first: read again."""
         dataset, folder = self.dataset, f"_ledger/opt-outs-{secrets.token_hex(8)}"
         require_exclusive_create(dataset.root)
-        found = holdings.find(dataset, self.manifests, Wanted() if by == "readmit" else wanted)
+        holdings = Holdings() if by == "readmit" else find_holdings(dataset, self.manifests, ids)
         if all(manifest.format_version < FORMAT_VERSION for manifest in self.manifests):
-            create_json(dataset.root / FENCE, {"format_version": FORMAT_VERSION})
-        entry = Entry(
+            create_json(dataset.root / FORMAT_FENCE, {"format_version": FORMAT_VERSION})
+        entry = OptOutEntry(
             format_version=FORMAT_VERSION,
             number=len(self.entries) + 1,
             by=by,
             recorded_at=datetime.now(UTC).isoformat(),
             data_time=data_time.astimezone(UTC).isoformat() if data_time else None,
-            exact_ids=wanted.exact_ids,
-            users=store_ids(dataset, f"{folder}/users.parquet", wanted.users),
-            records=store_ids(dataset, f"{folder}/records.parquet", wanted.records),
+            exact_ids=ids.rules.is_exact,
+            users=store_ids(dataset, f"{folder}/users.parquet", ids.users),
+            records=store_ids(dataset, f"{folder}/records.parquet", ids.records),
             versions_seen=self.manifests[-1].version if self.manifests else 0,
-            versions_holding=tuple(found.holding),
+            versions_holding=tuple(holdings.versions_holding),
         )
-        if create_json(dataset.root / "opt_outs" / f"{entry.number:08d}.json", to_json(entry)):
-            return found
+        if dataset.commit(entry):
+            return holdings
         (dataset.root / folder).remove()
         return None
 
+    def _apply(self, entry: OptOutEntry) -> None:
+        users, records = self._read_users(entry.users), self._read_ids(entry.records)
+        if entry.by == "readmit":
+            self.users_by_command -= users
+            self.records -= records
+            self._lift(users)
+        elif entry.by == "withdraw":
+            self.users_by_command |= users
+            self.records |= records
+        else:
+            self.users_by_run |= dict.fromkeys(users, datetime.fromisoformat(str(entry.data_time)))
 
-def remember(
-    dataset: Dataset, given: pa.Array | None, data_time: datetime, options: Options, *, is_skipped: bool = False
-) -> tuple[OptOuts, Decision]:
-    """Record a run's new opt-outs. A skipped run has no manifest to hold off older runs, so it records all again."""
+    def _lift(self, users: set[str]) -> None:
+        self.users_by_run = {user: time for user, time in self.users_by_run.items() if user not in users}
+
+    def _read_ids(self, files: Sequence[StoredFile]) -> set[str]:
+        return set(open_stored_files(self.dataset, files).column("id").to_pylist()) if files else set()
+
+    def _read_users(self, files: Sequence[StoredFile]) -> set[str]:
+        users = self._read_ids(files)
+        began_in_format_1 = self.manifests and self.manifests[0].format_version == 1
+        return set(join_binary_forms(as_array(users)).to_pylist()) if began_in_format_1 else users
+
+    def _is_newest(self, data_time: datetime) -> bool:
+        of_versions = [datetime.fromisoformat(manifest.data_time) for manifest in self.manifests]
+        of_entries = [datetime.fromisoformat(entry.data_time) for entry in self.entries if entry.data_time]
+        # An entry of the same time may be this run's own.
+        return all(time < data_time for time in of_versions) and all(time <= data_time for time in of_entries)
+
+    def _require_comparable(self, has_capacities: bool, data_time: datetime, options: Options) -> None:
+        root = self.dataset.root
+        if options.exact_ids and self.users and not all(entry.exact_ids for entry in self.entries if entry.users):
+            raise BoundingError(
+                f"The opt-outs of {root} were recorded without exact_ids, so they could miss with it. Turn it off."
+            )
+        if self.manifests and self.manifests[-1].has_unrecorded_opt_outs:
+            newest = max(datetime.fromisoformat(manifest.data_time) for manifest in self.manifests)
+            if not has_capacities or data_time < newest:
+                raise BoundingError(
+                    f"{root} was last published with per-user capacities, by a release that did not record them, so "
+                    "this run would end every opt-out. Give them again, in a run for the newest data."
+                )
+
+
+def record_opt_outs_of_run(
+    dataset: Dataset, capacity_0: set[str] | None, data_time: datetime, options: Options, *, is_skipped: bool = False
+) -> tuple[OptOuts, OptOutChanges]:
+    """Commit a run's new opt-outs, and return the opt-outs as they then are, with what the run must leave out."""
+    # A skipped run has no manifest to hold off runs for older data, so it records all its opt-outs with its own time.
+    to_repeat = add_aliases(capacity_0, options) if is_skipped and capacity_0 else set()
     while True:
-        state = OptOuts.read(dataset)
-        decision = state.decide(given, data_time, options)
-        wanted = decision.new
-        if is_skipped and given is not None:
-            users = with_aliases_of(set(given.to_pylist()), options) | set(wanted.users.to_pylist())
-            wanted = Wanted(as_array(users), NOBODY, options.exact_ids)
-        if not wanted:
-            return state, decision
-        is_skipped &= state.record("run", wanted, data_time) is None
+        opt_outs = OptOuts.read(dataset)
+        changes = opt_outs.changes_by_run(capacity_0, data_time, options)
+        if not (users := changes.new_users | to_repeat):
+            return opt_outs, changes
+        if opt_outs.commit_entry("run", IdSet(users, set(), options.id_rules), data_time) is not None:
+            to_repeat = set()
 
 
-def read_entries(dataset: Dataset) -> list[Entry]:
-    files = [file for file in (dataset.root / "opt_outs").children() if MANIFEST_NAME.fullmatch(file.name)]
-    entries = []
-    for number, file in enumerate(files, 1):
-        try:
-            entries.append(from_json(json.loads(file.fs.cat_file(file.path)), Entry))
-        except (ValueError, ValidationError):
-            raise AlteredError(f"{file} is damaged, so who has opted out is unknown.") from None
-        if entries[-1].number != number:
-            raise AlteredError(f"An entry of {file.parent} is gone, so who has opted out is unknown.")
-    return entries
-
-
-def closed_versions(manifests: Sequence[Manifest], entries: Sequence[Entry]) -> set[int]:
-    """Those that are refused for training."""
-    closed = {manifest.version for manifest in manifests if any(entry.closes(manifest) for entry in entries)}
-    return closed.union(*(range(item.withdrawn_since_version or item.version, item.version) for item in manifests))
-
-
-def with_aliases_of(users: set[str], options: Options) -> set[str]:
-    """Ledgers are stored without aliases, and an opt-out must outlast them."""
-    known = set(current_keys(as_array(users), options).drop_null().to_pylist())
+def add_aliases(users: set[str], options: Options) -> set[str]:
+    """Return these users under all their ids. Ledgers are stored without aliases, and an opt-out must outlast them."""
+    keys = set(current_keys(as_array(users), options).drop_null().to_pylist())
     if options.aliases is None:
-        return known
-    pairs = zip(options.aliases.keys.to_pylist(), options.aliases.users.to_pylist(), strict=True)
-    return known | {alias for alias, user in pairs if user in known}
+        return keys
+    return keys | {alias for alias, user in options.aliases.pairs() if user in keys}
 
 
-def as_array(ids: set[str] | list[str]) -> pa.Array:
-    return pa.array(sorted(ids), pa.large_string())
+def write_id_file(file: Location, ids: Collection[str]) -> None:
+    """Write a list of ids as Parquet."""
+    write_file(file, ID_SCHEMA, [pa.record_batch([as_array(ids)], schema=ID_SCHEMA)])
 
 
-def write_ids(file: Location, ids: pa.Array) -> None:
-    write_file(file, ID_SCHEMA, [pa.record_batch([ids], schema=ID_SCHEMA)])
+def read_id_file(file: Location) -> set[str]:
+    """Read what `write_id_file` wrote."""
+    return set(Source(str(file), [parquet_part(file, str(file))]).column("id").to_pylist())
 
 
-def store_ids(dataset: Dataset, path: str, ids: pa.Array) -> tuple[StoredFile, ...]:
-    if not len(ids):
+def store_ids(dataset: Dataset, path: str, ids: Collection[str]) -> tuple[StoredFile, ...]:
+    """Write ids to the part of the dataset that trainers cannot read, and list the file. No ids need no file."""
+    if not ids:
         return ()
     (dataset.root / "_ledger").make_private_folder()
-    write_ids(file := dataset.root / path, ids)
-    found = file.fingerprint()
-    return (StoredFile(path, len(ids), found.bytes, found.sha256),)
-
-
-def read_ids(dataset: Dataset, entries: Sequence[StoredFile]) -> list[str]:
-    ids: list[str] = stored_table(dataset, entries).column("id").to_pylist() if entries else []
-    return ids
+    write_id_file(dataset.root / path, ids)
+    fingerprint = (dataset.root / path).fingerprint()
+    return (StoredFile(path, len(ids), fingerprint.bytes, fingerprint.sha256),)

@@ -3,61 +3,68 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from contribution_bounding.errors import BoundingError
-from contribution_bounding.publishing.dataset import Dataset, by_recency, create_json
-from contribution_bounding.publishing.manifest import FORMAT_VERSION
-from contribution_bounding.publishing.opt_outs import closed_versions, read_entries
-from contribution_bounding.results.requests import Pruning
-from contribution_bounding.tables.storage import Location
+from contribution_bounding.core.access import closed_versions, pruned_versions
+from contribution_bounding.core.dataset import Dataset, recency
+from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, OptOutEntry, PruneMark
+from contribution_bounding.core.storage import Location
+from contribution_bounding.publishing.versions import require_latest
+from contribution_bounding.results.commands import Pruning
 
 IDLE = timedelta(hours=24)  # after this long without a write, an attempt is taken for dead
 
 
 def prune(dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool) -> Pruning:
-    # Listed before the manifests, so that one which is committed meanwhile is seen to be named.
-    loose = [item for area in ("versions", "_ledger") for item in (dataset.root / area).children()]
-    loose += [item for item in dataset.root.children() if item.name.startswith("_probe-")]
-    manifests, entries, marked = dataset.manifests(), read_entries(dataset), dataset.pruned()
-    if not manifests and not loose:
-        raise BoundingError(f"{dataset.root} has no published version.")
+    """List what can go, and with `delete` delete it. The latest version always stays.
 
-    older = sorted(manifests, key=by_recency, reverse=True)[1:]
-    unwanted = closed_versions(manifests, entries) if withdrawn else set()
-    unwanted |= (
-        {item.version for item in [item for item in older if item.version not in marked][keep - 1 :]} if keep else set()
-    )
-    # A marked version whose folder is still there is from a prune that was killed.
-    doomed = [item for item in older if item.version in unwanted | marked and (dataset.root / item.path).exists()]
+    :param withdrawn: take the versions that are closed
+    :param keep: take all but this many newest versions
+    """
+    # Listed before the manifests, so that a folder which is committed meanwhile is seen to be named.
+    folders = [item for area in ("versions", "_ledger") for item in (dataset.root / area).children()]
+    folders += [item for item in dataset.root.children() if item.name.startswith("_probe-")]
+    manifests = dataset.manifests()
+    opt_outs = dataset.opt_outs(manifests)
+    if not folders:
+        require_latest(dataset, manifests)
 
-    named = {item.folder_name for item in manifests}
-    named |= {file.path.split("/")[1] for entry in entries for file in (*entry.users, *entry.records)}
-    last = manifests[-1].version if manifests else 0
-    unnamed = {
-        item.path.removeprefix(dataset.root.path + "/"): _is_dead(item, last)
-        for item in loose
-        if item.name not in named
-    }
+    older = sorted(manifests, key=recency, reverse=True)[1:]
+    unwanted = pruned_versions(dataset, manifests)  # if the folder of one is still there, its prune was killed
+    if keep:
+        present = [manifest.version for manifest in older if manifest.version not in unwanted]
+        unwanted.update(present[keep - 1 :])
+    if withdrawn:
+        unwanted.update(closed_versions(manifests, opt_outs))
+    doomed = [item for item in older if item.version in unwanted and (dataset.root / item.path).exists()]
+    dead, maybe_alive = _find_leftovers(dataset, folders, manifests, opt_outs)
 
-    for manifest in doomed if delete else ():
-        mark = {
-            "format_version": FORMAT_VERSION,
-            "version": manifest.version,
-            "pruned_at": datetime.now(UTC).isoformat(),
-        }
-        create_json(dataset.root / "pruned" / f"{manifest.version:08d}.json", mark)
-        (dataset.root / manifest.path).remove()
-    leftovers = tuple(path for path, is_dead in unnamed.items() if is_dead)
-    for path in leftovers if delete else ():
-        (dataset.root / path).remove()
-    recent = tuple(path for path, is_dead in unnamed.items() if not is_dead)
-    return Pruning(
-        versions=tuple(sorted(item.version for item in doomed)),
-        leftovers=leftovers,
-        maybe_in_progress=recent,
-        deleted=delete,
-    )
+    if delete:
+        for manifest in doomed:
+            now = datetime.now(UTC).isoformat()
+            dataset.commit(PruneMark(format_version=FORMAT_VERSION, version=manifest.version, pruned_at=now))
+            (dataset.root / manifest.path).remove()
+        for path in dead:
+            (dataset.root / path).remove()
+    versions = tuple(sorted(manifest.version for manifest in doomed))
+    return Pruning(versions=versions, leftovers=tuple(dead), maybe_in_progress=tuple(maybe_alive), deleted=delete)
+
+
+def _find_leftovers(
+    dataset: Dataset, folders: Sequence[Location], manifests: Sequence[Manifest], opt_outs: Sequence[OptOutEntry]
+) -> tuple[list[str], list[str]]:
+    """Return the paths that no document names: those of dead attempts, and those that may still be written."""
+    named = {manifest.folder_name for manifest in manifests}
+    named |= {file.path.split("/")[1] for entry in opt_outs for file in (*entry.users, *entry.records)}
+    last_version = manifests[-1].version if manifests else 0
+    dead: list[str] = []
+    maybe_alive: list[str] = []
+    for folder in folders:
+        if folder.name not in named:
+            paths = dead if _is_dead(folder, last_version) else maybe_alive
+            paths.append(folder.path.removeprefix(dataset.root.path + "/"))
+    return dead, maybe_alive
 
 
 def _is_dead(folder: Location, last_version: int) -> bool:

@@ -5,10 +5,8 @@ from __future__ import annotations
 from msgspec import Struct
 from msgspec.structs import replace
 
+from contribution_bounding.core.documents import Check, Span, shared_fields
 from contribution_bounding.options import RecordedOptions
-from contribution_bounding.results.checks import Check
-from contribution_bounding.results.encoding import fields_of
-from contribution_bounding.results.settings import Span
 from contribution_bounding.results.steps import VersionRow
 from contribution_bounding.results.summary import Summary
 
@@ -35,7 +33,7 @@ class Findings(Struct, frozen=True, kw_only=True):
     @classmethod
     def of(cls, *results: Struct | None) -> Findings:
         """What later results know overrides the earlier."""
-        known = [item for result in results if result is not None for item in fields_of(result, cls).items()]
+        known = [item for result in results if result is not None for item in shared_fields(result, cls).items()]
         found = cls(**{name: value for name, value in known if value is not None})
         if found.warnings is None and found.selection:  # there was no check to pass them on
             return replace(found, warnings=tuple(map(str, found.selection.suspects)))
@@ -43,7 +41,9 @@ class Findings(Struct, frozen=True, kw_only=True):
 
     @property
     def selection(self) -> Summary | None:
-        return self.summary if isinstance(self.summary, Summary) else None
+        """The summary of bounding, if the records were bounded here."""
+        summary = Summary.read(self.summary) if isinstance(self.summary, dict) else self.summary
+        return summary if isinstance(summary, Summary) else None
 
     @property
     def failed_checks(self) -> list[Check]:

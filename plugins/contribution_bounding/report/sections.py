@@ -7,22 +7,13 @@ from dataclasses import dataclass
 
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.results.reports import STEPS, Report, Training
+from contribution_bounding.results.steps import advise_on
 
 ADVICE = {
     "refused": "This is not retried. Do what the message says, and then clear the run.",
     "failed": "This may pass, and the task's retries apply. Once they are used up, clear the task to try again.",
     "died": "It may have been killed or run out of memory. Read its log, then clear it: a run never publishes twice.",
 }
-CAUSES = {
-    "within_capacity": "The records were not bounded with these capacities, or one was lowered meanwhile.",
-    "within_group_capacity": "The records were not bounded with this group_column and group_capacity.",
-    "not_empty": "The source or its window has no records, or none of their owners has room.",
-    "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
-    "owners_known": "Give these records their owners, or bound them first.",
-    "no_suspect_ids": "Settle them as the warning says.",
-    "own": "Look at the source's contents, or at that expectation.",
-}
-OTHER_CAUSE = "The checked file or its owners changed after bounding."
 
 
 @dataclass(frozen=True)
@@ -63,8 +54,8 @@ class Section:
 
     def _failed_checks(self) -> Verdict:
         first, *others = self.findings.failed_checks
-        also = f"Also not true: {'; '.join(map(str, others))}. " if others else ""
-        cause = CAUSES.get("own" if first.name.startswith("own_") else first.name, OTHER_CAUSE)
+        also = f"These failed too: {'; '.join(map(str, others))}. " if others else ""
+        cause = advise_on(first)
         if self.findings.version:
             return Verdict("bad", f"Failed check: {first}", also or None, "Do not train on this version.")
         advice = f"{cause} Once that is mended, clear the run or trigger a new one." if self.last_step else cause

@@ -5,8 +5,8 @@ from __future__ import annotations
 from msgspec import Struct
 from msgspec.structs import replace
 
-from contribution_bounding.results.encoding import Json, from_json
-from contribution_bounding.results.steps import Handoff, read_handoff
+from contribution_bounding.core.documents import Json, from_json
+from contribution_bounding.results.steps import StepResult, read_result
 
 REPORT_KEY = "contribution_bounding"
 STEPS = ("extract", "bound", "check", "publish")  # of a chain
@@ -43,10 +43,10 @@ class Report(Struct, frozen=True, kw_only=True):
     outcome: str  # done, skipped, refused or failed; or, for a task that said nothing, pending or died
     message: str | None = None
     source: str | None = None
-    result: Handoff | None = None
+    result: StepResult | None = None
     training: Training | None = None
 
 
 def read_report(stored: Json, task_id: str, map_index: int) -> Report:
     report = from_json(stored | {"task_id": task_id, "map_index": map_index, "result": None}, Report)
-    return replace(report, result=read_handoff(stored["result"])) if stored["result"] else report
+    return replace(report, result=read_result(stored["result"])) if stored["result"] else report

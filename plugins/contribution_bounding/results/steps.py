@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct, ValidationError
 
+from contribution_bounding.core.documents import Check, Json, Mode, Span, from_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import RecordedOptions
-from contribution_bounding.results.checks import Check
-from contribution_bounding.results.encoding import from_json
-from contribution_bounding.results.settings import Span
-from contribution_bounding.results.summary import Summary, Tally
+from contribution_bounding.results.summary import Summary, Suspects
+
+KIND_KEY = "result_kind"
 
 
-class Handoff(Struct, frozen=True, kw_only=True):
+class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.lower):
     """Records, and what a later step inherits about them. Of a plain path nothing is known but the path."""
 
     uri: str
@@ -25,7 +25,7 @@ class Handoff(Struct, frozen=True, kw_only=True):
     window: Span | None = None
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version
-    mode: str | None = None
+    mode: Mode | None = None
     dataset: str | None = None  # whose opt-outs were honoured
     base: str | None = None  # in append mode: the folder of the version that was built on
     engine: str | None = None
@@ -33,15 +33,34 @@ class Handoff(Struct, frozen=True, kw_only=True):
 
     @property
     def files(self) -> list[str]:
-        """All that the next step reads."""
+        """The URIs of all files that the next step reads."""
         return [uri for name in self.__struct_fields__ if name.endswith("uri") and (uri := getattr(self, name))]
 
 
+class Figures(Struct, frozen=True, kw_only=True):
+    """What the independent recount found."""
+
+    records: int
+    users: int
+    max_contribution: int
+    records_added: int
+    records_missing_owner: int
+    records_withdrawn: int = 0
+    withdrawn_since_version: int | None = None
+    suspect_ids: int = 0
+    suspects: tuple[Suspects, ...] = ()
+    doubts: tuple[str, ...] = ()  # other than about users
+
+
 class RecordCount(Struct, frozen=True):
+    """The summary of an extract."""
+
     records: int
 
 
-class Extracted(Handoff, frozen=True, kw_only=True):
+class Extracted(StepResult, frozen=True, kw_only=True):
+    """The result of the step `extract`."""
+
     summary: RecordCount
     origin: str
     from_sql: bool
@@ -50,13 +69,17 @@ class Extracted(Handoff, frozen=True, kw_only=True):
     stamp: str | None = None
 
 
-class Bounded(Handoff, frozen=True, kw_only=True):
+class Bounded(StepResult, frozen=True, kw_only=True):
+    """The result of the step `bound`."""
+
     summary: Summary
     extract_uri: str
 
 
-class Checked(Handoff, frozen=True, kw_only=True):
-    summary: Tally
+class Checked(StepResult, frozen=True, kw_only=True):
+    """The result of the step `check`, with all that a manifest takes over."""
+
+    summary: Json  # see `Summary.read`
     link_table: bool
     checks: tuple[Check, ...]
     warnings: tuple[str, ...] = ()
@@ -79,14 +102,18 @@ class Checked(Handoff, frozen=True, kw_only=True):
 
 
 class VersionRow(NamedTuple):
+    """One version, as the report lists it."""
+
     version: int
     data_time: str
     records: int
     max_contribution: int
 
 
-class Published(Handoff, frozen=True, kw_only=True):
-    summary: Tally
+class Published(StepResult, frozen=True, kw_only=True):
+    """The result of the step `publish`, and of a withdrawal."""
+
+    summary: Json  # see `Summary.read`
     checks: tuple[Check, ...]
     warnings: tuple[str, ...] = ()
     manifest: str
@@ -100,39 +127,61 @@ class Published(Handoff, frozen=True, kw_only=True):
     history: tuple[VersionRow, ...] = ()
 
 
-# A key that only this kind of result has.
-MARKS: dict[str, type[Handoff]] = {
-    "from_sql": Extracted,
-    "extract_uri": Bounded,
-    "ledger_sha256": Checked,
-    "published_at": Published,
+KINDS: dict[str, type[StepResult]] = {kind.__name__.lower(): kind for kind in (Extracted, Bounded, Checked, Published)}
+# Releases before 0.3 left results in XCom that do not name their kind. Each has a key that no other kind has.
+KIND_OF_OLD_KEY = {
+    "from_sql": "extracted",
+    "extract_uri": "bounded",
+    "ledger_sha256": "checked",
+    "published_at": "published",
 }
 
 
-def read_handoff(returned: Mapping[str, Any]) -> Handoff:
-    """What a task returned. One that is not ours needs only `uri`."""
-    kind = next((kind for mark, kind in MARKS.items() if mark in returned), Handoff)
-    fitting = {key: value for key, value in returned.items() if kind is not Handoff or _fits(key, value)}
+def read_result(returned: Mapping[str, Any]) -> StepResult:
+    """Read what a task returned. The result of a task that is not ours needs only `uri`."""
+    old_kinds = (kind for key, kind in KIND_OF_OLD_KEY.items() if key in returned)
+    kind = KINDS.get(str(returned.get(KIND_KEY) or next(old_kinds, None)))
+    if kind is None:
+        return from_json({key: value for key, value in returned.items() if _fits(key, value)}, StepResult)
     try:
-        return from_json(fitting, kind)
+        return from_json(returned, kind)
     except ValidationError:
         raise BoundingError("source is not a whole result of the task before. Pass it on as it is.") from None
 
 
 def _fits(key: str, value: object) -> bool:
-    """Another author's task may use one of our keys for something of its own."""
+    """Tell whether a value has our type, since another author's task may use our key for something of its own."""
     try:
-        from_json({"uri": "", key: value}, Handoff)
+        from_json({"uri": "", key: value}, StepResult)
     except ValidationError:
         return False
     return True
 
 
+# What a failed check has found, and what to do about it.
+FAILED_CHECKS = {
+    "within_capacity": "Some users are over their capacity. Bound the records with the capacities as they are now.",
+    "within_group_capacity": "Bound the records with this group_column and group_capacity.",
+    "not_empty": "No record was kept: the source or its window has none, or none of their owners has room.",
+    "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
+    "owners_known": "Give these records their owners, or bound them first.",
+    "no_suspect_ids": "Settle them as the warning says.",
+    "own": "Look at the source's contents, or at that expectation.",
+}
+
+
+def advise_on(check: Check) -> str:
+    """Say why a check has failed, or what to do about it."""
+    name = "own" if check.name.startswith("own_") else check.name
+    return FAILED_CHECKS.get(name, "The checked file or its owners changed after bounding. Bound the records again.")
+
+
 class ChecksFailedError(BoundingError):
+    """The records failed a check. It holds the result, for the report."""
+
     def __init__(self, result: Checked) -> None:
-        failed = [str(check) for check in result.checks if not check.passed]
+        failed = [f"Failed check: {check}. {advise_on(check)}" for check in result.checks if not check.passed]
         super().__init__(
-            f"{len(failed)} of {len(result.checks)} checks failed, so nothing is published. "
-            f"Not true: {'; '.join(failed)}."
+            f"{len(failed)} of {len(result.checks)} checks failed, so nothing is published. {' '.join(failed)}"
         )
         self.result = result

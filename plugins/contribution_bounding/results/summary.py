@@ -5,12 +5,37 @@ from __future__ import annotations
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.core.documents import Json, from_json
 
 ROUNDS_LISTED = 100
+# What is doubtful, and what settles it. The gravest come first.
+KINDS = {
+    "opt_out": ("nearly match an opt-out, which missed them", "Add them to aliases, or to the capacities."),
+    "spelling": ("may be other spellings of one user", "Merge them with aliases."),
+    "several": ("may hold several users, or one with something stuck to it", "Set owner_separator or owner_pattern."),
+    "fragment": ("look cut off or garbled", "Look at owner_separator, owner_pattern and encoding."),
+    "placeholder": ("look like placeholders for an unknown owner", "List them in missing_values."),
+    "name": ("are names among addresses, so their users may have an address too", "Map them with aliases."),
+    "unexamined": ("are too many for a second look on Spark", "Run `inspect` on a part of the data."),
+}
+HOW_TO_SETTLE = "`contribution-bounding inspect --show-ids` lists them. Give one that is right as an alias of itself."
+
+
+class Suspects(Struct, frozen=True):
+    """How many user ids of one kind may not be one person each, and where the first is. It holds no id."""
+
+    kind: str
+    count: int
+    place: str  # of the first
+    advice: str
+
+    def __str__(self) -> str:
+        return f"User ids that {KINDS[self.kind][0]}: {self.count:,}. The first is in {self.place}. {self.advice}"
 
 
 class Bucket(Struct, frozen=True):
+    """One bar of a histogram."""
+
     low: int = field(name="from")
     high: int = field(name="to")
 
@@ -30,21 +55,9 @@ class UsersBucket(Bucket, frozen=True):
     users_after: int
 
 
-class Tally:
-    """A `Summary` or a `Counted`. Stored ones have no tag, so a union of the two could not be decoded."""
+class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The counts of one selection."""
 
-    __slots__ = ()
-
-
-class Counted(Struct, Tally, frozen=True):
-    """All that is known of records that were selected elsewhere."""
-
-    records_kept: int
-    users: int
-    max_contribution: int
-
-
-class Summary(Struct, Tally, frozen=True, kw_only=True, omit_defaults=True):
     records_in: int
     records_kept: int
     share_kept: float | None
@@ -79,5 +92,10 @@ class Summary(Struct, Tally, frozen=True, kw_only=True, omit_defaults=True):
     records_withdrawn: int | None = None
 
     def compact(self) -> Summary:
-        """For XCom and manifests. A chain can take a round for every record, so only the first are listed."""
+        """List only the first rounds, for XCom and manifests: a chain can take a round for every record."""
         return replace(self, kept_per_round=self.kept_per_round[:ROUNDS_LISTED])
+
+    @classmethod
+    def read(cls, stored: Json) -> Summary | None:
+        """Read a stored summary. Of records that were selected elsewhere it has three counts, and None is returned."""
+        return from_json(stored, cls) if "records_in" in stored else None

@@ -21,7 +21,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in
-from contribution_bounding.ownership.released import Released
+from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, capacities_of, shuffle
@@ -37,13 +37,13 @@ class Addition:
     summary: Summary
 
 
-def select_addition(inputs: Inputs, options: Options, ledger: Released) -> Addition:
+def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
     ledger_record = positions_in(problem.ids, ledger.ids)
     seen = ledger_record >= 0
-    staying = staying_records(ledger, options, inputs.capacities, inputs.barred)
+    staying = staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
     # The source may well have scrubbed the owner of a record that is withdrawn.
     compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
     changed = _first_with_other_owners(problem.graph, ledger_user, released, compared)
@@ -79,12 +79,12 @@ def _first_with_other_owners(
 
 
 def staying_records(
-    ledger: Released, options: Options, per_user: Capacities | None, barred: pa.Array | None
+    ledger: Ledger, options: Options, per_user: Capacities | None, withdrawn_ids: pa.Array | None
 ) -> np.ndarray:
     released, active = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys)), ledger.active
     capacities, _ = capacities_of(ledger.keys, options.capacity, per_user)
-    if barred is not None:
-        active = active & (positions_in(ledger.ids, pa.chunked_array([barred])) < 0)
+    if withdrawn_ids is not None:
+        active = active & (positions_in(ledger.ids, pa.chunked_array([withdrawn_ids])) < 0)
     contesting = active
     if (is_out := capacities == 0).any():
         active = active & (np.bincount(ledger.entry_records()[is_out[ledger.users]], minlength=len(active)) == 0)

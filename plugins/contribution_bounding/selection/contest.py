@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.engine.hypergraph import Hypergraph, count_values
 from contribution_bounding.ownership.numbering import Numbering
-from contribution_bounding.ownership.released import Released
+from contribution_bounding.ownership.released import Ledger
 
 # Where there are pairs, every key starts with one of these. Spark builds the same keys.
 USER_MARK, PAIR_MARK = "u", "g"
@@ -23,7 +23,7 @@ class Contest:
     room: np.ndarray
     keys_of: Callable[[np.ndarray], pa.Array]
 
-    def with_group_caps(self, groups: pa.Array, capacity: int, ledger: Released | None = None) -> Contest:
+    def with_group_caps(self, groups: pa.Array, capacity: int, ledger: Ledger | None = None) -> Contest:
         """What `ledger` has released, withdrawn or not, is spent."""
         graph, users, encoded = self.graph, self.graph.user_count, pc.dictionary_encode(groups)
         records, numbering = graph.entry_records(), Numbering()

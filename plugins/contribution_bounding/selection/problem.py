@@ -27,8 +27,8 @@ from contribution_bounding.ownership.record_columns import (
     read_weights,
     warn_of_positions,
 )
-from contribution_bounding.ownership.suspects import announce, look_again
-from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.ownership.suspects import announce, find_suspect_ids
+from contribution_bounding.results.summary import Suspects
 from contribution_bounding.selection.summary import Matching
 from contribution_bounding.tables.conversion import utf8_and_offsets
 from contribution_bounding.tables.places import Place
@@ -81,8 +81,8 @@ class Problem:
             )
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
-        if inputs.barred is not None and len(inputs.barred):
-            shuffled = shuffled[positions_in(ids, pa.chunked_array([inputs.barred]))[shuffled] < 0]
+        if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
+            shuffled = shuffled[positions_in(ids, pa.chunked_array([inputs.withdrawn_ids]))[shuffled] < 0]
         ids = ids if ids_needed_for else None
         pa.default_memory_pool().release_unused()
         weights, groups = _weights(records, graph, options), read_groups(records, options)
@@ -110,7 +110,9 @@ class Problem:
             unmatched = pc.is_in(per_user.keys, everyone).false_count
         suspects: tuple[Suspects, ...] = ()
         if not self.are_numbers or unmatched:
-            suspects = look_again(self.keys, self.graph.degrees, options, per_user, earlier).described(self.first_place)
+            suspects = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier).described(
+                self.first_place
+            )
         announce(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)

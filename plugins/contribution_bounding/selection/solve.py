@@ -13,7 +13,7 @@ from contribution_bounding.engine.optimal import heaviest_first, largest_first
 from contribution_bounding.engine.optimal.weights import Weighed, decimals_of, total
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.released import Released
+from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.progress import progress
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.contest import Contest
@@ -27,9 +27,7 @@ class Selection:
     summary: Summary
 
 
-def select(
-    problem: Problem, options: Options, per_user: Capacities | None, ledger: Released | None = None
-) -> Selection:
+def select(problem: Problem, options: Options, per_user: Capacities | None, ledger: Ledger | None = None) -> Selection:
     """What `ledger` has released counts against each capacity."""
     earlier = None if ledger is None else (ledger.keys, count_values(ledger.users, len(ledger.keys)))
     capacities, matching = problem.match_capacities(options, per_user, earlier)

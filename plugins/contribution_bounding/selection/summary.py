@@ -11,8 +11,7 @@ from msgspec.structs import replace
 from contribution_bounding.engine.hypergraph import Hypergraph, count_values
 from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.engine.rounds import Rounds
-from contribution_bounding.results.summary import RecordsBucket, Summary, UsersBucket
-from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.results.summary import RecordsBucket, Summary, Suspects, UsersBucket
 
 # Counts up to 8 get a bucket each, larger ones share one per doubling: a summary's size stays fixed.
 EXACT_UP_TO = 8

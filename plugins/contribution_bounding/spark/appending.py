@@ -40,7 +40,7 @@ def select_addition(
     if not seen.where("differs").join(staying, "id", "semi").isEmpty():
         raise BoundingError(f"{inputs.records.name}: a {OTHER_OWNERS}")
 
-    left_out = union([seen.select("id"), *([] if inputs.barred is None else [inputs.barred])])
+    left_out = union([seen.select("id"), *([] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids])])
     added, summary = selection.select(scratch, problem, options, inputs.capacities, ledger, left_out)
     carried_over = staying.count()
     busiest = degrees(added.unionByName(staying)).agg(f.max("degree")).collect()[0][0]
@@ -55,8 +55,8 @@ def select_addition(
 
 
 def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, inputs: SparkInputs) -> DataFrame:
-    if inputs.barred is not None:
-        active = active.join(inputs.barred, "id", "anti")
+    if inputs.withdrawn_ids is not None:
+        active = active.join(inputs.withdrawn_ids, "id", "anti")
     users = scratch.store(selection.with_room(degrees(active), options.capacity, inputs.capacities))
     owners = users_and_pairs(users, active, options.group_capacity, None) if options.group_capacity else users
     if owners.where("degree > room").isEmpty():

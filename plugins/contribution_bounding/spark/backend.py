@@ -14,11 +14,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.functions import lit
 
+from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.progress import progress
-from contribution_bounding.publishing.ledger import History
+from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import map_batches, safe_errors
@@ -34,7 +35,6 @@ from contribution_bounding.spark.versions import from_arrow, to_arrow
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Fragment
-from contribution_bounding.tables.storage import Fingerprint, Location, locate
 from contribution_bounding.tables.time_column import rows_within
 from contribution_bounding.times import Window
 
@@ -43,7 +43,7 @@ from contribution_bounding.times import Window
 class SparkBackend:
     cluster: Cluster
 
-    def require_able(self, destination: Location) -> None:
+    def require_writable(self, destination: Location) -> None:
         require_writable(destination)
 
     @contextmanager
@@ -87,13 +87,14 @@ class SparkWorkspace:
     def capacities_digest(self, inputs: SparkInputs) -> str | None:
         return inputs.capacities_digest()
 
-    def opted_out(self, inputs: SparkInputs) -> tuple[pa.Array | None, bool]:
-        if (own := inputs.capacities) is None:
-            return None, False
-        users = to_arrow(own.where("capacity = 0").select("user"))["user"].cast(pa.large_string())
-        return users.combine_chunks(), not own.where("capacity > 0").isEmpty()
+    def users_with_capacity_0(self, inputs: SparkInputs) -> set[str] | None:
+        own = inputs.capacities
+        return None if own is None else set(to_arrow(own.where("capacity = 0").select("user"))["user"].to_pylist())
 
-    def without(self, inputs: SparkInputs, users: pa.Array, records: pa.Array) -> SparkInputs:
+    def has_own_limits(self, inputs: SparkInputs) -> bool:
+        return inputs.capacities is not None and not inputs.capacities.where("capacity > 0").isEmpty()
+
+    def exclude(self, inputs: SparkInputs, users: pa.Array, records: pa.Array) -> SparkInputs:
         def frame(name: str, ids: pa.Array) -> DataFrame:
             return from_arrow(self.scratch, pa.table({name: ids.cast(pa.string())}))
 
@@ -101,19 +102,21 @@ class SparkWorkspace:
             zeros = frame("user", users).withColumn("capacity", lit(0).cast("long"))
             others = [] if inputs.capacities is None else [inputs.capacities.join(zeros, "user", "anti")]
             inputs = replace(inputs, capacities=self.scratch.store(union([zeros, *others])))
-        return replace(inputs, barred=frame("id", records)) if len(records) else inputs
+        return replace(inputs, withdrawn_ids=frame("id", records)) if len(records) else inputs
 
     def select(
         self, inputs: SparkInputs, options: Options, ids_needed_for: str | None, add_positions: bool
     ) -> Selected:
         """Spark knows no positions, so it always needs ids."""
         problem = selection.SparkProblem.read(self.scratch, inputs, options)
-        kept, summary = selection.select(self.scratch, problem, options, inputs.capacities, left_out=inputs.barred)
+        kept, summary = selection.select(
+            self.scratch, problem, options, inputs.capacities, left_out=inputs.withdrawn_ids
+        )
         return Selected(
             summary, lambda place: write_table(selection.kept_rows(self.scratch, inputs, options, kept), place)
         )
 
-    def select_addition(self, inputs: SparkInputs, options: Options, history: History) -> Selected:
+    def select_addition(self, inputs: SparkInputs, options: Options, history: AppendHistory) -> Selected:
         scratch = self.scratch
         added, staying, summary = appending.select_addition(
             scratch, inputs, options, read_ledger(scratch, history, options)
@@ -134,7 +137,12 @@ class SparkWorkspace:
         return Selected(summary, write)
 
     def recount(
-        self, inputs: SparkInputs, options: Options, extract: Location | None, history: History | None, lists_rows: bool
+        self,
+        inputs: SparkInputs,
+        options: Options,
+        extract: Location | None,
+        history: AppendHistory | None,
+        lists_rows: bool,
     ) -> Recounted:
         extracted = open_table(self.scratch, extract, Reading.of_records(options)) if extract else None
         return recount(self.scratch, inputs, options, extracted, history, lists_rows)

@@ -16,7 +16,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 import contribution_bounding
-from contribution_bounding.errors import BoundingError, TransientError, describe_safely
+from contribution_bounding.core.errors import TransientError, describe_safely
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.versions import arrow_schema, query_loggers
 
 # Functions travel with their code, so executors need pyarrow, NumPy and fsspec, but not this package.

@@ -13,6 +13,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession, functions
 
+from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
@@ -23,7 +24,6 @@ from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.periods import is_period, without_periods
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
-from contribution_bounding.tables.storage import Fingerprint, Location, locate
 from contribution_bounding.tables.writing import write_file
 
 
@@ -54,7 +54,7 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
         source, copy = lakehouse.open_table(place), scratch.new_place() / "part.parquet"
         plain = schema_for_spark(source.schema)
         write_file(copy, plain, (without_periods(batch).cast(plain) for batch in source.batches()))
-        return Table(place.display_name, scratch.read(copy), source.snapshot)
+        return Table(str(place), scratch.read(copy), source.snapshot)
     files = list_files(place)
     has_partitions = any(partitions_of(file, place) for file in files)
     if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
@@ -64,16 +64,16 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
                 *map(pattern_for, files)
             )
             with ThreadPoolExecutor(8) as pool:
-                schemas = list(pool.map(lambda file: parquet_part(file, place.display_name).schema, files))
+                schemas = list(pool.map(lambda file: parquet_part(file, str(place)).schema, files))
             names = [[*schema.names, *partitions_of(file, place)] for file, schema in zip(files, schemas, strict=True)]
             require_in_every_file(place, files, names, reading.expected)
             has_periods = any(is_period(kind) for schema in schemas for kind in schema.types)  # numbers, to Spark
             if not has_periods and (not originals.column_in(frame.columns) or reading.is_served_by(frame.columns)):
-                return Table(place.display_name, frame)
+                return Table(str(place), frame)
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not is_spark_error(error):
                 raise
-    return Table(place.display_name, _convert(scratch, place, files, reading))
+    return Table(str(place), _convert(scratch, place, files, reading))
 
 
 def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> DataFrame:

@@ -11,20 +11,21 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
 
+from contribution_bounding.core.access import require_not_pruned
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest, StoredFile
+from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
-from contribution_bounding.publishing.dataset import Dataset
-from contribution_bounding.publishing.ledger import History
-from contribution_bounding.publishing.manifest import Manifest, StoredFile
+from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table, fingerprints
 from contribution_bounding.spark.scratch import Scratch, pattern_for
-from contribution_bounding.tables.storage import Location
 
 LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean, group string"
 
 
-def read_ledger(scratch: Scratch, history: History, options: Options) -> DataFrame:
+def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> DataFrame:
     """One row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
     spark, manifests = scratch.spark, history.manifests
     files = verified(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
@@ -58,12 +59,12 @@ def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
 
 
 def open_version(scratch: Scratch, dataset: Dataset, manifest: Manifest) -> Table:
-    dataset.require_unpruned(manifest)
+    require_not_pruned(dataset, manifest)
     files = verified(scratch, dataset, manifest.files)
     return Table(str(dataset.root / manifest.path), scratch.spark.read.parquet(*map(pattern_for, files)))
 
 
 def verified(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:
-    files = [dataset.listed(entry) for entry in entries]
+    files = [dataset.find_file(entry) for entry in entries]
     found = fingerprints(scratch.spark, files) if files else []
-    return [dataset.verified(entry, fingerprint) for entry, fingerprint in zip(entries, found, strict=True)]
+    return [dataset.verify_file(entry, fingerprint) for entry, fingerprint in zip(entries, found, strict=True)]

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, digest_of
@@ -20,7 +21,6 @@ from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.versions import from_arrow
 from contribution_bounding.tables.frames import is_spark_frame
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.storage import Location, locate
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class SparkInputs:
     records: Table
     ownership: Table | None
     capacities: DataFrame | None  # user, capacity
-    barred: DataFrame | None = None  # id, as text
+    withdrawn_ids: DataFrame | None = None  # id, as text
 
     @classmethod
     def open(cls, scratch: Scratch, records: Any, ownership: Any, capacities: Any, options: Options) -> SparkInputs:

@@ -179,7 +179,7 @@ def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], optio
 
         rows, ids = owners_in(batch[name], inner, options, place)
         distinct = pc.dictionary_encode(ids)
-        keys = known_users(user_keys(distinct.dictionary, options.exact_ids, place), options)
+        keys = known_users(user_keys(distinct.dictionary, options.id_rules, place), options)
         found.append(
             pa.table([rows, keys.take(distinct.indices), ids.cast(pa.large_string())], ["row", "key", "written"])
         )
@@ -226,7 +226,7 @@ def read_capacity_table(table: Table, options: Options) -> DataFrame:
     frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
 
     def read(batch: pa.RecordBatch) -> list[Any]:
-        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), options.exact_ids)
+        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), options.id_rules)
         keys = capacities.keys
         return [keys, keys if options.aliases is None else options.aliases.resolve(keys), capacities.values]
 

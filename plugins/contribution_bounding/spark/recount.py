@@ -12,9 +12,9 @@ from pyspark.sql import functions as f
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about
 from contribution_bounding.pipeline.backend import Recounted
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, History
-from contribution_bounding.results.checks import Figures
-from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.results.steps import Figures
+from contribution_bounding.results.summary import Suspects
 from contribution_bounding.spark.files import Table, write_table
 from contribution_bounding.spark.history import read_ledger
 from contribution_bounding.spark.opening import SparkInputs
@@ -28,7 +28,7 @@ def recount(
     inputs: SparkInputs,
     options: Options,
     extract: Table | None,
-    history: History | None,
+    history: AppendHistory | None,
     lists_rows: bool,
 ) -> Recounted:
     def owned(table: Table, options: Options = options) -> DataFrame:

@@ -13,8 +13,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.utils import is_remote
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.spark.versions import from_arrow
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.tables.writing import write_file
 
 

@@ -14,8 +14,7 @@ from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WE
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
 from contribution_bounding.ownership.suspects import announce
 from contribution_bounding.progress import progress
-from contribution_bounding.results.summary import Summary
-from contribution_bounding.results.suspects import Suspects
+from contribution_bounding.results.summary import Summary, Suspects
 from contribution_bounding.selection.problem import REPEATED_ID, log_matching, log_missing_owners
 from contribution_bounding.selection.summary import Matching, assemble, with_weights
 from contribution_bounding.spark.kept import typed

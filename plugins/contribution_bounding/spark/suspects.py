@@ -7,8 +7,8 @@ from pyspark.sql import DataFrame
 
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.suspects import look_again
-from contribution_bounding.results.suspects import KINDS, Suspects
+from contribution_bounding.ownership.suspects import find_suspect_ids
+from contribution_bounding.results.summary import KINDS, Suspects
 from contribution_bounding.spark.versions import to_arrow
 
 MOST_USERS = 20_000_000
@@ -26,5 +26,5 @@ def suspects_among(
         return keys.cast(pa.large_string()).combine_chunks(), numbers.to_numpy()
 
     capacities = None if per_user is None else Capacities(*collected(per_user))
-    doubts = look_again(*collected(users), options, capacities, None if earlier is None else collected(earlier))
+    doubts = find_suspect_ids(*collected(users), options, capacities, None if earlier is None else collected(earlier))
     return doubts.described(lambda some: name)

@@ -7,13 +7,14 @@ import re
 from collections.abc import Iterable, Sequence
 from urllib.parse import unquote
 
-from contribution_bounding.errors import BoundingError, without_addresses
+from contribution_bounding.core.errors import hide_addresses
+from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import JSON_NAME, in_one_form, read_file
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool, fold, header_forms
-from contribution_bounding.tables.storage import Location
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +37,13 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
         for number, (file, found) in enumerate(zip(files, columns, strict=True)):
-            name, partitions = display_name(location, files, number), partitions_of(file, location)
+            name, partitions = name_in_messages(location, files, number), partitions_of(file, location)
             for part in read_file(file, name, reading, partitions, spool):
                 parts.append(part)
                 found.update(part.schema.names)
                 advance(part.row_count)
     require_in_every_file(location, files, columns, reading.expected)
-    return Source(location.display_name, list(in_one_form(parts, reading, spool)))
+    return Source(str(location), list(in_one_form(parts, reading, spool)))
 
 
 def require_in_every_file(
@@ -57,9 +58,11 @@ def require_in_every_file(
         lacking = [number for number, names in enumerate(present) if names and not names & forms]
         # JSON has no header: a key that none of a file's records has is null in each.
         if fixed := [number for number in lacking if not JSON_NAME.search(files[number].name)]:
-            raise BoundingError(f"{display_name(source, files, fixed[0])} has no column '{name}', unlike other files.")
+            raise BoundingError(
+                f"{name_in_messages(source, files, fixed[0])} has no column '{name}', unlike other files."
+            )
         if lacking:
-            first = display_name(source, files, lacking[0])
+            first = name_in_messages(source, files, lacking[0])
             log.warning("Files in which no record has '%s': %d. The first is %s.", name, len(lacking), first)
 
 
@@ -72,27 +75,27 @@ def list_files(location: Location) -> list[Location]:
         root = location.path[: wildcard.start()].rpartition("/")[0]
         paths = [path for match in location.fs.glob(location.path) for path in location.fs.find(match)]
     else:
-        raise BoundingError(f"{location.display_name} does not exist.")
+        raise BoundingError(f"{location} does not exist.")
     lakehouse.refuse_part_of_table(location, root, paths)
     # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
     visible = {path for path in paths if not re.search(r"/[._]|/~\$|/$", path[len(root) :])}
     files = [location.at(path) for path in sorted(visible)]
     if not files:
-        raise BoundingError(f"{location.display_name} holds or matches no file.")
+        raise BoundingError(f"{location} holds or matches no file.")
     for file in files:
         if not DATA_NAME.search(file.name):
             raise BoundingError(
-                f"{location.display_name} also holds {without_addresses(file.name)}, which is not named as data. "
+                f"{location} also holds {hide_addresses(file.name)}, which is not named as data. "
                 "Use a glob such as *.parquet."
             )
     return files
 
 
-def display_name(source: Location, files: Sequence[Location], number: int) -> str:
+def name_in_messages(source: Location, files: Sequence[Location], number: int) -> str:
     """Folders and files are often named after a user. A file whose name had to be hidden is told by its number."""
     path = files[number].path
     hidden = PARTITION.sub(lambda match: match[0] if TIME_PARTITION.fullmatch(match[0]) else f"{match[1]}=*", path)
-    hidden = without_addresses(hidden)
+    hidden = hide_addresses(hidden)
     name = source.alias + hidden.removeprefix(source.path) if source.alias else source.prefix + hidden
     return name if hidden == path or len(files) == 1 else f"{name} (file {number + 1} of {len(files)}, by name)"
 

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import convert, is_list, whole_text
@@ -18,7 +19,6 @@ from contribution_bounding.tables.declared import Declared, arrow_type, as_decla
 from contribution_bounding.tables.limits import MAX_NESTING
 from contribution_bounding.tables.shapes import Shape, build
 from contribution_bounding.tables.source import Part, Source, fold, header_forms
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.tables.writing import write_file
 from contribution_bounding.threads import in_order, read_ahead
 

@@ -17,9 +17,9 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from contribution_bounding.core.storage import BLOCK_BYTES, Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.limits import MAX_ZIP_BYTES, MAX_ZIP_RATIO
-from contribution_bounding.tables.storage import BLOCK_BYTES, Location
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.formats import native
@@ -23,7 +24,6 @@ from contribution_bounding.tables.formats.quoting import QuotingError
 from contribution_bounding.tables.formats.workbook import is_workbook, read_workbook
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Spool
-from contribution_bounding.tables.storage import Location
 
 STARTS_AS_JSON = re.compile(r'[\s\ufeff]*(\{\s*["}]|\[\s*[{\]])')
 JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.\w+)?$", re.IGNORECASE)

@@ -11,10 +11,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, require_extra
 from contribution_bounding.tables.formats.columnar import plain_batches
 from contribution_bounding.tables.source import Source, Spool
-from contribution_bounding.tables.storage import Location
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def is_table(place: Location) -> bool:
 
 
 def open_table(place: Location) -> Source:
-    name = place.display_name
+    name = str(place)
     with (_delta if (place / DELTA_LOG).exists() else _iceberg)(place) as (snapshot, schema, batches):
         log.info("Reading %s at %s.", name, snapshot)
         return Source(name, Spool().add(name, plain_batches(schema, batches), names_are_safe=True), snapshot)
@@ -45,14 +45,14 @@ def refuse_part_of_table(source: Location, root: str, paths: list[str]) -> None:
         is_inside = False
     if is_inside or any(map(BOOKKEEPING.search, paths)):
         raise BoundingError(
-            f"{source.display_name} has files of a Delta, Iceberg or Hudi table, which may hold deleted rows. "
+            f"{source} has files of a Delta, Iceberg or Hudi table, which may hold deleted rows. "
             "Give the folder of one Delta or Iceberg table itself."
         )
 
 
 @contextmanager
 def _delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
-    require_extra("deltalake", "delta", f"{place.display_name} is a Delta table")
+    require_extra("deltalake", "delta", f"{place} is a Delta table")
     from deltalake import DeltaTable
     from deltalake.exceptions import DeltaError, DeltaProtocolError
     from pyarrow import fs
@@ -63,7 +63,7 @@ def _delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.Record
         try:
             table = DeltaTable(place.path if place.is_local else folder)
         except (DeltaError, OSError):
-            raise BoundingError(f"{place.display_name} is a Delta table whose log does not read.") from None
+            raise BoundingError(f"{place} is a Delta table whose log does not read.") from None
         store = fs.LocalFileSystem() if place.is_local else fs.PyFileSystem(fs.FSSpecHandler(place.fs))
         try:
             files = table.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(place.path, store))
@@ -87,7 +87,7 @@ def _through_delta_engine(table: Any, place: Location) -> Iterator[pa.RecordBatc
     release = tuple(map(int, deltalake.__version__.split(".")[:2]))
     if not place.is_local or release < (1, 7):
         raise BoundingError(
-            f"{place.display_name} uses deletion vectors or column mapping, which are read only from a disk, and "
+            f"{place} uses deletion vectors or column mapping, which are read only from a disk, and "
             "with deltalake 1.7 or later. Otherwise read it with Spark, and pass on the DataFrame or an export."
         )
     reader: Iterator[pa.RecordBatch] = pa.RecordBatchReader.from_stream(
@@ -110,17 +110,15 @@ def _current_metadata(place: Location) -> Location:
     hinted = hint.fs.cat_file(hint.path).decode().strip() if hint.exists() else ""
     wanted = int(hinted) if hinted.isdigit() else max(numbers)
     if numbers.count(wanted) != 1:
-        raise BoundingError(
-            f"{place.display_name}: only its catalog knows the current snapshot. Give that metadata file."
-        )
+        raise BoundingError(f"{place}: only its catalog knows the current snapshot. Give that metadata file.")
     if not hinted.isdigit():
-        log.warning("%s is read at its newest metadata file. To be sure of it, give the catalog's.", place.display_name)
+        log.warning("%s is read at its newest metadata file. To be sure of it, give the catalog's.", str(place))
     return files[numbers.index(wanted)]
 
 
 @contextmanager
 def _iceberg(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
-    require_extra("pyiceberg", "iceberg", f"{place.display_name} is an Iceberg table")
+    require_extra("pyiceberg", "iceberg", f"{place} is an Iceberg table")
     from pyiceberg.catalog.noop import NoopCatalog
     from pyiceberg.io.fsspec import FsspecFileIO
     from pyiceberg.io.pyarrow import ArrowScan, PyArrowFileIO
@@ -138,7 +136,7 @@ def _iceberg(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.Reco
         tasks = sorted(scan.plan_files(), key=lambda task: task.file.file_path)
     except (ValueError, NotImplementedError, FileNotFoundError):
         raise BoundingError(
-            f"{place.display_name} is an Iceberg table that does not read: it is damaged, was moved, or has "
+            f"{place} is an Iceberg table that does not read: it is damaged, was moved, or has "
             "equality deletes, which need to be compacted first."
         ) from None
     reader = ArrowScan(metadata, files, scan.projection(), scan.row_filter)

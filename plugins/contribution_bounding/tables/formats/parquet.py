@@ -12,11 +12,11 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats.columnar import plain_batches
 from contribution_bounding.tables.periods import register_if_named
 from contribution_bounding.tables.source import BATCH_ROWS, Part
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.threads import in_order
 
 BATCH_BYTES = 16 * 2**20

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-from contribution_bounding.errors import BoundingError, TransientError
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.errors import BoundingError
 
 ABOUT_THE_QUERY = re.compile(
     r'no such (table|column|function): [\w.]+|near "\w+": syntax error|syntax error at or near "\w+"'

@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from contribution_bounding.errors import BoundingError, TransientError
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool
 from contribution_bounding.tables.sql import dbapi, postgres
 from contribution_bounding.tables.sql.binding import parse
 from contribution_bounding.tables.sql.failures import without_values
-from contribution_bounding.tables.storage import Location
 from contribution_bounding.tables.writing import write_file
 
 Result = TypeVar("Result")

@@ -19,7 +19,7 @@ from urllib.parse import unquote
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from contribution_bounding.errors import BoundingError, without_addresses
+from .errors import InputError, hide_addresses
 
 BLOCK_BYTES = 8 * 2**20
 AZURE_URI = re.compile(
@@ -30,12 +30,16 @@ AZURE_URI = re.compile(
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """The size and the checksum of a file."""
+
     bytes: int
     sha256: str
 
 
 @dataclass(frozen=True)
 class Location:
+    """A file or folder. As text it is safe to log, since mail addresses in its path are hidden; `uri` is exact."""
+
     fs: Any
     path: str
     prefix: str = ""  # what turns `path` into a URI, such as "s3://connection@"
@@ -43,45 +47,52 @@ class Location:
     account: str = ""  # on Azure, the host that follows the container in a URI
 
     def __str__(self) -> str:
+        return self.alias or self.at(hide_addresses(self.path)).uri
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.path}/{name}")
+
+    @property
+    def uri(self) -> str:
+        """The path or URI that leads to it."""
         container, slash, rest = self.path.partition("/")
         return self.prefix + (f"{container}@{self.account}{slash}{rest}" if self.account else self.path)
 
     @property
     def without_connection(self) -> str:
-        """A name by which another program finds it, with its own credentials."""
-        return str(replace(self, prefix=re.sub(r"://.*", "://", self.prefix)))
-
-    def __truediv__(self, name: str) -> Location:
-        return self.at(f"{self.path}/{name}")
-
-    def at(self, path: str) -> Location:
-        return replace(self, path=path, alias=None)
-
-    def called(self, alias: str | None) -> Location:
-        return replace(self, alias=alias)
-
-    @property
-    def display_name(self) -> str:
-        return self.alias or self.prefix + without_addresses(self.path)
+        """The URI by which another program finds it, with its own credentials."""
+        return replace(self, prefix=re.sub(r"://.*", "://", self.prefix)).uri
 
     @property
     def name(self) -> str:
+        """The last part of its path."""
         return self.path.rpartition("/")[2]
 
     @property
     def parent(self) -> Location:
+        """The folder that it is in."""
         return self.at(self.path.rpartition("/")[0])
 
     @property
     def is_local(self) -> bool:
+        """Whether it is on a disk, and not on an object store."""
         return isinstance(self.fs, LocalFileSystem)
 
+    def at(self, path: str) -> Location:
+        """Return another path on the same store."""
+        return replace(self, path=path, alias=None)
+
+    def called(self, alias: str | None) -> Location:
+        """Return the same place under another name in messages."""
+        return replace(self, alias=alias)
+
     def exists(self) -> bool:
+        """Ask the store, and not a cached listing, whether it is there."""
         self.fs.invalidate_cache()
         return bool(self.fs.exists(self.path))
 
     def children(self) -> list[Location]:
-        """A fresh listing, by name; empty where the folder is absent."""
+        """List the folder afresh, by name. One that is absent is empty."""
         self.fs.invalidate_cache()
         try:
             paths = sorted(path.rstrip("/") for path in self.fs.ls(self.path, detail=False))
@@ -90,16 +101,27 @@ class Location:
         return [self.at(path) for path in paths if path != self.path]
 
     def stamp(self) -> tuple[Any, ...]:
-        """Changes whenever the file does."""
+        """Return a value that changes whenever the file does."""
         self.fs.invalidate_cache()
         info = self.fs.info(self.path)
         return tuple(info.get(key) for key in ("size", "mtime", "ino", "ETag", "etag", "generation"))
 
     def open(self) -> IO[bytes]:
+        """Open the file for reading."""
         return self.fs.open(self.path, "rb", block_size=BLOCK_BYTES)  # type: ignore[no-any-return]
 
+    def read(self) -> bytes:
+        """Return the whole file."""
+        self.fs.invalidate_cache()
+        return bytes(self.fs.cat_file(self.path))
+
+    def write(self, content: bytes, *, exclusive: bool = False) -> None:
+        """Write the whole file, as `create` does."""
+        with self.create(exclusive=exclusive) as stream:
+            stream.write(content)
+
     def fingerprint(self, copy_to: IO[bytes] | None = None) -> Fingerprint:
-        """Optionally copying the very bytes that are hashed."""
+        """Hash the file, and on request copy the very bytes that are hashed."""
         digest, size = hashlib.sha256(), 0
         with self.open() as stream:
             while block := stream.read(BLOCK_BYTES):
@@ -110,10 +132,12 @@ class Location:
         return Fingerprint(size, digest.hexdigest())
 
     def make_private_folder(self) -> None:
+        """On a disk, make the folder so that only its owner can read it."""
         if self.is_local:
             Path(self.path).mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def remove(self) -> None:
+        """Delete the file, or the folder with all that is in it, if it exists."""
         # Not `fs.rm`, which would take brackets or stars in the path for a pattern.
         self.fs.invalidate_cache()
         with suppress(FileNotFoundError):
@@ -127,7 +151,7 @@ class Location:
 
     @contextmanager
     def create(self, *, exclusive: bool = False) -> Iterator[IO[bytes]]:
-        """The file appears whole when the block ends, or not at all. `exclusive` may raise FileExistsError."""
+        """Write a file that appears whole when the block ends, or never. `exclusive` may raise FileExistsError."""
         if self.is_local:
             with _create_local(Path(self.path), exclusive) as local:
                 yield local
@@ -146,7 +170,7 @@ class Location:
         stream.close()
 
     def _create_on_s3(self, data: bytes) -> None:
-        """Not through `open`, with which older releases of s3fs drop the condition for a small file."""
+        """Avoid `open`, with which older releases of s3fs drop the condition for a small file."""
         try:
             self.fs.pipe_file(self.path, data, mode="create")
         except OSError as error:
@@ -180,11 +204,12 @@ def _create_local(path: Path, exclusive: bool) -> Iterator[IO[bytes]]:
 
 
 def combined_digest(fingerprints: Sequence[Fingerprint]) -> str:
-    """One checksum for a list of files, so that XCom stays small however many there are."""
+    """Return one checksum for a list of files, so that XCom stays small however many there are."""
     return hashlib.sha256("".join(item.sha256 for item in fingerprints).encode()).hexdigest()
 
 
 def copy_while_hashing(sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+    """Copy files, and return the fingerprints of the very bytes that were written."""
     fingerprints = []
     for source, target in zip(sources, targets, strict=True):
         with target.create() as stream:
@@ -193,7 +218,7 @@ def copy_while_hashing(sources: Sequence[Location], targets: Sequence[Location])
 
 
 def split_uri(uri: str) -> tuple[str, str | None, str]:
-    """Scheme, Airflow connection id and path. The scheme of a local path is empty."""
+    """Return the scheme, the Airflow connection id and the path. The scheme of a local path is empty."""
     if azure := AZURE_URI.fullmatch(uri):
         return azure["scheme"], azure["connection"], azure["container"] + azure["path"].rstrip("/")
     parts = re.fullmatch(r"([a-zA-Z][a-zA-Z0-9+.-]*)://(?:([^/]*)@)?(.*)", uri, re.DOTALL)
@@ -201,36 +226,37 @@ def split_uri(uri: str) -> tuple[str, str | None, str]:
         return "", None, uri
     scheme, connection, path = parts.groups()
     if re.match(r"[^/]*:(?!\d+/).*@", uri.partition("://")[2]) or re.search(r"\?[^/]*=", path):
-        raise BoundingError("A URI must not hold a password or a token. Keep those in an Airflow connection.")
+        raise InputError("A URI must not hold a password or a token. Keep those in an Airflow connection.")
     return ("", None, unquote(path)) if scheme == "file" else (scheme, connection, path.rstrip("/"))
 
 
 def account_in(uri: str) -> str:
+    """Return the host of an Azure URI, or an empty text for any other."""
     return azure["account"] if (azure := AZURE_URI.fullmatch(uri)) else ""
 
 
 def locate(place: str | os.PathLike[str] | Location) -> Location:
-    """A local path, or a URI that is reached with the credentials of the environment."""
+    """Find a local path, or a URI that is reached with the credentials of the environment."""
     if isinstance(place, Location):
         return place
-    scheme, _, path = split_uri(str(place))
+    uri = os.fspath(place) if isinstance(place, os.PathLike) and "://" not in str(place) else str(place)
+    scheme, _, path = split_uri(uri)
     if not scheme:
         return Location(LocalFileSystem(), os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
     try:
-        account = account_in(str(place))
-        store = (
-            fsspec.filesystem("abfs", account_name=account.partition(".")[0], anon=False)
-            if account
-            else fsspec.filesystem(scheme)
-        )
+        account = account_in(uri)
+        if account:
+            store = fsspec.filesystem("abfs", account_name=account.partition(".")[0], anon=False)
+        else:
+            store = fsspec.filesystem(scheme)
         return Location(store, path, f"{scheme}://", account=account)
     except (ImportError, ValueError):
-        raise BoundingError(f"No driver for {scheme}:// is installed. For S3, add the extra 's3'.") from None
+        raise InputError(f"No driver for {scheme}:// is installed. For S3, add the extra 's3'.") from None
 
 
 @contextmanager
 def standard_input() -> Iterator[Location]:
-    """In memory, since it holds ids."""
+    """Give standard input as a file, which stays in memory since it holds ids."""
     place = Location(fsspec.filesystem("memory"), f"/{secrets.token_hex(8)}/standard input", alias="standard input")
     place.fs.pipe_file(place.path, sys.stdin.buffer.read())
     try:

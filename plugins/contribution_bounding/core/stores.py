@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.storage import Location
+from .errors import InputError
+from .storage import Location
 
 log = logging.getLogger(__name__)
 
@@ -18,12 +18,11 @@ NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK)
 
 
 def require_exclusive_create(folder: Location) -> None:
-    """Some stores that speak S3 ignore the condition on a write, and then two racing runs would both commit."""
+    """Refuse a store that lets one file be created twice, as some that speak S3 do. Two runs could both commit."""
     probe, created = folder / f"_probe-{secrets.token_hex(8)}", 0
     try:
         for _ in range(2):
-            with probe.create(exclusive=True) as stream:
-                stream.write(b"\n")
+            probe.write(b"\n", exclusive=True)
             created += 1
     except FileExistsError:
         if not created:  # a file stands where a folder has to be
@@ -36,11 +35,11 @@ def require_exclusive_create(folder: Location) -> None:
         with suppress(OSError):
             probe.remove()
     lack = "has no hard links" if folder.is_local else "does not honour conditional writes"
-    raise BoundingError(f"{folder} is on a store that {lack}, so two runs could take one version. Publish elsewhere.")
+    raise InputError(f"{folder} is on a store that {lack}, so two runs could take one version. Publish elsewhere.")
 
 
 def erase(folder: Location) -> None:
-    """Remove it, and on S3 also its old versions and unfinished uploads."""
+    """Remove a folder, and on S3 also its old versions and unfinished uploads."""
     folder.remove()
     if not hasattr(folder.fs, "call_s3"):
         return
@@ -58,7 +57,7 @@ def erase(folder: Location) -> None:
 
 
 def _listed(store: Any, listing: str, kinds: tuple[str, ...], where: dict[str, str]) -> Iterator[dict[str, Any]]:
-    """The caller removes each, so the first page is always the next."""
+    """Yield the items of a listing. The caller removes each, so the first page is always the next."""
     while True:
         page = store.call_s3(listing, **where)
         yield from (item for kind in kinds for item in page.get(kind, ()))

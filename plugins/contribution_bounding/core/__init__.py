@@ -1,0 +1,14 @@
+"""The dataset as it is stored, which the provider writes and the trainer reads.
+
+Both wheels ship this one folder: as `contribution_bounding.core`, and through a symbolic link as
+`bounded_training.core`. Neither wheel owns a file of the other, so each installs and uninstalls alone. For that,
+imports here are relative, and none is of Airflow or PyTorch.
+
+- `storage` and `stores`: files on a disk or an object store, and their exclusive create
+- `documents`: the JSON files of a dataset, as types
+- `dataset`: reading those files, and adding one
+- `commit`: how a version comes to exist
+- `access`: which versions open for training
+"""
+
+__version__ = "0.3.0"  # of both packages

@@ -1,0 +1,138 @@
+"""A published dataset: numbered documents, and the immutable Parquet files that they list."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import TypeVar
+
+from msgspec import ValidationError
+
+from .documents import (
+    KNOWN_FORMATS,
+    Document,
+    Json,
+    Manifest,
+    OptOutEntry,
+    PruneMark,
+    ReaderManifest,
+    Reservation,
+    StoredFile,
+    from_json,
+    to_json,
+)
+from .errors import AlteredError, InputError
+from .storage import Fingerprint, Location
+
+DOCUMENT_NAME = re.compile(r"(?!0{8})\d{8}\.json")
+FORMAT_FENCE = "manifests/00000000.json"  # makes a reader of format 1 refuse a dataset that has no later manifest yet
+AnyDocument = TypeVar("AnyDocument", bound=Document)
+AnyManifest = TypeVar("AnyManifest", bound=ReaderManifest)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Nothing is cached, so every method sees what other processes have committed."""
+
+    root: Location
+
+    def file_of(self, kind: type[Document], number: int) -> Location:
+        """Return where the document of this kind and number is, or would be."""
+        return self.root / kind.FOLDER / f"{number:08d}.json"
+
+    def read(self, kind: type[AnyDocument], number: int) -> AnyDocument:
+        """Read one document, and refuse it if it is damaged or of a later format."""
+        file = self.file_of(kind, number)
+        content, is_known_format = file.read(), True
+        with suppress(ValueError, KeyError, TypeError, ValidationError):
+            stored = json.loads(content)
+            is_known_format = stored["format_version"] in KNOWN_FORMATS
+            if is_known_format and stored[kind.NUMBERED_BY] == number:
+                return from_json(stored, kind)
+        if not is_known_format:
+            raise InputError(f"{file} has a format version that this release does not know. Upgrade this package.")
+        raise AlteredError(f"{file} is damaged: it is not what was written there. Restore it from a backup.")
+
+    def read_all(self, kind: type[AnyDocument]) -> list[AnyDocument]:
+        """Read every document of one kind, oldest first."""
+        with ThreadPoolExecutor(8) as pool:
+            return list(pool.map(partial(self.read, kind), self._numbers(kind)))
+
+    def commit(self, document: Document) -> bool:
+        """Add a document, and return True, unless somebody else has taken its number.
+
+        So whoever commits number N + 1 has also proved that nothing was committed since they read number N.
+        """
+        return create_json(self.file_of(type(document), getattr(document, document.NUMBERED_BY)), to_json(document))
+
+    def manifests(self) -> list[Manifest]:
+        """Read the manifest of every version, oldest first."""
+        return self.read_all(Manifest)
+
+    def opt_outs(self, manifests: Sequence[ReaderManifest]) -> list[OptOutEntry]:
+        """Read the opt-out entries, and refuse if one is gone. Read the manifests first: they count the entries."""
+        entries = self.read_all(OptOutEntry)
+        expected = max([len(entries), *(manifest.opt_outs_read for manifest in manifests)])
+        self._require_unbroken(OptOutEntry, [entry.number for entry in entries], expected, "who has opted out")
+        return entries
+
+    def reservations(self) -> list[Reservation]:
+        """Read what each training run has reserved, and refuse if one is gone."""
+        runs = self.read_all(Reservation)
+        self._require_unbroken(Reservation, [run.run for run in runs], len(runs), "what was spent")
+        return runs
+
+    def marked_as_pruned(self) -> set[int]:
+        """Return the versions that are marked as deleted."""
+        return set(self._numbers(PruneMark))
+
+    def find_file(self, stored: StoredFile) -> Location:
+        """Return a file that a document lists, and refuse if it is gone."""
+        file = self.root / stored.path
+        if not file.exists():
+            raise AlteredError(f"{file} is listed in its manifest, but is gone. Restore it from a backup.")
+        return file
+
+    def verify_file(self, stored: StoredFile, fingerprint: Fingerprint | None = None) -> Location:
+        """Return a listed file, and refuse if its bytes have changed. Give `fingerprint` if it is known already."""
+        file = self.find_file(stored)
+        if (fingerprint or file.fingerprint()) != Fingerprint(stored.bytes, stored.sha256):
+            raise AlteredError(f"{file} was altered: its checksum is not the one in its manifest. Restore it.")
+        return file
+
+    def _numbers(self, kind: type[Document]) -> list[int]:
+        files = (self.root / kind.FOLDER).children()
+        return [int(file.name[:8]) for file in files if DOCUMENT_NAME.fullmatch(file.name)]
+
+    def _require_unbroken(self, kind: type[Document], numbers: list[int], count: int, subject: str) -> None:
+        if absent := set(range(1, count + 1)) - set(numbers):
+            file = self.file_of(kind, min(absent))
+            raise AlteredError(f"{file} is missing, so {subject} is unknown. Restore it from a backup.")
+
+
+def create_json(file: Location, document: Json) -> bool:
+    """Create a JSON file, whole or not at all, and return True, unless somebody else has created it."""
+    content = json.dumps(document, indent=2).encode() + b"\n"
+    try:
+        file.write(content, exclusive=True)
+    except FileExistsError:
+        if file.is_local and not file.exists():  # a file stands where a folder has to be
+            raise
+        return file.exists() and file.read() == content  # a request that was sent twice meets its own file
+    return True
+
+
+def recency(manifest: ReaderManifest) -> tuple[datetime | None, int]:
+    """Return the key that sorts versions from the oldest to the latest."""
+    return None if manifest.mode == "append" else datetime.fromisoformat(manifest.data_time), manifest.version
+
+
+def latest(manifests: Sequence[AnyManifest]) -> AnyManifest | None:
+    """Return the last version in append mode, and in replace mode the one with the newest data."""
+    return max(manifests, key=recency, default=None)

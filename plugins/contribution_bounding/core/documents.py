@@ -1,0 +1,198 @@
+"""The JSON files of a dataset, field by field as docs/published-format.md gives them.
+
+Each kind has a folder, in which its files are numbered from 1. A file is created once, and never changed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import threading
+from datetime import datetime
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+FORMAT_VERSION = 2
+KNOWN_FORMATS = (1, 2)
+Json = dict[str, Any]
+Mode = Literal["replace", "append"]
+Typed = TypeVar("Typed")
+# msgspec 0.19, which Airflow 3.0 pins, crashes the process if two threads meet a type for the first time together.
+_CONVERTING = threading.Lock()
+
+
+def to_json(value: Struct) -> Json:
+    """Return a typed value as plain dicts and lists."""
+    # Through text, since a tuple that is left in would be tagged as one by XCom.
+    plain: Json = json.loads(json.dumps(msgspec.to_builtins(value)))
+    return plain
+
+
+def from_json(plain: object, kind: type[Typed]) -> Typed:
+    """Return plain values as this type, ignoring keys that it lacks. Raises `msgspec.ValidationError`."""
+    with _CONVERTING:
+        return msgspec.convert(plain, kind)
+
+
+def shared_fields(source: Struct, target: type[Struct]) -> dict[str, Any]:
+    """Return the values of the fields that both types have, as keyword arguments for the target."""
+    return {name: getattr(source, name) for name in target.__struct_fields__ if name in source.__struct_fields__}
+
+
+class StoredFile(Struct, frozen=True):
+    """A Parquet file of the dataset, with its checksum."""
+
+    path: Annotated[str, Meta(pattern=r"\A(versions|_ledger)/[\w-]+/[\w-]+\.parquet\Z")]
+    rows: int
+    bytes: int
+    sha256: str
+
+
+class Span(Struct, frozen=True):
+    """The window of time that a run extracted, in ISO 8601."""
+
+    start: str | None
+    end: str
+
+
+class Publisher(Struct, frozen=True):
+    """Who publishes a version: one task in one Airflow run, with its retries and clears, or one withdrawal."""
+
+    dag_id: str
+    run_id: str
+    task_id: str
+    map_index: int
+    key: str  # a hash of the rest, which is safe in a path
+
+    @classmethod
+    def of(cls, dag_id: str, run_id: str, task_id: str, map_index: int = -1) -> Publisher:
+        """Identify a publisher, and derive its key."""
+        key = hashlib.sha256(json.dumps([dag_id, run_id, task_id, map_index]).encode()).hexdigest()[:20]
+        return cls(dag_id, run_id, task_id, map_index, key)
+
+
+class Check(Struct, frozen=True, kw_only=True):
+    """The outcome of one check. Its description says what must hold."""
+
+    name: str = ""
+    description: str = ""
+    expectation: str | None = None
+    passed: bool
+    violations: int | None = None
+
+    def __str__(self) -> str:
+        return self.description + (f" (violations: {self.violations:,})" if self.violations else "")
+
+
+class Document(Struct, frozen=True, kw_only=True):
+    """A numbered file of a dataset."""
+
+    FOLDER: ClassVar[str]
+    NUMBERED_BY: ClassVar[str]  # the field that repeats the number in the file's name
+    format_version: int
+
+
+class ReaderManifest(Document, frozen=True, kw_only=True):
+    """The part of a manifest that a reader needs: where the records are, their b, and whether they may be used."""
+
+    FOLDER = "manifests"
+    NUMBERED_BY = "version"
+    version: int
+    mode: Mode
+    data_time: str
+    files: tuple[StoredFile, ...]
+    records: int
+    max_contribution: int
+    checks: tuple[Check, ...]
+    withdrawn_since_version: int | None  # the first version that held a record which this one has withdrawn
+    opt_outs_read: int = 0  # it holds nobody of the first that many opt-out entries
+
+    def __post_init__(self) -> None:
+        datetime.fromisoformat(self.data_time)
+        if not self.checks or not all(check.passed for check in self.checks):
+            raise ValueError("a version is published only after its checks have passed")
+
+
+class Manifest(ReaderManifest, frozen=True, kw_only=True):
+    """All that is recorded of a version. The version exists once this file does."""
+
+    path: str
+    published_at: str
+    run: Publisher
+    written_by: str
+    ledger: tuple[StoredFile, ...]
+    aliases: tuple[StoredFile, ...] = ()
+    matching_version: int = 1
+    opt_outs_known: bool | None = None  # see `has_unrecorded_opt_outs`
+    opt_outs_lifted: int = 0
+    lifted: tuple[StoredFile, ...] = ()
+    users: int | None = None
+    records_missing_owner: int
+    records_withdrawn: int
+    window: Span | None
+    snapshot: str | None = None
+    types_inferred: bool = False
+    options: Json
+    link_table: bool
+    capacities_sha256: str | None
+    has_own_limits: bool = True  # with `capacities_sha256`: some of the capacities are not opt-outs
+    summary: Json
+    warnings: tuple[str, ...] = ()
+    suspect_ids: int | None = None
+
+    @property
+    def has_unrecorded_opt_outs(self) -> bool:
+        """Whether format 1 kept only a digest of the capacities, and no run has given them again since."""
+        return bool(self.capacities_sha256) if self.opt_outs_known is None else not self.opt_outs_known
+
+    @property
+    def folder_name(self) -> str:
+        """The name of its folder in `versions/`, and of its folder in `_ledger/`."""
+        return self.path.rpartition("/")[2]
+
+
+class OptOutEntry(Document, frozen=True, kw_only=True):
+    """One change to who has opted out. Trainers read it, so the ids themselves are in files under `_ledger/`."""
+
+    FOLDER = "opt_outs"
+    NUMBERED_BY = "number"
+    number: int
+    by: Literal["run", "withdraw", "readmit"]
+    recorded_at: str
+    data_time: str | None  # of a run
+    exact_ids: bool
+    users: tuple[StoredFile, ...]
+    records: tuple[StoredFile, ...]
+    versions_seen: int  # the last version that was searched for these ids
+    versions_holding: tuple[int, ...]  # the versions in which they were found
+
+
+class PruneMark(Document, frozen=True, kw_only=True):
+    """Says that a version's records were deleted on purpose."""
+
+    FOLDER = "pruned"
+    NUMBERED_BY = "version"
+    version: int
+    pruned_at: str
+
+
+class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
+    """What one training run takes from the privacy budget. It is written before the run starts."""
+
+    FOLDER = "privacy"
+    NUMBERED_BY = "run"
+    run: int
+    version: int
+    reserved_at: str
+    capacity: int
+    noise_multiplier: float
+    sample_rate: float
+    steps: int
+    epsilon: float
+    delta: float
+    composed_epsilon: float
+    composed_delta: float
+    total_epsilon: float | None
+    token: str | None = None  # shared with the checkpoint that may resume the run

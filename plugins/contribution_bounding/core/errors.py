@@ -1,0 +1,44 @@
+"""Errors whose text is safe to log: they name places and causes, never values."""
+
+from __future__ import annotations
+
+import os
+import re
+import traceback
+from pathlib import Path
+
+# Each package names its own public error `InputError`: `BoundingError` in one, and `TrainingError` in the other.
+from ..errors import InputError as InputError
+
+
+class AlteredError(InputError):
+    """Stored files are not those that were published."""
+
+
+class PrunedError(InputError):
+    """The version's records were deleted on purpose."""
+
+
+class TransientError(RuntimeError):
+    """A failure that may pass, such as a lost connection."""
+
+
+def hide_addresses(path: str) -> str:
+    """Put a star for each part of a path that holds a mail address, as exports are often saved under their owner's."""
+    return re.sub(r"[^/=]+(?:@|%40)[^/]+", "*", path)
+
+
+def describe_safely(error: BaseException) -> str:
+    """Say what failed without quoting a library's message, which may hold a value or a password."""
+    if isinstance(error, InputError | TransientError):
+        return str(error)
+    name = type(error).__name__
+    if isinstance(error, ImportError) and error.name:
+        return f"{name}: the module {error.name} could not be imported."
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        place = f" ({hide_addresses(error.filename)})" if isinstance(error.filename, str) else ""
+        return f"{name}: {os.strerror(error.errno)}{place}"
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = [frame for frame in frames if Path(frame.filename).is_relative_to(Path(__file__).parents[1])]
+    trail = " > ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in ours[-4:] + frames[-1:])
+    return f"{name} at {trail}. Its message is withheld because it may quote data or a secret."

@@ -1,0 +1,112 @@
+"""What the commands other than `bound` and `check` return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from contribution_bounding.core.documents import Publisher
+from contribution_bounding.results.summary import Bucket, Summary, Suspects
+
+
+class OwnersBucket(Bucket, frozen=True):
+    """The records that have between `low` and `high` owners."""
+
+    records: int
+
+
+class Inspection(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """How the owners of an input were read."""
+
+    records: int
+    users: int
+    max_contribution: int
+    owners_per_record: tuple[OwnersBucket, ...]
+    empty_cells: dict[str, int]
+    records_missing_owner: int
+    merged_spellings: int
+    unmatched_capacities: int
+    suspect_ids: int
+    suspects: tuple[Suspects, ...]
+    ids: dict[str, dict[str, int]] | None = None  # only on request: the busiest users, and those of each kind
+
+
+class LabelShare(Struct, frozen=True):
+    """How much one capacity keeps of the records with one label."""
+
+    capacity: int
+    value: str | None
+    records_in: int
+    records_kept: int
+    share_kept: float
+
+
+class Breakdown(Struct, frozen=True):
+    """The share kept for each label. It is computed from contents, so it is not private."""
+
+    warning: str
+    column: str
+    groups: tuple[LabelShare, ...]
+
+
+class Sweep(Struct, frozen=True):
+    """What each of several capacities would keep."""
+
+    order: str
+    capacities: Mapping[int, Summary]
+    not_private: Breakdown | None
+
+
+class ListedVersion(Struct, frozen=True, kw_only=True):
+    """One line of `versions`."""
+
+    version: int
+    mode: str
+    data_time: str
+    published_at: str
+    records: int
+    records_withdrawn: int
+    max_contribution: int
+    run: Publisher
+    uri: str
+    latest: bool
+    pruned: bool
+    opens: bool  # for training
+
+
+class Withdrawal(Struct, frozen=True, kw_only=True):
+    """What `withdraw` has done."""
+
+    users: int  # newly recorded
+    records: int
+    unmatched: int
+    version: int | None  # that was published for it
+    records_withdrawn: int
+    versions_closed: tuple[int, ...]
+
+
+class RecordHistory(Struct, frozen=True):
+    """Where one record was released, and which training runs saw it."""
+
+    record_id: str
+    versions: tuple[int, ...]
+    training_runs: tuple[int, ...]
+
+
+class UserRecords(Struct, frozen=True, kw_only=True):
+    """What `lookup` found for one user."""
+
+    row: int  # of the user, in the file that was given
+    opted_out: bool
+    records: tuple[RecordHistory, ...]
+    versions_unknown: tuple[int, ...]
+
+
+class Pruning(Struct, frozen=True, kw_only=True):
+    """What `prune` has deleted, or would delete."""
+
+    versions: tuple[int, ...]
+    leftovers: tuple[str, ...]
+    maybe_in_progress: tuple[str, ...]
+    deleted: bool
