@@ -14,9 +14,10 @@ import pyarrow.parquet as pq
 import torch
 
 from bounded_training import classifier, language, open_version
+from bounded_training.job import Settings
 from bounded_training.plan import Plan
 from bounded_training.randomness import Randomness
-from bounded_training.trainer import Settings, train
+from bounded_training.trainer import train
 
 EPSILONS, REPEATS, TEST_TITLES = (1, 3, 10), 8, 300
 RATE, STEPS = 0.03, 200

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bounded_training.core import __version__ as __version__
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_torch
 
 if TYPE_CHECKING:
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from bounded_training.private import PrivateTraining, make_private
     from bounded_training.versions import Version, open_version
 
-__version__ = "0.1.0"
 __all__ = [
     "AlreadyTrainedError",
     "BudgetError",

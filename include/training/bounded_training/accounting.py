@@ -33,6 +33,8 @@ DECIMALS = 4
 
 @dataclass(frozen=True)
 class Mechanism:
+    """All that the privacy of one training run depends on."""
+
     capacity: int
     noise_multiplier: float
     sample_rate: float
@@ -50,6 +52,7 @@ class Mechanism:
         return self.capacity * self.sample_rate * math.sqrt(self.steps) / self.noise_multiplier
 
     def step_event(self) -> Any:
+        """Describe one step to dp-accounting."""
         if self.capacity == 1:  # the same distribution, computed 20 times faster
             return dp_event.PoissonSampledDpEvent(self.sample_rate, dp_event.GaussianDpEvent(self.noise_multiplier))
         counts = np.arange(self.capacity + 1)
@@ -57,7 +60,7 @@ class Mechanism:
         return dp_event.MixtureOfGaussiansDpEvent(self.noise_multiplier, counts.tolist(), weights.tolist())
 
     def grid(self) -> float:
-        """Fine beside one step's loss, yet coarse enough to be quick. Any grid gives an upper bound."""
+        """Return a grid that is fine beside one step's loss, yet quick to compute on. Any grid gives an upper bound."""
         counts, noise = np.arange(self.capacity + 1), self.noise_multiplier
         log_weights = stats.binom.logpmf(counts, self.capacity, self.sample_rate)
         likely = log_weights > LOG_TAIL
@@ -67,7 +70,7 @@ class Mechanism:
 
 
 def composed_epsilon(mechanisms: Sequence[Mechanism], delta: float) -> float:
-    """The user-level epsilon of all these runs together."""
+    """Return the user-level epsilon of all these runs together."""
     require_number("delta", delta, LEAST_DELTA, MOST_DELTA)
     epsilon = _composed(tuple(mechanisms), delta)
     if not math.isfinite(epsilon):
@@ -76,12 +79,12 @@ def composed_epsilon(mechanisms: Sequence[Mechanism], delta: float) -> float:
 
 
 def epsilon_for(*, capacity: int, noise_multiplier: float, sample_rate: float, steps: int, delta: float) -> float:
-    """The user-level epsilon of DP-SGD in which no user has more than `capacity` records. Never too low."""
+    """Return the user-level epsilon, never too low, of DP-SGD in which no user has more than `capacity` records."""
     return composed_epsilon([Mechanism(capacity, noise_multiplier, sample_rate, steps)], delta)
 
 
 def noise_for(*, capacity: int, epsilon: float, sample_rate: float, steps: int, delta: float) -> float:
-    """A noise multiplier, within about 0.1% of the least one, for which `epsilon_for` is at most `epsilon`."""
+    """Return a noise multiplier, within about 0.1% of the least, for which `epsilon_for` is at most `epsilon`."""
     require_number("epsilon", epsilon, LEAST_TARGET, MOST_TARGET)
     require_number("delta", delta, LEAST_DELTA, MOST_DELTA)
     shift = Mechanism(capacity, 1, sample_rate, steps).shift

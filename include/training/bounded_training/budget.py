@@ -1,53 +1,46 @@
-"""What has been spent on a dataset: one numbered file in `privacy/` for each training run.
+"""What has been spent on a dataset: one numbered reservation for each training run.
 
 A run is written down before it starts and never taken back, since even a failed run may have shown something.
-Creating number N + 1 exclusively is also the test that no other run was reserved meanwhile.
+Committing number N + 1 is also the test that no other run was reserved meanwhile.
 """
 
 from __future__ import annotations
 
 import secrets
-from collections.abc import Collection
-from dataclasses import asdict, fields
+from collections.abc import Collection, Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Any
 
 from bounded_training.accounting import Mechanism, composed_epsilon
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.documents import Reservation
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number
-from bounded_training.storage import Place
-
-FORMAT_VERSION = 1
-Reservation = dict[str, Any]
 
 
-def read_reservations(root: Place) -> list[Reservation]:
-    documents = (root / "privacy").numbered_documents()
-    if list(documents) != list(range(1, len(documents) + 1)):
-        raise TrainingError(f"A run is missing from {root / 'privacy'}, so what was spent is unknown.")
-    return list(documents.values())
+def mechanism_of(run: Reservation) -> Mechanism:
+    """Return the mechanism that a run has reserved."""
+    return Mechanism(run.capacity, run.noise_multiplier, run.sample_rate, run.steps)
 
 
-def mechanisms_of(reservations: list[Reservation]) -> list[Mechanism]:
-    return [Mechanism(**{item.name: run.get(item.name, 0) for item in fields(Mechanism)}) for run in reservations]
-
-
-def refuse_repeat(reservations: list[Reservation], version: int, twins: Collection[int] = ()) -> None:
-    """`twins` are the versions with the same bytes."""
-    for run in reservations:
-        if run["version"] == version:
-            raise AlreadyTrainedError(f"Version {version} was already trained on, in run {run['run']}.")
-        if run["version"] in twins:
+def refuse_repeat(runs: Sequence[Reservation], version: int, twins: Collection[int] = ()) -> None:
+    """Refuse a version that was trained on before, or one of whose `twins`, which have the same bytes, was."""
+    for run in runs:
+        if run.version == version:
+            raise AlreadyTrainedError(f"Version {version} was already trained on, in run {run.run}.")
+        if run.version in twins:
             raise AlreadyTrainedError(
-                f"Version {version} has the same records as version {run['version']}, which was already trained on."
+                f"Version {version} has the same records as version {run.version}, which was already trained on."
             )
 
 
-def total_in_force(root: Place) -> float | None:
-    return next((run["total_epsilon"] for run in read_reservations(root)[-1:]), None)
+def total_in_force(dataset: Dataset) -> float | None:
+    """Return the budget that the last run stated, or None if there is no limit."""
+    runs = dataset.reservations()
+    return runs[-1].total_epsilon if runs else None
 
 
 def reserve(
-    root: Place,
+    dataset: Dataset,
     version: int,
     mechanism: Mechanism,
     delta: float,
@@ -57,48 +50,47 @@ def reserve(
     twins: Collection[int] = (),
     token: str | None = None,
 ) -> Reservation:
-    """Without `total_epsilon` the budget of the run before holds. Either is judged at the strictest delta so far.
+    """Charge the budget for a run, or refuse a run that would pass it.
 
-    A reservation with this `token` is our own: from a run that is resumed, or from a write that was sent twice.
+    Without `total_epsilon` the budget of the run before holds. Either is judged at the strictest delta so far.
+    A reservation that has this `token` is returned as it is: it is that of a run which is being resumed.
     """
     if total_epsilon is not None:
         require_number("total_epsilon", total_epsilon, 0, 1000)
     token = token or secrets.token_hex(16)
     while True:
-        earlier = read_reservations(root)
-        if own := next((run for run in earlier if run.get("token") == token), None):
-            if (own["version"], own["delta"], *mechanisms_of([own])) != (version, delta, mechanism):
-                raise TrainingError(f"The checkpoint is of run {own['run']}, which had another version or settings.")
+        earlier = dataset.reservations()
+        if own := next((run for run in earlier if run.token == token), None):
+            if (own.version, own.delta, mechanism_of(own)) != (version, delta, mechanism):
+                raise TrainingError(
+                    f"The checkpoint is of run {own.run}, which had another version or settings. "
+                    "Repeat those, or give another checkpoint."
+                )
             return own
         if once:
             refuse_repeat(earlier, version, twins)
         budget, total_delta = total_epsilon, delta
-        if earlier and earlier[-1]["total_epsilon"] is not None:
-            budget = earlier[-1]["total_epsilon"] if budget is None else budget
-            total_delta = min(delta, earlier[-1]["composed_delta"])
-        composed = composed_epsilon([*mechanisms_of(earlier), mechanism], total_delta)
+        if earlier and earlier[-1].total_epsilon is not None:
+            budget = earlier[-1].total_epsilon if budget is None else budget
+            total_delta = min(delta, earlier[-1].composed_delta)
+        composed = composed_epsilon([*map(mechanism_of, earlier), mechanism], total_delta)
         if budget is not None and composed > budget:
             raise BudgetError(
-                f"This run would take {root} to epsilon {composed:g}, past its total of {budget:g}. "
-                f"Runs so far: {len(earlier)}. Nothing was spent."
+                f"This run would take {dataset.root} to epsilon {composed:g}, past its total of {budget:g}. "
+                f"Runs so far: {len(earlier)}. Nothing was spent. Ask for a lower epsilon."
             )
-        reservation = {
-            "format_version": FORMAT_VERSION,
-            "run": len(earlier) + 1,
-            "version": version,
-            "reserved_at": datetime.now(UTC).isoformat(),
+        reservation = Reservation(
+            format_version=1,  # format 2 did not change it, and trainers of format 1 can read it
+            run=len(earlier) + 1,
+            version=version,
+            reserved_at=datetime.now(UTC).isoformat(),
             **asdict(mechanism),
-            "epsilon": composed_epsilon([mechanism], delta),
-            "delta": delta,
-            "composed_epsilon": composed,
-            "composed_delta": total_delta,
-            "total_epsilon": budget,
-            "token": token,
-        }
-        file = root / "privacy" / f"{len(earlier) + 1:08d}.json"
-        try:
-            file.create_json(reservation)
+            epsilon=composed_epsilon([mechanism], delta),
+            delta=float(delta),
+            composed_epsilon=composed,
+            composed_delta=float(total_delta),
+            total_epsilon=None if budget is None else float(budget),
+            token=token,
+        )
+        if dataset.commit(reservation):
             return reservation
-        except FileExistsError:
-            if not file.scheme and not file.exists():
-                raise

@@ -12,63 +12,64 @@ import json
 import math
 import secrets
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 
+from bounded_training.core.dataset import Dataset, create_json
+from bounded_training.core.storage import Location
 from bounded_training.errors import TrainingError
-from bounded_training.storage import Place
 
 STRETCHES = 25
 
 
-def claim_stretches(root: Place, run: int, steps: int) -> Iterator[range]:
-    """The steps that nobody has claimed yet, each stretch as it is claimed."""
-    folder, length = root / "privacy" / "steps" / f"{run:08d}", math.ceil(steps / STRETCHES)
-    claimed = set(folder.names())
+def claim_stretches(dataset: Dataset, run: int, steps: int) -> Iterator[range]:
+    """Claim the stretches of steps that nobody has claimed yet, one at a time, and yield each."""
+    folder = dataset.root / "privacy" / "steps" / f"{run:08d}"
+    length = math.ceil(steps / STRETCHES)
+    claimed = {file.name for file in folder.children()}
     for start in range(0, steps, length):
-        file, claim = folder / f"{start:08d}.json", {"format_version": 1, "token": secrets.token_hex(16)}
-        if file.path.rpartition("/")[2] in claimed:
-            continue
-        try:
-            file.create_json(claim)
-        except FileExistsError:
-            if not file.exists() or json.loads(file.read()) != claim:  # a write that was sent twice meets itself
-                continue
-        yield range(start, min(steps, start + length))
+        file = folder / f"{start:08d}.json"
+        if file.name not in claimed and _create_token(file):
+            yield range(start, min(steps, start + length))
+
+
+def _create_token(file: Location) -> bool:
+    return create_json(file, {"format_version": 1, "token": secrets.token_hex(16)})
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    folder: Place
+    """The folder from which one run can be resumed."""
+
+    folder: Location
 
     def token(self) -> str:
-        """Written before the run is reserved, so that no reservation is left without a way back to it."""
-        with suppress(FileExistsError):
-            (self.folder / "run.json").create_json({"format_version": 1, "token": secrets.token_hex(16)})
+        """Return the run's token. It is written before the run is reserved, so no reservation is ever orphaned."""
+        _create_token(self.folder / "run.json")
         return str(json.loads((self.folder / "run.json").read())["token"])
 
     def save(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer, step: int, taken: int) -> None:
+        """Save the trained weights and the optimiser, and then remove the save before."""
         trained = {name: item.detach() for name, item in model.named_parameters() if item.requires_grad}
         torch.save({"model": trained, "optimizer": optimizer.state_dict(), "taken": taken}, data := io.BytesIO())
         older = self._saved()
-        (self.folder / f"step-{step:08d}.pt").create(data.getvalue())
-        for name in older:
-            (self.folder / name).remove()
+        (self.folder / f"step-{step:08d}.pt").write(data.getvalue(), exclusive=True)
+        for file in older:
+            file.remove()
 
     def restore(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> int:
-        """The number of steps that the model has had."""
+        """Load the last save, if there is one, and return the number of steps that the model has had."""
         if not (saved := self._saved()):
             return 0
         try:
-            state = torch.load(io.BytesIO((self.folder / saved[-1]).read()), "cpu", weights_only=True)
+            state = torch.load(io.BytesIO(saved[-1].read()), "cpu", weights_only=True)
             if model.load_state_dict(state["model"], strict=False).unexpected_keys:
                 raise ValueError
             optimizer.load_state_dict(state["optimizer"])
         except (RuntimeError, ValueError, KeyError):
-            raise TrainingError(f"{self.folder / saved[-1]} is damaged, or is of another model or optimiser.") from None
+            raise TrainingError(f"{saved[-1]} is damaged, or is of another model or optimiser.") from None
         return int(state["taken"])
 
-    def _saved(self) -> list[str]:
-        return [name for name in self.folder.names() if name.startswith("step-")]
+    def _saved(self) -> list[Location]:
+        return [file for file in self.folder.children() if file.name.startswith("step-")]

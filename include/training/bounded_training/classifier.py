@@ -24,15 +24,19 @@ Example = tuple[list[int], bool]
 
 @dataclass(frozen=True)
 class Task:
+    """Which columns the classifier learns from, and which labels are positive."""
+
     text_column: str = "text"
     label_column: str = "label"
     positive_labels: Sequence[str] = ("1", "true")
 
     @property
     def columns(self) -> list[str]:
+        """The columns that must be read."""
         return [self.text_column, self.label_column]
 
     def example(self, row: dict[str, Any]) -> Example:
+        """Return a record's hashed words, and whether its label is positive."""
         words = re.findall(r"\w+", str(row[self.text_column] or "").casefold())
         positive = _plain(row[self.label_column]) in map(_plain, self.positive_labels)
         return list({zlib.crc32(word.encode()) % FEATURES for word in words}), positive
@@ -43,7 +47,7 @@ def _plain(label: object) -> str:
 
 
 def new_model(learning_rate: float) -> tuple[torch.nn.Linear, torch.optim.Optimizer]:
-    """Its last weight is that of the intercept."""
+    """Return an untrained model and its optimiser. The model's last weight is that of the intercept."""
     model = torch.nn.Linear(FEATURES + 1, 1, bias=False)
     torch.nn.init.zeros_(model.weight)
     return model, torch.optim.Adam(model.parameters(), learning_rate)
@@ -52,7 +56,7 @@ def new_model(learning_rate: float) -> tuple[torch.nn.Linear, torch.optim.Optimi
 def clipped_sum(
     model: torch.nn.Linear, examples: list[Example], limit: float, intercept: float = INTERCEPT
 ) -> torch.Tensor:
-    """Of the logistic loss, in closed form: a record's gradient is its features times its error."""
+    """Sum the clipped gradients of the logistic loss in closed form: each is a record's features times its error."""
     weights, counts = model.weight.detach().numpy()[0], np.array([len(words) for words, _ in examples], np.int64)
     rows, columns = (
         np.repeat(np.arange(len(examples)), counts),
@@ -67,11 +71,13 @@ def clipped_sum(
 
 
 def stored_form(model: torch.nn.Linear) -> dict[str, Any]:
+    """Return the model as `model.json` holds it."""
     *weights, last = model.weight[0].tolist()
     return {"format_version": 1, "features": "crc32-words-l2", "bias": last * INTERCEPT, "weights": weights}
 
 
 def area_under_curve(model: torch.nn.Linear, examples: list[Example]) -> float:
+    """Return the AUC of the model on some public examples."""
     weights = model.weight.detach().numpy()[0]
     ranks = stats.rankdata([weights[words].sum() / max(1, len(words)) ** 0.5 for words, _ in examples])
     positive = np.array([label for _, label in examples])

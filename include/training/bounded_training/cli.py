@@ -5,15 +5,15 @@ from __future__ import annotations
 import argparse
 import json
 import logging
-import os
 import sys
 from collections.abc import Sequence
 
-from bounded_training import __version__
-from bounded_training.errors import TrainingError
+from bounded_training.core import __version__
+from bounded_training.core.errors import describe_safely
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     given = vars(build_parser().parse_args(arguments))
     command, as_json = given.pop("command"), given.pop("json")
     log, handler = logging.getLogger("bounded_training"), logging.StreamHandler(sys.stderr)
@@ -34,15 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def describe_safely(error: Exception) -> str:
-    if isinstance(error, TrainingError):
-        return str(error)
-    if isinstance(error, OSError) and error.errno and error.errno > 0:
-        return os.strerror(error.errno) + (f": {error.filename}" if isinstance(error.filename, str) else "")
-    return f"{type(error).__name__}. Its message is withheld because it may quote data or a secret."
-
-
 def build_parser() -> argparse.ArgumentParser:
+    """Declare every command with its flags."""
     parser = argparse.ArgumentParser(
         prog="bounded-training", description="Train on a contribution-bounded dataset with a user-level epsilon."
     )

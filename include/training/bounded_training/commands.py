@@ -9,14 +9,19 @@ from typing import Any
 
 from bounded_training import budget, trainer
 from bounded_training.accounting import composed_epsilon, epsilon_for, noise_for
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.documents import ReaderManifest, to_json
+from bounded_training.core.errors import hide_addresses
+from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
-from bounded_training.storage import Place
-from bounded_training.versions import open_version, read_manifests
+from bounded_training.job import Settings
+from bounded_training.versions import open_version
 
 Outcome = tuple[dict[str, Any], str]
 
 
 def epsilon(**given: Any) -> Outcome:
+    """Compute the user-level epsilon for given noise."""
     settings = _with_capacity(**given)
     found = epsilon_for(**settings)
     text = f"User-level epsilon {found:g} at delta {settings['delta']:g}, for b = {settings['capacity']}."
@@ -24,6 +29,7 @@ def epsilon(**given: Any) -> Outcome:
 
 
 def noise(**given: Any) -> Outcome:
+    """Compute the noise multiplier for a user-level epsilon."""
     settings = _with_capacity(**given)
     found = noise_for(**settings)
     text = f"Noise multiplier {found} for user-level epsilon {settings['epsilon']:g} and b = {settings['capacity']}."
@@ -31,12 +37,13 @@ def noise(**given: Any) -> Outcome:
 
 
 def sweep(file: str, **settings: Any) -> Outcome:
+    """Add to the provider's sweep the noise that each capacity needs."""
     try:
         result = json.loads(sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes())
         rows = result["capacities"]
         counts = [[int(row[key]) for key in ("capacity", "max_contribution", "records_kept")] for row in rows]
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
-        name = "Standard input" if file == "-" else file
+        name = "Standard input" if file == "-" else hide_addresses(file)
         raise TrainingError(f"{name} is not the whole output of `contribution-bounding sweep --json`.") from None
     lines = ["capacity  most of one user  records kept  noise multiplier  noise per record in a batch"]
     for row, (capacity, most, kept) in zip(rows, counts, strict=True):
@@ -49,37 +56,35 @@ def sweep(file: str, **settings: Any) -> Outcome:
 
 
 def train(**given: Any) -> Outcome:
-    statement = trainer.train(trainer.Settings(**given))
+    """Train a reference model, and write it with its statement."""
+    statement = trainer.train(Settings(**given))
     return statement, "\n".join(statement_lines(statement))
 
 
 def spent(dataset: str, delta: float | None = None) -> Outcome:
-    root = Place.of(dataset)
-    runs = budget.read_reservations(root)
-    if not runs and not read_manifests(root):
-        raise TrainingError(f"{root} has no published version.")
+    """List the training runs on a dataset, and compose their epsilon."""
+    stored = Dataset(locate(dataset))
+    runs = stored.reservations()
+    if not runs and not stored.read_all(ReaderManifest):
+        raise TrainingError(f"{stored.root} has no published version.")
     if not runs:
         return {"runs": [], "composed_epsilon": 0.0, "delta": delta, "total_epsilon": None}, "Nothing was spent."
-    at = runs[-1]["composed_delta"] if delta is None else delta
-    total = composed_epsilon(budget.mechanisms_of(runs), at)
-    lines = [
-        f"Run {run['run']}: version {run['version']}, b = {run['capacity']}, epsilon {run['epsilon']:g}" for run in runs
-    ]
-    lines.append(f"Together: epsilon {total:g} at delta {at:g}{_of_budget(runs[-1])}.")
-    return {
-        "runs": runs,
-        "composed_epsilon": total,
-        "delta": at,
-        "total_epsilon": runs[-1]["total_epsilon"],
-    }, "\n".join(lines)
+    delta = runs[-1].composed_delta if delta is None else delta
+    total = composed_epsilon(list(map(budget.mechanism_of, runs)), delta)
+    lines = [f"Run {run.run}: version {run.version}, b = {run.capacity}, epsilon {run.epsilon:g}" for run in runs]
+    lines.append(f"Together: epsilon {total:g} at delta {delta:g}{_of_budget(runs[-1].total_epsilon)}.")
+    data = {"composed_epsilon": total, "delta": delta, "total_epsilon": runs[-1].total_epsilon}
+    return {"runs": list(map(to_json, runs)), **data}, "\n".join(lines)
 
 
 def statement_lines(statement: dict[str, Any]) -> list[str]:
+    """Put a privacy statement into words."""
     lines = [
         f"Trained on version {statement['version']}: {statement['records']:,} records, b = {statement['capacity']}.",
         f"User-level epsilon {statement['epsilon']:g} at delta {statement['delta']:g}: noise multiplier "
         f"{statement['noise_multiplier']}, rate {statement['sample_rate']:g}, {statement['steps']:,} steps.",
-        f"All runs so far ({statement['run']}): epsilon {statement['composed_epsilon']:g}{_of_budget(statement)}.",
+        f"All runs so far ({statement['run']}): epsilon {statement['composed_epsilon']:g}"
+        f"{_of_budget(statement['total_epsilon'])}.",
     ]
     if statement["public_test_auc"] is not None:
         lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
@@ -91,8 +96,8 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
     return [*lines, f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
 
 
-def _of_budget(run: dict[str, Any]) -> str:
-    return "" if run["total_epsilon"] is None else f", of a budget of {run['total_epsilon']:g}"
+def _of_budget(total_epsilon: float | None) -> str:
+    return "" if total_epsilon is None else f", of a budget of {total_epsilon:g}"
 
 
 def _with_capacity(

@@ -11,6 +11,9 @@ class TrainingError(ValueError):
     """Bad settings, or a version that must not be trained on."""
 
 
+InputError = TrainingError  # the name under which `core` raises it
+
+
 class NoVersionError(TrainingError):
     """Nothing was published yet, or the version has no records."""
 
@@ -24,11 +27,13 @@ class AlreadyTrainedError(TrainingError):
 
 
 def require_torch() -> None:
+    """Refuse to train without the libraries for it, and name the extra that brings them."""
     if not all(map(importlib.util.find_spec, ("torch", "opacus", "randomgen"))):
         raise TrainingError("Training needs PyTorch and Opacus: install bounded-training with its extra 'torch'.")
 
 
 def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
+    """Refuse a setting that is not a number from `low` to `high`."""
     kind, number = numbers.Integral if whole else numbers.Real, value  # NaN fails every comparison
     if isinstance(value, bool) or not isinstance(value, kind) or not low <= number <= high:
         raise TrainingError(f"{name} must be a {'whole ' if whole else ''}number from {low:,} to {high:,}.")

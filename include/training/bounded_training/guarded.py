@@ -20,7 +20,7 @@ ONE_BATCH = "Each step needs exactly one fresh batch from `batches`, whole or in
 
 
 def needs_a_row(model: torch.nn.Module) -> bool:
-    """Attention cannot reshape an empty batch."""
+    """Tell whether the model has attention, which cannot reshape an empty batch."""
     return any(
         isinstance(layer, torch.nn.MultiheadAttention) or type(layer).__module__.startswith("transformers.")
         for layer in model.modules()
@@ -28,6 +28,8 @@ def needs_a_row(model: torch.nn.Module) -> bool:
 
 
 class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
+    """Opacus's optimiser, with our own noise, which steps only on one whole and fresh batch."""
+
     def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module, **settings: Any) -> None:
         super().__init__(optimizer, **settings)
         self._model, self._buffers, self._randomness = model, SavedBuffers(model), Randomness()
@@ -40,7 +42,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
 
     @property
     def is_in_charge(self) -> bool:
-        """Until the last step, or `to_standard_module()`."""
+        """Whether it still guards the model, which it does until the last step or `to_standard_module()`."""
         return not self._is_over and hasattr(self._model, "autograd_grad_sample_hooks")
 
     def batches(self, sampled: Iterator[tuple[int, Any]]) -> Iterator[Any]:
@@ -72,6 +74,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         self.zero_grad()
 
     def clip_and_accumulate(self) -> None:
+        """Clip each record's gradient and add them up. One that is not finite counts as zero."""
         gradients = self.grad_samples
         rows = len(gradients[0])
         if self._batch_size is None:
@@ -98,6 +101,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         return max(self._batch_size or 0, self._has_stand_in)
 
     def add_noise(self) -> None:
+        """Add the noise, after making sure that the step is the one that was accounted for."""
         is_whole, self._batch_size = self._rows_clipped == self._rows, None
         if not is_whole:
             raise TrainingError(ONE_BATCH)
@@ -112,11 +116,12 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             parameter.grad, parameter.summed_grad._processed = noised.view_as(parameter), True
 
     def scale_grad(self) -> None:
-        # Not by the number of pieces too, which depends on the batch's size.
+        """Divide by the expected batch size, and not also by the number of pieces, which depends on the real size."""
         for parameter in self.params if self.loss_reduction == "mean" else ():
             parameter.grad /= self.expected_batch_size
 
     def step(self, closure: Any = None) -> Any:
+        """Take one private step."""
         self._is_stepping = True
         try:
             return super().step(closure)

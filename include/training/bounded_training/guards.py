@@ -9,7 +9,7 @@ from bounded_training.errors import TrainingError
 
 
 def refuse_learning_without_noise(model: torch.nn.Module) -> None:
-    """Opacus looks only at layers with trainable parameters, but frozen ones can learn from records all the same."""
+    """Refuse layers that learn from records even when they are frozen, which Opacus does not look at."""
     for name, layer in model.named_modules():
         if isinstance(layer, _BatchNorm) and (layer.training or not layer.track_running_stats):
             raise TrainingError(f"The BatchNorm '{name}' mixes records. Replace it, or freeze it and call its eval().")
@@ -18,6 +18,7 @@ def refuse_learning_without_noise(model: torch.nn.Module) -> None:
 
 
 def refuse_foreign_parameters(model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    """Refuse an optimiser that would update anything but the model."""
     known = set(map(id, model.parameters()))
     if any(id(parameter) not in known for group in optimizer.param_groups for parameter in group["params"]):
         raise TrainingError("The optimiser has parameters that are not the model's.")
@@ -32,6 +33,7 @@ class SavedBuffers:
         self._before = {name: buffer.clone() for name, buffer in model.named_buffers() if name in saved}
 
     def refuse_change(self) -> None:
+        """Refuse a model in which one of these buffers has changed."""
         for name, before in self._before.items():
             now = self._model.get_buffer(name)
             if not torch.equal(now, before.to(now.device)):

@@ -22,6 +22,7 @@ ClippedSum = Callable[[list[int]], list[torch.Tensor]]
 
 
 def trained_parameters(optimizer: torch.optim.Optimizer) -> list[torch.Tensor]:
+    """Return the parameters that the optimiser updates."""
     return [parameter for group in optimizer.param_groups for parameter in group["params"] if parameter.requires_grad]
 
 
@@ -35,15 +36,18 @@ def run(
     once: bool,
     checkpoint: Checkpoint | None,
 ) -> dict[str, Any]:
+    """Reserve the run, take the steps that are still unclaimed, and return the privacy statement."""
     mechanism, version, randomness = plan.mechanism, plan.version, Randomness()
     parameters, buffers = trained_parameters(optimizer), SavedBuffers(model)
     reservation = plan.reserve(total_epsilon, once=once, token=checkpoint.token() if checkpoint else None)
-    statement, taken = plan.statement(reservation), checkpoint.restore(model, optimizer) if checkpoint else 0
-    deviation, expected_size = mechanism.noise_multiplier * plan.max_grad_norm, mechanism.sample_rate * version.records
+    statement = plan.statement(reservation)
+    taken = checkpoint.restore(model, optimizer) if checkpoint else 0
+    deviation = mechanism.noise_multiplier * plan.max_grad_norm
+    expected_size = mechanism.sample_rate * version.records
     # Only steps are counted here: a batch's size and its loss come from the records without noise.
     with tqdm(total=mechanism.steps, desc="Training", unit="step", leave=False, disable=not sys.stderr.isatty()) as bar:
-        for stretch in claim_stretches(version._root, reservation["run"], mechanism.steps):
-            plan.refuse_withdrawn()
+        for stretch in claim_stretches(version._dataset, reservation.run, mechanism.steps):
+            version._require_not_closed()
             for step in stretch:
                 totals = clipped_sum(randomness.poisson_sample(version.records, mechanism.sample_rate))
                 buffers.refuse_change()

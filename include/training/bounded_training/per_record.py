@@ -13,10 +13,10 @@ import torch
 
 from bounded_training import loop
 from bounded_training.checkpoints import Checkpoint
+from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
 from bounded_training.guards import SavedBuffers, refuse_foreign_parameters, refuse_learning_without_noise
 from bounded_training.plan import Plan
-from bounded_training.storage import Place
 from bounded_training.versions import Version
 
 Row = dict[str, Any]
@@ -72,7 +72,7 @@ def train_private(
                 _add_clipped(totals, gradients, max_grad_norm)
         return totals
 
-    saved = None if checkpoint is None else Checkpoint(Place.of(checkpoint))
+    saved = None if checkpoint is None else Checkpoint(locate(checkpoint))
     return loop.run(plan, model, optimizer, clipped_sum, total_epsilon=total_epsilon, once=once, checkpoint=saved)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from bounded_training import budget
 from bounded_training.accounting import Mechanism, noise_for
+from bounded_training.core.documents import Reservation, to_json
 from bounded_training.errors import NoVersionError, require_number
-from bounded_training.versions import Version, read_manifests, refuse_withdrawn
+from bounded_training.versions import Version
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,8 @@ NOT_PROTECTED = (
 
 @dataclass(frozen=True)
 class Plan:
+    """One training run, before anything is spent on it."""
+
     version: Version
     mechanism: Mechanism
     delta: float
@@ -36,23 +39,21 @@ class Plan:
     def of(
         cls, version: Version, epsilon: float, delta: float, sample_rate: float, steps: int, max_grad_norm: float
     ) -> Plan:
+        """Find the noise that reaches this epsilon on this version."""
         if not version.records:
-            raise NoVersionError(f"Version {version.number} of {version.dataset} has no records.")
+            raise NoVersionError(f"Version {version.number} of {version._dataset.root} has no records.")
         require_number("max_grad_norm", max_grad_norm, 1e-9, 10**9)
         capacity = max(1, version.max_contribution)
         noise = noise_for(capacity=capacity, epsilon=epsilon, sample_rate=sample_rate, steps=steps, delta=delta)
         return cls(version, Mechanism(capacity, noise, float(sample_rate), int(steps)), delta, max_grad_norm)
 
-    def refuse_withdrawn(self) -> None:
-        """The version may have been opened long ago."""
-        refuse_withdrawn(self.version, read_manifests(self.version._root))
-
-    def reserve(self, total_epsilon: float | None, *, once: bool, token: str | None = None) -> budget.Reservation:
-        self.refuse_withdrawn()
+    def reserve(self, total_epsilon: float | None, *, once: bool, token: str | None = None) -> Reservation:
+        """Charge the budget for this run, unless an opt-out has closed its version since that was opened."""
         version = self.version
+        version._require_not_closed()
         twins = version.twins() if once else set()
         return budget.reserve(
-            version._root,
+            version._dataset,
             version.number,
             self.mechanism,
             self.delta,
@@ -62,7 +63,8 @@ class Plan:
             token=token,
         )
 
-    def statement(self, reservation: budget.Reservation) -> dict[str, Any]:
+    def statement(self, reservation: Reservation) -> dict[str, Any]:
+        """Return the privacy statement: what the run guarantees, and what it does not."""
         version, manifest = self.version, self.version.manifest
         not_protected, warnings = list(NOT_PROTECTED), list(manifest.get("warnings", []))
         if missing := manifest["records_missing_owner"]:
@@ -76,7 +78,7 @@ class Plan:
             )
             log.warning("%s", warnings[-1])
         return {
-            **{key: value for key, value in reservation.items() if key != "token"},
+            **{key: value for key, value in to_json(reservation).items() if key != "token"},
             "dataset": version.dataset,
             "records": version.records,
             "records_missing_owner": missing,

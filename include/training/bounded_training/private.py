@@ -97,7 +97,7 @@ def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_r
 
 
 def _try_examples(dataset: Any, collate: Callable[[list[Any]], Any]) -> None:
-    """A null text must not fail the run once its budget is spent. Another kind of dataset may be costly to read."""
+    """Collate every record now, so that a null cannot fail a run that is paid for. Other datasets may be costly."""
     from bounded_training.sampling import RecordDataset, fetch
 
     for start in range(0, len(dataset), TRIED_AT_ONCE) if isinstance(dataset, RecordDataset | list) else ():

@@ -21,7 +21,7 @@ Collate = Callable[[list[Any]], Any]
 
 
 class RecordDataset(Dataset[Any]):
-    """Rows wait in a temporary file that has no name, so their size takes no memory, and a kill leaves nothing."""
+    """Examples whose rows wait in a temporary file without a name, so they take no memory and survive no kill."""
 
     def __init__(self, rows: Iterable[Row], transform: Callable[[Row], Any] | None) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -49,6 +49,7 @@ class RecordDataset(Dataset[Any]):
 
 
 def fetch(dataset: Any, indices: list[int]) -> list[Any]:
+    """Return the examples at these indices, in one call if the dataset offers that."""
     many = getattr(dataset, "__getitems__", None)
     return list(many(indices)) if many else [dataset[index] for index in indices]
 
@@ -56,7 +57,7 @@ def fetch(dataset: Any, indices: list[int]) -> list[Any]:
 def poisson_batches(
     dataset: Any, sample_rate: float, steps: int, collate: Collate, *, stand_in: bool = False
 ) -> Iterator[tuple[int, Any]]:
-    """Exactly `steps` batches and their sizes. An empty one has no rows, or with `stand_in` one that must not count."""
+    """Yield exactly `steps` batches with their sizes. With `stand_in`, an empty one has a row that must not count."""
     randomness = Randomness()
     for _ in range(steps):
         indices = randomness.poisson_sample(len(dataset), sample_rate)

@@ -31,7 +31,7 @@ class PrivateModel(GradSampleModule):  # type: ignore[misc]
     def __deepcopy__(self, memo: dict[int, Any]) -> PrivateModel:
         """Return a copy that is still wrapped, so that its `state_dict` has the same keys as the original's."""
         wrapper = memo[id(self)] = object.__new__(type(self))
-        vars(wrapper).update(copy.deepcopy(_without(vars(self), ON_EVERYTHING), memo))
+        wrapper.__dict__.update(copy.deepcopy(_without(self.__dict__, ON_EVERYTHING), memo))
         return wrapper
 
 

@@ -3,48 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-import io
 import secrets
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from bounded_training import budget
+from bounded_training.core.dataset import create_json
+from bounded_training.core.storage import Location, locate
 from bounded_training.errors import TrainingError, require_number, require_torch
+from bounded_training.job import Settings, Trained, read_public
 from bounded_training.plan import Plan
-from bounded_training.storage import Place
 from bounded_training.versions import Version, open_version
-
-
-@dataclass(frozen=True)
-class Settings:
-    """None stands for the default of the kind of model."""
-
-    dataset: str
-    output: str
-    epsilon: float
-    delta: float = 1e-6
-    sample_rate: float | None = None
-    steps: int | None = None
-    learning_rate: float | None = None
-    total_epsilon: float | None = None
-    default_total_epsilon: float | None = None  # holds unless the dataset has a stricter one
-    dataset_version: int | None = None
-    allow_withdrawn: bool = False
-    once: bool = False
-    text_column: str = "text"
-    label_column: str = "label"
-    positive_labels: Sequence[str] = ("1", "true")
-    public_test: str | None = None
-    model: str | None = None  # a causal language model to fine-tune, in place of the classifier
-    max_tokens: int = 128
-    lora_rank: int = 8
-
-
-@dataclass(frozen=True)
-class Trained:
-    statement: dict[str, Any]
-    save: Callable[[Place], None]
 
 
 def train(settings: Settings) -> dict[str, Any]:
@@ -56,13 +25,13 @@ def train(settings: Settings) -> dict[str, Any]:
     if settings.learning_rate is not None:
         require_number("learning_rate", settings.learning_rate, 1e-9, 1000)
     version = open_version(settings.dataset, settings.dataset_version, allow_withdrawn=settings.allow_withdrawn)
-    output = Place.of(settings.output)
+    output = locate(settings.output)
     key = hashlib.sha256(repr((version.number, astuple(settings))).encode()).hexdigest()[:16]
     checkpoint = output / f".unfinished-{key}"
     if settings.once and not (checkpoint / "run.json").exists():  # early, as PyTorch is slow to import
-        budget.refuse_repeat(budget.read_reservations(version._root), version.number, version.twins())
+        budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
     if settings.total_epsilon is None and settings.default_total_epsilon is not None:
-        totals = (settings.default_total_epsilon, budget.total_in_force(version._root))
+        totals = (settings.default_total_epsilon, budget.total_in_force(version._dataset))
         settings = replace(settings, total_epsilon=min(total for total in totals if total is not None))
 
     if settings.model is None:
@@ -75,28 +44,28 @@ def train(settings: Settings) -> dict[str, Any]:
     folder = output / f"version-{version.number}-run-{trained.statement['run']}-{secrets.token_hex(3)}"
     model = folder / "model.json" if settings.model is None else folder
     statement = (
-        {"public_test_auc": None} | trained.statement | {"model": str(model), "statement": str(folder / "privacy.json")}
+        {"public_test_auc": None} | trained.statement | {"model": model.uri, "statement": (folder / "privacy.json").uri}
     )
-    (folder / "privacy.json").create_json(statement)  # first, so that no model is without one
+    create_json(folder / "privacy.json", statement)  # first, so that no model is without one
     trained.save(model)
     checkpoint.remove()
     return statement
 
 
-def _classify(settings: Settings, version: Version, checkpoint: Place) -> Trained:
+def _classify(settings: Settings, version: Version, checkpoint: Location) -> Trained:
     from bounded_training import classifier, loop
     from bounded_training.checkpoints import Checkpoint
 
     # Whatever can be refused is refused before the budget is spent.
     task = classifier.Task(settings.text_column, settings.label_column, settings.positive_labels)
-    examples = [task.example(row) for batch in version._batches(task.columns) for row in batch.to_pylist()]
+    examples = [task.example(row) for row in version._rows(task.columns)]
     public = list(map(task.example, read_public(settings.public_test, task.columns)))
     if settings.public_test is not None and len({label for _, label in public}) < 2:
-        raise TrainingError(f"{settings.public_test} needs both positive and negative labels. See --positive-label.")
-    rate, steps = (
-        0.03 if settings.sample_rate is None else settings.sample_rate,
-        200 if settings.steps is None else settings.steps,
-    )
+        raise TrainingError(
+            f"{locate(settings.public_test)} needs both positive and negative labels. See --positive-label."
+        )
+    rate = 0.03 if settings.sample_rate is None else settings.sample_rate
+    steps = 200 if settings.steps is None else settings.steps
     plan = Plan.of(version, settings.epsilon, settings.delta, rate, steps, classifier.CLIPPING_NORM)
     model, optimizer = classifier.new_model(settings.learning_rate or classifier.LEARNING_RATE)
     statement = loop.run(
@@ -109,22 +78,4 @@ def _classify(settings: Settings, version: Version, checkpoint: Place) -> Traine
         checkpoint=Checkpoint(checkpoint),
     )
     quality = {"public_test_auc": round(classifier.area_under_curve(model, public), 4)} if public else {}
-    return Trained(statement | quality, lambda file: file.create_json(classifier.stored_form(model)))
-
-
-def read_public(uri: str | None, columns: Sequence[str]) -> list[dict[str, Any]]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    if uri is None:
-        return []
-    if not (file := Place.of(uri)).exists():
-        raise TrainingError(f"{file} does not exist.")
-    try:
-        table = pq.ParquetFile(io.BytesIO(file.read())).read(columns)
-    except (pa.ArrowException, IsADirectoryError):
-        raise TrainingError(f"{file} must be one whole Parquet file.") from None
-    if set(columns) - set(table.column_names):
-        raise TrainingError(f"{file} needs the columns {' and '.join(columns)}.")
-    rows: list[dict[str, Any]] = table.to_pylist()
-    return rows
+    return Trained(statement | quality, lambda file: create_json(file, classifier.stored_form(model)))

@@ -87,3 +87,33 @@ except bounded_training.TrainingError as error:
 """
     output = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert output.startswith("100\nTraining needs PyTorch and Opacus")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "spent {folder}/absent",
+        "train {folder}/dataset --dataset-version 9 --output models --epsilon 1",
+        "train {folder}/dataset --output models --epsilon 3 --total-epsilon 1",
+        "train {folder}/dataset --output models --epsilon 1 --public-test {folder}/absent.parquet",
+        "train {folder}/dataset --output {folder}/dataset/manifests/00000001.json/models --epsilon 1",
+        "train {folder}/dataset --output models --epsilon 1 --model {folder}/absent/model",
+        f"sweep {{folder}}/absent.json --epsilon 1 {SETTINGS}",
+        f"sweep {{folder}}/dataset/manifests/00000001.json --epsilon 1 {SETTINGS}",
+    ],
+)
+def test_an_error_hides_an_address_in_a_path(run, publish, tmp_path, line):
+    publish()
+    (folder := tmp_path / "ana@example.org").symlink_to(tmp_path)
+    printed = run(line.format(folder=folder))
+    assert printed.startswith("2 error: ")
+    assert "/*/" in printed
+    assert "ana@" not in printed
+
+
+def test_a_folder_that_is_named_by_an_address_is_trained_on_and_written_to(run, publish, tmp_path):
+    publish()
+    (folder := tmp_path / "ana@example.org").symlink_to(tmp_path)
+    statement = run(f"train {folder}/dataset --output {folder}/models --epsilon 1 --steps 2 --json")
+    assert statement["dataset"] == f"{folder}/dataset"
+    assert Path(statement["model"]).exists()

@@ -9,8 +9,9 @@ import transformers
 from conftest import texts
 from test_private import SETTINGS, start, step
 
-from bounded_training import AlreadyTrainedError, TrainingError, budget, make_private, open_version
-from bounded_training.storage import Place
+from bounded_training import AlreadyTrainedError, TrainingError, make_private, open_version
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.storage import Location, locate
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
 
@@ -108,9 +109,9 @@ def test_a_write_that_was_sent_twice_is_recognised_and_the_same_bytes_are_not_tr
     dataset, publish, monkeypatch
 ):
     publish(texts(5))
-    create = Place.create_json
-    monkeypatch.setattr(Place, "create_json", lambda *given: [create(*given), create(*given)])
-    assert start(dataset, once=True).statement["run"] == len(budget.read_reservations(Place.of(dataset))) == 1
+    write = Location.write
+    monkeypatch.setattr(Location, "write", lambda *given, **named: [write(*given, **named), write(*given, **named)])
+    assert start(dataset, once=True).statement["run"] == len(Dataset(locate(dataset)).reservations()) == 1
     publish(texts(5), day=2)
     with pytest.raises(AlreadyTrainedError, match="same records as version 1"):
         start(dataset, once=True)

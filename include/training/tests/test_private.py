@@ -14,9 +14,10 @@ from bounded_training import (
     open_version,
 )
 from bounded_training.accounting import Mechanism
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.storage import locate
 from bounded_training.randomness import Randomness
 from bounded_training.sampling import poisson_batches
-from bounded_training.storage import Place
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
 SETTINGS = {"epsilon": 2, "delta": 1e-6, "sample_rate": 0.3, "steps": 10}
@@ -175,17 +176,17 @@ def test_runs_compose_across_versions_and_the_budget_stays_in_force(dataset, pub
 
 @pytest.mark.parametrize(("total", "once", "refusal"), [(2.5, False, BudgetError), (99, True, AlreadyTrainedError)])
 def test_of_two_runs_that_race_for_what_is_left_one_is_refused(dataset, monkeypatch, total, once, refusal):
-    create = Place.create_json
+    create = Dataset.commit
 
     def reserve():
-        return budget.reserve(Place.of(dataset), 1, Mechanism(1, 1, 0.01, 1000), 1e-6, total, once=once)
+        return budget.reserve(Dataset(locate(dataset)), 1, Mechanism(1, 1, 0.01, 1000), 1e-6, total, once=once)
 
     def overtaken(place, document):
         monkeypatch.undo()
         reserve()
-        create(place, document)
+        return create(place, document)
 
-    monkeypatch.setattr(Place, "create_json", overtaken)
+    monkeypatch.setattr(Dataset, "commit", overtaken)
     with pytest.raises(refusal):
         reserve()
-    assert len(budget.read_reservations(Place.of(dataset))) == 1
+    assert len(Dataset(locate(dataset)).reservations()) == 1

@@ -13,11 +13,13 @@ import torch
 import transformers
 
 import audit
-from bounded_training import TrainingError, budget, classifier, open_version, train_private
+from bounded_training import TrainingError, classifier, open_version, train_private
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.storage import locate
+from bounded_training.job import Settings
 from bounded_training.language import LanguageModel
 from bounded_training.randomness import Randomness
-from bounded_training.storage import Place
-from bounded_training.trainer import Settings, train
+from bounded_training.trainer import train
 
 SETTINGS = {"epsilon": 2, "delta": 1e-6, "sample_rate": 1, "steps": 1}
 
@@ -102,7 +104,7 @@ def test_a_crash_is_resumed_without_spending_twice_or_taking_a_step_too_many(dat
     assert model.weight.item() == statement["steps_taken"] == 92
     assert (run(tmp_path / "fork")[1]["steps_taken"], run(tmp_path / "saved")[0].weight.item()) == (8, 92)
     assert len(set(draws)) == len(draws) <= 100
-    assert len(budget.read_reservations(Place.of(dataset))) == 1
+    assert len(Dataset(locate(dataset)).reservations()) == 1
     with pytest.raises(TrainingError, match="another version or settings"):
         run(tmp_path / "saved", steps=200)
 

@@ -1,3 +1,4 @@
+import fsspec
 import pytest
 from conftest import texts
 
@@ -53,3 +54,14 @@ def test_only_versions_that_hold_withdrawn_records_are_refused(dataset, publish)
         with pytest.raises(TrainingError, match="withdrawn"):
             open_version(dataset, number)
         assert open_version(dataset, number, allow_withdrawn=True).records == 100
+
+
+def test_an_azure_uri_keeps_its_container(dataset, publish, monkeypatch):
+    publish(3)
+    accounts, store = [], fsspec.filesystem("dir", path=str(dataset.parents[1]), target_protocol="file")
+    monkeypatch.setattr(fsspec, "filesystem", lambda scheme, **given: accounts.append(given["account_name"]) or store)
+    uri = f"abfss://{dataset.parent.name}@lake.dfs.core.windows.net/dataset"
+    version = open_version(uri.replace("://", "://connection@"))
+    assert len(version.to_arrow()) == 3
+    assert version.dataset == uri
+    assert accounts == ["lake"]
