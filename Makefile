@@ -57,6 +57,7 @@ lint: .venv/installed-bench .venv-training/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
+	cd include/training && ../../$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	cd include/training && ../../$(TRAINING)/mypy
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from contribution_bounding import bound
-from contribution_bounding.spark.versions import to_arrow
+from contribution_bounding.spark.releases import to_arrow
 from tests.support.helpers import table
 
 CHANCE = random.Random(0)

@@ -16,8 +16,8 @@ from contribution_bounding.engine.optimal import strategy
 from contribution_bounding.ownership.groups import OTHER_FORM
 from contribution_bounding.spark import rounds, selection
 from contribution_bounding.spark.backend import SparkBackend
+from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.session import Cluster
-from contribution_bounding.spark.versions import to_arrow
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
 from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
 from tests.support.pipeline import Attempt

@@ -14,7 +14,7 @@ import pytest
 
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
-from contribution_bounding.tables import limits
+from contribution_bounding.tables import refusals as limits
 from contribution_bounding.tables.formats import delimited, json_records
 from tests.support.helpers import MARKER, kept_ids, table, write
 

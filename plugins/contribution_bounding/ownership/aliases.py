@@ -15,7 +15,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import user_keys
-from contribution_bounding.tables.places import refuse_first
+from contribution_bounding.tables.refusals import refuse_first
 from contribution_bounding.tables.source import Source
 
 ALIAS_COLUMNS = ("alias", "user_id")

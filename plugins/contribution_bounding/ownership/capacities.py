@@ -16,7 +16,7 @@ from contribution_bounding.options import IdRules
 from contribution_bounding.options.parsing import INT64_MAX
 from contribution_bounding.ownership.aliases import Aliases, read_user_column
 from contribution_bounding.tables.conversion import is_text
-from contribution_bounding.tables.places import refuse_first
+from contribution_bounding.tables.refusals import refuse_first
 from contribution_bounding.tables.source import Source
 
 CAPACITY_COLUMNS = ("user_id", "capacity")

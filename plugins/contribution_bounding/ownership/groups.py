@@ -18,7 +18,7 @@ from contribution_bounding.ownership.matching import INVISIBLE
 from contribution_bounding.tables.conversion import convert, sortable
 from contribution_bounding.tables.declared import as_declared
 from contribution_bounding.tables.periods import is_period, period_texts
-from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import Source, fold
 
 NO_GROUP = "the group is missing. Give such records a group of their own, such as 'none'."

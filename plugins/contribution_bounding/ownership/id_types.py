@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.tables.conversion import cast, is_text
-from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.refusals import Place, refuse_first
 
 LOST_DIGITS = "a number that has lost digits as a float. Export ids as text or integers."
 

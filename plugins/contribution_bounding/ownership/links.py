@@ -13,9 +13,8 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_ID_COLUMN, DEFAULT_OWNER_COLUMN, Options
-from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, require_memory
 from contribution_bounding.ownership.matching import known_users, user_keys
-from contribution_bounding.ownership.memory import require_memory
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS, OwnerPath, owners_in, resolve_owner_paths
 from contribution_bounding.ownership.record_columns import positions_in, read_ranking, read_record_ids

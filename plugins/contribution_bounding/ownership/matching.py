@@ -21,7 +21,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules, Options
 from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
 from contribution_bounding.tables.conversion import is_text
-from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.refusals import Place, refuse_first
 
 MATCHING_VERSION = 2
 SQL_NULL = "\\N"

@@ -17,7 +17,7 @@ from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import SQL_NULL
 from contribution_bounding.ownership.owner_text import match_cells, split_cells
 from contribution_bounding.tables.conversion import is_list, is_text, to_arrow
-from contribution_bounding.tables.places import Place
+from contribution_bounding.tables.refusals import Place
 from contribution_bounding.tables.source import Source, fold
 
 LINK_OWNER_COLUMNS = ("owner", "user_id", "owner_id", "user", DEFAULT_OWNER_COLUMN)

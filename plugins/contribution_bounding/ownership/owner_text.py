@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.matching import SCIENTIFIC
-from contribution_bounding.tables.places import Place
+from contribution_bounding.tables.refusals import Place
 
 DEFAULT_SEPARATOR = ";"
 FENCE = "\uffff"  # not a character, so no text holds it

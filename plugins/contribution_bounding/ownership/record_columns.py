@@ -12,11 +12,10 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_ID_COLUMN, name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
-from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT
-from contribution_bounding.ownership.memory import require_memory
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, require_memory
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
 from contribution_bounding.tables.periods import is_period
-from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)

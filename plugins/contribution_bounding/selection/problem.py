@@ -31,7 +31,7 @@ from contribution_bounding.ownership.suspects import announce, find_suspect_ids
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.selection.summary import Matching
 from contribution_bounding.tables.conversion import utf8_and_offsets
-from contribution_bounding.tables.places import Place
+from contribution_bounding.tables.refusals import Place
 from contribution_bounding.tables.source import BATCH_ROWS, Source
 
 log = logging.getLogger(__name__)

@@ -29,9 +29,9 @@ from contribution_bounding.spark.kept import typed, without_empty_columns
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import union
 from contribution_bounding.spark.recount import recount
+from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.scratch import Scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
-from contribution_bounding.spark.versions import from_arrow, to_arrow
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Fragment
@@ -96,7 +96,7 @@ class SparkWorkspace:
 
     def exclude(self, inputs: SparkInputs, users: pa.Array, records: pa.Array) -> SparkInputs:
         def frame(name: str, ids: pa.Array) -> DataFrame:
-            return from_arrow(self.scratch, pa.table({name: ids.cast(pa.string())}))
+            return self.scratch.from_arrow(pa.table({name: ids.cast(pa.string())}))
 
         if len(users):
             zeros = frame("user", users).withColumn("capacity", lit(0).cast("long"))

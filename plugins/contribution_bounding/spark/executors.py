@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import pickle
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,13 +16,12 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-import contribution_bounding
 from contribution_bounding.core.errors import TransientError, describe_safely
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.spark.versions import arrow_schema, query_loggers
+from contribution_bounding.spark.releases import arrow_schema, query_loggers
 
 # Functions travel with their code, so executors need pyarrow, NumPy and fsspec, but not this package.
-cloudpickle.register_pickle_by_value(contribution_bounding)
+cloudpickle.register_pickle_by_value(sys.modules[__name__.partition(".")[0]])
 REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
 
 

@@ -15,8 +15,8 @@ from pyspark.sql.types import StructType
 
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import schema_for_spark
+from contribution_bounding.spark.releases import arrow_schema
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.versions import arrow_schema
 from contribution_bounding.tables import kept, originals
 from contribution_bounding.tables.declared import Declared
 from contribution_bounding.tables.shapes import Shape

@@ -18,7 +18,6 @@ from contribution_bounding.ownership.opening import links_reading, open_capaciti
 from contribution_bounding.spark.files import Table, open_table
 from contribution_bounding.spark.reading import read_capacity_table
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.versions import from_arrow
 from contribution_bounding.tables.frames import is_spark_frame
 from contribution_bounding.tables.reading import Reading
 
@@ -37,7 +36,7 @@ class SparkInputs:
         require_ownership(ownership, options)
         links = as_table(scratch, "ownership", ownership, links_reading(options))
         if links is None and (source := open_ownership(ownership, options)):
-            frame = from_arrow(scratch, pa.Table.from_batches(source.batches(), source.schema))
+            frame = scratch.from_arrow(pa.Table.from_batches(source.batches(), source.schema))
             links = Table(source.name, frame)
         table = as_table(scratch, "records", records, Reading.of_records(options))
         if table is None:
@@ -65,7 +64,7 @@ def _open_capacities(scratch: Scratch, given: Any, options: Options) -> DataFram
         if local is None:
             return None
         rows = pa.table({"user": local.keys.cast(pa.string()), "capacity": local.values})
-        return scratch.store(from_arrow(scratch, rows))
+        return scratch.store(scratch.from_arrow(rows))
     capacities = scratch.store(read_capacity_table(table, options))
     if capacities.isEmpty():
         log.warning(NO_ROWS)

@@ -15,10 +15,10 @@ from pyspark.sql import functions as f
 from contribution_bounding.engine.optimal.reductions import is_worth_another
 from contribution_bounding.engine.optimal.weights import DIGITS_LOST, MOST_DECIMALS, UNIT, quantum
 from contribution_bounding.spark.reading import union
+from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.remainder import choose_locally
 from contribution_bounding.spark.rounds import degrees, measured, small, without
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.versions import to_arrow
 
 log = logging.getLogger(__name__)
 

@@ -30,7 +30,7 @@ from contribution_bounding.ownership.owner_columns import OwnerPath, owners_in, 
 from contribution_bounding.ownership.record_columns import NOT_ADDABLE, id_advice
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table, column
-from contribution_bounding.spark.versions import try_cast
+from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.tables.source import Fragment
 
 ID, GROUP = "__record_id", "__group"

@@ -14,9 +14,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as f
 
+from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.remainder import finish_locally
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.versions import to_arrow
 
 log = logging.getLogger(__name__)
 

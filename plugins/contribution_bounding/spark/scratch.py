@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.utils import is_remote
 
 from contribution_bounding.core.storage import Location
-from contribution_bounding.spark.versions import from_arrow
+from contribution_bounding.spark.releases import IS_SPARK_3
 from contribution_bounding.tables.writing import write_file
 
 
@@ -44,10 +44,18 @@ class Scratch:
         self._places[id(stored)] = stored, place
         return stored
 
+    def from_arrow(self, table: pa.Table) -> DataFrame:
+        """Turn a table of the driver's into a DataFrame."""
+        if not IS_SPARK_3:
+            return self.spark.createDataFrame(table)
+        place = self.new_place() / "part.parquet"  # through pandas, whole numbers beside a null would become floats
+        write_file(place, table.schema, table.to_batches())
+        return self.read(place)
+
     def upload(self, table: pa.Table) -> DataFrame:
         """A table of the driver's, stored. Writing it is several times as fast as passing it to Spark."""
         if is_remote():  # the server may have a disk of its own
-            return self.store(from_arrow(self, table))
+            return self.store(self.from_arrow(table))
         place = self.new_place()
         write_file(place / "part.parquet", table.schema, table.to_batches())
         stored = self.read(place)

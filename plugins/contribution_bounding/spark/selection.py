@@ -22,10 +22,10 @@ from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.optimal import decimals_and_most, total
 from contribution_bounding.spark.orders import run_order
 from contribution_bounding.spark.reading import ID, is_bad_id, read_owned, union, with_ids
+from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.spark.rounds import Outcome, degrees, small
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import suspects_among
-from contribution_bounding.spark.versions import try_cast
 
 MOST_TABLES_IN_A_PLAN = 8  # with more rounds, one copy is cheaper than planning their union each time
 

@@ -9,7 +9,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.results.summary import KINDS, Suspects
-from contribution_bounding.spark.versions import to_arrow
+from contribution_bounding.spark.releases import to_arrow
 
 MOST_USERS = 20_000_000
 

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.limits import MAX_JSON_FIELDS, MAX_NESTING
 from contribution_bounding.tables.periods import is_period, period_texts
+from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING
 
 LIST_KINDS = (list, tuple, set, frozenset, np.ndarray)
 NULL_KINDS = ("MaskedConstant", "NAType", "NaTType")

@@ -16,7 +16,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import convert, is_list, whole_text
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
-from contribution_bounding.tables.limits import MAX_NESTING
+from contribution_bounding.tables.refusals import MAX_NESTING
 from contribution_bounding.tables.shapes import Shape, build
 from contribution_bounding.tables.source import Part, Source, fold, header_forms
 from contribution_bounding.tables.writing import write_file

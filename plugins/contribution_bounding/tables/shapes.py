@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import as_text, texts_to_arrow, to_json_value
-from contribution_bounding.tables.limits import MAX_JSON_FIELDS, MAX_NESTING
+from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING
 from contribution_bounding.tables.source import fold
 
 PLAIN = {bool: pa.bool_(), str: pa.string(), bytes: pa.binary(), date: pa.date32(), float: pa.float64()}

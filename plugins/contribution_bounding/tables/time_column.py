@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import is_text, without_dictionary
-from contribution_bounding.tables.places import Place, refuse_first
+from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import Source
 from contribution_bounding.times import Window, parse_time
 

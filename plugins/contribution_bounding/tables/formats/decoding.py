@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from contribution_bounding.core.storage import BLOCK_BYTES, Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.limits import MAX_ZIP_BYTES, MAX_ZIP_RATIO
+from contribution_bounding.tables.refusals import MAX_ZIP_BYTES, MAX_ZIP_RATIO
 
 log = logging.getLogger(__name__)
 

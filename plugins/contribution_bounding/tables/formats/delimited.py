@@ -17,8 +17,8 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats.quoting import Rows
-from contribution_bounding.tables.limits import MAX_LINE_CHARACTERS
 from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS
 from contribution_bounding.tables.source import BATCH_ROWS, fold, header_forms
 
 log = logging.getLogger(__name__)

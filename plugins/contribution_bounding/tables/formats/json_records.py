@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
-from contribution_bounding.tables.limits import MAX_LINE_CHARACTERS, MAX_NESTING
 from contribution_bounding.tables.originals import Record, batch_of
 from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, MAX_NESTING
 
 READ_CHARACTERS = 4 * 2**20
 CONTROL = re.compile(r"[\x00-\x1f]")

@@ -14,9 +14,9 @@ import pyarrow as pa
 from contribution_bounding.errors import BoundingError, require_extra
 from contribution_bounding.tables.conversion import as_text
 from contribution_bounding.tables.formats.delimited import HEADER_SEARCH_LINES, column_names
-from contribution_bounding.tables.limits import MAX_WORKBOOK_BYTES
 from contribution_bounding.tables.originals import batch_of
 from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.refusals import MAX_WORKBOOK_BYTES
 
 log = logging.getLogger(__name__)
 

@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import inspect
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 import pyspark
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as f
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
-
-from contribution_bounding.tables.writing import write_file
-
-if TYPE_CHECKING:
-    from contribution_bounding.spark.scratch import Scratch
 
 IS_SPARK_3 = pyspark.__version__.startswith("3.")
 
@@ -34,14 +29,6 @@ def to_arrow(frame: Any) -> pa.Table:
         return frame._to_table()[0]
     batches = frame._collect_as_arrow()
     return pa.Table.from_batches(batches) if batches else arrow_schema(frame.schema).empty_table()
-
-
-def from_arrow(scratch: Scratch, table: pa.Table) -> DataFrame:
-    if not IS_SPARK_3:
-        return scratch.spark.createDataFrame(table)
-    place = scratch.new_place() / "part.parquet"  # through pandas, whole numbers beside a null would become floats
-    write_file(place, table.schema, table.to_batches())
-    return scratch.read(place)
 
 
 def try_cast(values: Column, kind: str) -> Column:

@@ -1,4 +1,4 @@
-"""Errors name where a value stands, and never the value."""
+"""Refusing input: limits far above real use, and errors that name where a value stands but never the value."""
 
 from __future__ import annotations
 
@@ -9,6 +9,11 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 
+MAX_LINE_CHARACTERS = 64 * 2**20
+MAX_NESTING = 32
+MAX_JSON_FIELDS = 10_000
+MAX_WORKBOOK_BYTES = 2**30  # unpacked
+MAX_ZIP_BYTES, MAX_ZIP_RATIO = 2**30, 200  # an archive may pass one of these, but not both
 Place = Callable[[int], str]  # from an index in the array at hand to its file, row and column
 
 
