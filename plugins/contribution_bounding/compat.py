@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -92,13 +91,13 @@ __all__ = [
 
 
 def base_path() -> str:
-    """Where Airflow is served on its host: empty, unless it is behind a prefix."""
+    """Return where Airflow is served on its host: empty, unless it is behind a prefix."""
     address = conf.get("webserver" if IS_AIRFLOW_2 else "api", "base_url", fallback="")
     return str(urlsplit(address or "").path).rstrip("/")
 
 
 def run_times(run: Any) -> tuple[Any, Any, Any, Any]:
-    """The time from which the run was due, its logical date, and the start and end of its interval."""
+    """Return the time from which the run was due, its logical date, and the start and end of its interval."""
     if IS_AIRFLOW_2 and run.run_type == "dataset_triggered":  # its interval is that of other DAGs' runs
         return run.logical_date, None, None, None
     due = run.logical_date if IS_AIRFLOW_2 else run.run_after
@@ -106,7 +105,7 @@ def run_times(run: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def task_states(context: Any, task_id: str, map_index: int) -> list[str]:
-    """Of another task in this run."""
+    """Return the states of another task in this run."""
     own = context["ti"]
     if IS_AIRFLOW_2:
         other = context["dag_run"].get_task_instance(task_id, map_index=map_index)
@@ -115,19 +114,8 @@ def task_states(context: Any, task_id: str, map_index: int) -> list[str]:
     return list(states.get(own.run_id, {}).values())
 
 
-def constructor_arguments(operator: Any) -> Mapping[str, Any]:
-    """As they were before rendering, with those from `default_args`."""
-    given: Mapping[str, Any] = operator._BaseOperator__init_kwargs
-    return given
-
-
-def is_from_mapping(operator: Any) -> bool:
-    """True for the operator that Airflow builds, on the worker, for one index of a mapped task."""
-    return bool(operator._BaseOperator__from_mapped)
-
-
 def xcom_table() -> tuple[Any, Any]:
-    """The model of XCom's rows, and the function that gives a row's value. For servers only."""
+    """Return the model of XCom's rows, and the function that gives a row's value. Only a server may call this."""
     from airflow.models import xcom
 
     if IS_AIRFLOW_2:
@@ -138,5 +126,5 @@ def xcom_table() -> tuple[Any, Any]:
 
 
 def asset_at(uri: str) -> Asset:  # noqa: AIR311
-    """Airflow 2 takes Azure's `container@` for a login and drops it, so there the container goes into the path."""
+    """Return the Asset at a URI. Airflow 2 drops Azure's `container@` as a login, so there it goes into the path."""
     return Asset(re.sub(r"://([^/@]+)@([^/]+)", r"://\2/\1", uri, count=1) if IS_AIRFLOW_2 else uri)  # noqa: AIR311

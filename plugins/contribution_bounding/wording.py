@@ -185,10 +185,16 @@ def pruning_lines(pruning: Pruning) -> list[str]:
     return lines + recent + ending
 
 
+def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
+    """Return what is doubtful about a withdrawal."""
+    advice = "Check their spelling. They are recorded as opt-outs all the same."
+    return (f"Ids that matched no published record: {done.unmatched:,}. {advice}",) if done.unmatched else ()
+
+
 def withdrawal_lines(done: Withdrawal) -> list[str]:
-    lines = [f"Newly opted out: {done.users:,} users and {done.records:,} records."]
-    if done.unmatched:
-        lines.append(f"warning: ids that no version holds, perhaps misspelt, which stay out: {done.unmatched:,}.")
+    """Say what a withdrawal has recorded, published and closed."""
+    lines = [f"Users newly opted out: {done.users:,}. Records newly opted out by their id: {done.records:,}."]
+    lines += warning_lines(withdrawal_warnings(done))
     if done.version is not None:
         lines.append(f"Published version {done.version}, without {done.records_withdrawn:,} records.")
     return [*lines, f"Versions that are refused for training: {_spans(done.versions_closed)}."]

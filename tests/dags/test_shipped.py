@@ -120,7 +120,7 @@ def test_a_withdrawal_by_hand_holds_in_later_runs_and_old_versions_go(airflow, d
     (users := tmp_path / "users.csv").write_text(f"user_id\n{MARKER}\n")
     airflow.run(airflow.shipped("bound_contributions"))
     run = airflow.run(airflow.shipped("withdraw_from_dataset"), {"users": str(users)})
-    assert ([event["version"] for _, event in run.events], run.result("publish").records) == ([2], 1)
+    assert ([event["version"] for _, event in run.events], run.result("withdraw").records) == ([2], 1)
     assert airflow.run(airflow.shipped("bound_contributions")).result("publish").records == 1
     assert len(list(dataset.glob("versions/*"))) == 1
     assert "marker" not in str(run.reports)

@@ -1,15 +1,17 @@
 """The training DAG, with the real trainer in its own environment, on versions that the provider published."""
 
 import json
+import os
 import re
 import subprocess
+from datetime import timedelta
 
 import pytest
 
 from contribution_bounding.cli import main
 from tests.pipeline.test_requests import command
 from tests.report.test_page import page_of
-from tests.support.helpers import MARKER, PROJECT, need_trainer, table, write
+from tests.support.helpers import MARKER, PROJECT, free_port, need_trainer, table, write
 from tests.support.pipeline import Attempt
 
 pytestmark = pytest.mark.slow
@@ -108,3 +110,16 @@ def test_the_trainer_refuses_a_snapshot_that_an_opt_out_has_closed_or_that_was_p
     assert ("An opt-out has withdrawn" in refusal(1), refusal(2)) == (True, "")
     command("prune", tmp_path / "dataset", "--withdrawn", "--yes")
     assert "was pruned" in refusal(1)
+
+
+def test_a_lost_connection_to_storage_is_retried(airflow, tmp_path, bucket, monkeypatch):
+    monkeypatch.setenv("BOUNDING_OUTPUT", str(bucket / "data"))
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    connection = json.loads(os.environ["AIRFLOW_CONN_LAKE"])
+    connection["extra"]["endpoint_url"] = f"http://127.0.0.1:{free_port()}"
+    monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
+    dag = airflow.shipped("train_with_dp")
+    dag.get_task("train").retry_delay = timedelta(0)
+    run = airflow.run(dag)
+    assert run.tries("train") == 2
+    assert [report.outcome for report in run.reports] == ["failed"]

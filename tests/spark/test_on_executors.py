@@ -68,7 +68,7 @@ def test_killing_the_task_cancels_its_jobs(spark):
     from contribution_bounding.operators import ContributionBoundingOperator
 
     task = ContributionBoundingOperator(task_id="t", source="", destination="", capacity=1, engine="spark")
-    cluster, active_jobs = task.backend().cluster, spark.sparkContext.statusTracker().getActiveJobsIds
+    cluster, active_jobs = task.open_backend().cluster, spark.sparkContext.statusTracker().getActiveJobsIds
     wait_for(lambda: not active_jobs(), "earlier jobs")
     threading.Thread(target=lambda: wait_for(active_jobs, "a job") and task.on_kill()).start()
     with pytest.raises(TransientError, match="CANCELLED"), safe_errors(), cluster.session():

@@ -176,11 +176,13 @@ class TestPostgres:
                 query = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = %s"
                 return connection.execute(query, [postgres.database]).fetchone()[0]
 
-        task = ExtractRecordsOperator(task_id="t", destination="x")
+        task = ExtractRecordsOperator(
+            task_id="t", destination="x", conn_id="warehouse", sql="SELECT pg_sleep(90)::text"
+        )
         stop = task.on_kill if by == "kill" else _thread.interrupt_main
         threading.Thread(target=lambda: wait_for(sleepers, "the query", 30) and stop()).start()
         with pytest.raises(TransientError if by == "kill" else KeyboardInterrupt):
-            task.query("sql", "SELECT pg_sleep(90)::text", "warehouse", None).export(locate(tmp_path / "a.parquet"), {})
+            task.open_query("sql").export(locate(tmp_path / "a.parquet"), {})
         assert (sleepers(), list(tmp_path.iterdir())) == (0, [])
 
 

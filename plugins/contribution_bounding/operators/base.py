@@ -1,181 +1,267 @@
-"""What the four operators share: their source, their engine, safe failures and a report."""
+"""The base class of all our operators."""
 
 from __future__ import annotations
 
+import copy
+import os
 import re
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, get_args
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from msgspec.structs import replace
 
 from contribution_bounding.backends import backend_on
-from contribution_bounding.compat import BaseOperator, Context
-from contribution_bounding.core.documents import Json, to_json
+from contribution_bounding.compat import AirflowFailException, AirflowSkipException, BaseOperator, Context
+from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import to_json
+from contribution_bounding.core.errors import PrunedError, TransientError, describe_safely
 from contribution_bounding.core.storage import Location
-from contribution_bounding.operators.connections import find_cluster
-from contribution_bounding.operators.failures import outcome_of
-from contribution_bounding.operators.membership import Membership
-from contribution_bounding.operators.paths import locate_argument, uri_in
-from contribution_bounding.operators.written import as_written
-from contribution_bounding.options import Engine
-from contribution_bounding.options.parsing import is_unset, parse_choice
+from contribution_bounding.errors import BoundingError, NothingToDo
+from contribution_bounding.operators import assets, runs
+from contribution_bounding.operators.arguments import AIRFLOW_NAMES, check_while_parsing, withhold_ids
+from contribution_bounding.operators.connections import find_cluster, locate_argument, uri_in
+from contribution_bounding.options.declaring import Option
+from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.backend import Backend
-from contribution_bounding.results.reports import REPORT_KEY, Report
+from contribution_bounding.pipeline.staging import Staging
+from contribution_bounding.results.reports import REPORT_KEY, Outcome, Report, Step
 from contribution_bounding.results.steps import ChecksFailedError, StepResult, read_result
 from contribution_bounding.ui.links import ReportLink
 
 if TYPE_CHECKING:
     from contribution_bounding.tables.sql.query import Database, Query
 
+MOST_RACES = 4
 
-class Step(BaseOperator):
-    """Subclasses implement `run`, and import their step of the pipeline only there."""
 
-    template_fields: Sequence[str] = (
-        "source",
-        "id_column",
-        "owner_columns",
-        "encoding",
-        "records_path",
-        "schema",
-        "engine",
-        "spark_conn_id",
-        "pipeline",
-    )
+class BoundingOperator(BaseOperator):
+    """Takes its `declared_arguments`, fails without quoting data, and leaves a report for the page of its run.
+
+    An operator implements `run_step`, and imports the pipeline only there, so that parsing a DAG stays light.
+    """
+
+    step: ClassVar[Step]
+    declared_arguments: ClassVar[Mapping[str, Option]] = {}
+    publishes_to: ClassVar[str | None] = None  # the argument that names the dataset whose versions it announces
     ui_color = "#dcebfa"
-    operator_extra_links = (ReportLink(),)
-    step: ClassVar[str]
+    operator_extra_links: Any = (ReportLink(),)
+    template_fields_renderers = dict.fromkeys(("sql", "ownership_sql", "capacities_sql", "aliases_sql"), "sql")
 
-    def __init__(
-        self,
-        *,
-        source: Any = None,
-        id_column: str | None = None,
-        owner_columns: str | Sequence[str] | None = None,
-        encoding: str | None = None,
-        records_path: str | None = None,
-        schema: Any = None,
-        engine: str | None = None,
-        spark_conn_id: str | None = None,
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, **kwargs: Any) -> None:
+        is_mapped = runs.is_index_of_mapped_task(kwargs)  # then this is a worker, and `partial` has done the rest
+        if not is_mapped:
+            check_while_parsing(type(self).__name__, kwargs, self.declared_arguments, AIRFLOW_NAMES)
+        given = {name: kwargs.pop(name) for name in self.declared_arguments if name in kwargs}
         super().__init__(**kwargs)
-        self.source = source
-        self.id_column = id_column
-        self.owner_columns = owner_columns
-        self.encoding = encoding
-        self.records_path = records_path
-        self.schema = schema
-        self.engine = engine
-        self.spark_conn_id = spark_conn_id
+        for name, option in self.declared_arguments.items():
+            setattr(self, name, withhold_ids(option, given.get(name, option.default)))
+        if self.publishes_to and not is_mapped:
+            alias = f"{self.dag_id}.{self.task_id}"
+            self.outlets = assets.add_outlet(self.outlets, given[self.publishes_to], alias)
+        self.pipeline: dict[str, Any] | None = None  # set by the task group: its settings, and the ids of its tasks
+        self.before: StepResult | None = None  # the result of the task before, where `source` is one
+        self._mapped_arguments = given if is_mapped else None
+        self._result: StepResult | None = None
         self._backends: list[Backend] = []
         self._databases: list[Database] = []
-        self._result: StepResult | None = None
-        self.before: StepResult | None = None  # the result of the task before, where `source` is one
-        # Both are set by the task group alone.
-        self.pipeline: dict[str, Any] | None = None
-        self._previous: Step | None = None
 
-    def run(self, context: Context) -> StepResult:
-        raise NotImplementedError
+    @classmethod
+    def partial(cls, **kwargs: Any) -> Any:
+        """Begin a mapped task. It is constructed on the worker, too late for a check or for an outlet."""
+        check_while_parsing(cls.__name__, kwargs, cls.declared_arguments, AIRFLOW_NAMES | runs.constructor_names(cls))
+        partial = BaseOperator.partial.__func__(cls, **kwargs)  # type: ignore[attr-defined]
+        if cls.publishes_to:
+            given = partial.kwargs
+            alias = f"{getattr(given['dag'], 'dag_id', 'dag')}.{given['task_id']}"
+            given["outlets"] = assets.add_outlet(given["outlets"], given.get(cls.publishes_to), alias)
+        return partial
 
-    def announce(self, context: Context, result: StepResult) -> None:
-        """Tell others of a result, also of one that an earlier attempt made."""
-
-    def execute(self, context: Context) -> Json:
+    def execute(self, context: Context) -> Any:
+        """Do the task's work. Bad input fails it for good, and any other error is left to its retries."""
         try:
-            result = Membership(self, context).run() if self.pipeline else self.run_on(self.received(), context)
-            self.announce(context, result)
+            return self.run_task(context)
         except Exception as error:
-            outcome, failure = outcome_of(error)
-            found = self._with_engine(error.result) if isinstance(error, ChecksFailedError) else None
-        else:
-            self._result = result
-            self._report(context, "done", None, result)
-            return to_json(result)
+            outcome, failure = _classify(error)
+            self.log.info("The task ends as %s: %s", outcome, failure)
+            failed_checks = self._with_engine(error.result) if isinstance(error, ChecksFailedError) else None
         finally:
             # They hold locks, and Airflow copies DAGs whose tasks have run.
             self._backends.clear()
             self._databases.clear()
-        self._report(context, outcome, str(failure), found)
+        self.push_report(context, outcome, message=str(failure), result=failed_checks)
         # Raised out here, so that the log cannot show the original error, which may quote data, as its cause.
         raise failure
 
+    def run_task(self, context: Context) -> Any:
+        """Run the step, announce and report its result, and return that for XCom."""
+        result = self._run_in_group(context) if self.pipeline else self._run_on(self.read_source(), context)
+        if self.publishes_to:
+            assets.announce_version(self.outlets, context, result)
+        self._result = result
+        self.push_report(context, "done", result=result)
+        return to_json(result)
+
+    def run_step(self, context: Context) -> StepResult:
+        """Do this operator's step of the pipeline."""
+        raise NotImplementedError
+
+    def _run_on(self, before: StepResult | None, context: Context) -> StepResult:
+        self.before = before
+        return self._with_engine(self.run_step(context))
+
+    def _run_in_group(self, context: Context) -> StepResult:
+        """Run as one of the group's steps, which may be retried or cleared in any order.
+
+        - Once a run has published, each of its steps only reports that version.
+        - A step whose input is gone does the earlier steps again.
+        - A step that finds another run's version in the way bounds again.
+        - No staging outlasts the run.
+        """
+        from contribution_bounding.pipeline.publish import find_published
+
+        assert self.pipeline is not None
+        self.before = self.read_source()
+        staging, mode = self.group_staging(context), self.pipeline["mode"]
+        try:
+            known_mode = mode if mode in ("replace", "append") else None  # `extract` refuses any other
+            if published := find_published(self.group_dataset(), staging.run, known_mode):
+                return self._with_engine(published)
+            if not runs.has_finished(context, self.pipeline["teardown"]):  # afterwards a step does all itself
+                disk_mark = runs.returned_by(context, self.pipeline["first"])
+                staging.require_disk(disk_mark, is_extracted=self.before is not None)
+            for race in range(MOST_RACES):
+                try:
+                    return self._run_with_earlier_steps(context, is_overtaken=race > 0)
+                except (RaceLostError, PrunedError):
+                    self.log.info("Another run has added a version meanwhile, so the records are bounded again.")
+            raise TransientError(
+                f"Other runs added a version first, {MOST_RACES} times in a row. A retry bounds again."
+            )
+        finally:
+            if runs.has_finished(context, self.pipeline["teardown"]):  # a task that is cleared alone has none to follow
+                staging.remove()
+
+    def _run_with_earlier_steps(self, context: Context, is_overtaken: bool) -> StepResult:
+        assert self.pipeline is not None
+        before = self.read_source()
+        is_stale = is_overtaken and self.step in ("check", "publish")
+        is_gone = before is None or not all(self.locate(uri).exists() for uri in before.files)
+        if self.pipeline["previous"] and (is_stale or is_gone):
+            # Airflow renders only the task that runs, so the earlier one's arguments are rendered here, on a copy.
+            previous: Any = copy.copy(self.dag.get_task(self.pipeline["previous"])).prepare_for_execution()
+            previous.render_template_fields(context)
+            previous._backends, previous._databases = self._backends, self._databases  # so that a kill reaches them
+            self.log.info(
+                "The step %s is done again, as its result is %s.", previous.step, "stale" if is_stale else "gone"
+            )
+            before = previous._run_with_earlier_steps(context, is_overtaken)
+        return self._run_on(before, context)
+
+    def argument(self, name: str) -> Any:
+        """Return a rendered argument, validated by its declaration. One that is unset gives its default, or None."""
+        return self.declared_arguments[name].parse(getattr(self, name))
+
+    def as_written(self, name: str) -> Any:
+        """Return what the DAG's author wrote for an argument, before templates and upstream tasks had their say."""
+        declared = self.dag.task_dict.get(self.task_id)
+        if self._mapped_arguments is None:
+            return getattr(declared, name, None)
+        return runs.as_written_for_mapping(declared, name, self._mapped_arguments)
+
+    def read_source(self) -> StepResult | None:
+        """Return the result of the task before, if `source` is one."""
+        source = getattr(self, "source", None)
+        return read_result({**source, "uri": uri_in(source, "source")}) if isinstance(source, Mapping) else None
+
+    def locate(self, value: Any, name: str = "source") -> Location:
+        """Find the file or folder that was given for an argument, through its Airflow connection if it names one."""
+        return locate_argument(value, name, self.as_written(name))
+
+    def locate_source(self) -> Location:
+        """Find the records that this task reads."""
+        return self.locate(self.before.uri if self.before else self.argument("source"))
+
+    def locate_output(self, context: Context, file_name: str) -> Location:
+        """Find the file that this task writes. A destination that is not named as a file is a folder."""
+        if self.pipeline is not None:
+            return self.group_staging(context).file(file_name, self.group_dataset().root)
+        place = self.locate(self.argument("destination"), "destination")
+        return place if re.search(r"\.(parquet|csv|jsonl)$", place.name, re.IGNORECASE) else place / file_name
+
+    def group_dataset(self) -> Dataset:
+        """Return the dataset that this task's group publishes to."""
+        assert self.pipeline is not None
+        return Dataset(locate_argument(self.pipeline["dataset"], "destination", self.as_written("pipeline")["dataset"]))
+
+    def group_staging(self, context: Context) -> Staging:
+        """Return the folder in which this run of the group keeps its files."""
+        assert self.pipeline is not None
+        root = self.pipeline["staging"]
+        if is_unset(root):
+            home = os.path.abspath(Path(os.environ.get("AIRFLOW_HOME", "~/airflow")).expanduser())  # noqa: PTH100
+            root = f"{home}/contribution_bounding/staging"
+        place = locate_argument(root, "staging", self.as_written("pipeline")["staging"])
+        return Staging(place, runs.identify(context, self.pipeline["publisher"]))
+
+    def open_backend(self) -> Backend:
+        """Return the engine for this task's work, which `on_kill` can stop."""
+        engine, conn_id = self._choose_engine()
+        self._backends.append(backend_on(find_cluster(conn_id) if engine == "spark" else None))
+        return self._backends[-1]
+
+    def open_query(self, name: str) -> Query | None:
+        """Return the query that was given for this argument, if any, on a connection that `on_kill` can stop."""
+        from contribution_bounding.operators.databases import open_database
+        from contribution_bounding.tables.sql.query import Query
+
+        if not self.argument(name):
+            return None
+        self._databases.append(open_database(self.argument("conn_id")))
+        return Query(self._databases[-1], name, self.argument(name), self.argument("parameters") or {})
+
+    def push_report(self, context: Context, outcome: Outcome, **details: Any) -> None:
+        """Leave in XCom what the page of the run shows of this task."""
+        chain = self.pipeline["publisher"] if self.pipeline else None
+        source = self.before.uri if self.before else None
+        report = Report(task_id=self.task_id, step=self.step, chain=chain, outcome=outcome, source=source, **details)
+        context["ti"].xcom_push(REPORT_KEY, to_json(report))
+
     def render_template(self, content: Any, *arguments: Any, **named: Any) -> Any:
-        # Jinja rewrites line breaks and drops a last one, even in text that is no template, such as a separator.
+        """Render a value, but keep Jinja from rewriting the line breaks in text that is no template."""
         if isinstance(content, str) and re.search(r"[\r\n]", content) and not re.search(r"\{[{%#]", content):
             return content
         return super().render_template(content, *arguments, **named)
 
     def on_kill(self) -> None:
+        """Stop the Spark jobs and the queries, which would outlive this process."""
         for backend in self._backends:
             backend.cancel()
         for database in self._databases:
             database.cancelled.set()
 
-    def query(
-        self, role: str, sql: str | None, conn_id: str | None, parameters: Mapping[str, Any] | None
-    ) -> Query | None:
-        from contribution_bounding.operators.databases import open_database
-        from contribution_bounding.tables.sql.query import Query
-
-        if not sql or is_unset(sql):
-            return None
-        self._databases.append(open_database(conn_id))
-        return Query(self._databases[-1], role, sql, parameters or {})
-
     def get_openlineage_facets_on_complete(self, task_instance: Any) -> Any:
+        """Tell OpenLineage which tables and files the task has read and written."""
         from contribution_bounding.operators.lineage import lineage_of
 
         return lineage_of(self, self._result)
 
-    def received(self) -> StepResult | None:
-        if not isinstance(self.source, Mapping):
-            return None
-        return read_result({**self.source, "uri": uri_in(self.source, "source")})
-
-    def run_on(self, before: StepResult | None, context: Context) -> StepResult:
-        self.before = before
-        return self._with_engine(self.run(context))
-
-    def backend(self) -> Backend:
-        engine, conn_id = self._engine_choice()
-        self._backends.append(backend_on(find_cluster(conn_id) if engine == "spark" else None))
-        return self._backends[-1]
-
-    def locate(self, value: Any, name: str = "source") -> Location:
-        return locate_argument(value, name, as_written(self, name))
-
-    def source_place(self) -> Location:
-        return self.locate(self.before.uri if self.before else self.source)
-
-    def file_to_write(self, context: Context, destination: Any, file_name: str) -> Location:
-        """A destination that is not named as a file is a folder."""
-        if self.pipeline is not None:
-            return Membership(self, context).file(file_name)
-        place = self.locate(destination, "destination")
-        return place if re.search(r"\.(parquet|csv|jsonl)$", place.name, re.IGNORECASE) else place / file_name
-
-    def _engine_choice(self) -> tuple[str, str | None]:
-        """This task's engine and Spark connection, or else those of the task before."""
+    def _choose_engine(self) -> tuple[str, str | None]:
         before = self.before or StepResult(uri="")
-        engine = (before.engine or "local") if is_unset(self.engine) else self.engine
-        conn_id = before.spark_conn_id if is_unset(self.spark_conn_id) else self.spark_conn_id
-        return parse_choice("engine", engine, get_args(Engine)), conn_id
+        return self.argument("engine") or before.engine or "local", self.argument(
+            "spark_conn_id"
+        ) or before.spark_conn_id
 
     def _with_engine(self, result: StepResult) -> StepResult:
-        engine, conn_id = self._engine_choice()
+        engine, conn_id = self._choose_engine()
         return replace(result, engine=engine, spark_conn_id=conn_id)
 
-    def _report(self, context: Context, outcome: str, message: str | None, result: StepResult | None) -> None:
-        chain, source = self.pipeline["publisher"] if self.pipeline else None, self.before.uri if self.before else None
-        report = Report(
-            task_id=self.task_id,
-            step=self.step,
-            chain=chain,
-            outcome=outcome,
-            message=message,
-            source=source,
-            result=result,
-        )
-        context["ti"].xcom_push(REPORT_KEY, to_json(report))
+
+def _classify(error: Exception) -> tuple[Outcome, Exception]:
+    """Return the outcome for the report, and an error that is safe to log and tells Airflow whether to retry."""
+    if isinstance(error, NothingToDo):
+        return "skipped", AirflowSkipException(str(error))
+    if isinstance(error, BoundingError):
+        return "refused", AirflowFailException(str(error))
+    return "failed", TransientError(describe_safely(error))

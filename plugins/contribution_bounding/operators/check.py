@@ -1,65 +1,82 @@
 """The operator that checks."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated, Any, Required, TypedDict, Unpack
 
 from contribution_bounding.compat import Context
-from contribution_bounding.operators.capped import CappedStep
-from contribution_bounding.operators.paths import is_path
-from contribution_bounding.options.parsing import is_unset, parse_share
+from contribution_bounding.operators.arguments import (
+    Capacity,
+    EngineArguments,
+    OwnerArguments,
+    Source,
+    TaskArguments,
+    Template,
+    arguments_in,
+    templated_in,
+)
+from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.connections import is_path
+from contribution_bounding.operators.inputs import build_check_request
+from contribution_bounding.options.declaring import Option, takes_options
+from contribution_bounding.options.parsing import parse_share
 from contribution_bounding.results.steps import Checked
 
 
-class CheckContributionBoundsOperator(CappedStep):
+class CheckOptions(TypedDict, total=False):
+    """What only this operator takes. The task group takes it too."""
+
+    min_share_kept: Annotated[
+        float | Template | None, Option("fail if less than this share, from 0 to 1, was kept", parse_share)
+    ]
+    expectations: Annotated[
+        Any,
+        Option(
+            "your own, on the records: Expectation objects, dicts of type and kwargs, a suite, the path of a suite's "
+            "JSON file, or a function that returns one of the first three",
+            is_templated=False,
+        ),
+    ]
+    suite_parameters: Annotated[
+        Mapping[str, Any] | Template | None, Option("values for their $PARAMETERs; Airflow stores these, so give no id")
+    ]
+
+
+class CheckArguments(CheckOptions, OwnerArguments, EngineArguments, TaskArguments, total=False):
+    """All that this operator takes."""
+
+    source: Required[Source]
+    capacity: Capacity
+    extract: Annotated[Any, Option("the records before bounding, to compare ids and owners with")]
+
+
+class CheckContributionBoundsOperator(BoundingOperator):
     """Recount a bounded file, and judge it with Great Expectations. A failed check is not retried.
 
     Returns `uri`, `summary`, `checks` and the checked `max_contribution`. Given the bounding task's result
     it inherits that task's options, except capacities, aliases and `missing_values`: those hold
     user ids, so they never pass through XCom and must be given again.
-
-    :param source: the bounded records: a path, a URI or an upstream task's result (templated)
-    :param capacity: the most records that one user may own (templated)
-    :param extract: the records before bounding, to compare ids and owners with (templated)
-    :param min_share_kept: fail if less than this share, from 0 to 1, was kept (templated)
-    :param expectations: your own, on the records: Expectation objects, `{"type": ..., "kwargs": ...}` dicts,
-        a suite, the path of a suite's JSON file, or a function that returns one of the first three. Only pass or
-        fail is kept. One whose severity is `warning` or `info` does not stop publication
-    :param suite_parameters: values for their `$PARAMETER`s; Airflow stores these, so give no user id (templated)
-
-    It also takes the arguments of `ContributionBoundingOperator` that describe ids, owners and capacities.
     """
 
     step = "check"
-    template_fields: Sequence[str] = (*CappedStep.template_fields, "extract", "min_share_kept", "suite_parameters")
+    declared_arguments = arguments_in(CheckArguments)
+    template_fields = templated_in(declared_arguments)
+    template_ext = (".sql",)
 
-    def __init__(
-        self,
-        *,
-        source: Any,
-        extract: Any = None,
-        min_share_kept: float | str | None = None,
-        expectations: Any = None,
-        suite_parameters: Mapping[str, Any] | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(source=source, **kwargs)
-        self.extract = extract
-        self.min_share_kept = min_share_kept
-        self.expectations = expectations
-        self.suite_parameters = suite_parameters
+    @takes_options(declared_arguments, takes_more=True)
+    def __init__(self, **kwargs: Unpack[CheckArguments]) -> None:
+        super().__init__(**kwargs)
 
-    def run(self, context: Context) -> Checked:
+    def run_step(self, context: Context) -> Checked:
+        """Check the source against its capacities and the user's own expectations."""
         from contribution_bounding.pipeline.check import check
 
-        minimum = None if is_unset(self.min_share_kept) else parse_share("min_share_kept", self.min_share_kept)
-        is_file = is_path(self.expectations)
-        request = self.check_request(
+        expectations = self.argument("expectations")
+        request = build_check_request(
+            self,
             context,
-            self.extract,
-            min_share_kept=minimum,
-            expectations=self.locate(self.expectations, "expectations") if is_file else self.expectations,
-            suite_parameters=self.suite_parameters,
+            self.argument("extract"),
+            min_share_kept=self.argument("min_share_kept"),
+            expectations=self.locate(expectations, "expectations") if is_path(expectations) else expectations,
+            suite_parameters=self.argument("suite_parameters"),
         )
-        return check(request, self.backend())
+        return check(request, self.open_backend())

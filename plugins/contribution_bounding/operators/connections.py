@@ -1,17 +1,55 @@
-"""Storage and Spark clusters behind Airflow connections."""
+"""From an operator's argument to a location or a Spark cluster, through its Airflow connection."""
 
 from __future__ import annotations
 
+import os
+import re
+from collections.abc import Mapping
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from contribution_bounding.backends import Cluster
-from contribution_bounding.compat import AirflowNotFoundException, BaseHook, attach
+from contribution_bounding.compat import AirflowNotFoundException, BaseHook, ObjectStoragePath, attach
 from contribution_bounding.core.storage import Location, account_in, locate, split_uri
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.parsing import is_unset
+
+
+def is_path(value: object) -> bool:
+    """Tell whether a value is a path or a URI."""
+    return isinstance(value, str | os.PathLike | ObjectStoragePath) and not is_unset(value)
+
+
+def uri_of(value: Any) -> str:
+    """Return a path as text, with its connection if it is Airflow's `ObjectStoragePath`."""
+    if isinstance(value, ObjectStoragePath) and value.protocol not in ("", "file", "local"):
+        return f"{value.protocol}://{f'{value.conn_id}@' if value.conn_id else ''}{value.path}"
+    return str(value.path if isinstance(value, ObjectStoragePath) else value)
+
+
+def uri_in(value: Any, name: str) -> str:
+    """Return the URI in an argument, which may be an upstream task's result."""
+    value = value.get("uri") if isinstance(value, Mapping) else value
+    if not is_path(value):
+        raise BoundingError(f"{name} must be a path, a URI or the result of an upstream task.")
+    return uri_of(value)
+
+
+def locate_argument(value: Any, name: str, written: Any) -> Location:
+    """Find the place that an argument names. `written` is that argument before it was rendered."""
+    uri = uri_in(value, name)
+    # A run id or a form value must not lead out of the folder that the DAG's author chose.
+    if _steps_up(uri) > (_steps_up(written) if is_path(written) else 0):
+        raise BoundingError(f"{name} was given '..' in its path by a template or a task, which is refused.")
+    return locate_with_connection(uri)
+
+
+def _steps_up(path: Any) -> int:
+    return len(re.findall(r"(?<![^/])\.\.(?![^/])", unquote(uri_of(path))))
 
 
 def locate_with_connection(uri: str) -> Location:
+    """Find a place, with the credentials of the connection that its URI names."""
     scheme, conn_id, path = split_uri(uri)
     account = account_in(uri)
     if not scheme or (account and not conn_id):
@@ -26,7 +64,7 @@ def locate_with_connection(uri: str) -> Location:
 
 
 def environment_for(uri: str) -> dict[str, str]:
-    """An S3 connection as the variables by which a program without Airflow finds it."""
+    """Return an S3 connection as the variables by which a program without Airflow finds it."""
     scheme, conn_id, _ = split_uri(uri)
     if scheme != "s3" or not conn_id:
         return {}
@@ -46,14 +84,15 @@ def environment_for(uri: str) -> dict[str, str]:
 
 
 def find_connection(conn_id: str) -> Any:
+    """Return an Airflow connection, and refuse an id that is not defined."""
     try:
         return BaseHook.get_connection(conn_id)
     except AirflowNotFoundException:
-        raise BoundingError(f"The Airflow connection '{conn_id}' is not defined.") from None
+        raise BoundingError(f"The Airflow connection '{conn_id}' is not defined. Add it, or mend its id.") from None
 
 
 def find_cluster(conn_id: str | None) -> Cluster:
-    """A connection of type `spark` or `spark_connect`. Extras whose names start with `spark.` are settings."""
+    """Return the cluster of a `spark` or `spark_connect` connection. Extras named `spark.*` are its settings."""
     if not conn_id:
         return Cluster()
     connection = find_connection(conn_id)

@@ -18,6 +18,7 @@ DIALECTS |= {"postgres": "redshift", "athena": "trino", "gcpbigquery": "bigquery
 
 
 def open_database(conn_id: str | None) -> Database:
+    """Return the database behind a connection. Nothing connects until a query runs."""
     from airflow.providers.common.sql.hooks.sql import DbApiHook
 
     if not conn_id:

@@ -1,165 +1,169 @@
-"""The four operators as one chain."""
+"""The four operators as one task group, between two tasks that prepare and remove their staging."""
 
-from __future__ import annotations
+import inspect
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, TypedDict, Unpack
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from contribution_bounding.compat import Context, TaskGroup, XComArg
+from contribution_bounding.operators.arguments import (
+    AIRFLOW_NAMES,
+    EngineArguments,
+    OwnerArguments,
+    Source,
+    arguments_in,
+    check_while_parsing,
+)
+from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.bound import ContributionBoundingOperator, SelectionOptions
+from contribution_bounding.operators.check import CheckContributionBoundsOperator, CheckOptions
+from contribution_bounding.operators.extract import ExtractOptions, ExtractRecordsOperator
+from contribution_bounding.operators.publish import LIMITS, PublishDatasetOperator, PublishOptions
+from contribution_bounding.options.declaring import Option, takes_options
 
-from contribution_bounding.compat import TaskGroup
-from contribution_bounding.operators.base import Step
-from contribution_bounding.operators.bound import ContributionBoundingOperator
-from contribution_bounding.operators.check import CheckContributionBoundsOperator
-from contribution_bounding.operators.extract import ExtractRecordsOperator
-from contribution_bounding.operators.publish import PublishDatasetOperator
-from contribution_bounding.operators.staging import PrepareStagingOperator, RemoveStagingOperator
+
+class TaskGroupArguments(TypedDict, total=False):
+    """What Airflow takes for a task group. It is listed only so that type checkers and editors know it."""
+
+    dag: Any
+    default_args: Any
+    parent_group: Any
+    prefix_group_id: bool
+    add_suffix_on_collision: bool
+    group_display_name: str
+    tooltip: str
+    doc_md: str | None
+    ui_color: str
+    ui_fgcolor: str
 
 
+class GroupArguments(
+    ExtractOptions,
+    SelectionOptions,
+    CheckOptions,
+    PublishOptions,
+    OwnerArguments,
+    EngineArguments,
+    TaskGroupArguments,
+    total=False,
+):
+    """All that the group takes."""
+
+    source: Source
+    staging: Annotated[Any, Option("a folder or URI that all workers reach; by default one under AIRFLOW_HOME")]
+    outlets: Annotated[Sequence[Any], Option("more outlets for publish", default=())]
+
+
+ARGUMENTS = arguments_in(GroupArguments)
+ARGUMENTS["engine"] = replace(ARGUMENTS["engine"], default="local")
+TASK_GROUP_NAMES = set(inspect.signature(TaskGroup).parameters)
+
+
+class BoundingGroup(TaskGroup):
+    """The task group that `contribution_bounding_group` returns."""
+
+    @property
+    def output(self) -> XComArg:
+        """The result of its task `publish`, to pass to a later task."""
+        publish: Any = self.get_child_by_label("publish")
+        return XComArg(publish)
+
+
+class PrepareStagingOperator(BoundingOperator):
+    """Mark the disk that staging is on, so that workers who share none are refused before anything is extracted."""
+
+    step = "extract"
+    template_fields = ("pipeline",)
+
+    def run_task(self, context: Context) -> str | None:
+        """Return the name of the mark."""
+        return self.group_staging(context).mark_disk()
+
+
+class RemoveStagingOperator(BoundingOperator):
+    """Remove the run's staging, which holds unbounded personal data, however the run ended."""
+
+    step = "publish"
+    template_fields = ("pipeline",)
+
+    def run_task(self, context: Context) -> None:
+        """Delete the run's folder."""
+        self.group_staging(context).remove()
+
+
+@takes_options(ARGUMENTS, takes_more=True)
 def contribution_bounding_group(
-    group_id: str = "contribution_bounding",
-    *,
-    destination: Any,
-    capacity: int | str,
-    source: Any = None,
-    conn_id: str | None = None,
-    sql: str | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    mode: str = "replace",
-    time_column: str | None = None,
-    window_start: Any = None,
-    window_end: Any = None,
-    capacities: Any = None,
-    capacities_sql: str | None = None,
-    ownership: Any = None,
-    ownership_sql: str | None = None,
-    owner_columns: str | Sequence[str] | None = None,
-    owner_separator: str | Sequence[str] | None = None,
-    owner_pattern: str | None = None,
-    aliases: Any = None,
-    aliases_sql: str | None = None,
-    on_suspect_ids: str | None = None,
-    id_column: str | None = None,
-    exact_ids: bool | str | None = None,
-    on_missing_owner: str | None = None,
-    missing_values: str | Sequence[str] | None = None,
-    encoding: str | None = None,
-    records_path: str | None = None,
-    schema: Any = None,
-    order: str = "random",
-    weight_column: str | None = None,
-    weight_by: str | None = None,
-    group_column: str | None = None,
-    group_capacity: int | str | None = None,
-    max_rounds: int | str | None = None,
-    seed: int | str = 0,
-    min_share_kept: float | str | None = None,
-    expectations: Any = None,
-    suite_parameters: Any = None,
-    engine: str = "local",
-    spark_conn_id: str | None = None,
-    max_share_withdrawn: float | str | None = None,
-    keep_versions: int | str | None = None,
-    staging: Any = None,
-    refuse_unknown_conf: bool = False,
-    outlets: Sequence[Any] = (),
-    **group_arguments: Any,
-) -> TaskGroup:
-    """The tasks `extract`, `bound`, `check` and `publish`, between two that prepare and remove their staging.
+    group_id: str = "contribution_bounding", **kwargs: Unpack[GroupArguments]
+) -> BoundingGroup:
+    """Chain the tasks `extract`, `bound`, `check` and `publish`. The group's `output` is the result of `publish`.
 
-    Arguments mean what they do on the operators, and are templated as they are there.
-
-    :param destination: the dataset's folder or URI
-    :param staging: a folder or URI that all workers reach; by default one under AIRFLOW_HOME
-    :param outlets: more outlets for `publish`
-    :param group_arguments: passed to `TaskGroup`, such as `default_args` or `dag`
+    Arguments mean what they do on the operators, and are templated as they are there. Any other, such as
+    `default_args`, is passed to `TaskGroup`.
     """
-    database = _given(conn_id=conn_id, parameters=parameters)
-    withheld = _given(capacities=capacities, capacities_sql=capacities_sql, missing_values=missing_values)
-    withheld |= _given(aliases=aliases, aliases_sql=aliases_sql)
-    columns = _given(id_column=id_column, owner_columns=owner_columns)
-    matching = _given(
-        ownership=ownership, owner_separator=owner_separator, exact_ids=exact_ids, on_missing_owner=on_missing_owner
-    )
-    matching |= _given(owner_pattern=owner_pattern, on_suspect_ids=on_suspect_ids)
-    matching |= _given(group_column=group_column, group_capacity=group_capacity)
-    with TaskGroup(group_id, **group_arguments) as group:
-        common: dict[str, Any] = {"dag": group.dag, "task_group": group}
-        prepare = PrepareStagingOperator(task_id="prepare_staging", **common)
-        extract = ExtractRecordsOperator(
-            task_id="extract",
-            source=source,
-            destination=None,
-            sql=sql,
-            mode=mode,
-            refuse_unknown_conf=refuse_unknown_conf,
-            engine=engine,
-            **_given(ownership_sql=ownership_sql, encoding=encoding, spark_conn_id=spark_conn_id),
-            **_given(records_path=records_path, schema=schema),
-            **_given(time_column=time_column, window_start=window_start, window_end=window_end),
-            **columns,
-            **database,
-            **common,
-        )
-        bound = ContributionBoundingOperator(
-            task_id="bound",
-            source=extract.output,
-            destination=None,
-            capacity=capacity,
-            order=order,
-            seed=seed,
-            mode=mode,
-            dataset=destination,
-            **_given(weight_column=weight_column, max_rounds=max_rounds, max_share_withdrawn=max_share_withdrawn),
-            **_given(weight_by=weight_by),
-            **columns,
-            **matching,
-            **database,
-            **withheld,
-            **common,
-        )
-        check = CheckContributionBoundsOperator(
-            task_id="check",
-            source=bound.output,
-            capacity=None,
-            **_given(min_share_kept=min_share_kept, expectations=expectations, suite_parameters=suite_parameters),
-            **columns,
-            **matching,
-            **database,
-            **withheld,
-            **common,
-        )
-        publish = PublishDatasetOperator(
-            task_id="publish",
-            source=check.output,
-            destination=destination,
-            mode=mode,
-            capacity=None,  # the check has held the records to their capacities
-            capacities=None,
-            capacities_sql=None,
-            group_capacity=None,
-            outlets=list(outlets),
-            **_given(keep_versions=keep_versions),
-            **common,
-        )
-        teardown = RemoveStagingOperator(task_id="remove_staging", **common).as_teardown()
+    _refuse_mistakes(kwargs)
+    values: dict[str, Any] = {name: kwargs.get(name, option.default) for name, option in ARGUMENTS.items()}
+    destination, mode = values["destination"], values["mode"]
 
-    steps: list[Step] = [extract, bound, check, publish]
-    pipeline = {
-        "dataset": destination,
-        "staging": staging,
-        "mode": mode,
-        "publisher": publish.task_id,
-        "first": prepare.task_id,
-        "teardown": teardown.task_id,
-    }
-    for previous, step in zip([None, *steps], steps, strict=False):
-        step.pipeline, step._previous = dict(pipeline), previous
+    def add_task(operator: type[BoundingOperator], task_id: str, takes: Any, **fixed: Any) -> BoundingOperator:
+        # An explicit None would override `default_args`, and with them perhaps a file of opt-outs.
+        given = {name: values[name] for name in takes if values.get(name) is not None}
+        return operator(task_id=task_id, dag=group.dag, task_group=group, **given | fixed)
+
+    inherited = arguments_in(EngineArguments).keys()  # later tasks take these from `extract`
+    group = BoundingGroup(group_id, **{name: value for name, value in kwargs.items() if name not in ARGUMENTS})  # type: ignore[arg-type]
+    prepare = add_task(PrepareStagingOperator, "prepare_staging", ())
+    extract = add_task(
+        ExtractRecordsOperator,
+        "extract",
+        ExtractRecordsOperator.declared_arguments,
+        source=values["source"],
+        sql=values["sql"],
+        destination=None,
+        mode=mode,
+    )
+    bound = add_task(
+        ContributionBoundingOperator,
+        "bound",
+        ContributionBoundingOperator.declared_arguments.keys() - inherited,
+        source=extract.output,
+        destination=None,
+        dataset=destination,
+        mode=mode,
+        capacity=values["capacity"],
+    )
+    check = add_task(
+        CheckContributionBoundsOperator,
+        "check",
+        CheckContributionBoundsOperator.declared_arguments.keys() - inherited,
+        source=bound.output,
+        capacity=None,
+    )
+    publish = add_task(
+        PublishDatasetOperator,
+        "publish",
+        arguments_in(PublishOptions),
+        source=check.output,
+        destination=destination,
+        mode=mode,
+        outlets=list(values["outlets"]),
+        **dict.fromkeys(LIMITS),  # the check has held the records to them
+    )
+    teardown = add_task(RemoveStagingOperator, "remove_staging", ()).as_teardown()
+    prepare >> extract >> bound >> check >> publish >> teardown
+
+    settings = {"dataset": destination, "staging": values["staging"], "mode": mode}
+    task_ids = {"first": prepare.task_id, "publisher": publish.task_id, "teardown": teardown.task_id}
+    for previous, step in ((None, extract), (extract, bound), (bound, check), (check, publish)):
+        step.pipeline = {**settings, **task_ids, "previous": previous.task_id if previous else None}
     for task in (prepare, teardown):
-        task.pipeline = {"staging": staging, "publisher": publish.task_id}
-    prepare.set_downstream(extract)
-    publish.set_downstream(teardown)
+        task.pipeline = {"staging": values["staging"], **task_ids}
     return group
 
 
-def _given(**arguments: Any) -> dict[str, Any]:
-    """An explicit None would override `default_args`, and with them perhaps a file of opt-outs."""
-    return {name: value for name, value in arguments.items() if value is not None}
+def _refuse_mistakes(given: Any) -> None:
+    caller = "contribution_bounding_group()"
+    if of_tasks := sorted((AIRFLOW_NAMES - TASK_GROUP_NAMES - ARGUMENTS.keys()) & given.keys()):
+        raise TypeError(f"{caller} has no argument '{of_tasks[0]}'. Give it to the group's tasks, in default_args.")
+    check_while_parsing(caller, given, ARGUMENTS, TASK_GROUP_NAMES)
+    if absent := [name for name, option in ARGUMENTS.items() if option.is_required and name not in given]:
+        raise TypeError(f"{caller} needs the argument '{absent[0]}': {ARGUMENTS[absent[0]].help}.")

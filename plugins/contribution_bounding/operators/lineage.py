@@ -9,21 +9,22 @@ from openlineage.client.event_v2 import Dataset
 from openlineage.client.facet_v2 import dataset_version_dataset
 
 from contribution_bounding.core.storage import locate, split_uri
-from contribution_bounding.operators.connections import find_connection
-from contribution_bounding.operators.paths import is_path, uri_of
+from contribution_bounding.operators.connections import find_connection, is_path, uri_of
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Bounded, Extracted, Published, StepResult
 
 
 def lineage_of(task: Any, result: StepResult | None) -> OperatorLineage[Any, Any]:
-    before = task.before or task.received()
-    places = [before.uri, before.ownership_uri] if before else [task.source]
+    """Return the tables and files that a task has read and written."""
+    before = task.before or task.read_source()
+    places = [before.uri, before.ownership_uri] if before else [getattr(task, "source", None)]
     places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases")]
     inputs = [_files(uri_of(place)) for place in places if is_path(place) and place != "{}"]
     for query in (getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql", "aliases_sql")):
-        inputs += [] if is_unset(query) else _tables(task.conn_id, str(query))
+        if not is_unset(query):
+            inputs += _tables(task.conn_id, str(query))
     outputs = []
-    if isinstance(result, Published) and task.step == "publish":
+    if isinstance(result, Published) and task.publishes_to:
         version = dataset_version_dataset.DatasetVersionDatasetFacet(datasetVersion=str(result.version))
         outputs = [_files(str(result.dataset), {"version": version})]
     elif isinstance(result, Extracted | Bounded):
@@ -40,7 +41,7 @@ def _files(uri: str, facets: Any = None) -> Dataset:
 
 
 def _tables(conn_id: str, query: str) -> list[Dataset]:
-    """Only names are taken from a query, whose text may hold a user id."""
+    """Return the tables that a query reads. Only their names are taken, as its text may hold a user id."""
     from openlineage_sql import parse
 
     connection = find_connection(conn_id)

@@ -1,57 +1,53 @@
 """The operator that withdraws."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
 from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.operators.assets import Announcing
-from contribution_bounding.options.parsing import is_unset
+from contribution_bounding.operators.arguments import EngineArguments, Source, TaskArguments, Template, arguments_in
+from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.options import TableOptions
+from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.steps import Published
 
 
-class WithdrawOperator(Announcing):
+class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, total=False):
+    """All that this operator takes. It has no use for a source, columns or an engine, but releases accepted them."""
+
+    dataset: Required[Annotated[Any, Option("the folder or URI that was published to")]]
+    users: Annotated[Any, Option("the location of a file with the column user_id; never the ids themselves")]
+    records: Annotated[Any, Option("the location of a file with the dataset's id column")]
+    source: Source
+
+
+class WithdrawOperator(BoundingOperator):
     """Publish the latest version again without some users or records, who then stay out until they are readmitted.
 
     Returns the latest version as `PublishDatasetOperator` does, and emits the same Asset event.
-
-    :param dataset: the folder or URI that was published to (templated)
-    :param users: the location of a file with the column `user_id`; never the ids themselves (templated)
-    :param records: the location of a file with the dataset's id column (templated)
     """
 
-    step, dataset_argument = "publish", "dataset"
-    template_fields: Sequence[str] = ("dataset", "users", "records")
+    step = "withdraw"
+    publishes_to = "dataset"
+    declared_arguments = arguments_in(WithdrawArguments)
+    template_fields = ("dataset", "users", "records")
 
-    def __init__(self, *, dataset: Any, users: Any = None, records: Any = None, **kwargs: Any) -> None:
-        if any(isinstance(value, list | tuple | set | dict) for value in (users, records)):
+    @takes_options(declared_arguments, takes_more=True)
+    def __init__(self, **kwargs: Unpack[WithdrawArguments]) -> None:
+        if any(isinstance(kwargs.get(name), list | tuple | set | dict) for name in ("users", "records")):
             raise TypeError("users and records take the location of a file: Airflow would store ids that it is given.")
         super().__init__(**kwargs)
-        self.dataset = dataset
-        self.users = users
-        self.records = records
-        self.add_own_outlet(dataset)
 
-    def run(self, context: Context) -> Published:
+    def run_step(self, context: Context) -> Published:
+        """Withdraw, and return the version that is then the latest."""
         from contribution_bounding.pipeline.requests import Request
-        from contribution_bounding.pipeline.withdraw import withdraw
-        from contribution_bounding.publishing.versions import describe_version, require_latest
+        from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
 
-        users, records = (
-            None if is_unset(getattr(self, name)) else self.locate(getattr(self, name), name)
-            for name in ("users", "records")
-        )
-        request = Request(Dataset(self.locate(self.dataset, "dataset")), users, records)
-        done = withdraw(request)
-        for line in (lines := wording.withdrawal_lines(done)):
+        files = {name: self.locate(self.argument(name), name) for name in ("users", "records") if self.argument(name)}
+        dataset = Dataset(self.locate(self.argument("dataset"), "dataset"))
+        withdrawal = withdraw(Request(dataset, files.get("users"), files.get("records")))
+        for line in wording.withdrawal_lines(withdrawal):
             self.log.info("%s", line)
-        doubts = tuple(line.removeprefix("warning: ").capitalize() for line in lines if line.startswith("warning"))
-        return replace(
-            describe_version(request.dataset, require_latest(request.dataset, request.dataset.manifests())),
-            warnings=doubts,
-        )
+        return replace(describe_latest(dataset), warnings=wording.withdrawal_warnings(withdrawal))

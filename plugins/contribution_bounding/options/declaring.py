@@ -77,10 +77,12 @@ def takes_options(options: Mapping[str, Option], *, takes_more: bool = False) ->
         *named, rest = signature.parameters.values()
         for option in options.values():
             default = inspect.Parameter.empty if option.is_required else option.default
-            named.append(inspect.Parameter(option.name, rest.KEYWORD_ONLY, default=default))
+            named.append(
+                inspect.Parameter(option.name, rest.KEYWORD_ONLY, default=default, annotation=option.annotation)
+            )
         function.__signature__ = signature.replace(parameters=[*named, rest] if takes_more else named)  # type: ignore[attr-defined]
         listed = "".join(f"\n:param {name}: {option.help}" for name, option in options.items())
-        function.__doc__ = inspect.cleandoc(function.__doc__ or "") + listed
+        function.__doc__ = (inspect.cleandoc(function.__doc__ or "") + listed).strip()
         return function
 
     return decorate
@@ -90,5 +92,5 @@ def refuse_unknown_names(caller: str, given: Iterable[str], known: Collection[st
     """Raise `TypeError` for a keyword argument that is not known, and name the one that was probably meant."""
     for name in given:
         if name not in known:
-            advice = suggest(name, known) or f" It takes: {', '.join(known)}."
+            advice = suggest(name, known) or " `help()` lists those that it has."
             raise TypeError(f"{caller} has no argument '{name}'.{advice}")

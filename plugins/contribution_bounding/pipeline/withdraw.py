@@ -36,9 +36,9 @@ from contribution_bounding.publishing.holdings import Holdings, IdSet, as_array,
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory, build_ledger
 from contribution_bounding.publishing.opt_outs import OptOuts, add_aliases
 from contribution_bounding.publishing.publication import CheckedFiles, publish_withdrawal
-from contribution_bounding.publishing.versions import open_version
+from contribution_bounding.publishing.versions import describe_version, open_version, require_latest
 from contribution_bounding.results.commands import Withdrawal
-from contribution_bounding.results.steps import StepResult
+from contribution_bounding.results.steps import Published, StepResult
 from contribution_bounding.selection.appending import staying_records
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.source import Source
@@ -83,6 +83,11 @@ def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdra
         records_withdrawn=manifest.records_withdrawn if manifest else 0,
         versions_closed=tuple(sorted(OptOuts.read(request.dataset).closed_versions())),
     )
+
+
+def describe_latest(dataset: Dataset) -> Published:
+    """Describe the dataset's latest version."""
+    return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
 def republish_if_closed(dataset: Dataset, format_1: Format1Inputs | None = None) -> Manifest | None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 from contribution_bounding.report.findings import Findings
-from contribution_bounding.results.reports import STEPS, Report, Training
+from contribution_bounding.results.reports import Report, Step, Training
 from contribution_bounding.results.steps import advise_on
 
 ADVICE = {
@@ -83,7 +84,7 @@ class Section:
 def group_into_sections(reports: Sequence[Report]) -> list[Section]:
     """A task joins its task group, or else the task whose output it read."""
     chains: list[list[Report]] = []
-    for report in sorted(reports, key=lambda item: ((*STEPS, "train").index(item.step), item.task_id, item.map_index)):
+    for report in sorted(reports, key=lambda item: (get_args(Step).index(item.step), item.task_id, item.map_index)):
         before = next((chain for chain in chains if _continues(chain[-1], report)), None)
         if before is None:
             chains.append(before := [])

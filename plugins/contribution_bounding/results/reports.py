@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -9,7 +11,9 @@ from contribution_bounding.core.documents import Json, from_json
 from contribution_bounding.results.steps import StepResult, read_result
 
 REPORT_KEY = "contribution_bounding"
-STEPS = ("extract", "bound", "check", "publish")  # of a chain
+Step = Literal["extract", "bound", "check", "publish", "withdraw", "train"]  # in the order of the page
+# The last two are of a task that has left no report.
+Outcome = Literal["done", "skipped", "refused", "failed", "pending", "died"]
 
 
 class Training(Struct, frozen=True, kw_only=True):
@@ -36,11 +40,13 @@ class Training(Struct, frozen=True, kw_only=True):
 
 
 class Report(Struct, frozen=True, kw_only=True):
+    """How one task ended, and its result."""
+
     task_id: str
     map_index: int = -1
-    step: str
+    step: Step
     chain: str | None = None  # in a task group, the id of its publishing task
-    outcome: str  # done, skipped, refused or failed; or, for a task that said nothing, pending or died
+    outcome: Outcome
     message: str | None = None
     source: str | None = None
     result: StepResult | None = None
@@ -48,5 +54,6 @@ class Report(Struct, frozen=True, kw_only=True):
 
 
 def read_report(stored: Json, task_id: str, map_index: int) -> Report:
+    """Read a report from XCom."""
     report = from_json(stored | {"task_id": task_id, "map_index": map_index, "result": None}, Report)
     return replace(report, result=read_result(stored["result"])) if stored["result"] else report

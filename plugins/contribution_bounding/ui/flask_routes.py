@@ -13,6 +13,7 @@ blueprint = Blueprint("contribution_bounding", __name__, url_prefix=URL_PREFIX)
 
 @blueprint.get("/dags/<dag_id>/report")
 def report(dag_id: str) -> Any:
+    """Serve the page of a run to whoever may read the DAG's XComs."""
     # Every Airflow process loads its plugins, and only the web server should pay for these.
     from airflow.auth.managers.models.resource_details import DagAccessEntity
     from airflow.www.auth import has_access_dag

@@ -12,16 +12,20 @@ TAB_ROUTE = "bounding"
 
 
 def page_path(dag_id: str, run_id: str) -> str:
-    """Of the page that a browser can open. Both arguments are quoted already."""
+    """Return the path of the page that a browser can open. Both arguments are quoted already."""
     return f"{base_path()}{URL_PREFIX}/dags/{dag_id}/{'report' if HAS_LOGIN_COOKIE else 'open'}?run_id={run_id}"
 
 
 class ReportLink(BaseOperatorLink):
+    """The link from a task to the report of its run."""
+
     @property
     def name(self) -> str:
+        """The text of the link."""
         return "Bounding report"
 
     def get_link(self, operator: Any, *, ti_key: Any) -> str:
+        """Return the address of the run's tab, or of the page where Airflow has no tabs."""
         dag_id, run_id = (quote(part, safe="") for part in (ti_key.dag_id, ti_key.run_id))
         if not HAS_RUN_TABS:
             return page_path(dag_id, run_id)

@@ -11,6 +11,7 @@ from contribution_bounding.ui.links import TAB_ROUTE, URL_PREFIX, ReportLink, pa
 
 
 async def serve(scope: Any, receive: Any, send: Any) -> None:
+    """Pass a request on to the report's app."""
     # Every Airflow process loads its plugins, and only the API server should pay for loading the app.
     from contribution_bounding.ui.routes import app
 
@@ -24,6 +25,8 @@ def _blueprints() -> list[Any]:
 
 
 class ContributionBoundingPlugin(AirflowPlugin):
+    """Registers the report's route and its tab."""
+
     name = "contribution_bounding"
     flask_blueprints = _blueprints() if IS_AIRFLOW_2 else []
     operator_extra_links = [ReportLink()] if IS_AIRFLOW_2 else []  # there, a link must be registered to be shown

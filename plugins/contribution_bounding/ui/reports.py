@@ -9,14 +9,14 @@ from sqlalchemy import select
 
 from contribution_bounding.compat import xcom_table
 from contribution_bounding.report.page import CONTENT_POLICY, render_page
-from contribution_bounding.results.reports import REPORT_KEY, Report, read_report
+from contribution_bounding.results.reports import REPORT_KEY, Report, Step, read_report
 
-STEP_OF_OPERATOR = {
+STEP_OF_OPERATOR: dict[str, Step] = {
     "ExtractRecordsOperator": "extract",
     "ContributionBoundingOperator": "bound",
     "CheckContributionBoundsOperator": "check",
     "PublishDatasetOperator": "publish",
-    "WithdrawOperator": "publish",
+    "WithdrawOperator": "withdraw",
     "TrainReferenceModelOperator": "train",
 }
 HEADERS = {
@@ -27,7 +27,7 @@ HEADERS = {
 
 
 def page_of_run(dag_id: str, run_id: str) -> str | None:
-    """None if there is no such run."""
+    """Render the page of a run, or return None if there is no such run."""
     if "\0" in dag_id + run_id:
         return None
     with create_session() as session:
@@ -42,7 +42,7 @@ def page_of_run(dag_id: str, run_id: str) -> str | None:
 
 
 def read_reports(dag_id: str, run_id: str) -> list[Report]:
-    """In the order in which they were made, then one for each task that is still to come or that died silently."""
+    """Return a run's reports, oldest first, and one for each task that is still to come or that died silently."""
     xcoms, value_of = xcom_table()
     with create_session() as session:
         columns = (TaskInstance.task_id, TaskInstance.map_index, TaskInstance.state, TaskInstance.operator)
@@ -62,9 +62,10 @@ def read_reports(dag_id: str, run_id: str) -> list[Report]:
         report = reports.get((task_id, map_index))
         step = report.step if report else STEP_OF_OPERATOR.get(operator or "")
         has_skipped_itself = report is not None and report.outcome == "skipped"
+        is_report_final = report is not None and state in ("skipped", "failed", "up_for_retry")
         if state in ("upstream_failed", "removed") or (state == "skipped" and not has_skipped_itself):
             reports.pop((task_id, map_index), None)  # one from before a clear no longer holds
-        elif step and state != "success" and not (report and state in ("skipped", "failed", "up_for_retry")):
+        elif step and state != "success" and not is_report_final:
             group, _, name = task_id.rpartition(".")
             chain = chains.get(group) or (f"{group}.publish" if group and name == step else None)
             reports[task_id, map_index] = Report(

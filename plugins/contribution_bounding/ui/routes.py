@@ -17,6 +17,7 @@ app = FastAPI(openapi_url=None)
 # The page is made from XComs, so it needs the right to read those of that DAG.
 @app.get("/dags/{dag_id}/report", dependencies=[Depends(requires_access_dag("GET", DagAccessEntity.XCOM))])
 def report(dag_id: str, run_id: str) -> HTMLResponse:
+    """Serve the page of a run."""
     if (page := page_of_run(dag_id, run_id)) is None:
         raise HTTPException(404, "There is no such run.")
     return HTMLResponse(page, headers=HEADERS)
@@ -26,4 +27,5 @@ if not HAS_LOGIN_COOKIE:
 
     @app.get("/dags/{dag_id}/open")
     def open_report() -> HTMLResponse:
+        """Serve the page that fetches the report with the stored token."""
         return HTMLResponse(opener.PAGE, headers=HEADERS | {"Content-Security-Policy": opener.POLICY})

@@ -1,80 +1,73 @@
-"""Retries and clears in any order, with the real steps and no Airflow."""
+"""Retries and clears in any order, with the group's real tasks and no scheduler."""
 
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.compat import DAG
 from contribution_bounding.core.documents import Publisher, to_json
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
-from contribution_bounding.options import Options
-from contribution_bounding.pipeline.bound import BoundRequest, bound
-from contribution_bounding.pipeline.chain import Chain
-from contribution_bounding.pipeline.check import CheckRequest, check
-from contribution_bounding.pipeline.extract import ExtractRequest, extract
-from contribution_bounding.pipeline.publish import PublishRequest, publish
+from contribution_bounding.operators import contribution_bounding_group, runs
+from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.pipeline.staging import Staging
-from contribution_bounding.pipeline.target import Target
-from contribution_bounding.results.reports import STEPS
 from contribution_bounding.results.steps import read_result
-from contribution_bounding.times import RunTimes
 from tests.support.helpers import manifests, read_version, table, write
-from tests.support.pipeline import LOCAL
 
-OPTIONS, TIMES = Options.parse(capacity=1), RunTimes(datetime(2026, 1, 1, tzinfo=UTC))
+STEPS = ("extract", "bound", "check", "publish")
+RUN_ON = BoundingOperator._run_on
 
 
 class Tasks:
     """One run. It keeps what each task returned, as XCom does."""
 
     def __init__(self, folder, run_id="run", mode="replace"):
-        self.source, self.dataset, self.mode = locate(folder / "in.parquet"), locate(folder / "dataset"), mode
-        self.staging = Staging(locate(folder / "staging"), Publisher.of("dag", run_id, "publish"))
+        with DAG("dag", schedule=None) as self.dag:
+            places = {"source": "in.parquet", "destination": "dataset", "staging": "staging"}
+            arguments = {name: str(folder / path) for name, path in places.items()}
+            contribution_bounding_group(**arguments, capacity=1, mode=mode, prefix_group_id=False)
         self.returned, self.worked, self.is_torn_down = {}, [], False
-        self.disk_mark = self.staging.mark_disk()
+        self.context = {
+            "ti": SimpleNamespace(dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: None),
+            "outlet_events": mock.MagicMock(),
+            "dag_run": None,
+            "tasks": self,
+        }
+        self.staging = self.dag.get_task("extract").group_staging(self.context)
+        self.disk_mark = self.dag.get_task("prepare_staging").run_task(self.context)
 
     def run(self, *names):
-        chain = Chain(self.staging, lambda: self.dataset, self.mode, locate, lambda: self.is_torn_down, self.disk_mark)
         for name in names:
-            self.returned[name] = to_json(result := chain.run(Task(name, self)))
-        return result
+            task = self.dag.get_task(name).prepare_for_execution()
+            task.render_template_fields(self.context)
+            self.returned[name] = task.run_task(self.context)
+        return read_result(self.returned[name])
 
     def tear_down(self):
-        self.staging.remove()
+        self.dag.get_task("remove_staging").run_task(self.context)
         self.is_torn_down, self.worked = True, []
 
 
-@dataclass
-class Task:
-    name: str
-    tasks: Tasks = field(repr=False)
+@pytest.fixture(autouse=True)
+def scheduler(monkeypatch):
+    """What the tasks would ask Airflow for comes from `Tasks`."""
 
-    @property
-    def step(self):
-        return self.name
+    def render(task, context):
+        if previous := task.pipeline["previous"]:
+            task.source = context["tasks"].returned.get(previous)
 
-    def previous(self):
-        return Task(STEPS[STEPS.index(self.name) - 1], self.tasks) if self.name != "extract" else None
+    def run_on(task, before, context):
+        context["tasks"].worked.append(task.step)
+        return RUN_ON(task, before, context)
 
-    def received(self):
-        returned = self.previous() and self.tasks.returned.get(self.previous().name)
-        return returned and read_result(returned)
-
-    def run_on(self, before):
-        tasks = self.tasks
-        tasks.worked.append(self.name)
-        base = Target(Dataset(tasks.dataset), tasks.mode, TIMES.of_run)
-        if self.name == "publish":
-            return publish(PublishRequest(before, Dataset(tasks.dataset), tasks.staging.run, TIMES, locate), LOCAL)
-        if self.name == "check":
-            return check(CheckRequest(locate(before.uri), OPTIONS, before, target=base), LOCAL)
-        file = tasks.staging.file(f"{self.name}.parquet", tasks.dataset)
-        if self.name == "bound":
-            return bound(BoundRequest(locate(before.uri), OPTIONS, file, target=base, before=before), LOCAL)
-        return extract(ExtractRequest(tasks.source, file, OPTIONS, TIMES.window(tasks.mode)), LOCAL)
+    monkeypatch.setattr(BoundingOperator, "render_template_fields", render)
+    monkeypatch.setattr(BoundingOperator, "_run_on", run_on)
+    monkeypatch.setattr(runs, "run_times", lambda run: (datetime(2026, 1, 1, tzinfo=UTC),))
+    monkeypatch.setattr(runs, "has_finished", lambda context, task_id: context["tasks"].is_torn_down)
+    monkeypatch.setattr(runs, "returned_by", lambda context, task_id: context["tasks"].disk_mark)
 
 
 @pytest.fixture
@@ -117,26 +110,27 @@ def test_the_loser_of_a_race_bounds_again_and_extracts_only_once(tasks, tmp_path
     assert read_version(tmp_path / "dataset", manifests(tmp_path / "dataset")[1])["record_id"].to_pylist() == [7, 2]
 
 
-def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path, monkeypatch):
-    slow, real = Tasks(tmp_path, "slow", "append"), Task.run_on
+def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path):
+    slow, real = Tasks(tmp_path, "slow", "append"), BoundingOperator._run_on
     slow.run("extract", "bound")
 
-    def overtaken(task, before):
-        if task.tasks is slow and task.name == "check":
+    def overtaken(task, before, context):
+        if context["tasks"] is slow and task.step == "check":
             write(tmp_path / "in.parquet", table([name := f"other{len(slow.worked)}"], [100 + len(slow.worked)]))
             Tasks(tmp_path, name, "append").run(*STEPS)
-        return real(task, before)
+        return real(task, before, context)
 
-    monkeypatch.setattr(Task, "run_on", overtaken)
-    with pytest.raises(TransientError, match="4 times in a row"):
+    with (
+        mock.patch.object(BoundingOperator, "_run_on", overtaken),
+        pytest.raises(TransientError, match="4 times in a row"),
+    ):
         slow.run("check")
-    monkeypatch.undo()
     assert slow.run("check", "publish").version == 5
 
 
 def test_a_worker_with_another_disk_is_refused_before_it_extracts(tasks, tmp_path):
     assert Tasks(tmp_path, "another run").disk_mark == tasks.disk_mark
-    tasks.staging = Staging(locate(tmp_path / "another disk"), tasks.staging.run)
+    tasks.dag.get_task("extract").pipeline["staging"] = str(tmp_path / "another disk")
     with pytest.raises(BoundingError, match="Set staging to a URI"):
         tasks.run("extract")
     assert (tasks.worked, (tmp_path / "another disk").exists()) == ([], False)

@@ -1,0 +1,141 @@
+"""The arguments that several operators take, beside the options, and their check while a DAG is parsed."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Required, TypeAlias, TypedDict
+
+from contribution_bounding.compat import BaseOperator, XComArg
+from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OwnerOptions, TableOptions
+from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names
+
+Template: TypeAlias = str | XComArg  # text for Jinja, or an upstream task's result
+Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
+Source: TypeAlias = Annotated[Any, Option("a file, folder, glob or URI, or an upstream task's result")]
+AIRFLOW_NAMES = {*inspect.signature(BaseOperator.__init__).parameters, "task_concurrency"} - {"self", "kwargs"}
+INHERITED_NAMES = declared_in(TableOptions, OwnerOptions).keys()
+
+
+class TaskArguments(TypedDict, total=False):
+    """What Airflow takes for every task. It is listed only so that type checkers and editors know it."""
+
+    task_id: Required[str]
+    owner: Any
+    email: Any
+    email_on_retry: Any
+    email_on_failure: Any
+    retries: Any
+    retry_delay: Any
+    retry_exponential_backoff: Any
+    max_retry_delay: Any
+    retry_policy: Any
+    start_date: Any
+    end_date: Any
+    depends_on_past: Any
+    ignore_first_depends_on_past: Any
+    wait_for_past_depends_before_skipping: Any
+    wait_for_downstream: Any
+    dag: Any
+    params: Any
+    default_args: Any
+    priority_weight: Any
+    weight_rule: Any
+    queue: Any
+    pool: Any
+    pool_slots: Any
+    sla: Any
+    execution_timeout: Any
+    on_execute_callback: Any
+    on_failure_callback: Any
+    on_success_callback: Any
+    on_retry_callback: Any
+    on_skipped_callback: Any
+    pre_execute: Any
+    post_execute: Any
+    trigger_rule: Any
+    resources: Any
+    run_as_user: Any
+    map_index_template: Any
+    max_active_tis_per_dag: Any
+    max_active_tis_per_dagrun: Any
+    executor: Any
+    executor_config: Any
+    do_xcom_push: Any
+    multiple_outputs: Any
+    inlets: Any
+    outlets: Any
+    task_group: Any
+    doc: Any
+    doc_md: Any
+    doc_json: Any
+    doc_yaml: Any
+    doc_rst: Any
+    task_display_name: Any
+    logger_name: Any
+    allow_nested_operators: Any
+    render_template_as_native_obj: Any
+
+
+class EngineArguments(TypedDict, total=False):
+    """Where the work runs. A task that is given neither takes both from the task before."""
+
+    engine: Annotated[Engine | Template | None, Option("spark runs the work on a cluster")]
+    spark_conn_id: Annotated[Template | None, Option("the cluster's connection; without one, Spark runs on the worker")]
+
+
+class DatabaseArguments(TypedDict, total=False):
+    """The database on which a task's queries run."""
+
+    conn_id: Annotated[Template | None, Option("the Airflow connection of the database")]
+    parameters: Annotated[
+        Mapping[str, Any] | XComArg | None,
+        Option("values for each :name in the queries; they are bound, never pasted in"),
+    ]
+
+
+class OwnerArguments(
+    TableOptions[Template], OwnerOptions[Template], GroupCapOptions[Template], DatabaseArguments, total=False
+):
+    """Who owns a record, and how many records each user may own."""
+
+    capacities_sql: Annotated[Template | None, Option("in place of capacities, a query or a .sql file")]
+    aliases_sql: Annotated[Template | None, Option("in place of aliases, a query or a .sql file")]
+
+
+class Withheld:
+    """User ids in a templated field, which Airflow would otherwise store and show."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return "<withheld>"
+
+
+def arguments_in(group: Any) -> dict[str, Option]:
+    """Return the arguments that a `TypedDict` declares. Those that a task inherits from the one before are None."""
+    declared = declared_in(group)
+    return {name: replace(item, default=None) if name in INHERITED_NAMES else item for name, item in declared.items()}
+
+
+def templated_in(arguments: Mapping[str, Option]) -> tuple[str, ...]:
+    """Return the template fields of a step. In a task group, its field `pipeline` is rendered too."""
+    return (*(name for name, option in arguments.items() if option.is_templated), "pipeline")
+
+
+def withhold_ids(option: Option, value: Any) -> Any:
+    """Wrap a table of user ids that is given for a templated argument. Return any other value as it is."""
+    is_table = hasattr(value, "shape") or isinstance(value, Mapping | list | tuple)
+    return Withheld(value) if is_table and option.holds_ids and option.is_templated else value
+
+
+def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mapping[str, Option], others: Any) -> None:
+    """Refuse a misspelt name or choice now, and not when the task runs. A template has to wait until then.
+
+    :param others: the names that Airflow itself takes
+    """
+    refuse_unknown_names(caller, [name for name in given if not name.startswith("_")], [*arguments, *sorted(others)])
+    for name, option in arguments.items():
+        if option.choices and isinstance(given.get(name), str) and re.fullmatch(r"[\w -]+", given[name]):
+            option.parse(given[name])

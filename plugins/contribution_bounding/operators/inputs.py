@@ -1,0 +1,93 @@
+"""From a task's rendered arguments to the options, capacities and owners that the pipeline takes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+from contribution_bounding.compat import Context
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Mode
+from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.operators.arguments import Withheld
+from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.runs import times_of
+from contribution_bounding.options import PARSED_NAMES, Options
+from contribution_bounding.options.parsing import is_unset
+from contribution_bounding.results.steps import Bounded, StepResult
+
+if TYPE_CHECKING:
+    from contribution_bounding.pipeline.check import CheckRequest
+    from contribution_bounding.pipeline.target import Target
+
+
+def read_options(task: BoundingOperator, inherited: Collection[str] = PARSED_NAMES) -> Options:
+    """Return the task's own options. Where it is silent on one of `inherited`, that of the task before holds."""
+    own = {name: getattr(task, name) for name in PARSED_NAMES if not is_unset(getattr(task, name, None))}
+    own["aliases"] = read_user_table(task, "aliases")
+    return Options.inherit(task.before.options if task.before else {}, inherited, **own)
+
+
+def read_user_table(task: BoundingOperator, name: str) -> Any:
+    """Return the capacities or the aliases. Every task fetches them afresh, so the check compares with their source."""
+    _refuse_vanished(task, name, f"{name}_sql")
+    value = task.argument(name)
+    if value is not None and task.argument(f"{name}_sql"):
+        raise BoundingError(f"Give either {name} or {name}_sql, and not both.")
+    if query := task.open_query(f"{name}_sql"):
+        return query
+    given = value.value if isinstance(value, Withheld) else value
+    if isinstance(given, Mapping) and isinstance(given.get("summary"), Mapping):
+        return task.locate(given, name)  # an upstream task's result
+    if isinstance(value, Withheld) or isinstance(given, Mapping):
+        return given
+    # A template says "no aliases" as {}, since one that yields nothing is refused.
+    return None if given is None or (name == "aliases" and given == "{}") else task.locate(given, name)
+
+
+def locate_ownership(task: BoundingOperator) -> Location | None:
+    """Find the link table that was given to this task, or else to the task before."""
+    _refuse_vanished(task, "ownership")
+    given = task.argument("ownership")
+    if given is None and task.before:
+        given = task.before.ownership_uri
+    return None if given is None else task.locate(given, "ownership")
+
+
+def find_target(task: BoundingOperator, context: Context, dataset: Any, mode: Mode) -> Target | None:
+    """Return the dataset that the records are meant for, if one is named."""
+    from contribution_bounding.pipeline.target import Target
+
+    data_time = times_of(context).data_time(task.before.window if task.before else None)
+    return None if dataset is None else Target(Dataset(task.locate(dataset, "dataset")), mode, data_time)
+
+
+def build_check_request(task: BoundingOperator, context: Context, extract: Any = None, **more: Any) -> CheckRequest:
+    """Describe the check of the task's source, with what the task before used wherever this one is silent."""
+    from contribution_bounding.pipeline.check import CheckRequest
+
+    bounded = task.locate_source()
+    before = task.before or StepResult(uri=bounded.uri)
+    if extract is None and isinstance(before, Bounded):
+        extract = before.extract_uri
+    return CheckRequest(
+        bounded=bounded,
+        options=read_options(task),
+        before=before,
+        capacities=read_user_table(task, "capacities"),
+        ownership=locate_ownership(task),
+        extract=None if extract is None else task.locate(extract, "extract"),
+        target=find_target(task, context, before.dataset, before.mode or "replace"),
+        **more,
+    )
+
+
+def _refuse_vanished(task: BoundingOperator, *names: str) -> None:
+    """Refuse an argument that rendered to nothing, which must not read as "nobody has opted out"."""
+    for name in names:
+        if is_unset(getattr(task, name)) and not is_unset(task.as_written(name)):
+            raise BoundingError(
+                f"{name} was given, but its template or upstream task yielded nothing. "
+                "Mend that, or leave the argument out."
+            )
