@@ -21,7 +21,10 @@ Load = Callable[[Sequence[str] | None, bool], Any]  # these columns or all, with
 
 
 def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load) -> tuple[list[Check], list[str]]:
-    """The checks, and a warning in place of each failed one whose severity is less than critical."""
+    """Run a user's own expectations, and return the checks and the warnings.
+
+    A failed expectation whose severity is less than critical gives a warning in place of a check.
+    """
     with silenced():
         items, defaults = _items_of(given() if callable(given) else given)
         expectations = [_as_expectation(item, number) for number, item in enumerate(items, 1)]
@@ -41,7 +44,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
 
 
 def _items_of(given: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
-    """The expectations, and the values that their suite has for its parameters."""
+    """Return the expectations in `given`, and the values that their suite has for its parameters."""
     if isinstance(given, Location):
         given = _read_suite(given)
     if isinstance(given, Mapping) and "expectations" in given:
@@ -74,6 +77,7 @@ def _as_expectation(item: Any, number: int) -> Any:
 
 
 def _judge(expectation: Any, number: int, parameters: dict[str, Any], load: Load) -> tuple[Check, bool]:
+    """Run one expectation on the columns that it needs. Return its check, and whether it could be evaluated."""
     kind, arguments = expectation.expectation_type, expectation.configuration.kwargs
     columns = [arguments[key] for key in ("column", "column_A", "column_B") if key in arguments]
     columns += arguments.get("column_list", []) if "table" not in kind else []

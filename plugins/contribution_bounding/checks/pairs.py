@@ -19,6 +19,7 @@ class Pairs:
 
     @classmethod
     def of(cls, rows: np.ndarray, users: np.ndarray, keys: pa.Array) -> Pairs:
+        """Build the pairs from parallel arrays of rows and users, in any order and with any repeats."""
         codes = rows.astype(np.int64)
         codes <<= 32
         codes |= users
@@ -29,30 +30,37 @@ class Pairs:
 
     @classmethod
     def none(cls) -> Pairs:
+        """Return an empty set of pairs."""
         return cls(np.zeros(0, np.int64), pa.array([], pa.large_string()))
 
     @property
     def rows(self) -> np.ndarray:
+        """The row number of each pair."""
         return self.codes >> 32
 
     @property
     def users(self) -> np.ndarray:
+        """The user of each pair, as an index into `keys`."""
         return self.codes & 0xFFFFFFFF
 
     def as_lists(self, start: int, stop: int) -> pa.LargeListArray:
-        """The keys of each of these rows."""
+        """Return a list of the owners' keys for each row from `start` up to, but not including, `stop`."""
         ends = np.searchsorted(self.codes, np.arange(start, stop + 1, dtype=np.int64) << 32)
         users = self.codes[ends[0] : ends[-1]] & 0xFFFFFFFF
         return pa.LargeListArray.from_arrays(ends - ends[0], self.keys.take(users))
 
     def under(self, keys: pa.Array) -> Pairs:
-        """With users numbered as in `keys`; strangers get the number after the last."""
+        """Return the pairs with users numbered as in `keys`.
+
+        Users who are not in `keys` get the number after the last.
+        """
         if self.keys.equals(keys):
             return self
         numbers = pc.index_in(self.keys, keys).fill_null(len(keys)).to_numpy()
         return Pairs.of(self.rows, numbers[self.users], keys)
 
     def plus(self, other: Pairs) -> Pairs:
+        """Return the union of both sets of pairs, matching users by their keys."""
         if not len(other.codes):
             return self
         keys = pa.chunked_array([self.keys, other.keys]).unique()  # in order of appearance
@@ -60,10 +68,12 @@ class Pairs:
         return Pairs.of(both.rows, both.users, keys)
 
     def per_user(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """Count each user's rows, or only those of them that are flagged in `rows`."""
         users = self.users if rows is None else self.users[rows[self.rows]]
         return np.bincount(users, minlength=len(self.keys))
 
     def agree_with(self, other: Pairs, row_count: int) -> np.ndarray:
+        """Flag the rows that have the same owners here as in `other`."""
         same = np.ones(row_count, np.bool_)
         theirs = other.under(self.keys).codes
         if not np.array_equal(self.codes, theirs):

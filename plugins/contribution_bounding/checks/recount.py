@@ -40,6 +40,7 @@ class Recount:
     ledger_rows: Iterator[pa.RecordBatch] | None = None
 
     def frames(self) -> tuple[Any, Any]:
+        """Return the columns by user and the columns by record as two pandas DataFrames, with flags as 0 or 1."""
         import pandas
 
         records = {name: cells.view(np.int8) if cells.dtype == bool else cells for name, cells in self.records.items()}
@@ -49,7 +50,10 @@ class Recount:
 def recount(
     inputs: Inputs, options: Options, extract: Source | None, history: AppendHistory | None, *, lists_rows: bool = False
 ) -> Recount:
-    """`lists_rows` asks for a ledger of the version also where it has no history."""
+    """Count each user's records in the bounded output, and compare it with the extract and the history, if given.
+
+    `lists_rows` asks for the ledger rows of the version even if it has no history.
+    """
     bounded, ownership, ledger = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
     count = bounded.row_count
     needs_ids = "a comparison" if extract or ledger else "an ownership table" if ownership else None
@@ -109,7 +113,7 @@ def recount(
 def _new_ledger_rows(
     ids: pa.ChunkedArray, pairs: Pairs, missing: np.ndarray, is_new: np.ndarray, groups: pa.Array | None
 ) -> Iterator[pa.RecordBatch]:
-    """A few at a time, since ids as text take several times the memory of their numbers."""
+    """Yield the new records' ledger rows a few at a time, as text ids take several times the memory of numbers."""
     for start, stop in slices(len(ids), LEDGER_BATCH_ROWS):
         if is_new[start:stop].any():
             columns = [
@@ -123,7 +127,10 @@ def _new_ledger_rows(
 
 
 def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
-    """Equal where the ids are, in any order. Sorting integers is far faster than looking each up."""
+    """Return numbers that repeat just as the ids do, in any order.
+
+    Sorting integers is far faster than looking each up.
+    """
     if ids.type != pa.int64():
         return positions_in(ids, ids)
     ordered = np.sort(ids.to_numpy())
@@ -146,7 +153,10 @@ def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> 
 
 
 def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Ledger | None) -> np.ndarray:
-    """For each user. Where the version adds to a group, all that was ever released in it counts."""
+    """Return each user's largest number of records in one group.
+
+    Where the version adds to a user's group, all that was ever released in that group counts.
+    """
     is_new = in_ledger < 0
     entries = {"user": pairs.users, "held": np.ones(len(pairs.codes), np.int8), "new": is_new[pairs.rows].view(np.int8)}
     if ledger is not None and len(ledger.ids):  # an earlier record stays in the group that it was released in
@@ -169,7 +179,7 @@ def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, le
 def _extracted(
     extract: Source, ownership: Source | None, options: Options, ids: pa.ChunkedArray, wanted: np.ndarray
 ) -> tuple[Pairs, np.ndarray]:
-    """The owners that the extract gives the wanted rows, and which rows it has."""
+    """Return the owners that the extract gives the wanted rows, and a flag for each row that the extract has."""
     extract_ids = read_record_ids(extract, find_id_column(extract, options.id_column))
     rows = positions_in(extract_ids, ids)
     links = read_links(extract, ownership, extract_ids, options, np.append(wanted, False)[rows])
@@ -179,6 +189,7 @@ def _extracted(
 
 
 def _released(ledger: Ledger, in_ledger: np.ndarray) -> Pairs:
+    """Return the owners that the ledger records for the rows that were released before."""
     row_of = np.full(len(ledger.ids) + 1, -1)
     row_of[in_ledger] = np.arange(len(in_ledger))
     rows = row_of[ledger.entry_records()]
@@ -192,6 +203,7 @@ def _with_history(
     pairs: Pairs,
     new_rows: Iterator[pa.RecordBatch],
 ) -> Recount:
+    """Add lifetime counts and withdrawals to a recount, with the ledger rows of the new and the withdrawn records."""
     is_new = in_ledger < 0
     added = pairs.per_user(is_new)
     ever = np.bincount(ledger.users, minlength=len(ledger.keys) + 1)

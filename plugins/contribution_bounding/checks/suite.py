@@ -48,6 +48,8 @@ FLAGS = {
 
 @dataclass(frozen=True)
 class Rule:
+    """A named check, which passes if all of its expectations hold."""
+
     name: str
     description: str
     expectations: Sequence[Any]
@@ -87,6 +89,7 @@ def judge(
 
 
 def _at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]:
+    """Return the expectations that `column` is at most `limit` for every user, and that no user or value is missing."""
     # The comparison alone passes on an empty frame and on nulls.
     return [
         gxe.ExpectColumnPairValuesAToBeGreaterThanB(column_A=limit, column_B=column, or_equal=True),
@@ -97,6 +100,7 @@ def _at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]
 
 
 def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
+    """Evaluate the rules on a frame, and return a check for each."""
     with silenced():
         # As one suite, since each validation hashes the whole frame. A suite holds equal expectations only once.
         distinct = {
@@ -128,16 +132,21 @@ def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
 
 
 def _name(expectation: Any) -> str:
+    """Return a text that is the same for equal expectations."""
     return f"{expectation.expectation_type} {sorted(expectation.configuration.kwargs.items())}"
 
 
 def has_raised(result: Any) -> bool:
-    """Errors are caught and reported as failures, either on the result or for each of its metrics."""
+    """Tell whether an expectation raised an error instead of being evaluated.
+
+    Great Expectations catches errors and reports them as failures, either on the result or for each of its metrics.
+    """
     info = result.exception_info or {}
     return any(item["raised_exception"] for item in ([info] if "raised_exception" in info else info.values()))
 
 
 def as_batch(frame: Any) -> Any:
+    """Wrap a pandas or Spark frame as a Great Expectations batch, in an in-memory context without analytics."""
     config = DataContextConfig(
         store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
         analytics_enabled=False,

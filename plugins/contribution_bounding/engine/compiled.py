@@ -32,18 +32,21 @@ def kernel(function: Function) -> Function:
 
 
 def cache_folders() -> list[str]:
-    """Empty if some kernel has none."""
+    """Return the folder in which each kernel is cached, or an empty list if some kernel has none."""
     folders = [compiled.stats.cache_path for compiled in KERNELS]
     return folders if all(folders) else []
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call. It is cached as part of them, so it must stand in their file."""
+    """Mark a function that only kernels call. It is cached as part of them, so it must stand in their file."""
     return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def read_only(array: Array) -> Array:
-    """A kernel would be compiled once for Arrow's buffers, which are read-only, and again for NumPy's."""
+    """Return a read-only view of the array.
+
+    Otherwise a kernel would be compiled once for Arrow's buffers, which are read-only, and again for NumPy's.
+    """
     view = array.view()
     view.flags.writeable = False
     return view

@@ -19,14 +19,14 @@ SPARK_SEED = u64(42)
 
 
 def hash_texts(utf8: Array, offsets: Array, seed: int) -> Array:
-    """The signed hash of each text `utf8[offsets[i]:offsets[i + 1]]`."""
+    """Return the signed hash of each text `utf8[offsets[i]:offsets[i + 1]]`."""
     seed_bytes = np.frombuffer(seed.to_bytes(8, "little", signed=True), np.uint8)
     chained = _hashes(seed_bytes, np.array([0, 8], np.int64), SPARK_SEED)[0]
     return _hashes(utf8, offsets, chained).view(np.int64)
 
 
 def hash_integers(numbers: Array, seed: int) -> Array:
-    """The hashes of their texts, which Arrow takes several times as long to write."""
+    """Return the hash of each number's decimal text. Arrow would take several times as long to write those texts."""
     utf8, offsets = np.empty(20 * len(numbers), np.uint8), np.zeros(len(numbers) + 1, np.int64)
     _write_backwards(read_only(numbers), utf8, offsets)
     return hash_texts(utf8, offsets, seed)[::-1]
@@ -40,7 +40,10 @@ def _hashes(data: Array, offsets: Array, seed: u64) -> Array:
 
 @kernel
 def _write_backwards(numbers: Array, utf8: Array, offsets: Array) -> None:
-    """From the end of `utf8`, since the last digit is found first. So the texts stand in reverse order."""
+    """Write the numbers as text from the end of `utf8`, since the last digit is found first.
+
+    The texts therefore stand in reverse order.
+    """
     at = offsets[len(numbers)] = len(utf8)
     for index in range(len(numbers)):
         rest = u64(0) - u64(numbers[index]) if numbers[index] < 0 else u64(numbers[index])

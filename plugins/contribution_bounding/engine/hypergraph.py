@@ -15,7 +15,7 @@ FEW_OWNERS = 16  # up to here, comparing a record's owners with each other is fa
 
 @dataclass(frozen=True)
 class Hypergraph:
-    """Record r belongs to the distinct users `owners[offsets[r]:offsets[r + 1]]`."""
+    """Records and their owners: record r belongs to the distinct users `owners[offsets[r]:offsets[r + 1]]`."""
 
     offsets: Array  # int64
     owners: Array  # int32
@@ -24,7 +24,10 @@ class Hypergraph:
 
     @classmethod
     def from_lists(cls, counts: Array, users: Array, user_count: int) -> Hypergraph:
-        """Each record has its count of `users`, an array that is taken over. A repeated user counts once."""
+        """Build a graph in which record r has the next `counts[r]` of `users`.
+
+        A repeated user counts once. The array `users` is taken over and changed in place.
+        """
         offsets = np.zeros(len(counts) + 1, np.int64)
         _drop_repeats(counts.astype(np.int32, copy=False), users, np.zeros(user_count, np.int32), offsets)
         return cls(offsets, users[: offsets[-1]], user_count)
@@ -44,6 +47,7 @@ class Hypergraph:
 
     @property
     def record_count(self) -> int:
+        """The number of records, including those without owners."""
         return len(self.offsets) - 1
 
     @property
@@ -59,17 +63,20 @@ class Hypergraph:
         return count_values(self.owners, self.user_count)
 
     def contributions(self, chosen: Array) -> Array:
-        """The number of each user's records for which `chosen` is true."""
+        """Count each user's records for which `chosen` is true."""
         return self.take(np.flatnonzero(chosen)).degrees
 
     def sum_over_owners(self, values: Array) -> Array:
-        """For each record, the sum of its owners' integer `values`."""
+        """Return for each record the sum of its owners' integer `values`."""
         values, sums = values.astype(np.int64, copy=False), np.zeros(self.record_count, np.int64)
         in_slices(len(sums), lambda start, stop: _add_up(self.offsets[start:], self.owners, values, sums[start:stop]))
         return sums
 
     def take(self, records: Array, counted: Array | None = None) -> Hypergraph:
-        """These distinct records in this order, without ranks, and with only the owners marked in `counted`."""
+        """Return a graph of these distinct records in this order, without ranks.
+
+        If `counted` is given, only the owners that it flags are included.
+        """
         flags = as_bits(np.ones(self.user_count, np.bool_) if counted is None else counted)
         offsets = np.zeros(len(records) + 1, np.int64)
         owners = np.empty(len(self.owners), np.int32)  # pages that stay untouched cost no memory
@@ -89,40 +96,44 @@ class Hypergraph:
         return Hypergraph(offsets, owners[: offsets[-1]], self.user_count)
 
     def emptied(self, records: Array) -> Hypergraph:
-        """The same numbering, with no owners for the records marked in `records`."""
+        """Return a graph with the same numbering, in which the records flagged in `records` have no owners."""
         stays = np.repeat(~records, self.sizes)
         ranks = None if self.ranks is None else self.ranks[stays]
         return Hypergraph(offsets_of(np.where(records, 0, self.sizes)), self.owners[stays], self.user_count, ranks)
 
     def entry_records(self) -> Array:
-        """Beside `owners`: the record of each entry."""
+        """Return the number of the record that each item of `owners` belongs to."""
         return np.repeat(np.arange(self.record_count, dtype=np.int32), self.sizes)
 
     def by_user(self) -> tuple[Array, Array]:
-        """Offsets and records: user u owns `records[offsets[u]:offsets[u + 1]]`, in rising order."""
+        """Return offsets and records such that user u owns `records[offsets[u]:offsets[u + 1]]`, in rising order."""
         return group_by(self.owners, self.entry_records(), self.user_count)
 
 
 def as_bits(flags: Array) -> Array:
-    """So that a flag for every user fits the processor's cache. Flag u is bit `u & 7` of byte `u >> 3`."""
+    """Pack flags into bits, so that a flag for every user fits the processor's cache.
+
+    Flag u is bit `u & 7` of byte `u >> 3`.
+    """
     return np.packbits(flags, bitorder="little")
 
 
 def offsets_of(counts: Array) -> Array:
+    """Return where each of a series of lists with these lengths starts, followed by where the last one ends."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets
 
 
 def count_values(values: Array, limit: int) -> Array:
-    """Like `numpy.bincount`, which would first copy all values to 64 bits."""
+    """Count each value below `limit`, like `numpy.bincount`, which would first copy all values to 64 bits."""
     counts = np.zeros(limit, np.int32)
     _count(values.astype(np.int32, copy=False), counts)
     return counts
 
 
 def group_by(keys: Array, values: Array, key_count: int) -> tuple[Array, Array]:
-    """A stable counting sort: offsets by key, and the values in that arrangement."""
+    """Sort `values` by their keys with a stable counting sort. Return each key's offset, and the sorted values."""
     offsets, grouped = offsets_of(count_values(keys, key_count)), np.empty(len(values), np.int32)
     _scatter(keys, values, offsets.copy(), grouped)
     return offsets, grouped
@@ -182,7 +193,7 @@ def _locate(offsets: Array, records: Array, starts: Array, stops: Array) -> int:
 
 @kernel
 def _copy_owners(owners: Array, counted: Array, starts: Array, stops: Array, found: Array) -> None:
-    """Afterwards `stops` holds where each record ends in `found`."""
+    """Copy each record's counted owners to `found`. Afterwards `stops` holds where each record ends in `found`."""
     size = 0
     for index in range(len(starts)):
         if index + 16 < len(starts):

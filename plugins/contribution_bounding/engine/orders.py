@@ -15,7 +15,10 @@ CONTEST_SCALE = 1 << 20
 
 
 def by_hash(hashes: Array, rank_ids: Callable[[Array], Array]) -> Array:
-    """Records by signed hash, then by id. `rank_ids` ranks the few that it is asked about. Uses `hashes` up."""
+    """Return the records sorted by signed hash, then by id.
+
+    `rank_ids` ranks the ids of the few records that it is asked about. The array `hashes` is overwritten.
+    """
     # Sorting plain integers is several times faster than argsort, so the record number rides in the low bits.
     bits = len(hashes).bit_length()
     packed, low_bits, order = hashes, hashes.astype(np.uint32), np.empty(len(hashes), np.int32)
@@ -37,7 +40,7 @@ def by_hash(hashes: Array, rank_ids: Callable[[Array], Array]) -> Array:
 
 
 def by_score(order: Array, scores: Array) -> Array:
-    """Lowest of the non-negative integer scores first; ties stay as in `order`."""
+    """Sort `order` by the records' non-negative integer scores, lowest first. Ties stay as in `order`."""
     bits = len(order).bit_length()
     packed = scores[order].astype(np.int64, copy=False)
     if int(packed.max(initial=0)).bit_length() + bits > 63:
@@ -50,13 +53,13 @@ def by_score(order: Array, scores: Array) -> Array:
 
 
 def contest_scores(graph: Hypergraph, capacities: Array) -> Array:
-    """For each record, the sum over its owners of `max(0, 1 - capacity / records)`."""
+    """Return for each record the sum over its owners of `max(0, 1 - capacity / records)`, times `CONTEST_SCALE`."""
     degrees = graph.degrees.astype(np.int64)
     excess = degrees - np.minimum(capacities, degrees)
     return graph.sum_over_owners(excess * CONTEST_SCALE // np.maximum(degrees, 1))
 
 
 def by_weight(order: Array, weights: Array) -> Array:
-    """Heaviest first; ties stay as in `order`."""
+    """Sort `order` by the records' weights, heaviest first. Ties stay as in `order`."""
     distinct = np.unique(weights)
     return by_score(order, len(distinct) - np.searchsorted(distinct, weights))

@@ -63,6 +63,7 @@ def _make_ineligible(
     proposed: Array,
     free_slots: list[np.int32],
 ) -> None:
+    """Rule these records out, and free the slot of each owner who had proposed one of them."""
     for record in records:
         if eligible[record]:
             eligible[record] = False
@@ -73,7 +74,7 @@ def _make_ineligible(
 
 @kernel
 def _entries_of_lists(offsets: Array, owners: Array, list_offsets: Array, lists: Array) -> Array:
-    """Beside `lists`: where that user stands among that record's owners.
+    """Return for each item of `lists` the position in `owners` at which that record names that user.
 
     Sorts each record's owners, in place, so that walking the users in order meets them in order.
     """

@@ -20,15 +20,18 @@ from contribution_bounding.engine.slots import run_slots
 
 @dataclass(frozen=True)
 class Rounds:
+    """The outcome of the rounds: which round kept each record, and how the rounds ended."""
+
     kept_in: Array  # for each record the round that kept it, or 0
     hit_limit: bool = False  # records were still eligible after the last round allowed
     deadlock_round: int | None = None  # the first round that fell back on the shared order
 
     def kept_per_round(self) -> list[int]:
+        """Return how many records each round kept, starting with round 1."""
         return list(map(int, count_values(self.kept_in, int(self.kept_in.max(initial=0)) + 1)[1:]))
 
     def limited_to(self, max_rounds: int | None) -> Rounds:
-        """The state after `max_rounds`: no round depends on a later one, so later ones are just undone."""
+        """Return the state after `max_rounds`. No round depends on a later one, so later ones are just undone."""
         if max_rounds is None or int(self.kept_in.max(initial=0)) <= max_rounds:
             return self
         deadlock = self.deadlock_round if (self.deadlock_round or 0) <= max_rounds else None
@@ -36,7 +39,7 @@ class Rounds:
 
 
 def under_shared_order(graph: Hypergraph, capacities: Array, order: Array) -> Rounds:
-    """All rounds, when every user prefers records as in `order`. Records not in it are never kept."""
+    """Run all rounds, with every user preferring records as in `order`. Records not in `order` are never kept."""
     # A user with room for all their records proposes them all at once and never holds one up.
     contested = graph.degrees > capacities
     arranged = graph.take(order, contested)
@@ -47,7 +50,7 @@ def under_shared_order(graph: Hypergraph, capacities: Array, order: Array) -> Ro
 
 
 def under_own_preferences(graph: Hypergraph, capacities: Array, order: Array) -> Rounds:
-    """All rounds, when each user follows their own ranks. `order` breaks ties, and ends a deadlock."""
+    """Run all rounds, with each user following their own ranks. `order` breaks ties, and ends a deadlock."""
     assert graph.ranks is not None
     position = np.zeros(graph.record_count, np.int32)
     position[order] = np.arange(len(order), dtype=np.int32)

@@ -23,7 +23,7 @@ LEFT, LAST_KEPT, HEAP = 0, 1, 2
 
 
 def run_slots(offsets: Array, owners: Array, slots: Array) -> Array:
-    """For records given best first, the round that keeps each, or 0."""
+    """Return the round that keeps each record, or 0 if none does. The records must be given best first."""
     starts = offsets_of(slots + HEAP)
     state, kept_in = np.ones(starts[-1], np.int32), np.zeros(len(offsets) - 1, np.int32)
     state[starts[:-1] + LEFT], state[starts[:-1] + LAST_KEPT] = slots, 0
@@ -59,6 +59,7 @@ def _take_slots(offsets: Array, owners: Array, state: Array, starts: Array, kept
 
 @helper
 def _replace_earliest(state: Array, user: int, free_from: int) -> None:
+    """Replace the earliest round in a user's heap by `free_from`, and restore the heap's order."""
     heap, size, parent = user + HEAP, state[user + LEFT], 0
     while 2 * parent + 1 < size:
         child = 2 * parent + 1

@@ -23,11 +23,14 @@ ALIAS_COLUMNS = ("alias", "user_id")
 
 @dataclass(frozen=True)
 class Aliases:
+    """A table that maps each alias to the key of its user, with a digest of the table."""
+
     keys: pa.Array  # distinct
     users: pa.Array  # for each, the end of its chain
     sha256: str
 
     def resolve(self, keys: pa.Array) -> pa.Array:
+        """Replace each key that is an alias by the key of its user, and leave the other keys as they are."""
         return pc.coalesce(self.users.take(pc.index_in(keys, self.keys)), keys)
 
     def pairs(self) -> Iterable[tuple[str, str]]:
@@ -36,11 +39,12 @@ class Aliases:
 
     @property
     def vouched_for(self) -> pa.Array:
-        """Those given as aliases of themselves."""
+        """The ids that are given as aliases of themselves, and so are never reported as suspect."""
         return self.keys.filter(pc.equal(self.keys, self.users))
 
 
 def read_aliases(source: Source, rules: IdRules) -> Aliases:
+    """Read a table of aliases and follow each chain to its end. Refuse a cycle, or an alias with two users."""
     keys, targets = (read_user_column(source, name, rules, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
     first_row = pc.index_in(keys, keys).to_numpy()
     refuse_first(
@@ -63,7 +67,7 @@ def read_aliases(source: Source, rules: IdRules) -> Aliases:
 
 
 def read_user_column(source: Source, name: str, rules: IdRules, title: str, columns: tuple[str, ...]) -> pa.Array:
-    """The keys of a column that has exactly one user in each row."""
+    """Return the user keys of a column that must name exactly one user in each row."""
     if not source.schema.names:
         return pa.array([], pa.large_string())
     column = source.require(name, f"{title} need the column{'s' * (len(columns) > 1)} {' and '.join(columns)}.")

@@ -25,11 +25,13 @@ NO_ROWS = "The capacities have no rows, so nobody is taken to have opted out."
 
 @dataclass(frozen=True)
 class Capacities:
+    """The users who have a capacity of their own, and that capacity for each."""
+
     keys: pa.Array  # distinct normalised user ids
     values: np.ndarray
 
     def under(self, aliases: Aliases | None) -> Capacities:
-        """Of the capacities of one user's aliases, the lowest holds."""
+        """Return the capacities by user instead of by alias. Among one user's aliases, the lowest capacity holds."""
         if aliases is None:
             return self
         rows = pa.table({"key": aliases.resolve(self.keys), "value": self.values})
@@ -38,6 +40,7 @@ class Capacities:
 
     @classmethod
     def with_opt_outs(cls, given: Capacities | None, users: pa.Array) -> Capacities | None:
+        """Return the `given` capacities with capacity 0 for each of `users`."""
         if not len(users):
             return given
         given = given or cls(users[:0], np.zeros(0, np.int64))
@@ -46,13 +49,14 @@ class Capacities:
         return cls(pa.concat_arrays([given.keys.filter(others), users]), values)
 
     def digest(self) -> str:
-        """Identifies the table in a manifest, whatever its row order, without naming a user."""
+        """Return a hash that identifies the table in a manifest, whatever its row order, without naming a user."""
         table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
         batches = (zip(*batch.to_pydict().values(), strict=True) for batch in table.to_batches(2**16))
         return digest_of(itertools.chain.from_iterable(batches))
 
 
 def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
+    """Return the SHA-256 of (key, capacity) rows that are sorted by key. Both engines use it."""
     digest = hashlib.sha256()
     for key, capacity in sorted_rows:
         digest.update(f"{len(key)}:{key}={capacity}\n".encode())
@@ -60,6 +64,7 @@ def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
 
 
 def read_capacities(source: Source, rules: IdRules) -> Capacities:
+    """Read a table of `user_id` and `capacity`. Refuse an invalid capacity, or two different ones for one user."""
     if not source.schema.names:
         return Capacities(pa.array([], pa.large_string()), np.zeros(0, np.int64))
     keys = read_user_column(source, "user_id", rules, "Capacities", CAPACITY_COLUMNS)

@@ -35,6 +35,7 @@ OTHER_FORM = (
 
 
 def read_groups(source: Source, options: Options) -> pa.Array | None:
+    """Return the name of each record's group, or None if there is no group column."""
     if options.group_column is None:
         return None
     if not source.row_count:
@@ -44,6 +45,7 @@ def read_groups(source: Source, options: Options) -> pa.Array | None:
 
 
 def group_names(values: pa.Array, options: Options, place: Place) -> pa.Array:
+    """Turn the values of a group column into normalised names. Refuse a missing, nested or overlong value."""
     values = values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
     values = period_texts(values) if is_period(values.type) else values.cast(sortable(values.type))
     for name, kind in options.schema:
@@ -66,7 +68,7 @@ def group_names(values: pa.Array, options: Options, place: Place) -> pa.Array:
 
 
 def _name(text: str) -> str:
-    """Generous, as for users: two groups under one name only share a cap."""
+    """Normalise a group's name. The rules are generous, as for users: two groups under one name only share a cap."""
     text = " ".join(INVISIBLE.sub("", text).split())
     if ISO_TIME.fullmatch(text):
         with suppress(ValueError, OverflowError):
@@ -79,7 +81,10 @@ def _name(text: str) -> str:
 
 
 def doubts_about(earlier: Iterable[str], new: Iterable[str]) -> tuple[str, ...]:
-    """No rule can know every way to write a month. But an export's form seldom changes."""
+    """Return a warning if the new groups are written in another form than all earlier ones.
+
+    No rule can know every way to write a month, but an export's form seldom changes.
+    """
 
     def forms(names: Iterable[str]) -> set[str]:
         numbers = (re.sub(r"\d+", lambda run: "0000" if len(run[0]) > 3 else "0", name) for name in names)

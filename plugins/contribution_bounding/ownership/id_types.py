@@ -16,7 +16,10 @@ LOST_DIGITS = "a number that has lost digits as a float. Export ids as text or i
 
 
 def as_user_ids(values: pa.Array, place: Place) -> pa.Array:
-    """Sixteen bytes that are not text are a UUID, as databases store it. Record ids keep their stored form."""
+    """Convert a column to user ids, as `as_ids` does, but also recognise UUIDs in binary columns of any width.
+
+    Sixteen bytes that are not text are a UUID, as databases store it. Record ids keep their stored form.
+    """
     if values.type not in (pa.binary(), pa.large_binary()):
         return as_ids(values, place)
     texts = [(value, _bytes_as_text(value)) for value in values.to_pylist()]
@@ -30,7 +33,10 @@ def as_user_ids(values: pa.Array, place: Place) -> pa.Array:
 
 
 def as_ids(values: pa.Array, place: Place) -> pa.Array:
-    """Ids as int64 where they are whole numbers, which is faster and means the same as their text."""
+    """Convert a column to ids, as int64 or as text, and refuse values that cannot be ids.
+
+    Whole numbers become int64 where their type allows it, which is faster and means the same as their text.
+    """
     kind = values.type
     if pa.types.is_dictionary(kind):
         return as_ids(values.dictionary_decode(), place)
@@ -59,6 +65,7 @@ def as_ids(values: pa.Array, place: Place) -> pa.Array:
 
 
 def _bytes_as_text(value: bytes | None) -> str | None:
+    """Decode the bytes as UTF-8, or write them in hexadecimal if they are not UTF-8."""
     try:
         return None if value is None else value.decode()
     except UnicodeDecodeError:
@@ -66,6 +73,7 @@ def _bytes_as_text(value: bytes | None) -> str | None:
 
 
 def refuse_long(ids: pa.Array, place: Place) -> None:
+    """Refuse the first id that is longer than `MAX_ID_BYTES`."""
     if is_text(ids.type):
         too_long = pc.greater(pc.binary_length(ids), MAX_ID_BYTES)
         refuse_first(too_long, place, f"an id is longer than {MAX_ID_BYTES:,} bytes.")

@@ -15,7 +15,10 @@ PROCESS_BYTES, BYTES_PER_RECORD, BYTES_PER_ENTRY, COPIES_OF_USER_IDS = 250e6, 28
 
 
 def require_memory(source: Source, memory: float, rows_read: int = 0, entries: int = 0, user_bytes: int = 0) -> None:
-    """With the owner entries and the distinct user ids of the rows so far."""
+    """Refuse a source that cannot fit in `memory` bytes.
+
+    `entries` counts the owner entries of the `rows_read` so far, and `user_bytes` is the size of their distinct ids.
+    """
     rows = source.row_count
     expected = entries + rows - rows_read  # the rows to come may have fewer owners than the first
     needed = PROCESS_BYTES + BYTES_PER_RECORD * rows + BYTES_PER_ENTRY * expected + COPIES_OF_USER_IDS * user_bytes

@@ -42,7 +42,7 @@ class Links:
 
     @property
     def records(self) -> np.ndarray:
-        """Beside `users`: the row number."""
+        """The row number of the record that each item of `users` belongs to."""
         return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
 
 
@@ -68,6 +68,7 @@ def read_links(
 
 
 def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None) -> Links:
+    """Read the owners at these paths and match them to users. Unknown owners are left out, and their rows flagged."""
     counts, codes, columns, spellings = _read_entries(source, paths, options, only)
 
     def first_place(spelling: int) -> str:
@@ -92,7 +93,11 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
 def _read_entries(
     source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, pa.Array]:
-    """Each row's count of entries; each entry's spelling and, if there are several, its path; and the spellings."""
+    """Read the owner entries of a source, batch by batch.
+
+    Return each row's count of entries, each entry's spelling number, each entry's path number (only if there are
+    several paths), and the distinct spellings.
+    """
 
     def split(numbered: tuple[int, pa.RecordBatch]) -> tuple[int, list[tuple[np.ndarray, pa.Array]]]:
         start, batch = numbered
@@ -132,6 +137,7 @@ def _read_entries(
 
 
 def _numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Yield each batch with the number of its first row."""
     start = 0
     for batch in batches:
         yield start, batch
@@ -139,13 +145,14 @@ def _numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.Recor
 
 
 def _stable_order(rows: np.ndarray) -> np.ndarray:
+    """Return the positions that sort `rows`, with ties in their original order."""
     packed = rows.astype(np.int64) << 32 | np.arange(len(rows))
     packed.sort()
     return packed.astype(np.int32)
 
 
 def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> tuple[np.ndarray, pa.Array]:
-    """The user of each spelling (-1 for a blank or a placeholder), and the users' keys."""
+    """Return the user number of each spelling (-1 for a blank or a placeholder), and the users' keys."""
     keys = known_users(keys, options)
     is_unchanged = keys.equals(spellings) if is_text(spellings.type) else options.aliases is None
     if is_unchanged and not keys.null_count:
@@ -155,6 +162,7 @@ def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> t
 
 
 def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only: np.ndarray | None) -> Links:
+    """Read a link table, and regroup its owners and any ranks by the records that have these `ids`."""
     id_column = link_id_column(table, options)
     record_of_row = positions_in(read_record_ids(table, id_column), ids)
     wanted = record_of_row >= 0
@@ -178,10 +186,12 @@ def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only
 
 
 def link_id_column(table: Source, options: Options) -> str:
+    """Return the name of the link table's column of record ids: `id_column` if it is there, or else the default."""
     return table.find(options.id_column) or table.require(DEFAULT_ID_COLUMN)
 
 
 def link_owner_columns(table: Source, id_column: str, options: Options) -> tuple[str, ...]:
+    """Return the link table's owner columns: those in the options, one with a usual name, or the only one left."""
     if options.owner_columns != (DEFAULT_OWNER_COLUMN,):
         return options.owner_columns
     usual = tuple(name for name in LINK_OWNER_COLUMNS if table.find(name))

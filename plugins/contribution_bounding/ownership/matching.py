@@ -42,7 +42,7 @@ SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list 
 
 
 def user_keys(spellings: pa.Array, rules: IdRules, place: Place) -> pa.Array:
-    """For each id from `as_ids`, the text by which its user is known; null where it is blank."""
+    """Return the key of each id from `as_ids`: the text by which its user is known, or null for a blank id."""
     keys = spellings.cast(pa.large_string())
     if not is_text(spellings.type):
         return keys
@@ -73,6 +73,8 @@ def join_binary_forms(keys: pa.Array) -> pa.Array:
 
 
 def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
+    """Unwrap these ids. Unless matching is `exact`, also normalise their case, spacing, addresses and UUIDs."""
+
     def unwrapped(keys: pa.Array) -> pa.Array:
         wrapped = pc.match_substring_regex(keys, r"""^\s*[\[{\d-].*[\]}\d]\s*$|[>)'"]\s*$|^\s*$|^\\[nN]$""")
         return _rewrite(keys, wrapped, lambda some: _unwrap(some, lambda at: place(_nth_true(wrapped, at))))
@@ -86,7 +88,7 @@ def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
 
 
 def _plain(keys: pa.Array) -> pa.Array:
-    """Without quotes around it, runs of space, or the full stop that ends a list of authors."""
+    """Remove quotes around each id and the full stop that ends a list of authors, and collapse runs of space."""
 
     def rule(some: pa.Array) -> pa.Array:
         some = pc.replace_substring_regex(some, QUOTED, r"\1\2")
@@ -98,7 +100,7 @@ def _plain(keys: pa.Array) -> pa.Array:
 
 
 def known_users(keys: pa.Array, options: Options) -> pa.Array:
-    """Null in place of the keys that stand for an unknown owner, and its user in place of an alias."""
+    """Replace each key that stands for an unknown owner by null, and each alias by its user."""
     if options.missing_values:
         given = pa.array(options.missing_values)
         placeholders = user_keys(given, options.id_rules, lambda index: f"missing_values, item {index + 1}")
@@ -107,13 +109,16 @@ def known_users(keys: pa.Array, options: Options) -> pa.Array:
 
 
 def current_keys(stored: pa.Array, options: Options) -> pa.Array:
-    """Keys that an earlier run stored, as this run knows their users. Null where one never was a user."""
+    """Translate keys that an earlier run stored into this run's keys. A key that never was a user becomes null."""
     keys = user_keys(stored, options.id_rules, lambda index: "the ledger")
     return keys if options.aliases is None else options.aliases.resolve(keys)
 
 
 def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
-    """`Ana <ana@x.org>` is that address, `[7]` and `Decimal('7')` are 7, and so is `7.0` as pandas writes it."""
+    """Take each id out of its wrapping, and turn a blank into null.
+
+    `Ana <ana@x.org>` is that address. `[7]` and `Decimal('7')` are 7, and so is `7.0` as pandas writes it.
+    """
     refuse_first(pc.match_substring_regex(keys, '@.*>.*<.*@|@[^"]*[,;][^"]*<.*@'), place, SEVERAL_ADDRESSES)
     keys = pc.replace_substring_regex(keys, PRINTED_VALUE, r"\1\2")
     keys = pc.replace_substring_regex(keys, NAMED_ADDRESS, r"\1")
@@ -125,7 +130,10 @@ def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
 
 
 def _bare_addresses(keys: pa.Array, place: Place) -> pa.Array:
-    """Mail programs also write `'ana@x.org'`, `Ana [mailto:ana@x.org]` and `Team: ana@x.org`."""
+    """Reduce each id to the mail address in it, and refuse an id that holds several.
+
+    Mail programs also write `'ana@x.org'`, `Ana [mailto:ana@x.org]` and `Team: ana@x.org`.
+    """
     bare = []
     for index, key in enumerate(keys.to_pylist()):
         addresses = set(ADDRESS.findall(key)) or {key}
@@ -136,15 +144,18 @@ def _bare_addresses(keys: pa.Array, place: Place) -> pa.Array:
 
 
 def _fold_unicode(keys: pa.Array) -> pa.Array:
+    """Fold the case and the Unicode form of each id, drop invisible characters and collapse runs of space."""
     # Unicode's canonical caseless match. Arrow only has simple lower-casing, which parts the two small sigmas.
     folded = (unicodedata.normalize("NFD", INVISIBLE.sub("", key)).casefold() for key in keys.to_pylist())
     return pa.array([" ".join(unicodedata.normalize("NFC", key).split()) for key in folded], keys.type)
 
 
 def _rewrite(keys: pa.Array, chosen: pa.Array, rule: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Apply `rule` to the keys that are flagged in `chosen`, and leave the others as they are."""
     chosen = chosen.fill_null(False)
     return pc.replace_with_mask(keys, chosen, rule(keys.filter(chosen))) if chosen.true_count else keys
 
 
 def _nth_true(mask: pa.Array, index: int) -> int:
+    """Return the position in `mask` of its true value number `index`, counted from 0."""
     return int(pc.indices_nonzero(mask)[index].as_py())

@@ -17,13 +17,14 @@ AHEAD = 16
 
 
 class Numbering:
-    """Ids get the numbers 0, 1, ... An integer and its text are one id, and a null is -1."""
+    """A table that gives distinct ids the numbers 0, 1, ... An integer and its text are one id, and a null is -1."""
 
     def __init__(self) -> None:
         self._seed = 0
         self._forget(holds_text=False)
 
     def add(self, ids: pa.Array) -> Array:
+        """Return the number of each id, and give the next free numbers to ids that are new."""
         if ids.null_count:
             numbers = np.full(len(ids), -1, np.int32)
             numbers[np.array(ids.is_valid())] = self.add(ids.drop_null())
@@ -41,11 +42,11 @@ class Numbering:
 
     @property
     def bytes_held(self) -> int:
-        """By the distinct ids alone."""
+        """The bytes that the distinct ids take, without the hash table."""
         return 8 * self._count + (int(self._offsets[self._count]) if self._holds_text else 0)
 
     def distinct(self) -> pa.Array:
-        """The ids, by number."""
+        """Return the distinct ids in the order of their numbers."""
         if self._holds_text:
             offsets = self._offsets[: self._count + 1]
             return pa.LargeStringArray.from_buffers(self._count, pa.py_buffer(offsets), pa.py_buffer(self._utf8))
@@ -72,7 +73,7 @@ class Numbering:
         return numbers
 
     def _add_texts(self, ids: pa.Array, attempt: int = 0) -> Array:
-        """Texts are keyed by their hash, then compared. One that meets another's hash tries the next seed."""
+        """Number texts by their hash, then compare them. A text that meets another's hash tries the next seed."""
         utf8, offsets = utf8_and_offsets(ids)
         stored = self._count
         numbers = self._add_keys(hash_texts(utf8, offsets, self._seed + attempt))
@@ -86,6 +87,7 @@ class Numbering:
 
 
 def _with_room(array: Array, size: int) -> Array:
+    """Return the array if it holds `size` items, or else a copy with room for twice as many."""
     if size <= len(array):
         return array
     larger = np.empty(2 * size, array.dtype)
@@ -95,6 +97,7 @@ def _with_room(array: Array, size: int) -> Array:
 
 @kernel
 def _look_up(table: Array, keys: Array, count: int, numbers: Array) -> int:
+    """Fill `numbers` with each key's number, adding new keys to the hash table. Return the new count of keys."""
     for index in range(len(keys)):
         if index + AHEAD < len(keys):
             prefetch(table, _first_slot(keys[index + AHEAD], len(table)))
@@ -126,6 +129,7 @@ def _list_keys(table: Array, keys: Array) -> None:
 def _store_or_compare(
     utf8: Array, offsets: Array, numbers: Array, known: Array, starts: Array, stored: int, collided: Array
 ) -> None:
+    """Store each new text in `known`, and flag in `collided` each text that differs from the one under its number."""
     for index in range(len(numbers)):
         if index + 2 * AHEAD < len(numbers):
             prefetch(starts, numbers[index + 2 * AHEAD])

@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Inputs:
+    """The opened inputs of a run on the local engine: records, and any link table, capacities and withdrawn ids."""
+
     records: Source
     ownership: Source | None = None
     capacities: Capacities | None = None
@@ -36,18 +38,20 @@ class Inputs:
 
     @classmethod
     def open(cls, records: Any, ownership: Any, capacities: Any, options: Options) -> Inputs:
+        """Open the records and the link table, and read the capacities."""
         require_ownership(ownership, options)
         per_user = open_capacities(capacities, options)
         return cls(open_records(records, options), open_ownership(ownership, options), per_user)
 
 
 def require_ownership(ownership: Any, options: Options) -> None:
+    """Refuse the order `preference` without a link table, which is where the ranks come from."""
     if options.order == "preference" and ownership is None:
         raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
 
 
 def with_aliases(options: Options) -> Options:
-    """With its aliases read, which every step does first."""
+    """Return the options with their aliases read into an `Aliases` table. Every step does this first."""
     if options.aliases is None or isinstance(options.aliases, Aliases):
         return options
     source = as_list("aliases", options.aliases, ALIAS_COLUMNS, options)
@@ -57,6 +61,7 @@ def with_aliases(options: Options) -> Options:
 
 
 def open_capacities(capacities: Any, options: Options) -> Capacities | None:
+    """Read the capacities, if any are given, and apply the aliases to them. Warn if they have no rows."""
     if capacities is None:
         return None
     source = as_list("capacities", capacities, CAPACITY_COLUMNS, options)
@@ -67,27 +72,31 @@ def open_capacities(capacities: Any, options: Options) -> Capacities | None:
 
 
 def as_list(role: str, value: Any, columns: Sequence[str], options: Options) -> Source:
-    """A table of which every row matters. A mapping gives its two columns."""
+    """Open a table of which every row matters, such as the capacities. A mapping gives its two columns."""
     if isinstance(value, Mapping):
         value = pa.table([to_arrow(list(value)), to_arrow(list(value.values()))], names=list(columns))
     return as_source(role, value, Reading(tuple(columns), options.encoding, is_list=True))
 
 
 def open_records(records: Any, options: Options) -> Source:
+    """Open the records as a source, with the reading settings in the options, such as the encoding."""
     return as_source("records", records, Reading.of_records(options))
 
 
 def links_reading(options: Options) -> Reading:
+    """Return the settings with which a link table is read."""
     return Reading((*options.columns, *LINK_OWNER_COLUMNS), options.encoding, is_list=True)
 
 
 def open_ownership(ownership: Any, options: Options) -> Source | None:
+    """Open the link table as a source, or return None if there is none."""
     if ownership is None:
         return None
     return as_source("ownership", ownership, links_reading(options))
 
 
 def as_source(role: str, value: Any, reading: Reading) -> Source:
+    """Wrap a path, query, DataFrame, or Arrow table or stream as a `Source`. `role` names it in errors."""
     if isinstance(value, Source):
         return value
     if isinstance(value, Query):

@@ -17,6 +17,7 @@ MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def _byte_classes() -> np.ndarray:
+    """Return the class, such as `LETTER` or `DIGIT`, of each of the 256 bytes."""
     classes = np.full(256, ODD, np.uint8)
     classes[128:] = FOREIGN
     for characters, kind in ((range(65, 91), LETTER), (range(97, 123), LETTER), (range(48, 58), DIGIT)):
@@ -27,7 +28,7 @@ def _byte_classes() -> np.ndarray:
 
 
 def outline(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """For each id: a hash of its letters and digits without their accents, and the classes of its bytes."""
+    """Return each id's outline (a hash of its letters and digits without accents), and the classes of its bytes."""
     if not len(ids):
         return np.zeros(0, np.uint64), np.zeros(0, np.uint8)
     hashes, classes = _scanned(ids)
@@ -37,6 +38,7 @@ def outline(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _plainly(ids: pa.Array) -> pa.Array:
+    """Drop accents, punctuation and the `+tag` of an address from each id, and turn `Roy, Ana` round."""
     ids = _replaced(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
     ids = _replaced(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
     ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")
@@ -48,13 +50,14 @@ def _plainly(ids: pa.Array) -> pa.Array:
 
 
 def _replaced(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
-    """A pattern is slow to compile and to run, so it sees only the ids that may need it."""
+    """Replace a pattern only in the ids flagged in `may_match`, because a pattern is slow to compile and to run."""
     if not may_match.true_count:
         return ids
     return pc.replace_with_mask(ids, may_match, pc.replace_substring_regex(ids.filter(may_match), pattern, replacement))
 
 
 def _scanned(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the hash and the byte classes of each id, just as it is written."""
     hashes, classes = np.zeros(len(ids), np.uint64), np.zeros(len(ids), np.uint8)
     utf8, offsets = map(read_only, utf8_and_offsets(ids))
     _scan(utf8, offsets, _byte_classes(), hashes, classes)

@@ -27,11 +27,14 @@ SEVERAL_ADVICE = "For several columns, pass a list, or repeat --owner-column."
 
 @dataclass(frozen=True)
 class OwnerPath:
+    """The place where owners are found: a column, and any path into its nested values."""
+
     column: str
     inner: str = ""  # the dotted rest of a path into a nested column
 
 
 def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPath]:
+    """Return every column, with its inner path, that these names match. Refuse a name that matches none."""
     paths: list[OwnerPath] = []
     for name in names:
         # "cc" in some JSON rows and "CC" in others are two columns, and both hold owners.
@@ -43,7 +46,7 @@ def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPat
 
 
 def _match(names: list[str], path: str) -> list[tuple[str, str]]:
-    """The names that equal the longest possible start of a dotted path, each with the rest of the path."""
+    """Return the names that equal the longest possible start of a dotted path, each with the rest of the path."""
     steps = path.split(".")
     for count in range(len(steps), 0, -1):
         start = fold(".".join(steps[:count]))
@@ -56,7 +59,10 @@ def _match(names: list[str], path: str) -> list[tuple[str, str]]:
 
 
 def owners_in(values: pa.Array, inner: str, options: Options, place: Place) -> tuple[np.ndarray, pa.Array]:
-    """The row and the id of each owner. An empty cell names nobody; a null id is an unknown owner."""
+    """Return the row and the id of each owner in a column.
+
+    An empty cell names nobody; a null id is an unknown owner.
+    """
     rows = np.arange(len(values), dtype=np.int32)
     in_list = False
 
@@ -102,6 +108,7 @@ def owners_in(values: pa.Array, inner: str, options: Options, place: Place) -> t
 
 
 def _parse_json(cells: pa.Array, place: Place) -> pa.Array:
+    """Parse text cells that each hold a list or an object, as JSON or Python prints it, into a column of lists."""
     parsed = []
     for index, cell in enumerate(cells.to_pylist()):
         try:
@@ -117,6 +124,7 @@ def _parse_json(cells: pa.Array, place: Place) -> pa.Array:
 
 
 def _literal(text: str) -> object:
+    """Parse a text as JSON or, failing that, as a Python literal."""
     try:
         return json.loads(text)
     except ValueError:  # pandas writes a cell as Python prints it, and NumPy parts the items by line breaks

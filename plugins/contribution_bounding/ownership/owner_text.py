@@ -36,7 +36,10 @@ DAMAGED_LIST = "a list of owners that is cut short or nested. For objects, give 
 
 
 def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndarray, pa.Array]:
-    """The cell and the text of each match. A cell that holds something, but no match, has an unknown owner."""
+    """Return the cell number and the text of each match of `pattern`.
+
+    A cell that holds something, but no match, has an unknown owner, which is returned as a null.
+    """
     try:
         if pc.match_substring_regex(pa.array([""]), pattern)[0].as_py():
             raise BoundingError("owner_pattern must not match an empty text.")
@@ -54,7 +57,7 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
 
 
 def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[np.ndarray, pa.Array]:
-    """The cell and the text of each owner. A null stands for an owner who is listed but unknown."""
+    """Return the cell number and the text of each owner. A null stands for an owner who is listed but unknown."""
     marks = separators or (DEFAULT_SEPARATOR,)
     single = "".join(re.escape(mark) for mark in marks if len(mark) == 1 and mark.isascii())
     needs_care = rf"""^\s*(?:[\[{{(]|c\()|[<"]|:\s*;|@[^@{single}]*@""" + ("" if separators else r"|[,|\t\n]")
@@ -84,6 +87,7 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
 
 
 def _parse(cell: str, separators: Separators) -> list[str | None]:
+    """Return the owners in a cell that a plain split could misread, such as a printed list or a mail header."""
     if re.fullmatch(r"c\(.*\)", cell, re.DOTALL):  # as R prints a vector
         return _saved_list(re.sub(r"(?<=\d)L\b(?=,|$)", "", cell[2:-1]), separators)
     if cell[:1] in CLOSERS and cell.endswith(CLOSERS[cell[0]]) and CLOSERS[cell[0]] not in _unquoted(cell)[:-1]:
@@ -98,14 +102,17 @@ def _parse(cell: str, separators: Separators) -> list[str | None]:
 
 
 def _any_of(separators: Separators) -> str:
+    """Return a regular expression that matches any of the separators, or the default one if there are none."""
     return "|".join(map(re.escape, separators or (DEFAULT_SEPARATOR,)))
 
 
 def _unquoted(text: str) -> str:
+    """Remove quoted items and NumPy scalars from a printed list, so that their contents are not taken for syntax."""
     return re.sub(rf"[\w.]+\((?:{QUOTED})\)|{QUOTED}|np\.\w+\([^()]*\)", "", text)
 
 
 def _piece(piece: str, separators: Separators) -> list[str]:
+    """Return the owners in the text between two separators: its mail addresses, or else the text as one id."""
     bare = re.sub(r'"[^"]*"|\([^()]*\)', "", piece)
     if "@" in bare:
         one_named = re.fullmatch(r"[^<>]*<([^<>]+@[^<>]+)>[\s,]*", bare)
@@ -127,7 +134,7 @@ def _piece(piece: str, separators: Separators) -> list[str]:
 
 
 def _saved_list(inner: str, separators: Separators) -> list[str | None]:
-    """The inside of a list as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
+    """Return the owners inside the brackets of a list, as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
     if re.search(r"[\[{]|\.\.\.|^\s*:", _unquoted(inner)):
         raise BoundingError(DAMAGED_LIST)
     if re.fullmatch(r"[-\d.\s]+", inner):
@@ -146,6 +153,7 @@ def _saved_list(inner: str, separators: Separators) -> list[str | None]:
 
 
 def _unescape(quoted: str) -> str:
+    """Return the text of a quoted JSON or Python string."""
     if "\\" not in quoted:
         return quoted[1:-1]
     for parse in (json.loads, ast.literal_eval):

@@ -27,7 +27,10 @@ NOT_ADDABLE = "order 'optimal' adds weights up, so they must be numbers. To pref
 
 
 def find_id_column(source: Source, name: str, *, needed_for: str | None = None) -> str | None:
-    """The id column, or None where row positions have to serve."""
+    """Return the name of the id column, or None where row positions have to serve.
+
+    Also refuse a source that is too large for the local engine.
+    """
     if source.row_count > MAX_LOCAL_RECORDS:
         raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} records, the local limit.")
     require_memory(source, usable_memory())
@@ -38,10 +41,12 @@ def find_id_column(source: Source, name: str, *, needed_for: str | None = None) 
 
 
 def id_advice() -> str:
+    """Return the sentence that tells a user how to name the id column."""
     return f"Name them with {name_and_flag('id_column')}."
 
 
 def warn_of_positions(source: Source) -> None:
+    """Warn that row positions serve as record ids, unless the source is empty."""
     if source.row_count:
         log.warning(
             "%s has no column '%s', so row positions serve as ids and the result depends on row order.",
@@ -51,7 +56,7 @@ def warn_of_positions(source: Source) -> None:
 
 
 def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
-    """Ids as int64 or text, never null."""
+    """Return the record ids as int64 or text, never null. Without a `column`, return the row positions."""
     if column is None:
         return pa.chunked_array([np.arange(source.row_count, dtype=np.int64)])
     chunks, start = [], 0
@@ -71,14 +76,14 @@ def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
 
 
 def positions_in(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> np.ndarray:
-    """For each id, its first position in `among`, or -1. `7` and `"7"` are the same id."""
+    """Return the first position of each id in `among`, or -1. `7` and `"7"` are the same id."""
     if ids.type != among.type:
         ids, among = ids.cast(pa.large_string()), among.cast(pa.large_string())
     return np.array(pc.index_in(ids, value_set=among).fill_null(-1), np.int32)
 
 
 def read_ranking(source: Source, column: str, direction: str, *, allow_missing: bool = False) -> np.ndarray:
-    """Numbers or times as dense ranks, so that no digit is lost to a float. Missing values come last."""
+    """Read numbers or times as dense ranks, so that no digit is lost to a float. Missing values come last."""
 
     def place(row: int) -> str:
         return source.place(row, column)
@@ -99,6 +104,8 @@ def read_ranking(source: Source, column: str, direction: str, *, allow_missing: 
 
 
 def read_weights(source: Source, column: str) -> np.ndarray:
+    """Read a column as floats that can be added up. Refuse times, and missing, negative or huge values."""
+
     def place(row: int) -> str:
         return source.place(row, column)
 
@@ -120,12 +127,14 @@ def read_weights(source: Source, column: str) -> np.ndarray:
 
 
 def _sortable(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Decode any dictionary, and cast the values to a type that Arrow can sort."""
     kind = sortable(values.type)
     chunks = [chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk for chunk in values.chunks]
     return pa.chunked_array([chunk.cast(kind) for chunk in chunks], kind)
 
 
 def _parse_numbers(texts: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
+    """Parse texts as integers, floats or times, whichever first fits them all. A blank becomes null."""
     texts = pc.utf8_trim_whitespace(texts.cast(pa.large_string()))
     texts = pc.if_else(pc.equal(texts, ""), None, texts)
     for kind in (pa.int64(), pa.float64(), pa.timestamp("us"), pa.timestamp("us", "UTC")):

@@ -23,7 +23,10 @@ class Ledger:
     groups: pa.Array  # null without a group column
 
     def known_as(self, keys: pa.Array) -> Ledger:
-        """With these keys in place of its own. Users who now share one are merged, and a null is nobody."""
+        """Return the ledger with these keys in place of its own.
+
+        Users who now share a key are merged, and a user whose key is null is left out.
+        """
         if keys.equals(self.keys):
             return self
         encoded = pc.dictionary_encode(keys)
@@ -33,8 +36,9 @@ class Ledger:
         return replace(self, offsets=offsets, users=pairs.astype(np.int32), keys=encoded.dictionary)
 
     def leaving(self, staying: np.ndarray) -> pa.ChunkedArray:
-        """The ids of the active records that are not flagged."""
+        """Return the ids of the active records that are not flagged in `staying`."""
         return self.ids.filter(pa.array(self.active & ~staying))
 
     def entry_records(self) -> np.ndarray:
+        """Return the number of the record that each item of `users` belongs to."""
         return np.repeat(np.arange(len(self.ids), dtype=np.int32), np.diff(self.offsets))

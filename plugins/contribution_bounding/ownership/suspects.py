@@ -40,15 +40,17 @@ SALESFORCE_SHORT, SALESFORCE_LONG = 15, 18
 
 @dataclass(frozen=True)
 class SuspectUsers:
-    """For each kind that was found, the numbers of its users. A user is listed under the gravest kind only."""
+    """The numbers of the suspect users, for each kind that was found. A user is listed under the gravest kind only."""
 
     users: dict[str, np.ndarray]
 
     def described(self, first_place: Callable[[np.ndarray], str]) -> tuple[Suspects, ...]:
+        """Return a finding for each kind, with its count and the place that `first_place` gives for its users."""
         return tuple(Suspects(kind, len(some), first_place(some), KINDS[kind][1]) for kind, some in self.users.items())
 
 
 def announce(suspects: Sequence[Suspects], policy: str) -> None:
+    """Log a warning for each kind of suspect id, or raise an error for them all if `policy` is "error"."""
     if suspects and policy == "error":
         raise BoundingError(f"{' '.join(map(str, suspects))} {HOW_TO_SETTLE}")
     for item in suspects:
@@ -64,7 +66,11 @@ def find_suspect_ids(
     per_user: Capacities | None,
     earlier: tuple[pa.Array, np.ndarray] | None = None,
 ) -> SuspectUsers:
-    """`keys` are the users in the data, with this many `records` each; `earlier` is the same for past releases."""
+    """Find the user ids that look misread, such as placeholders, fragments or two spellings of one user.
+
+    `keys` are the users in the data, and `records` counts the records of each. `earlier` holds the same two arrays for
+    past releases.
+    """
     people = _People.of(keys, records, per_user, earlier)
     is_open = np.ones(len(people.keys), np.bool_)
     if options.aliases is not None:
@@ -106,6 +112,7 @@ class _People:
         per_user: Capacities | None,
         earlier: tuple[pa.Array, np.ndarray] | None,
     ) -> _People:
+        """Gather the users of the data, of earlier releases and of the capacities, and compute their outlines."""
         in_data, counts = len(keys), records.astype(np.int64)
         for others in (earlier[0] if earlier else None, per_user.keys if per_user else None):
             if others is not None and len(others):
@@ -120,20 +127,23 @@ class _People:
         return cls(keys, in_data, counts, capacity, *outline(keys), pc.binary_length(keys).to_numpy())
 
     def having(self, classes: int) -> np.ndarray:
+        """Flag the ids that hold a byte of any of these classes."""
         flags: np.ndarray = self.classes & classes > 0
         return flags
 
     def matching(self, pattern: str, among: np.ndarray) -> np.ndarray:
+        """Flag the ids that match `pattern`, trying only those flagged in `among`."""
         flags = np.zeros(len(self.keys), np.bool_)
         flags[among] = pc.match_substring_regex(self.keys.take(np.flatnonzero(among)), pattern)
         return flags
 
     def most_have(self, classes: int) -> bool:
+        """Tell whether more than half of the ids in the data hold a byte of any of these classes."""
         return bool(2 * self.having(classes)[: self.in_data].sum() > self.in_data)
 
 
 def _alike(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
-    """Who shares an outline where that matters to a cap, and who shares one with an opt-out."""
+    """Flag the users who share an outline where that matters to a cap, and those who share one with an opt-out."""
     alike, like_opt_out = np.zeros((2, len(is_open)), np.bool_)
     ordered = np.sort(people.hashes[is_open])
     shared = np.unique(ordered[1:][(ordered[1:] == ordered[:-1]) & (ordered[1:] != 0)])
@@ -150,7 +160,7 @@ def _alike(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarr
 
 
 def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
-    """Who is made of other users' ids or has something stuck to one, and who is so related to an opt-out."""
+    """Flag ids that consist of other users' ids or have something stuck to one, and ids so related to an opt-out."""
     spaced, punctuated = people.having(SPACE), people.having(ODD | FOREIGN)
     several = people.matching(CERTAIN_GAP, spaced | punctuated)
     holds_opt_out = np.zeros_like(several)
@@ -188,16 +198,19 @@ def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _after_second_word(ids: pa.Array) -> pa.Array:
+    """Split each id in two after its second word."""
     return pc.split_pattern(pc.replace_substring_regex(ids, r"^(\S+\s\S+)\s", "\\1\0"), "\0")
 
 
 def _may_be_placeholder(people: _People) -> np.ndarray:
+    """Flag the ids whose length and bytes allow a placeholder, so that the slow pattern sees only those."""
     has_no_digit = ~people.having(DIGIT) | people.having(ODD) | (people.classes == DIGIT | JOINER)
     flags: np.ndarray = has_no_digit & ~people.having(AT) & (people.lengths <= LONGEST_PLACEHOLDER)
     return flags
 
 
 def _fragments(people: _People) -> np.ndarray:
+    """Flag the ids that look cut short or garbled, such as those with an unpaired quote or bracket."""
     flags = people.matching(FRAGMENT, people.having(ODD | FOREIGN | SPACE))
     rows = np.flatnonzero(people.having(ODD))
     ids = people.keys.take(rows)
@@ -212,7 +225,10 @@ def _fragments(people: _People) -> np.ndarray:
 
 
 def _names_among_addresses(people: _People) -> np.ndarray:
-    """Outlook writes a colleague by name or by directory entry, and a stranger by address."""
+    """Flag the ids that look like names, if more than a tenth of the ids are mail addresses.
+
+    Outlook writes a colleague by name or by directory entry, and a stranger by address.
+    """
     has_addresses = 10 * people.having(AT)[: people.in_data].sum() > people.in_data
     flags: np.ndarray = ~people.having(AT) & people.having(SPACE | ODD) & has_addresses
     return flags

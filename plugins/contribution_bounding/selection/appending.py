@@ -32,12 +32,15 @@ OTHER_OWNERS = "record id was released before with other owners. Mend the source
 
 @dataclass(frozen=True)
 class Addition:
+    """The outcome of a run in append mode: which new records are added, and which earlier records stay."""
+
     added: np.ndarray  # a flag for each row of the extract
     staying: np.ndarray  # a flag for each record of the ledger
     summary: Summary
 
 
 def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
+    """Select the new records that fit what their owners have left, and the earlier records that stay."""
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
@@ -68,6 +71,7 @@ def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Additio
 def _first_with_other_owners(
     graph: Hypergraph, ledger_user: np.ndarray, released: Hypergraph, ledger_record: np.ndarray
 ) -> int | None:
+    """Return the first row whose owners differ from those that it was released with, or None."""
     rows = np.flatnonzero(ledger_record >= 0)
     now, then = graph.take(rows), released.take(ledger_record[rows])
     width = np.int64(released.user_count + 1)
@@ -81,6 +85,7 @@ def _first_with_other_owners(
 def staying_records(
     ledger: Ledger, options: Options, per_user: Capacities | None, withdrawn_ids: pa.Array | None
 ) -> np.ndarray:
+    """Flag the ledger's records that stay: those that are active, not withdrawn now, and within today's capacities."""
     released, active = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys)), ledger.active
     capacities, _ = capacities_of(ledger.keys, options.capacity, per_user)
     if withdrawn_ids is not None:

@@ -19,12 +19,17 @@ USER_MARK, PAIR_MARK = "u", "g"
 
 @dataclass(frozen=True)
 class Contest:
+    """The records with their owners, each owner's room, and a function from owners' numbers to their keys."""
+
     graph: Hypergraph
     room: np.ndarray
     keys_of: Callable[[np.ndarray], pa.Array]
 
     def with_group_caps(self, groups: pa.Array, capacity: int, ledger: Ledger | None = None) -> Contest:
-        """What `ledger` has released, withdrawn or not, is spent."""
+        """Return a contest in which each pair of a user and a group is one more owner, with `capacity` as its room.
+
+        What `ledger` has released, withdrawn or not, is spent.
+        """
         graph, users, encoded = self.graph, self.graph.user_count, pc.dictionary_encode(groups)
         records, numbering = graph.entry_records(), Numbering()
         pair_of_entry = numbering.add(pa.array(_codes(graph.owners, encoded.indices.to_numpy()[records])))
@@ -51,6 +56,6 @@ class Contest:
 
 
 def _codes(users: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Negative where either is."""
+    """Pack each user's number and group's number into one integer, which is negative if either number is."""
     codes: np.ndarray = users.astype(np.int64) << 32 | groups
     return codes

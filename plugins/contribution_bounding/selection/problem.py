@@ -59,6 +59,7 @@ class Problem:
 
     @classmethod
     def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
+        """Read the ids, owners, weights and groups of the records, and shuffle those that may be kept."""
         records = inputs.records
         needed_for = ids_needed_for or ("an ownership table" if inputs.ownership else None)
         id_column = find_id_column(records, options.id_column, needed_for=needed_for)
@@ -102,7 +103,10 @@ class Problem:
     def match_capacities(
         self, options: Options, per_user: Capacities | None, earlier: tuple[pa.Array, np.ndarray] | None = None
     ) -> tuple[np.ndarray, Matching]:
-        """Each user's capacity, and how ids met their users. `earlier` has the released records of each known user."""
+        """Return each user's capacity and the figures on id matching, and report suspect ids.
+
+        `earlier` holds the keys of the ledger's users, and the number of released records of each.
+        """
         capacities, listed = capacities_of(self.keys, options.capacity, per_user)
         unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
         if per_user is not None:
@@ -119,11 +123,13 @@ class Problem:
         return capacities, Matching(int(self.owner_missing.sum()), unmatched, merged_spellings, suspects)
 
     def first_place(self, users: np.ndarray) -> str:
+        """Return the place of the first record that any of these users owns."""
         entry = int(np.isin(self.graph.owners, users, kind="table").argmax())
         return self.place(int(np.searchsorted(self.graph.offsets, entry, "right")) - 1)
 
 
 def _weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
+    """Return the weights for `optimal`, their ranks (heaviest first) for `weight`, or None without weights."""
     if not options.is_weighted:
         return None
     if options.weight_column is None or not records.row_count:
@@ -134,7 +140,7 @@ def _weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray
 
 
 def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> tuple[np.ndarray, np.ndarray]:
-    """The capacity of each of these users, and whether it is their own."""
+    """Return the capacity of each of these users, and whether it is their own rather than the default."""
     if per_user is None:
         return np.full(len(keys), default, np.int64), np.zeros(len(keys), np.bool_)
     rows = pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()
@@ -142,7 +148,7 @@ def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> 
 
 
 def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = None) -> np.ndarray:
-    """Positions by seeded hash, then by id as text. With `source`, a repeated id is refused."""
+    """Return the positions of the ids, sorted by seeded hash and then as text. With `source`, refuse a repeated id."""
     ids = pa.chunked_array([ids]) if isinstance(ids, pa.Array) else ids
 
     def rank_ids(positions: np.ndarray) -> np.ndarray:
@@ -169,6 +175,7 @@ def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = 
 
 
 def log_matching(unmatched: int, merged: int) -> None:
+    """Warn of capacities that match no user, and of capacities that cover several spellings of an id."""
     if unmatched:
         log.warning("Capacities for users who are not in the data: %d. Did an opt-out miss?", unmatched)
     if merged:
@@ -176,6 +183,7 @@ def log_matching(unmatched: int, merged: int) -> None:
 
 
 def log_missing_owners(first: str, count: int, policy: str) -> None:
+    """Warn of records with a missing owner, or refuse them if `policy` is "error". `first` says where the first is."""
     if policy == "error":
         raise BoundingError(f"An owner is missing {first}. Set on_missing_owner to 'drop' or 'keep' to go on.")
     fate = "dropped" if policy == "drop" else "charged to their known owners only"

@@ -23,12 +23,14 @@ from contribution_bounding.selection.summary import summarise, with_weights
 
 @dataclass(frozen=True)
 class Selection:
+    """The rows that are kept, and the summary of the run."""
+
     kept: np.ndarray  # a flag for each row
     summary: Summary
 
 
 def select(problem: Problem, options: Options, per_user: Capacities | None, ledger: Ledger | None = None) -> Selection:
-    """What `ledger` has released counts against each capacity."""
+    """Select records within every user's capacity. What `ledger` has released counts against each capacity."""
     earlier = None if ledger is None else (ledger.keys, count_values(ledger.users, len(ledger.keys)))
     capacities, matching = problem.match_capacities(options, per_user, earlier)
     room = capacities
@@ -52,7 +54,7 @@ def select(problem: Problem, options: Options, per_user: Capacities | None, ledg
 
 
 def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[rounds.Rounds, float | None]:
-    """And for `optimal`, the most that any selection can count or weigh."""
+    """Run the rounds in the chosen order. For `optimal`, also return the most that any selection can count or weigh."""
     graph, room, order, weights = contest.graph, contest.room, problem.shuffled, problem.weights
     bound: float | None = None
     if not len(order):
@@ -79,7 +81,7 @@ def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[r
 
 
 def _candidates_only(problem: Problem) -> Hypergraph:
-    """Records that cannot be kept must not make their owners look contested."""
+    """Return the graph without owners on records that cannot be kept, so that those make nobody look contested."""
     graph = problem.graph
     if len(problem.shuffled) == graph.record_count:
         return graph

@@ -20,7 +20,7 @@ Frequencies = Mapping[int, int]  # how often each value occurs
 
 @dataclass(frozen=True)
 class Matching:
-    """How owners and capacities met their users."""
+    """Figures on how the ids of owners and capacities were matched to users."""
 
     records_missing_owner: int
     unmatched_capacities: int
@@ -36,6 +36,7 @@ def summarise(
     upper_bound: int | None,
     matching: Matching,
 ) -> Summary:
+    """Count what the local engine's rounds kept, by record and by user, and return the summary."""
     kept = rounds.kept_in > 0
     contributions, sizes = graph.contributions(kept), graph.sizes
     return assemble(
@@ -67,6 +68,7 @@ def assemble(
     users_opted_out: int,
     matching: Matching,
 ) -> Summary:
+    """Build the summary from the counts that either engine has made."""
     records_in, records_kept = sum(owners_in.values()), sum(kept_per_round)
     return Summary(
         records_in=records_in,
@@ -100,16 +102,18 @@ def assemble(
 
 
 def with_weights(summary: Summary, weighed: Weighed) -> Summary:
+    """Return the summary with the kept weight, its upper bound, and whether the selection is proven heaviest."""
     return replace(summary, weight_kept=weighed.kept, weight_bound=weighed.bound, proven_optimal=weighed.is_proven)
 
 
 def frequencies(values: np.ndarray) -> dict[int, int]:
+    """Count how often each of these non-negative integers occurs."""
     counts = count_values(values, int(values.max(initial=0)) + 1)
     return {int(value): int(counts[value]) for value in np.flatnonzero(counts)}
 
 
 def buckets(before: Frequencies, after: Frequencies) -> list[tuple[int, int, int, int]]:
-    """Each bucket's lowest and highest value, and its counts before and after."""
+    """Group two histograms into shared buckets. Return each bucket's lowest and highest value, and both its counts."""
     rows: dict[tuple[int, int], list[int]] = {}
     for side, column in enumerate((before, after)):
         for value, count in column.items():

@@ -28,7 +28,7 @@ from contribution_bounding.tables.source import fold
 def select_addition(
     scratch: Scratch, inputs: SparkInputs, options: Options, ledger: DataFrame
 ) -> tuple[DataFrame, DataFrame, Summary]:
-    """The ids that are added, the earlier ids that stay, and the summary."""
+    """Return the records that are added, the earlier records that stay, and the summary."""
     problem = selection.SparkProblem.read(scratch, inputs, options, as_text=True)
     problem = replace(problem, records=problem.records.withColumn("id", f.col("id").cast("string")))
     released = ledger.select("id", f.col("owners").alias("released_owners"))
@@ -55,6 +55,7 @@ def select_addition(
 
 
 def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, inputs: SparkInputs) -> DataFrame:
+    """Return the active records that stay: those that are not withdrawn now, and are within today's capacities."""
     if inputs.withdrawn_ids is not None:
         active = active.join(inputs.withdrawn_ids, "id", "anti")
     users = scratch.store(selection.with_room(degrees(active), options.capacity, inputs.capacities))
@@ -67,7 +68,7 @@ def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, in
 
 
 def stack(earlier: DataFrame, new: DataFrame) -> DataFrame:
-    """Rows of both, in types that hold both. Spark's own choice would cast text to numbers."""
+    """Return the rows of both frames, in types that hold both. Spark's own choice would cast text to numbers."""
     known = {fold(name): name for name in earlier.columns}
     new = new.toDF(*(known.get(fold(name), name) for name in new.columns))
     for name in set(earlier.columns) & set(new.columns):

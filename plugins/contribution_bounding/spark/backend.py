@@ -41,13 +41,17 @@ from contribution_bounding.times import Window
 
 @dataclass(frozen=True)
 class SparkBackend:
+    """The pipeline's backend that runs each step on a Spark cluster."""
+
     cluster: Cluster
 
     def require_writable(self, destination: Location) -> None:
+        """Refuse a destination that is not named `.parquet`, or is a local folder that Spark did not write."""
         require_writable(destination)
 
     @contextmanager
     def working(self, activity: str, beside: Location) -> Iterator[Workspace[SparkInputs]]:
+        """Yield a workspace with a Spark session, and a scratch folder next to `beside` that is removed afterwards."""
         with (
             safe_errors(),
             self.cluster.session() as spark,
@@ -57,44 +61,57 @@ class SparkBackend:
             yield SparkWorkspace(scratch)
 
     def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+        """Copy files on the executors, and return the size and checksum of each."""
         with safe_errors(), self.cluster.session() as spark:
             return fingerprints(spark, sources, targets)
 
     def cancel(self) -> None:
+        """Cancel the Spark jobs that this backend has started."""
         self.cluster.cancel()
 
 
 @dataclass(frozen=True)
 class SparkWorkspace:
+    """The operations that one pipeline step can ask of Spark, with a scratch folder for intermediate tables."""
+
     scratch: Scratch
 
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
+        """Copy the records to Parquet. With a `time_column`, copy only those within `window`."""
         table = open_table(self.scratch, source, Reading.of_records(options, time_column))
         write_table(table.frame if time_column is None else _within(table, time_column, window), destination)
         return Copied(self.scratch.read(destination).count(), _origin(table))
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
+        """Write copied records to `destination`, inferring column types if their source had none."""
         write_table(typed(self.scratch, self.scratch.read(copied), str(destination), (), options.columns), destination)
 
     def origin(self, inputs: SparkInputs) -> Origin:
+        """Return the snapshot that the records were read from, if any, and whether their types have to be inferred."""
         return _origin(inputs.records)
 
     def open(self, records: Location, ownership: Location | None, capacities: Any, options: Options) -> SparkInputs:
+        """Open the records, the link table and the capacities as DataFrames."""
         return SparkInputs.open(self.scratch, records, ownership, capacities, options)
 
     def capacities_digest(self, inputs: SparkInputs) -> str | None:
+        """Return the hash that identifies the capacities in a manifest, or None if there are none."""
         return inputs.capacities_digest()
 
     def users_with_capacity_0(self, inputs: SparkInputs) -> set[str] | None:
+        """Return the users who opt out through the capacities, or None if there are no capacities."""
         own = inputs.capacities
         return None if own is None else set(to_arrow(own.where("capacity = 0").select("user"))["user"].to_pylist())
 
     def has_own_limits(self, inputs: SparkInputs) -> bool:
+        """Tell whether the capacities give anybody a limit other than 0."""
         return inputs.capacities is not None and not inputs.capacities.where("capacity > 0").isEmpty()
 
     def exclude(self, inputs: SparkInputs, users: pa.Array, records: pa.Array) -> SparkInputs:
+        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
+
         def frame(name: str, ids: pa.Array) -> DataFrame:
             return self.scratch.from_arrow(pa.table({name: ids.cast(pa.string())}))
 
@@ -107,7 +124,10 @@ class SparkWorkspace:
     def select(
         self, inputs: SparkInputs, options: Options, ids_needed_for: str | None, add_positions: bool
     ) -> Selected:
-        """Spark knows no positions, so it always needs ids."""
+        """Select records, and return the summary with a function that writes them.
+
+        Spark knows no row positions, so it always needs ids, and ignores `ids_needed_for` and `add_positions`.
+        """
         problem = selection.SparkProblem.read(self.scratch, inputs, options)
         kept, summary = selection.select(
             self.scratch, problem, options, inputs.capacities, left_out=inputs.withdrawn_ids
@@ -117,6 +137,7 @@ class SparkWorkspace:
         )
 
     def select_addition(self, inputs: SparkInputs, options: Options, history: AppendHistory) -> Selected:
+        """Select in append mode, and return the summary with a function that writes the whole next version."""
         scratch = self.scratch
         added, staying, summary = appending.select_addition(
             scratch, inputs, options, read_ledger(scratch, history, options)
@@ -144,13 +165,16 @@ class SparkWorkspace:
         history: AppendHistory | None,
         lists_rows: bool,
     ) -> Recounted:
+        """Count each user's records again, and compare the records with the extract and the history, if given."""
         extracted = open_table(self.scratch, extract, Reading.of_records(options)) if extract else None
         return recount(self.scratch, inputs, options, extracted, history, lists_rows)
 
     def contents(self, inputs: SparkInputs, columns: Sequence[str] | None, with_rows: bool) -> DataFrame:
+        """Return the typed records for a user's own expectations, always with all their columns and rows."""
         return typed(self.scratch, inputs.records.frame, inputs.records.name, (), ())
 
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
+        """Return the size and checksum of each file, computed on the executors."""
         return fingerprints(self.scratch.spark, files)
 
 
@@ -159,7 +183,10 @@ def _origin(table: Table) -> Origin:
 
 
 def _within(table: Table, time_column: str, window: Window) -> DataFrame:
-    """The local engine's rules decide on each distinct time, so that contents need not pass through Python."""
+    """Return the rows whose time is within `window`.
+
+    The local engine's rules decide on each distinct time, so that contents need not pass through Python.
+    """
     name, where = table.header.require(time_column), table.name
 
     def covered(batch: pa.RecordBatch) -> list[Any]:
@@ -188,6 +215,7 @@ def bound_frame(
 
 
 def _scratch_parent(spark: Any, given: Any) -> Location:
+    """Return where scratch files go: the given folder, Spark's checkpoint folder, or locally a temporary one."""
     folder = given or spark.conf.get("spark.checkpoint.dir", None)
     if folder is None and not spark.conf.get("spark.master", "").startswith("local"):
         raise BoundingError("On a cluster, give scratch: a folder or URI that the driver and all executors reach.")

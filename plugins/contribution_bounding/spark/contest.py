@@ -9,19 +9,21 @@ from contribution_bounding.selection.contest import PAIR_MARK, USER_MARK
 
 
 def with_pairs(records: DataFrame) -> DataFrame:
+    """Add to each record's owners the pair of each owner and the record's group, and mark which keys are users."""
     both = f.concat(f.transform("owners", _user_key), f.transform("owners", _pair_key))
     paired = records.withColumn("owners", both)
     return paired.withColumn("ranks", f.concat("ranks", "ranks")) if "ranks" in records.columns else paired
 
 
 def without_pairs(records: DataFrame, owners_type: str) -> DataFrame:
+    """Undo `with_pairs`: keep only the users among the owners, and cast the list back to `owners_type`."""
     users = f.filter("owners", lambda key: key.startswith(USER_MARK))
     unmarked = f.transform(users, lambda key: key.substr(f.lit(len(USER_MARK) + 1), f.length(key)))
     return records.withColumn("owners", unmarked.cast(owners_type))
 
 
 def users_and_pairs(users: DataFrame, records: DataFrame, capacity: int, ledger: DataFrame | None) -> DataFrame:
-    """The `degree` and `room` of each. What `ledger` has released, withdrawn or not, is spent."""
+    """Return the `degree` and `room` of each user and pair. What `ledger` has released, withdrawn or not, is spent."""
 
     def counted(frame: DataFrame, name: str) -> DataFrame:
         entries = frame.select("group", f.explode("owners").alias("user"))

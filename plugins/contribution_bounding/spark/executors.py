@@ -26,7 +26,7 @@ REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
 
 
 def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
-    """`work` turns a batch into the columns of `schema`."""
+    """Run `work` on each Arrow batch of a frame, on the executors. It must return the columns of `schema`."""
     wanted = arrow_schema(schema)
 
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
@@ -45,7 +45,10 @@ def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]
 
 
 def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """One task for each item, such as a file's name. Results must be small, and of plain or Arrow types."""
+    """Run `work` in one task for each item, such as a file's name.
+
+    Results must be small, and of plain or Arrow types.
+    """
 
     def run(batch: pa.RecordBatch) -> list[Any]:
         return [[pickle.dumps(work(items[index])) for index in batch["id"].to_pylist()]]
@@ -55,6 +58,7 @@ def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[A
 
 
 def is_spark_error(error: Exception) -> bool:
+    """Tell whether an error comes from PySpark or from its bridge to Java, Py4J."""
     return isinstance(error, PySparkException) or type(error).__module__.startswith("py4j")
 
 
@@ -81,7 +85,10 @@ def safe_errors() -> Iterator[None]:
 
 @contextmanager
 def _unlogged() -> Iterator[None]:
-    """PySpark prints a failed query's message as it builds the exception. So does Py4J, at the debug level."""
+    """Turn off the loggers that would print a failed query's message, which may quote data.
+
+    PySpark prints that message as it builds the exception. So does Py4J, at the debug level.
+    """
     loggers = [logging.getLogger(f"py4j.{module}") for module in ("clientserver", "java_gateway")]
     loggers += query_loggers()
     before = [logger.disabled for logger in loggers]

@@ -42,14 +42,17 @@ class Table:
         return Source(self.name, [Part(self.name, schema, 0, lambda columns: [], names_are_safe=False)])
 
     def place(self, column: str) -> str:
+        """Return the words with which an error names a column of this table."""
         return f"{self.name}, column '{column}'"
 
 
 def column(name: str) -> Column:
+    """Return the column with exactly this name, even if the name holds dots or backticks."""
     return functions.col(f"`{name.replace('`', '``')}`")
 
 
 def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
+    """Open a file, folder or lakehouse table. What Spark cannot read as it is gets converted to Parquet first."""
     if lakehouse.is_table(place):  # pip's pyspark has no connector for these
         source, copy = lakehouse.open_table(place), scratch.new_place() / "part.parquet"
         plain = schema_for_spark(source.schema)
@@ -77,7 +80,10 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
 
 
 def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> DataFrame:
-    """Each executor reads whole files as the local engine does: once for their types, then to write Parquet."""
+    """Convert files to Parquet in the scratch folder, and return them as one frame.
+
+    Each executor reads whole files as the local engine does: once for their types, then to write Parquet.
+    """
     root, names, folder = place.without_connection, [file.without_connection for file in files], scratch.new_place()
     target, alias = folder.without_connection, place.alias
 
@@ -106,11 +112,15 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
 
 
 def schema_for_spark(schema: pa.Schema) -> pa.Schema:
+    """Return the schema with substitutes for types that Spark lacks: nanoseconds, nulls, periods and large lists."""
     return pa.schema([(field.name, _known_to_spark(field.type)) for field in schema])
 
 
 def _known_to_spark(kind: pa.DataType) -> pa.DataType:
-    """Times in nanoseconds become microseconds; the cast refuses if a digit would be lost."""
+    """Return the nearest type that Spark has.
+
+    Nanoseconds become microseconds; the cast refuses if a digit would be lost.
+    """
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         return pa.timestamp("us", kind.tz)
     if pa.types.is_list(kind) or pa.types.is_large_list(kind):
@@ -121,6 +131,7 @@ def _known_to_spark(kind: pa.DataType) -> pa.DataType:
 
 
 def require_writable(destination: Location) -> None:
+    """Refuse a destination that is not named `.parquet`, or is a local folder of files that Spark did not write."""
     if not destination.name.lower().endswith(".parquet"):
         raise BoundingError(f"{destination}: Spark writes a folder of Parquet files, whose name must end in .parquet.")
     if destination.children() and not (destination / "_SUCCESS").exists() and destination.is_local:
@@ -128,7 +139,10 @@ def require_writable(destination: Location) -> None:
 
 
 def write_table(frame: DataFrame, destination: Location) -> None:
-    """On a disk the folder appears whole or not at all. On an object store its `_SUCCESS` file comes last."""
+    """Write a frame as a folder of Parquet files, in place of any earlier one.
+
+    On a disk the folder appears whole or not at all. On an object store its `_SUCCESS` file comes last.
+    """
     require_writable(destination)
     if not destination.is_local:
         frame.write.mode("overwrite").parquet(spark_path(destination))
@@ -145,7 +159,10 @@ def write_table(frame: DataFrame, destination: Location) -> None:
 def fingerprints(
     spark: SparkSession, sources: Sequence[Location], targets: Sequence[Location] | None = None
 ) -> list[Fingerprint]:
-    """Sizes and checksums from the executors, which also copy the very bytes that they hash to `targets`."""
+    """Return each file's size and checksum.
+
+    The executors compute them, and copy the very bytes that they hash to any `targets`.
+    """
     names, copies = [file.without_connection for file in sources], [file.without_connection for file in targets or ()]
 
     def work(index: int) -> tuple[int, str]:

@@ -26,7 +26,7 @@ LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean,
 
 
 def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> DataFrame:
-    """One row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
+    """Return one row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
     spark, manifests = scratch.spark, history.manifests
     files = verified(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
     if not files:
@@ -49,6 +49,8 @@ def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> D
 
 
 def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
+    """Translate the stored owners into this run's keys, by today's matching rules and aliases."""
+
     def rekey(batch: pa.RecordBatch) -> list[Any]:
         lists = batch["owners"]
         offsets = np.concatenate([[0], pc.list_value_length(lists).to_numpy().cumsum()])
@@ -59,12 +61,14 @@ def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
 
 
 def open_version(scratch: Scratch, dataset: Dataset, manifest: Manifest) -> Table:
+    """Open the records of a published version, after verifying its files. Refuse a version that was pruned."""
     require_not_pruned(dataset, manifest)
     files = verified(scratch, dataset, manifest.files)
     return Table(str(dataset.root / manifest.path), scratch.spark.read.parquet(*map(pattern_for, files)))
 
 
 def verified(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:
+    """Check each stored file against its recorded size and checksum, and return the files' locations."""
     files = [dataset.find_file(entry) for entry in entries]
     found = fingerprints(scratch.spark, files) if files else []
     return [dataset.verify_file(entry, fingerprint) for entry, fingerprint in zip(entries, found, strict=True)]

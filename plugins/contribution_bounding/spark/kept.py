@@ -24,6 +24,7 @@ from contribution_bounding.tables.source import fold, header_forms
 
 
 def typed(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
+    """Give the rows their final column types: the `declared` ones, and inferred ones if their source had no types."""
     column = originals.column_in(rows.columns)
     if column is None:
         return _converted(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name)) if declared else rows
@@ -34,11 +35,13 @@ def typed(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, need
 
 
 def without_empty_columns(rows: DataFrame, needed: Sequence[str]) -> DataFrame:
+    """Drop the columns and nested fields in which no row has a value, except for the `needed` columns."""
     used = set().union(*_of_each_batch(rows, kept.used_paths))
     return _converted(rows, kept.typing_of_used(arrow_schema(rows.schema), used, needed))
 
 
 def _of_each_batch(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:
+    """Run `work` on each batch on the executors, and bring its results to the driver."""
     found = map_batches(rows, lambda batch: [[cloudpickle.dumps(work(batch))]], StructType().add("found", "binary"))
     return [pickle.loads(row[0]) for row in found.collect()]
 

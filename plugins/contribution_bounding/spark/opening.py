@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class SparkInputs:
+    """The opened inputs of a run on Spark: records, and any link table, capacities and withdrawn ids."""
+
     records: Table
     ownership: Table | None
     capacities: DataFrame | None  # user, capacity
@@ -33,6 +35,7 @@ class SparkInputs:
 
     @classmethod
     def open(cls, scratch: Scratch, records: Any, ownership: Any, capacities: Any, options: Options) -> SparkInputs:
+        """Open the inputs as DataFrames. The link table and the capacities may also be in the driver's memory."""
         require_ownership(ownership, options)
         links = as_table(scratch, "ownership", ownership, links_reading(options))
         if links is None and (source := open_ownership(ownership, options)):
@@ -44,12 +47,15 @@ class SparkInputs:
         return cls(table, links, _open_capacities(scratch, capacities, options))
 
     def capacities_digest(self) -> str | None:
-        """The local engine's digest. The rows pass through the driver a partition at a time, and are not kept."""
+        """Return the same digest of the capacities as the local engine, or None if there are none.
+
+        The rows pass through the driver a partition at a time, and are not kept.
+        """
         return None if self.capacities is None else digest_of(self.capacities.orderBy("user").toLocalIterator())
 
 
 def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table | None:
-    """None for what is not a DataFrame or a path, and so is in the caller's memory already."""
+    """Open a Spark DataFrame or a path. Return None for anything else, which is in the caller's memory already."""
     if is_spark_frame(value):
         return Table(role, value)
     if isinstance(value, str | os.PathLike | Location):

@@ -25,13 +25,18 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Choice:
+    """The records that the order `optimal` has chosen, and how far the choice may be from the best."""
+
     records: DataFrame  # within every user's room
     gap: float  # the most by which another selection can be larger, or heavier
     is_complete: bool = True  # otherwise records are undecided, and `gap` is all that they can add
 
 
 def choose(scratch: Scratch, left: DataFrame, users: DataFrame, seed: int) -> Choice:
-    """Each user's `degree` must count these records alone."""
+    """Choose a largest or heaviest selection: sweep on the cluster, then solve what is left on the driver if it fits.
+
+    Each user's `degree` must count the records in `left` alone.
+    """
     kept, sweeps, is_weighted = [left.limit(0)], True, "weight" in left.columns
     count, fits = measured(left)
     while sweeps and not fits:
@@ -53,7 +58,7 @@ def choose(scratch: Scratch, left: DataFrame, users: DataFrame, seed: int) -> Ch
 
 
 def _first_of_sole_owners(scratch: Scratch, left: DataFrame, users: DataFrame) -> DataFrame:
-    """The records with no contested owner, and those with one that are first in line for that `user`'s room."""
+    """Return the records with no contested owner, and those with one that are first in line for that `user`'s room."""
     uncontested = scratch.store(users.where("degree <= room").select("user"))
     # Uncontested users have few entries, so it is theirs that are counted.
     shared = left.where(f.size("owners") > 1).withColumn("user", f.explode("owners"))
@@ -71,7 +76,7 @@ def _first_of_sole_owners(scratch: Scratch, left: DataFrame, users: DataFrame) -
 
 
 def _sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFrame, DataFrame, DataFrame]:
-    """What is kept, what is left, and the users' room."""
+    """Apply the reductions once. Return the records that are kept, those still undecided, and the users' room."""
     kept = _first_of_sole_owners(scratch, left, users)
     spent = kept.groupBy("user").count()
     room = f.col("room") - f.coalesce("count", f.lit(0))
@@ -81,6 +86,7 @@ def _sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFra
 
 
 def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFrame, DataFrame, DataFrame]:
+    """Apply the reductions for weights once. Return the kept records, the undecided ones, and the users' room."""
     first = _first_of_sole_owners(scratch, left, users)
     filling = first.groupBy("user").agg(f.count("*").alias("count"), f.min("weight").alias("lightest"))
     full = users.join(filling, "user", "left").where(f.coalesce("count", f.lit(0)) == f.col("room"))
@@ -94,7 +100,10 @@ def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tupl
 
 
 def _bound(left: DataFrame, users: DataFrame) -> float:
-    """Share each record's value among its contested owners. None of them can get more than their best shares."""
+    """Return an upper bound on what the undecided records can add to a selection.
+
+    Each record's value is shared among its contested owners. None of them can get more than their best shares.
+    """
     value: Column = f.col("weight") if "weight" in left.columns else f.lit(1.0)
     entries = left.select("key", value.alias("value"), f.explode("owners").alias("user"))
     entries = entries.join(users.where("degree > room").select("user", "room"), "user")
@@ -107,14 +116,14 @@ def _bound(left: DataFrame, users: DataFrame) -> float:
 
 
 def total(records: DataFrame) -> float:
-    """Of their weights, as `engine.optimal.weights.total` adds them up."""
+    """Add up the records' weights, exactly as `engine.optimal.weights.total` does."""
     step = quantum(records.agg(f.max("weight")).collect()[0][0] or 0.0)
     whole = (f.col("weight") / f.lit(step)).cast("long").cast("decimal(38,0)")
     return int(records.agg(f.sum(whole)).collect()[0][0] or 0) * step
 
 
 def decimals_and_most(records: DataFrame) -> tuple[int | None, float]:
-    """Of their weights, the first as `engine.optimal.weights.decimals_of` finds it."""
+    """Return the weights' decimals, as `engine.optimal.weights.decimals_of` finds them, and the largest weight."""
     scaled = [f.col("weight") * 10**decimals for decimals in range(MOST_DECIMALS + 1)]
     uneven = [f.count_if(f.abs(value - f.rint(value)) > DIGITS_LOST * f.rint(value)) for value in scaled]
     most, *counts = records.agg(f.max("weight"), *uneven).collect()[0]

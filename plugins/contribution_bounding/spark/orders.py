@@ -17,6 +17,8 @@ from contribution_bounding.spark.scratch import Scratch
 
 @dataclass(frozen=True)
 class Ordered:
+    """The outcome of the rounds under one order, with an upper bound if the order gives one."""
+
     outcome: Outcome
     bound: float | None = None  # for `optimal`: the most that any selection can count or weigh
 
@@ -30,7 +32,10 @@ def run_order(
     *,
     are_all: bool = False,
 ) -> Ordered:
-    """`users` has the `room` and `degree` of every owner. `are_all` says that degrees count just these records."""
+    """Run the rounds on the candidates, in the order and with any group caps that the options name.
+
+    `users` has the `room` and `degree` of every owner. `are_all` says that the degrees count just these records.
+    """
     owners_type = dict(candidates.dtypes)["owners"]
     if options.group_capacity:
         users = scratch.store(contest.users_and_pairs(users, candidates, options.group_capacity, ledger))
@@ -55,18 +60,22 @@ def run_order(
 
 @dataclass(frozen=True)
 class _Field:
+    """The eligible records and their users, on which the rounds can be run under several orders."""
+
     scratch: Scratch
     eligible: DataFrame
     users: DataFrame
     plan: Plan
 
     def rounds(self, records: DataFrame, *, to_the_end: bool = False) -> Outcome:
+        """Run the rounds on these records. With `to_the_end`, ignore the limit on rounds."""
         rooms = self.users.where(f.col("room") != self.plan.default).select("user", "room")
         return run_rounds(
             self.scratch, records, rooms, replace(self.plan, max_rounds=None) if to_the_end else self.plan
         )
 
     def scored(self, order: str) -> DataFrame:
+        """Return the eligible records with the `score` that this order sorts by, if it has one."""
         if order == "weight":
             return self.eligible.withColumnRenamed("weight", "score")
         if order == "fewest_owners":
@@ -81,7 +90,7 @@ class _Field:
         return self.scratch.store(scored)
 
     def optimal(self, seed: int) -> Ordered:
-        """As `engine.optimal` arranges it."""
+        """Run the rounds with the best selection found first, as `engine.optimal` arranges it."""
         scratch, weighty, users = self.scratch, self.eligible, self.users
         is_weighted = "weight" in weighty.columns
         if is_weighted and not weighty.where("weight = 0").isEmpty():
@@ -100,11 +109,15 @@ class _Field:
         return Ordered(self.rounds(self._with_first(chosen, plain if is_weighted else self.eligible)), bound)
 
     def _kept(self, scored: DataFrame) -> DataFrame:
+        """Return the eligible records that the rounds keep under these scores, with no limit on rounds."""
         ids = union(self.rounds(scored, to_the_end=True).kept).select("id")
         return self.scratch.store(self.eligible.join(ids, "id", "semi"))
 
     def _with_first(self, chosen: DataFrame, records: DataFrame) -> DataFrame:
-        """Chosen records all fit, so their order among themselves does not matter."""
+        """Score the chosen records ahead of all others.
+
+        They all fit, so their order among themselves does not matter.
+        """
         first = float("inf") if self.plan.highest_first else -1
         others = f.col("score") if "score" in records.columns else f.lit(0)
         marked = records.join(chosen.select("key", f.lit(first).alias("first")), "key", "left")

@@ -37,7 +37,7 @@ ID, GROUP = "__record_id", "__group"
 
 
 def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
-    """The table, or these of its columns, and each record's id in the column `ID`: a long or a text."""
+    """Return the table, or `only` these of its columns, with each record's id in the column `ID`: a long or a text."""
     name = table.header.require(name, f"Real record ids are needed for Spark. {id_advice()}")
     frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([name, *only])))
     kind = frame.schema[name].dataType
@@ -49,11 +49,12 @@ def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> Data
 
 
 def is_bad_id(ids: Column, kind: Any) -> Column:
+    """Return a condition that holds where a record id is null, empty or too long."""
     return ids.isNull() | (ids == "") | (f.octet_length(ids) > MAX_ID_BYTES) if kind == StringType() else ids.isNull()
 
 
 def read_owned(records: Table, ownership: Table | None, options: Options, *, as_text: bool = False) -> DataFrame:
-    """One row for each record: `id`, distinct `owners`, `missing`, `spellings`, and any `weight`, `group` or `ranks`.
+    """Return a row per record: `id`, distinct `owners`, `missing`, `spellings`, and any `weight`, `group` or `ranks`.
 
     `spellings` pairs each user with the way they were written, or is null where all were written as their key.
     """
@@ -80,7 +81,10 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
 
 
 def _with_groups(table: Table, options: Options) -> Table:
-    """The local engine's rules name each distinct value, so that no other column has to pass through Python."""
+    """Add each record's group in the column `GROUP`.
+
+    The local engine's rules name each distinct value, so that no other column has to pass through Python.
+    """
     name = table.header.require(str(options.group_column), "group_column names it.")
     values, place = table.frame.select(column(name).alias("__value")).distinct(), table.place(name)
     reading = dataclasses.replace(options, aliases=None, missing_values=())  # these need not travel to the executors
@@ -93,6 +97,7 @@ def _with_groups(table: Table, options: Options) -> Table:
 
 
 def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
+    """Read a link table into one row for each record id, with its owners and, for `preference`, their ranks."""
     id_column = link_id_column(table.header, options)
     paths = resolve_owner_paths(table.header, link_owner_columns(table.header, id_column, options))
     rank = options.order == "preference" and table.header.require(RANK_COLUMN, "Order 'preference' needs it.")
@@ -132,6 +137,7 @@ def _read_rows(
     also: list[str],
     as_text: bool,
 ) -> DataFrame:
+    """Return each row's `id`, `owners`, `missing` and `spellings`, and the `extra` columns, which may read `also`."""
     names = list(dict.fromkeys(path.column for path in paths))
     frame = with_ids(table, id_column, names + also)
     carried = [f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items())]
@@ -170,7 +176,7 @@ def _read_rows(
 
 
 def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], options: Options) -> list[Any]:
-    """For each row: its users, whether one is missing, and how they were written if that differs."""
+    """Return for each row its users, whether one is missing, and how they were written if that differs."""
     found = []
     for name, inner, where in sources:
 
@@ -200,7 +206,7 @@ def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], optio
 
 
 def comparable(table: Table, name: str, as_number: bool = False) -> Column:
-    """A weight or rank that sorts as on the local engine: text as numbers or times, and NaN as missing."""
+    """Return a weight or rank that sorts as on the local engine: text as numbers or times, and NaN as missing."""
     values, kind = column(name), table.frame.schema[name].dataType
     if kind == StringType():
         text = f.nullif(f.regexp_replace(values, r"^\s+|\s+$", ""), f.lit(""))
@@ -221,7 +227,7 @@ def comparable(table: Table, name: str, as_number: bool = False) -> Column:
 
 
 def read_capacity_table(table: Table, options: Options) -> DataFrame:
-    """Distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
+    """Return distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
     advice, name = "Capacities need the columns user_id and capacity.", table.name
     frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
 
@@ -238,4 +244,5 @@ def read_capacity_table(table: Table, options: Options) -> DataFrame:
 
 
 def union(frames: Sequence[DataFrame]) -> DataFrame:
+    """Return the rows of all these frames, with columns matched by name."""
     return reduce(lambda one, other: one.unionByName(other), frames)

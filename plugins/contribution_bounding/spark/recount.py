@@ -31,6 +31,11 @@ def recount(
     history: AppendHistory | None,
     lists_rows: bool,
 ) -> Recounted:
+    """Count each user's records in the bounded output, and compare it with the extract and the history, if given.
+
+    `lists_rows` asks for the ledger rows of the version even if it has no history.
+    """
+
     def owned(table: Table, options: Options = options) -> DataFrame:
         rows = read_owned(table, inputs.ownership, options, as_text=True)
         group = f.col("group") if options.group_column else f.lit(None).cast("string").alias("group")
@@ -101,6 +106,7 @@ def recount(
 
 
 def _beside_ledger(rows: DataFrame, ledger: DataFrame | None, has_link_table: bool) -> DataFrame:
+    """Add to each row whether it is new, and what the ledger says of it if it is not."""
     if ledger is None:
         return rows.withColumns({"is_new": f.lit(True), "released": f.lit(None).cast("array<string>")})
     known = ledger.select(
@@ -120,6 +126,7 @@ def _beside_ledger(rows: DataFrame, ledger: DataFrame | None, has_link_table: bo
 
 
 def _count_by_user(rows: DataFrame, default: int, capacities: DataFrame | None, ledger: DataFrame | None) -> DataFrame:
+    """Return each user's `capacity` and `records`, and with a ledger also their `lifetime_records`."""
     entries = rows.select(f.explode("owners").alias("user"), "is_new")
     users = entries.groupBy("user").agg(f.count("*").alias("records"), f.count_if("is_new").alias("added"))
     limit = f.lit(default).cast("long")
@@ -134,7 +141,10 @@ def _count_by_user(rows: DataFrame, default: int, capacities: DataFrame | None, 
 
 
 def _most_in_one_group(rows: DataFrame, ledger: DataFrame | None) -> DataFrame:
-    """Where the version adds to a group, all that was ever released in it counts."""
+    """Return each user's largest number of records in one group.
+
+    Where the version adds to a user's group, all that was ever released in that group counts.
+    """
     entries = rows.select(f.explode("owners").alias("user"), "group", "is_new")
     pairs = entries.groupBy("user", "group").agg(f.count("*").alias("held"), f.count_if("is_new").alias("added"))
     count = f.col("held")

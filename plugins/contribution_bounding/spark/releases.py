@@ -17,12 +17,16 @@ IS_SPARK_3 = pyspark.__version__.startswith("3.")
 
 
 def arrow_schema(schema: StructType) -> pa.Schema:
-    """Later releases of 4.x want a zone for timestamps, which earlier ones do not take."""
+    """Convert a Spark schema to Arrow.
+
+    Later releases of 4.x want a zone for timestamps, which earlier ones do not take.
+    """
     zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_schema).parameters else {}
     return to_arrow_schema(schema, **zone)
 
 
 def to_arrow(frame: Any) -> pa.Table:
+    """Collect a DataFrame on the driver as an Arrow table."""
     if not IS_SPARK_3:
         return frame.toArrow()
     if hasattr(type(frame), "_to_table"):  # over Spark Connect
@@ -32,6 +36,7 @@ def to_arrow(frame: Any) -> pa.Table:
 
 
 def try_cast(values: Column, kind: str) -> Column:
+    """Cast values to the type `kind`, with null in place of each value that does not fit."""
     if not IS_SPARK_3:
         return values.try_cast(kind)
     # There a cast gives null where it fails, except that it cuts off a fraction.
@@ -39,6 +44,7 @@ def try_cast(values: Column, kind: str) -> Column:
 
 
 def query_loggers() -> list[logging.Logger]:
+    """Return the loggers through which Spark 4 prints failed queries. Spark 3 has none."""
     if IS_SPARK_3:
         return []
     from pyspark.logger import PySparkLogger

@@ -33,6 +33,8 @@ BUSY_USER = 1_000_000
 
 @dataclass
 class Outcome:
+    """The records that the rounds have kept, in several frames, and how the rounds went."""
+
     kept: list[DataFrame] = field(default_factory=list)  # id, owners
     kept_per_round: list[int] = field(default_factory=list)
     hit_limit: bool = False
@@ -41,6 +43,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Plan:
+    """The settings of the rounds, and the figures that decide how Spark ranks each user's records."""
+
     default: int  # the room of users who are not in `rooms`
     most_room: int
     most_records: int  # of one user
@@ -49,6 +53,7 @@ class Plan:
 
 
 def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
+    """Run rounds until no record is eligible or the limit is reached. The driver takes over once the rest fits it."""
     outcome, default, max_rounds = Outcome([eligible.select("id", "owners").limit(0)]), plan.default, plan.max_rounds
     eligible = _without_opt_outs(scratch, eligible, rooms, default)
     while True:
@@ -79,21 +84,24 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
 
 
 def measured(records: DataFrame) -> tuple[int, bool]:
-    """Their number, and whether the driver can hold them."""
+    """Return the number of records, and whether the driver can hold them."""
     most = REMAINDER_ENTRIES // (1 if dict(records.dtypes)["owners"] == "array<bigint>" else TEXT_WEIGHT)
     count, entries = records.agg(f.count("key"), f.sum(f.size("owners"))).collect()[0]
     return count, max(count, entries or 0) <= most
 
 
 def degrees(records: DataFrame, name: str = "degree") -> DataFrame:
+    """Count each user's records, into the columns `user` and `name`."""
     return records.select(f.explode("owners").alias("user")).groupBy("user").agg(f.count("user").alias(name))
 
 
 def small(scratch: Scratch, stored: DataFrame) -> DataFrame:
+    """Mark a stored frame for a broadcast join if it is small enough, or else return the very same frame."""
     return stored.hint("broadcast") if scratch.size_of(stored) <= BROADCAST_BYTES else stored
 
 
 def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, default: int) -> DataFrame:
+    """Drop the records that have an owner with no room."""
     if default == 0:
         entries = eligible.select("key", f.explode("owners").alias("user"))
         return scratch.store(eligible.join(entries.join(rooms.where("room > 0"), "user", "anti"), "key", "anti"))
@@ -102,7 +110,7 @@ def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, d
 
 
 def without(scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: DataFrame | None = None) -> DataFrame:
-    """Without the records of these stored users, and those with these keys."""
+    """Drop the records that any of the `full_users` owns, and those with these `keys`. `full_users` must be stored."""
     full = small(scratch, full_users)
     if full is not full_users:
         # Looking the first owners up where each record lies leaves little to shuffle.
@@ -115,7 +123,7 @@ def without(scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: D
 
 
 def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -> DataFrame:
-    """The keys of the records that all their owners propose."""
+    """Return the keys of the records that all their owners propose."""
     preference: list[Column] = []
     carried = [f.col("key"), f.size("owners").alias("needed")]
     if "ranks" in eligible.columns:
@@ -149,6 +157,7 @@ def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -
 
 
 def _spend(rooms: DataFrame, kept: DataFrame, default: int) -> DataFrame:
+    """Take the kept records off their owners' room. `spent_now` flags the users whose room has changed."""
     spent = kept.select(
         f.explode("owners").alias("user"), f.lit(None).cast("long").alias("room"), f.lit(1).alias("spent")
     )
@@ -163,6 +172,7 @@ def _spend(rooms: DataFrame, kept: DataFrame, default: int) -> DataFrame:
 
 
 def _finish(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
+    """Run the remaining rounds on the driver, and add what they keep to `outcome`."""
     done = len(outcome.kept_per_round)
     present = rooms.where("room > 0").select("user", "room")
     if present.count() > REMAINDER_ENTRIES // TEXT_WEIGHT:

@@ -32,6 +32,8 @@ MOST_TABLES_IN_A_PLAN = 8  # with more rounds, one copy is cheaper than planning
 
 @dataclass(frozen=True)
 class SparkProblem:
+    """The records' ids and owners, with counts of the records by number of owners and of those missing an owner."""
+
     records: DataFrame  # as from `read_owned`, with `key`
     owners_in: dict[int, int]
     missing: int
@@ -39,6 +41,7 @@ class SparkProblem:
 
     @classmethod
     def read(cls, scratch: Scratch, inputs: SparkInputs, options: Options, *, as_text: bool = False) -> SparkProblem:
+        """Read and store the ids, owners and weights, refuse invalid ones, and give each record a unique `key`."""
         owned, name = read_owned(inputs.records, inputs.ownership, options, as_text=as_text), inputs.records.name
         owned = owned.withColumn("weight", f.size("owners").cast("double")) if options.weight_by else owned
         records = scratch.store(owned.withColumn("key", id_hash(options.seed)))
@@ -65,11 +68,15 @@ class SparkProblem:
 
 
 def id_hash(seed: int) -> Column:
+    """Return the seeded hash of the column `id`, which is the same as on the local engine."""
     return f.xxhash64(f.lit(seed).cast("long"), f.col("id").cast("string"))
 
 
 def with_unique_keys(scratch: Scratch, records: DataFrame, name: str) -> DataFrame:
-    """Billions of ids share a few hashes. Such records take the next keys, by id, which keeps the order."""
+    """Return the records with a distinct `key` each, and refuse a repeated record id.
+
+    Billions of ids share a few hashes. Such records take the next keys, by id, which keeps the order.
+    """
 
     def clashes(frame: DataFrame) -> DataFrame:
         return scratch.store(frame.groupBy("key").count().where("count > 1").select("key"))
@@ -98,7 +105,10 @@ def select(
     ledger: DataFrame | None = None,
     left_out: DataFrame | None = None,
 ) -> tuple[DataFrame, Summary]:
-    """The kept records' ids and owners, and the summary. What `ledger` released is spent; `left_out` has text ids."""
+    """Select records within every user's capacity. Return the kept records' ids and owners, and the summary.
+
+    What `ledger` has released is spent. `left_out` has the ids, as text, of records that must not be kept.
+    """
     spent = None if ledger is None else degrees(ledger, "count")
     candidates = (
         problem.records.where("NOT missing")
@@ -125,7 +135,7 @@ def select(
 
 
 def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent: DataFrame | None = None) -> DataFrame:
-    """Adds `listed`, `capacity` and `room`."""
+    """Add each user's `capacity`, whether it is their own (`listed`), and the `room` that is left after `spent`."""
     if per_user is None:
         users = users.withColumn("capacity", f.lit(None).cast("long"))
     else:
@@ -140,7 +150,10 @@ def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent:
 
 
 def kept_rows(scratch: Scratch, inputs: SparkInputs, options: Options, kept: DataFrame) -> DataFrame:
-    """The one join that contents take part in. Where the ids can be broadcast, contents are never shuffled."""
+    """Return the kept records with their contents, in their final types.
+
+    This is the one join that contents take part in. Where the ids can be broadcast, contents are never shuffled.
+    """
     rows = with_ids(inputs.records, options.id_column)
     ids = scratch.store(kept.select(try_cast(f.col("id"), rows.schema[ID].dataType.simpleString()).alias(ID)))
     rows = rows.join(small(scratch, ids), ID, "semi").drop(ID)
@@ -174,6 +187,7 @@ def _summarise(
 def _matching(
     problem: SparkProblem, users: DataFrame, options: Options, per_user: DataFrame | None, spent: DataFrame | None
 ) -> Matching:
+    """Count unmatched capacities and merged spellings, and report them and any suspect ids."""
     keys = users.select(f.col("user").cast("string").alias("user"), "listed")
     unmatched = merged = merged_listed = 0
     if per_user is not None:

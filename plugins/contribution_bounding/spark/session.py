@@ -38,6 +38,7 @@ ON_THIS_MACHINE = {
 
 
 def require_spark() -> None:
+    """Refuse to go on if PySpark is not installed, and silence its warning about pandas."""
     if not importlib.util.find_spec("pyspark"):
         raise BoundingError("engine 'spark' needs the extra 'spark'.")
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # only Arrow is used
@@ -45,7 +46,11 @@ def require_spark() -> None:
 
 @dataclass
 class Cluster:
-    """`address` is a Spark master or an `sc://` URL. Without one: the active session, or this machine."""
+    """The way to reach Spark, and the session that is in use.
+
+    `address` is a Spark master or an `sc://` URL. An active session is used first. Without either, Spark is reached at
+    `SPARK_REMOTE` or runs on this machine.
+    """
 
     address: str | None = field(default=None, repr=False)  # it may hold a token
     settings: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -56,6 +61,7 @@ class Cluster:
 
     @contextmanager
     def session(self) -> Iterator[Any]:
+        """Yield the active Spark session, or a new one that is stopped afterwards. Its jobs are tagged for `cancel`."""
         require_spark()
         from pyspark.sql import SparkSession
         from pyspark.sql.utils import is_remote

@@ -17,7 +17,10 @@ MOST_USERS = 20_000_000
 def suspects_among(
     users: DataFrame, name: str, options: Options, per_user: DataFrame | None, earlier: DataFrame | None = None
 ) -> tuple[Suspects, ...]:
-    """Each frame has two columns: a user, and their records or capacity."""
+    """Collect the users on the driver and look for suspect ids, or report them as unexamined if they are too many.
+
+    Each frame has two columns: a user, and their number of records or their capacity.
+    """
     if (count := users.count()) > MOST_USERS:
         return (Suspects("unexamined", count, name, KINDS["unexamined"][1]),)
 

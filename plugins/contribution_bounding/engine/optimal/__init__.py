@@ -24,7 +24,10 @@ SortUsers = Callable[[Array], Array]  # gives a permutation of the users passed 
 
 
 def largest_first(graph: Hypergraph, capacities: Array, order: Array, sort_users: SortUsers) -> tuple[Array, int]:
-    """Rearrange `order`, and bound the size of any selection from it."""
+    """Return `order` with the largest selection found first, and an upper bound on the size of any selection.
+
+    If that selection is proven largest, the other records are left out of the order.
+    """
     chosen, gap = choose(graph, capacities, order, sort_users)
     upper_bound = int(chosen.sum()) + round(gap)
     if not gap:
@@ -37,7 +40,10 @@ def largest_first(graph: Hypergraph, capacities: Array, order: Array, sort_users
 def heaviest_first(
     graph: Hypergraph, capacities: Array, order: Array, sort_users: SortUsers, weights: Array
 ) -> tuple[Array, float]:
-    """Rearrange `order`, and bound the weight of any selection from it. Weightless records take what room is left."""
+    """Return `order` with the heaviest selection found first, and an upper bound on the weight of any selection.
+
+    Weightless records take what room is left.
+    """
     order = orders.by_weight(order, weights)
     weighty = graph if weights.all() else graph.emptied(weights == 0)
     chosen, gap = choose(weighty, capacities, order[weights[order] > 0], sort_users, weights)
@@ -56,7 +62,7 @@ def choose(
     weights: Array | None = None,
     sweeps: bool = True,
 ) -> tuple[Array, float]:
-    """A flag for each record, and the most by which another selection from `order` can be better."""
+    """Return a flag for each chosen record, and the most by which another selection from `order` can be better."""
     chosen, left = reduce(graph, capacities, order, weights, sweeps)
     if not len(left.records):
         return chosen, 0
@@ -71,4 +77,5 @@ def choose(
 
 
 def _first(order: Array, chosen: Array) -> Array:
+    """Move the chosen records to the front of `order`, and keep the order otherwise."""
     return np.concatenate([order[flags := chosen[order]], order[~flags]])

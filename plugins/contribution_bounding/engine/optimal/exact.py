@@ -19,7 +19,10 @@ log = logging.getLogger(__name__)
 
 
 def solve_relaxed(packing: Packing, iterations: int) -> tuple[int, tuple[Array, Array] | None]:
-    """The iterations used and, if they sufficed, the best prices and fractional amounts."""
+    """Solve the linear relaxation.
+
+    Return the iterations used and, if they sufficed, the best prices and fractional amounts.
+    """
     iterations = min(iterations, highspy.kHighsIInf)
     solver = _solver(packing, integral=False, solver="simplex", simplex_iteration_limit=iterations)
     _run(solver)
@@ -31,7 +34,10 @@ def solve_relaxed(packing: Packing, iterations: int) -> tuple[int, tuple[Array, 
 
 
 def solve_integral(packing: Packing, start: Array, steps: int) -> tuple[Array, int | None, int]:
-    """The best amounts found, a bound if there is one, and the steps used: HiGHS's checks of its limits."""
+    """Solve the integer program from `start`, within a number of `steps`: HiGHS's checks of its limits.
+
+    Return the best amounts found, an upper bound if there is one, and the steps used.
+    """
     gap = 0.0 if packing.scale.is_exact else TOLERANCE / 4
     solver = _solver(packing, integral=True, mip_rel_gap=gap, mip_max_nodes=min(steps, highspy.kHighsIInf))
     solver.setSolution(len(start), np.arange(len(start), dtype=np.int32), start.astype(np.float64))
@@ -57,7 +63,10 @@ def solve_integral(packing: Packing, start: Array, steps: int) -> tuple[Array, i
 
 
 def _run(solver: Any) -> None:
-    """HiGHS fixes its number of threads for the thread that first calls it, and a user's program may have done so."""
+    """Run the solver on a new thread.
+
+    HiGHS fixes its number of threads for the thread that first calls it, and a user's program may have done so.
+    """
     pool = ThreadPoolExecutor(1)
     try:
         status = pool.submit(solver.run).result()
@@ -68,7 +77,7 @@ def _run(solver: Any) -> None:
 
 
 def _step(packing: Packing) -> int:
-    """The units that HiGHS takes for 1. It makes use of whole numbers, and its tolerances are absolute."""
+    """Return the units that HiGHS takes for 1. It makes use of whole numbers, and its tolerances are absolute."""
     return packing.scale.grain if packing.scale.is_exact else UNIT // MOST_STEPS
 
 

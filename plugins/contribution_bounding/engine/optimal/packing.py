@@ -14,6 +14,8 @@ from contribution_bounding.engine.optimal.weights import UNIT, Scale, as_values
 
 @dataclass(frozen=True)
 class Packing:
+    """An integer program over kinds of record, where records of one kind have the same contested owners and value."""
+
     graph: Hypergraph  # one record for each kind: a non-empty set of contested owners, with a value
     copies: Array  # the most that can be taken of each kind
     room: Array
@@ -23,7 +25,10 @@ class Packing:
 
     @classmethod
     def merge(cls, records: Hypergraph, users: Array, room: Array, weights: Array | None) -> tuple[Packing, Array]:
-        """The packing in which user `users[i]` is number i, and each record's kind or -1. Heavier ones come first."""
+        """Merge records into kinds. Return the packing, and each record's kind or -1 if it cannot matter.
+
+        User `users[i]` becomes number i. Heavier records must come first.
+        """
         numbers = np.zeros(records.user_count, np.int32)
         numbers[users] = np.arange(len(users), dtype=np.int32)
         list_offsets, lists = group_by(numbers[records.owners], records.entry_records(), len(users))
@@ -53,6 +58,7 @@ class Packing:
         return cls(graph, counts.astype(np.int32), packing.room, values[one_of_each], scale, True), kinds
 
     def value_of(self, taken: Array) -> int:
+        """Return the value, in units, of taking `taken[k]` copies of each kind k."""
         return int(self.values @ taken)
 
     def choose_records(self, kinds: Array, taken: Array) -> Array:
@@ -62,21 +68,21 @@ class Packing:
         return chosen
 
     def part(self, kinds: Array) -> Packing:
-        """The packing of these kinds alone."""
+        """Return the packing of these kinds alone, with their owners renumbered."""
         graph = self.graph.take(kinds)
         users, owners = np.unique(graph.owners, return_inverse=True)
         graph = Hypergraph(graph.offsets, owners.astype(np.int32), len(users))
         return replace(self, graph=graph, copies=self.copies[kinds], room=self.room[users], values=self.values[kinds])
 
     def components(self) -> tuple[Array, Array]:
-        """The number of the connected component of each kind, and of each user."""
+        """Return the number of the connected component of each kind, and of each user."""
         roots = np.arange(self.graph.user_count)
         _find_roots(self.graph.offsets, self.graph.owners, roots)
         of_user = (np.cumsum(roots == np.arange(len(roots)), dtype=np.int32) - 1)[roots]
         return of_user[self.graph.owners[self.graph.offsets[:-1]]], of_user
 
     def fill(self, preference: Array, start: Array) -> Array:
-        """A full, feasible choice: as much of `start` as fits, then the rest, both in this order of kinds."""
+        """Return a full, feasible choice: as much of `start` as fits, then the rest, both in the order `preference`."""
         taken, room = np.zeros(len(self.copies), np.int32), self.room.copy()
         for limits in (np.minimum(start, self.copies).astype(np.int32), self.copies):
             _fill(self.graph.offsets, self.graph.owners, limits, room, preference, taken)
@@ -85,7 +91,10 @@ class Packing:
 
 @kernel
 def _join_same_owners(offsets: Array, owners: Array, by_hash: Array, firsts: Array) -> None:
-    """A hash collision can only leave two equal kinds unmerged, which is still a correct program."""
+    """Point each record in `firsts` at the first record with the same owners.
+
+    A hash collision can only leave two equal kinds unmerged, which is still a correct program.
+    """
     for index in range(1, len(by_hash)):
         this, last = by_hash[index], by_hash[index - 1]
         size, same = offsets[this + 1] - offsets[this], 0

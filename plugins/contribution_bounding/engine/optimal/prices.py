@@ -18,22 +18,23 @@ PRICE_STEP = 0.25
 
 
 def in_units(prices: Array) -> Array:
+    """Clip prices to between 0 and 1, and return them as whole units, of which `UNIT` make 1."""
     return np.array(np.rint(np.clip(np.nan_to_num(prices), 0, 1) * UNIT), np.int64)
 
 
 def losses(packing: Packing, prices: Array) -> Array:
-    """By how much each kind costs more than it is worth."""
+    """Return by how much each kind costs more than it is worth."""
     excess: Array = packing.graph.sum_over_owners(prices) - packing.values
     return excess
 
 
 def bound_terms(packing: Packing, prices: Array) -> tuple[Array, Array]:
-    """The terms of the bound, in units: one for each kind, and one for each user."""
+    """Return the terms of the bound, in units: one for each kind, and one for each user."""
     return np.maximum(0, -losses(packing, prices)) * packing.copies, prices * packing.room
 
 
 def find_prices(packing: Packing, steps: int) -> tuple[Array, Array]:
-    """Prices in units, and the fractional amount of each kind that the relaxed problem takes.
+    """Return prices in units, and the fractional amount of each kind that the relaxed problem takes.
 
     The primal-dual method of Chambolle and Pock with diagonal steps, averaged over its last quarter.
     """

@@ -27,19 +27,25 @@ SWEEP_LEAVES_AT_MOST, WEIGHTED_SWEEP_LEAVES_AT_MOST = 0.8, 0.97
 
 @dataclass(frozen=True)
 class Remainder:
+    """The records that the reductions leave undecided, and the room that each user still has."""
+
     records: Array  # the undecided ones, in order
     graph: Hypergraph  # of those, with their contested owners only
     room: Array
 
 
 def is_worth_another(before: int, after: int, is_weighted: bool) -> bool:
+    """Tell whether a sweep that left `after` of `before` records undecided did enough to try another."""
     return 0 < after < before * (WEIGHTED_SWEEP_LEAVES_AT_MOST if is_weighted else SWEEP_LEAVES_AT_MOST)
 
 
 def reduce(
     graph: Hypergraph, capacities: Array, order: Array, weights: Array | None, sweeps: bool
 ) -> tuple[Array, Remainder]:
-    """A flag for each record that is kept, and what is left. Earlier records are preferred, and are no lighter."""
+    """Return a flag for each record that is kept without a search, and what is left undecided.
+
+    Records that come earlier in `order` are preferred, and must be no lighter than later ones.
+    """
     room, contested = np.minimum(capacities, graph.degrees).astype(np.int32), graph.degrees > capacities
     kept, numbers = np.zeros(graph.record_count, np.bool_), None
     # Sweeps read memory in order, so they go first, while they pay. Waves finish a chain in linear time.
@@ -66,6 +72,7 @@ def reduce(
 
 
 def _sweep(graph: Hypergraph, order: Array, contested: Array, room: Array, weights: Array | None) -> Array:
+    """Apply the reductions once to all records, and return each record's fate. Without weights, spend `room`."""
     offsets, owners, count = graph.offsets, graph.owners, graph.record_count
     sole, bits = np.empty(count, np.int32), as_bits(contested)
     in_slices(count, lambda start, stop: _find_sole(offsets[start:], owners, bits, sole[start:stop]))
@@ -121,7 +128,10 @@ def _drop_owned(offsets: Array, owners: Array, is_full: Array, fates: Array) -> 
 
 
 def _run_waves(graph: Hypergraph, room: Array) -> tuple[Array, Array]:
-    """The fates, and who is still contested. A wave is taken in record order, so users' numbers cannot matter."""
+    """Apply the reductions until none is left. Return the records' fates, and which users are still contested.
+
+    A wave is taken in record order, so users' numbers cannot matter.
+    """
     fates, undecided, contested_owners = np.zeros(graph.record_count, np.int8), graph.degrees.copy(), graph.sizes
     wave, upcoming = np.flatnonzero(contested_owners <= 1), np.empty(graph.record_count, np.int64)
     lists = graph.by_user()

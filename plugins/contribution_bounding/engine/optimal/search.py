@@ -67,7 +67,7 @@ def _swap(
     tolerance: int,
     state: Array,
 ) -> None:
-    """One pass over all kinds."""
+    """Make one pass over all kinds, taking a copy of each that fits or that may replace a taken record."""
     random, work = u64(state[RANDOM]), len(owners) + 1
     for kind in range(len(taken)):
         blockers, blocker = 0, 0

@@ -23,7 +23,7 @@ WEIGHTED_EFFORT = 2  # weights leave more to HiGHS, since fewer records can stan
 
 
 def solve(packing: Packing) -> tuple[Array, int]:
-    """How many to take of each kind, and a bound on their value, in units."""
+    """Return how many copies to take of each kind, and an upper bound on the value of any choice, in units."""
     entries = len(packing.graph.owners)
     prices, amounts = find_prices(packing, min(PRICE_PASSES, max(FEWEST_PRICE_PASSES, PRICE_WORK // entries)))
 
@@ -51,11 +51,12 @@ def solve(packing: Packing) -> tuple[Array, int]:
 
 
 def _enough(packing: Packing, bound: Any) -> Any:
-    """The value that counts as meeting a bound."""
+    """Return the value that counts as meeting a bound."""
     return bound if packing.scale.is_exact else bound - bound // round(2 / TOLERANCE)
 
 
 def _round_and_search(packing: Packing, prices: Array, amounts: Array, bound: int) -> Array:
+    """Round fractional amounts to a feasible choice, and improve it by local search."""
     excess = losses(packing, prices)
     whole = np.floor(amounts + 1e-6)
     taken = packing.fill(np.lexsort((excess, -np.round(amounts / packing.copies, 3))), whole)
@@ -64,7 +65,7 @@ def _round_and_search(packing: Packing, prices: Array, amounts: Array, bound: in
 
 
 def _close_gap(packing: Packing, taken: Array, bound: int, work: int) -> tuple[Array, int, int]:
-    """Better amounts, a better bound, and the work that is left."""
+    """Run HiGHS on one component. Return amounts and a bound that are no worse, and the work that is left."""
     from contribution_bounding.engine.optimal import exact  # HiGHS is loaded only where it is needed
 
     entries, grain = len(packing.graph.owners), packing.scale.grain

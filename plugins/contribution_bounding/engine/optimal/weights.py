@@ -18,16 +18,19 @@ DIGITS_LOST = 1e-14  # as a share, when a decimal is stored as a float and scale
 
 @dataclass(frozen=True)
 class Scale:
+    """The relation between the solver's whole units and the records' weights."""
+
     grain: int = UNIT  # every value is a multiple of it
     weight_of_unit: float = 1 / UNIT
 
     @property
     def is_exact(self) -> bool:
+        """Whether the values stand for the weights exactly, with no rounding."""
         return self.grain > 1
 
 
 def as_values(weights: Array) -> tuple[Array, Scale]:
-    """Positive weights in units: exactly if they are multiples of one step, and otherwise rounded up."""
+    """Convert positive weights to units: exactly if they are multiples of one step, and otherwise rounded up."""
     distinct, kinds = np.unique(weights, return_inverse=True)
     if (decimals := decimals_of(distinct)) is not None and distinct[-1] * 10**decimals < 2**53:
         whole = np.rint(distinct * 10**decimals).astype(np.int64)
@@ -40,11 +43,12 @@ def as_values(weights: Array) -> tuple[Array, Scale]:
 
 
 def quantum(heaviest: float) -> float:
-    """Sums are taken in whole multiples of this, on both engines."""
+    """Return the power of two in whose whole multiples both engines add up weights of at most `heaviest`."""
     return math.ldexp(1, max(-1074, math.frexp(heaviest)[1] - SUM_BITS))
 
 
 def total(weights: Array) -> float:
+    """Add up weights in whole multiples of their `quantum`, so that the sum does not depend on their order."""
     step = quantum(float(weights.max(initial=0)))
     whole = (weights / step).astype(np.int64)
     return ((int((whole >> 30).sum()) << 30) + int((whole & (2**30 - 1)).sum())) * step
@@ -52,13 +56,18 @@ def total(weights: Array) -> float:
 
 @dataclass(frozen=True)
 class Weighed:
+    """The kept weight, an upper bound on the weight of any selection, and whether the kept weight is proven best."""
+
     kept: float
     bound: float
     is_proven: bool
 
     @classmethod
     def of(cls, kept: float, bound: float, records: int, decimals: int | None, heaviest: float) -> Weighed:
-        """`bound` may be off by the rounding of sums over that many records. All weights have these `decimals`."""
+        """Compare the kept weight with `bound`, which may be off by the rounding of sums over that many `records`.
+
+        All weights can be written with this many `decimals`, unless that is None.
+        """
         rounding = bound * (1e-12 + records * 2.0 ** (1 - SUM_BITS))
         if decimals == 0 and rounding < 0.01:
             return cls(round(kept), math.floor(bound + 0.01), round(kept) >= math.floor(bound + 0.01))
@@ -68,7 +77,7 @@ class Weighed:
 
 
 def decimals_of(weights: Array) -> int | None:
-    """The fewest that all of them can be written with, if those are few."""
+    """Return the fewest decimals with which all weights can be written, or None if that is over `MOST_DECIMALS`."""
     for decimals in range(MOST_DECIMALS + 1):
         scaled = weights * 10**decimals
         if np.allclose(scaled, np.rint(scaled), rtol=DIGITS_LOST, atol=0):
