@@ -13,20 +13,22 @@ from contribution_bounding.results.summary import Bucket, Summary
 
 
 def percent(share: float | None) -> str:
-    """Rounded down, so that 100% means all."""
+    """Format a share as a percentage, rounded down so that 100% means all. None becomes a dash."""
     return "-" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}%"
 
 
 def amount(weight: float) -> str:
+    """Format a weight with thousands separators, and a float to nine significant digits."""
     return f"{weight:,}" if isinstance(weight, int) else f"{weight:,.9g}"
 
 
 def bucket(row: Bucket) -> str:
+    """Label a histogram's bucket with its range, such as "5-8", or with its only value."""
     return f"{row.low:,}" if row.low == row.high else f"{row.low:,}-{row.high:,}"
 
 
 def nearness(summary: Summary) -> str | None:
-    """How the selection compares with the largest possible one, where that is known."""
+    """Say how the selection compares with the best possible one, or return None where that is not known."""
     if summary.weight_kept is not None and summary.weight_bound is not None:
         weight = f"of total weight {amount(summary.weight_kept)}"
         if summary.proven_optimal:
@@ -42,6 +44,7 @@ def nearness(summary: Summary) -> str | None:
 
 
 def summary_lines(summary: Summary) -> list[str]:
+    """Describe a bounding run: what it kept, and how that affected the users."""
     verb = "Added" if summary.records_carried_over is not None else "Kept"
     kept = f"{verb} {summary.records_kept:,} of {summary.records_in:,} records ({percent(summary.share_kept)})"
     shares = ", ".join(f"{bucket(row)}: {percent(row.share_kept)}" for row in summary.by_owner_count)
@@ -54,6 +57,7 @@ def summary_lines(summary: Summary) -> list[str]:
 
 
 def user_lines(summary: Summary) -> list[str]:
+    """Describe a run's users and rounds, any counts that call for attention, and the records of earlier versions."""
     limited = summary.stop_reason == "max_rounds"
     lines = [
         f"Users: {summary.users:,}, of whom {summary.users_full:,} full, "
@@ -79,6 +83,7 @@ def user_lines(summary: Summary) -> list[str]:
 
 
 def check_lines(checks: Sequence[Check], counted: Figures | Checked | None = None) -> list[str]:
+    """List each check as passed or failed, followed by the figures that were counted, if any."""
     lines = [f"{'passed' if check.passed else 'FAILED'}  {check}" for check in checks]
     if counted is not None:
         lines.append(f"Records: {counted.records:,}. Most records of one user: {counted.max_contribution:,}.")
@@ -86,10 +91,12 @@ def check_lines(checks: Sequence[Check], counted: Figures | Checked | None = Non
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """Mark each warning as one, on a line of its own."""
     return [f"warning: {warning}" for warning in warnings]
 
 
 def inspection_lines(found: Inspection) -> list[str]:
+    """Describe an inspected input: its counts, its suspect ids, and the ids themselves if they were asked for."""
     lines = [
         f"Records: {found.records:,}, of which {found.records_missing_owner:,} have a missing owner.",
         f"Users: {found.users:,}, after {found.merged_spellings:,} spellings were merged.",
@@ -106,6 +113,7 @@ def inspection_lines(found: Inspection) -> list[str]:
 
 
 def sweep_lines(sweep: Sweep) -> list[str]:
+    """Lay out a sweep as a table with a column for each capacity, followed by any breakdown by group."""
     rows = list(sweep.capacities.values())
     header = ["", *(f"b = {capacity}" for capacity in sweep.capacities)]
     counts = {
@@ -138,6 +146,7 @@ def sweep_lines(sweep: Sweep) -> list[str]:
 
 
 def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
+    """Lay out a dataset's versions as a table with a row for each."""
     header = ["version", "mode", "data up to (UTC)", "records", "withdrawn", "max per user"]
     body = [
         [
@@ -153,6 +162,7 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
 
 
 def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
+    """List the records of each user who was looked up, with the versions and training runs that hold them."""
     lines = []
     for answer in answers:
         lines.append(
@@ -170,11 +180,13 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
 
 
 def _spans(numbers: Sequence[int]) -> str:
+    """Format ascending numbers as ranges, such as "1-3, 7", or as "none"."""
     runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
 
 
 def pruning_lines(pruning: Pruning) -> list[str]:
+    """List what pruning deleted or would delete, and what it left alone."""
     verb = "Deleted" if pruning.deleted else "Would delete"
     lines = [f"{verb} the records of version {version}." for version in pruning.versions]
     lines += [f"{verb} the leftover {path}." for path in pruning.leftovers]
@@ -201,6 +213,7 @@ def withdrawal_lines(done: Withdrawal) -> list[str]:
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Align rows of cells in columns: the first to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(

@@ -17,6 +17,8 @@ MOST_LABELS, WIDEST_BAR = 14, 44
 
 @dataclass(frozen=True)
 class Bar:
+    """One bar: its place and size in the SVG, its tooltip, and the value to print with it, if any."""
+
     x: float
     y: float
     width: float
@@ -37,6 +39,8 @@ class Mark:
 
 @dataclass(frozen=True)
 class Chart:
+    """All that the template needs to draw one bar chart."""
+
     title: str
     axis: str
     note: str | None
@@ -48,6 +52,7 @@ class Chart:
 
 
 def short(number: float) -> str:
+    """Format a number for a chart's labels, such as 1.23M for 1,234,567."""
     for size, unit in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
         if number >= size:
             return f"{float(f'{number / size:.3g}'):g}{unit}"
@@ -55,6 +60,7 @@ def short(number: float) -> str:
 
 
 def records_per_user(summary: Summary, capacity: int, has_own_capacities: bool) -> Chart:
+    """Chart how many users have each number of records, before and after bounding, with a line at the cap."""
     rows = summary.records_per_user
     series = {"before": [row.users_before for row in rows], "after": [row.users_after for row in rows]}
     marker = (
@@ -70,6 +76,7 @@ def records_per_user(summary: Summary, capacity: int, has_own_capacities: bool) 
 
 
 def kept_per_round(summary: Summary, order: str | None) -> Chart:
+    """Chart the records that each of the first 100 rounds kept."""
     counts = summary.kept_per_round[:100]
     note = "Records that all their owners proposed."
     if summary.rounds > len(counts):
@@ -82,6 +89,7 @@ def kept_per_round(summary: Summary, order: str | None) -> Chart:
 
 
 def share_by_owners(summary: Summary) -> Chart:
+    """Chart the share of records kept, by the number of owners that a record has."""
     rows = summary.by_owner_count
     note = f"Owners per record: {summary.mean_owners_in or 0:.2f} before, {summary.mean_owners_kept or 0:.2f} after."
     shares = {"kept": [row.share_kept or 0 for row in rows]}
@@ -91,6 +99,7 @@ def share_by_owners(summary: Summary) -> Chart:
 
 
 def versions(history: Sequence[VersionRow]) -> Chart:
+    """Chart the number of records in each version of a dataset."""
     counts = {"records": [row.records for row in history]}
     return _chart(
         "Records in each version", "version", [str(row.version) for row in history], counts, "Up to this run."
@@ -108,6 +117,7 @@ def _chart(
     share: bool = False,
     marker: tuple[int, str] | None = None,
 ) -> Chart:
+    """Lay out one bar for each series and name. `marker` is a line's text, after the number of names to its left."""
     largest = 1 if share else max((value for values in series.values() for value in values), default=1)
     steps, height_of = _log_scale(largest) if log else _linear_scale(largest, share)
     base, slot = HEIGHT - BOTTOM, (WIDTH - LEFT - RIGHT) / max(1, len(names))
@@ -135,6 +145,7 @@ def _chart(
 
 
 def _linear_scale(largest: float, share: bool) -> tuple[list[float], Callable[[float], float]]:
+    """Return the values of the axis's ticks, and a function from a value to the height of its bar."""
     unit = 10 ** max(0, math.floor(math.log10(max(largest, 1) / 4)))
     step = 0.25 if share else next(unit * factor for factor in (1, 2, 5, 10) if 4 * unit * factor >= largest)
     count = max(1, math.ceil(largest / step))
@@ -142,6 +153,7 @@ def _linear_scale(largest: float, share: bool) -> tuple[list[float], Callable[[f
 
 
 def _log_scale(largest: float) -> tuple[list[float], Callable[[float], float]]:
+    """Return a tick for each power of ten, and a function from a value to the height of its bar."""
     decades = max(1, math.ceil(math.log10(max(largest, 1))))
     stub = 0.35  # so that one user still has a bar
 

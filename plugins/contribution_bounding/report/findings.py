@@ -12,7 +12,7 @@ from contribution_bounding.results.summary import Summary
 
 
 class Findings(Struct, frozen=True, kw_only=True):
-    """Fields are named as in the results that they come from."""
+    """What the results of one chain of steps say. Fields are named as in the results that they come from."""
 
     summary: object = None
     checks: tuple[Check, ...] | None = None
@@ -32,7 +32,7 @@ class Findings(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, *results: Struct | None) -> Findings:
-        """What later results know overrides the earlier."""
+        """Merge the results of some steps. What a later result knows overrides the earlier ones."""
         known = [item for result in results if result is not None for item in shared_fields(result, cls).items()]
         found = cls(**{name: value for name, value in known if value is not None})
         if found.warnings is None and found.selection:  # there was no check to pass them on
@@ -47,4 +47,5 @@ class Findings(Struct, frozen=True, kw_only=True):
 
     @property
     def failed_checks(self) -> list[Check]:
+        """The checks that ran and did not pass."""
         return [check for check in self.checks or () if not check.passed]

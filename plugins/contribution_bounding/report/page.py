@@ -20,11 +20,12 @@ REFRESH_SECONDS = 5
 
 
 def render_page(reports: Sequence[Report], title: str, *, is_running: bool = False) -> str:
+    """Return the HTML page for the reports of a run's tasks. It refreshes itself while `is_running`."""
     return _render(group_into_sections(reports), title, REFRESH_SECONDS if is_running else None)
 
 
 def render_findings(findings: Findings, title: str) -> str:
-    """The page for one step outside Airflow."""
+    """Return the HTML page for one step that ran outside Airflow."""
     return _render([Section(title, findings)], title)
 
 

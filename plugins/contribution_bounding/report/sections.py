@@ -19,6 +19,8 @@ ADVICE = {
 
 @dataclass(frozen=True)
 class Verdict:
+    """The outcome at the head of a section, with what to do about it."""
+
     tone: str  # good, warn, bad or plain
     headline: str
     message: str | None = None
@@ -27,6 +29,8 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Section:
+    """The part of the page about one chain of tasks."""
+
     title: str
     findings: Findings
     stopped: Report | None = None  # the first task that is not done
@@ -35,10 +39,12 @@ class Section:
 
     @property
     def is_pending(self) -> bool:
+        """Whether the first task that is not done has yet to finish."""
         return self.stopped is not None and self.stopped.outcome == "pending"
 
     @property
     def verdict(self) -> Verdict:
+        """The outcome to show for this chain. A failed check comes before any other."""
         found, stopped = self.findings, self.stopped
         if found.failed_checks:
             return self._failed_checks()
@@ -82,7 +88,10 @@ class Section:
 
 
 def group_into_sections(reports: Sequence[Report]) -> list[Section]:
-    """A task joins its task group, or else the task whose output it read."""
+    """Return one section for each chain of tasks, failures first.
+
+    A task joins its task group, or else the task whose output it read.
+    """
     chains: list[list[Report]] = []
     for report in sorted(reports, key=lambda item: (get_args(Step).index(item.step), item.task_id, item.map_index)):
         before = next((chain for chain in chains if _continues(chain[-1], report)), None)

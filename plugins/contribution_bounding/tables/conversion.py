@@ -22,26 +22,32 @@ NULL_KINDS = ("MaskedConstant", "NAType", "NaTType")
 
 
 def is_list(kind: pa.DataType) -> bool:
+    """Tell whether this is any of Arrow's list types, or a map, which is a list of pairs."""
     return bool(pa.types.is_nested(kind) and hasattr(kind, "value_type"))
 
 
 def is_text(kind: pa.DataType) -> bool:
+    """Tell whether this is any of Arrow's string types."""
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def without_dictionary(kind: pa.DataType) -> pa.DataType:
+    """Return the type of a dictionary's values, or any other type as it is."""
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
 def sortable(kind: pa.DataType) -> pa.DataType:
-    """A type with the same values that Arrow can rank and number."""
+    """Return a type with the same values that Arrow can rank and number."""
     kind = without_dictionary(kind)
     kind = getattr(kind, "storage_type", kind)
     return pa.decimal128(kind.precision, kind.scale) if pa.types.is_decimal(kind) and kind.bit_width < 128 else kind
 
 
 def plain_type(kind: pa.DataType, *, dictionaries: bool = True) -> pa.DataType:
-    """Without the view types, which Arrow cannot filter and whose buffers hold the rows that were left out."""
+    """Return the type without view types, and also without dictionaries if `dictionaries` is false.
+
+    Arrow cannot filter a view, and its buffers hold the rows that were left out.
+    """
     if "_view" not in str(kind) and (dictionaries or "dictionary<" not in str(kind)):
         return kind
     inner = partial(plain_type, dictionaries=dictionaries)
@@ -61,12 +67,13 @@ def plain_type(kind: pa.DataType, *, dictionaries: bool = True) -> pa.DataType:
 
 
 def plain_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Also without dictionaries, for which a spool has no place."""
+    """Return the batch without view types, and without dictionaries, which a `Spool` cannot store."""
     arrays = [convert(array, plain_type(array.type, dictionaries=False)) for array in batch.columns]
     return pa.RecordBatch.from_arrays(arrays, batch.schema.names)
 
 
 def cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast with Arrow, or through Python values where Arrow has no such cast."""
     try:
         return values.cast(kind)
     except pa.ArrowNotImplementedError:  # older releases of Arrow cannot cast from its view types
@@ -74,14 +81,14 @@ def cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def utf8_and_offsets(values: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """The bytes of a non-empty array's values as text: value i is `utf8[offsets[i]:offsets[i + 1]]`."""
+    """Return a non-empty array's values as UTF-8 bytes and offsets: value i is `utf8[offsets[i]:offsets[i + 1]]`."""
     texts = values.cast(pa.large_string())
     _, offsets, utf8 = texts.buffers()
     return np.frombuffer(utf8, np.uint8), np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
 
 
 def as_text(value: Any) -> str | None:
-    """Text as it is, lists and objects as JSON."""
+    """Return a value as text: lists, objects and booleans become JSON, and text and None stay as they are."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, (*LIST_KINDS, dict, bool)):
@@ -90,6 +97,7 @@ def as_text(value: Any) -> str | None:
 
 
 def to_json_value(value: Any) -> Any:
+    """Return a stand-in for a value that `json` cannot write: a list, a number, None, or text (hex for bytes)."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, LIST_KINDS):
@@ -100,11 +108,12 @@ def to_json_value(value: Any) -> Any:
 
 
 def whole_text(text: str) -> str:
-    """Half of a surrogate pair, as a cut through an emoji leaves it, is not Unicode. It becomes U+FFFD."""
+    """Replace each half of a surrogate pair with U+FFFD. A cut through an emoji leaves one, and it is not Unicode."""
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def texts_to_arrow(texts: Sequence[str | None]) -> pa.Array:
+    """Return the texts as a string array, with U+FFFD for any half of a surrogate pair."""
     try:
         return pa.array(texts, pa.string())
     except UnicodeError:
@@ -112,7 +121,7 @@ def texts_to_arrow(texts: Sequence[str | None]) -> pa.Array:
 
 
 def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
-    """Values of one kind keep their type. A mixture becomes text, which Arrow's own inference refuses."""
+    """Convert Python values to an array of their type. A mixture, which Arrow's own inference refuses, becomes text."""
     if depth > MAX_NESTING:
         raise BoundingError(f"values are nested more than {MAX_NESTING} deep.")
     kinds = set(map(type, values)) - {type(None)}
@@ -140,7 +149,7 @@ def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
 
 
 def _is_null(value: Any) -> bool:
-    """As pandas and NumPy spell it."""
+    """Tell whether this is one of the ways in which pandas and NumPy spell a missing value."""
     return type(value).__name__ in NULL_KINDS or (isinstance(value, float | np.floating) and math.isnan(value))
 
 
@@ -149,6 +158,7 @@ def _nulls(values: Sequence[Any]) -> pa.Array:
 
 
 def common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType:
+    """Return a type for the values of both types, or string if Arrow has no other."""
     if first == second or pa.types.is_null(second):
         return first
     if pa.types.is_null(first):

@@ -21,6 +21,7 @@ MISFITS = (pa.ArrowException, ValueError, TypeError, OverflowError)
 
 
 def arrow_type(name: str, text: str) -> pa.DataType:
+    """Return the Arrow type that `text` declares for the column `name`, or refuse an unknown type."""
     text = text.strip().lower()
     if inner := re.fullmatch(r"(?:large_)?list<(?:(?:item|element): )?(.+)>", text):
         return pa.list_(arrow_type(name, inner[1]))
@@ -38,7 +39,10 @@ def arrow_type(name: str, text: str) -> pa.DataType:
 
 
 def as_declared(values: pa.Array | Sequence[Any], name: str, text: str, source: str) -> pa.Array:
-    """Each value is converted on its own, so the result for one does not depend on another."""
+    """Convert the values of the column `name` to the type that `text` declares, or refuse them.
+
+    Each value is converted on its own, so the result for one does not depend on another.
+    """
     kind = arrow_type(name, text)
     if text.strip().lower() == JSON_TEXT and not (isinstance(values, pa.Array) and is_text(values.type)):
         items = values.to_pylist() if isinstance(values, pa.Array) else values

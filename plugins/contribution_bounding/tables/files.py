@@ -27,12 +27,14 @@ PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
 
 def open_files(location: Location, reading: Reading) -> Source:
+    """Open a file, a folder, a glob, or a Delta or Iceberg table as one source."""
     if lakehouse.is_table(location):
         return lakehouse.open_table(location)
     return open_some_files(location, list_files(location), reading)
 
 
 def open_some_files(location: Location, files: Sequence[Location], reading: Reading) -> Source:
+    """Open the given files of `location` as one source, with columns from their `column=value` folders."""
     spool, parts = Spool(), []
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
@@ -49,7 +51,10 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
 def require_in_every_file(
     source: Location, files: Sequence[Location], columns: Sequence[Iterable[str]], expected: Sequence[str]
 ) -> None:
-    """If one export says `from` where the others say `sender`, its senders would silently have no cap."""
+    """Refuse an expected column that some files have and others lack. For JSON files, only warn.
+
+    If one export says `from` where the others say `sender`, its senders would silently have no cap.
+    """
     present = [set(map(fold, names)) for names in columns]
     for name in expected:
         forms = header_forms(name)
@@ -67,6 +72,7 @@ def require_in_every_file(
 
 
 def list_files(location: Location) -> list[Location]:
+    """Return the data files of a file, a folder or a glob, sorted by path and without bookkeeping files."""
     if location.exists() and location.fs.isfile(location.path):
         return [location]
     if location.exists():
@@ -92,7 +98,10 @@ def list_files(location: Location) -> list[Location]:
 
 
 def name_in_messages(source: Location, files: Sequence[Location], number: int) -> str:
-    """Folders and files are often named after a user. A file whose name had to be hidden is told by its number."""
+    """Return a file's name for messages, with addresses and partition values other than times hidden.
+
+    Folders and files are often named after a user. A file whose name had to be hidden is told by its number.
+    """
     path = files[number].path
     hidden = PARTITION.sub(lambda match: match[0] if TIME_PARTITION.fullmatch(match[0]) else f"{match[1]}=*", path)
     hidden = hide_addresses(hidden)
@@ -101,7 +110,7 @@ def name_in_messages(source: Location, files: Sequence[Location], number: int) -
 
 
 def partitions_of(file: Location, source: Location) -> dict[str, str | None]:
-    """Folders named `column=value`, as Spark and Hive write them, stand for text columns."""
+    """Return the text columns that a file's `column=value` folders stand for, as Spark and Hive write them."""
     return {
         column: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
         for column, value in PARTITION.findall(file.path.removeprefix(source.path))

@@ -15,17 +15,19 @@ from contribution_bounding.tables.source import fold
 
 
 def is_frame(value: object) -> bool:
+    """Tell whether this is a pandas DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
 def is_polars_frame(value: object) -> bool:
+    """Tell whether this is a Polars DataFrame, which a LazyFrame is not."""
     polars = sys.modules.get("polars")
     return polars is not None and isinstance(value, polars.DataFrame)
 
 
 def rows_of_frame(frame: Any, chosen: np.ndarray) -> Any:
-    """A filtered frame still lists the categories and index levels of the rows left out."""
+    """Return the chosen rows of a pandas frame, without the categories and index levels of the rows left out."""
     import pandas as pd
 
     def own(values: Any) -> Any:
@@ -47,12 +49,16 @@ def rows_of_frame(frame: Any, chosen: np.ndarray) -> Any:
 
 
 def is_spark_frame(value: object) -> bool:
+    """Tell whether this is a Spark DataFrame, classic or of Spark Connect."""
     modules = (sys.modules.get(f"pyspark.sql{part}") for part in ("", ".connect.dataframe"))  # unrelated in 3.5
     return any(module is not None and isinstance(value, module.DataFrame) for module in modules)
 
 
 def frame_to_table(frame: Any, needed: Sequence[str] | None) -> pa.Table:
-    """Contents are not converted: they may be anything, and selection must not depend on them."""
+    """Convert the `needed` columns of a pandas frame and its named index to Arrow, or all of them for None.
+
+    The other columns become nulls: their contents may be anything, and selection must not depend on them.
+    """
     columns = [(str(name), frame.iloc[:, index]) for index, name in enumerate(frame.columns)]
     columns += [
         (name, frame.index.get_level_values(name).to_series())

@@ -18,13 +18,17 @@ for _ in range(DEPTH):
 
 
 def key_pattern(key: str) -> str:
+    """Return a pattern for the bytes of a quoted JSON key, with its non-ASCII characters escaped or not."""
     forms = dict.fromkeys([json.dumps(key), json.dumps(key, ensure_ascii=False)])
     literals = ("".join(rf"\x{byte:02x}" for byte in form.encode(errors="surrogatepass")) for form in forms)
     return f"(?:{'|'.join(literals)})"
 
 
 def parse(objects: pa.Buffer, schema: pa.Schema) -> list[pa.Array]:
-    """Other keys are passed over. Raises where a value is of another kind."""
+    """Parse lines of JSON objects into one array for each field of the schema, and ignore all other keys.
+
+    Arrow raises an error where a value is of another type than its field.
+    """
     table = pyarrow.json.read_json(
         pa.BufferReader(objects),
         pyarrow.json.ReadOptions(use_threads=False, block_size=len(objects) + 1),
@@ -35,7 +39,7 @@ def parse(objects: pa.Buffer, schema: pa.Schema) -> list[pa.Array]:
 
 
 def parse_each(texts: pa.Array, schema: pa.Schema) -> list[pa.Array] | None:
-    """None where Arrow might not read them as Python does."""
+    """Parse one JSON object from each text, or return None where Arrow might not read them as Python does."""
     texts = texts.cast(pa.string())
     if not len(texts) or not len(schema):
         return None
@@ -49,7 +53,7 @@ def parse_each(texts: pa.Array, schema: pa.Schema) -> list[pa.Array] | None:
 
 
 def skeleton(value: Any) -> str:
-    """A pattern for the JSON values that tell nothing about types which this one does not."""
+    """Return a pattern for the JSON values that tell nothing about types beyond what this value tells."""
     if type(value) is dict:
         return (
             r"\{ *" + " *, *".join(f"{key_pattern(key)} *: *{skeleton(item)}" for key, item in value.items()) + r" *\}"
@@ -62,5 +66,6 @@ def skeleton(value: Any) -> str:
 
 
 def unlike(texts: pa.Array, skeletons: set[str]) -> pa.Array:
+    """Return the texts that match none of the patterns."""
     pattern = rf"\A(?:{'|'.join(sorted(skeletons))})\z"
     return texts.filter(pc.invert(pc.match_substring_regex(texts.cast(pa.binary()), pattern))) if skeletons else texts

@@ -29,14 +29,17 @@ SAMPLE_RECORDS, MOST_PATTERN_CHARACTERS = 64, 20_000
 
 @dataclass(frozen=True)
 class Typing:
-    """How batches of a source become batches of the output."""
+    """The output's schema, and the function that turns a batch of the source into a batch of the output."""
 
     schema: pa.Schema
     convert: Callable[[pa.RecordBatch], pa.RecordBatch]
 
 
 def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), needed: Sequence[str] = ()) -> Source:
-    """`needed` names columns that stay, if the source has them, even where no kept record has a value in them."""
+    """Return the chosen rows as a source, with the declared types and with no type inferred from a dropped row.
+
+    `needed` names columns that stay, if the source has them, even where no kept record has a value in them.
+    """
     needed = [name for name in needed if header_forms(name) & set(map(fold, source.schema.names))]
     source, chosen = _without_unused_parts(source, chosen)
     column = originals.column_in(source.schema.names)
@@ -58,6 +61,7 @@ def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), neede
 def write_kept(
     destination: Location, source: Source, chosen: np.ndarray, declared: Declared, needed: Sequence[str]
 ) -> None:
+    """Write the chosen rows to a file. JSON records go to JSON Lines as they stood, unless types are declared."""
     if destination.name.lower().endswith(".jsonl") and originals.JSON_RECORD in source.schema.names and not declared:
         with destination.create() as stream:
             for batch in source.where(chosen, [originals.JSON_RECORD]):
@@ -68,7 +72,7 @@ def write_kept(
 
 
 def _without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, np.ndarray]:
-    """A file of which nothing is kept must not add a column, or widen a type."""
+    """Leave out the parts of which nothing is kept, since such a file must not add a column or widen a type."""
     flags = np.split(chosen, np.cumsum([part.row_count for part in source.parts])[:-1])
     used = [number for number, some in enumerate(flags) if some.any()]
     if not used:
@@ -77,7 +81,10 @@ def _without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, n
 
 
 def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
-    """JSON that is built like a record which was added already need not be parsed."""
+    """Add the records of a batch to the shape, and return the shape.
+
+    JSON that is built like a record which was added already is not parsed.
+    """
     try:
         if originals.JSON_RECORD in batch.schema.names:
             texts, seen = batch.column(originals.JSON_RECORD), set[str]()
@@ -95,6 +102,7 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
 
 
 def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> Typing:
+    """Plan the output for records that are held whole: a column has its declared type, or else that of the shape."""
     given = {fold(column): (column, text) for column, text in declared}
     seen, columns = set(map(fold, shape.names)), shape.columns()
     columns |= {column: [] for column, _ in declared if fold(column) not in seen}
@@ -131,6 +139,7 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
 
 
 def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
+    """Plan the output for a table that has types of its own: only the declared columns are converted."""
     given = {fold(column): (column, text) for column, text in declared}
     if absent := [column for column, _ in declared if fold(column) not in map(fold, found.names)]:
         raise BoundingError(f"{name} has no column '{absent[0]}', which schema declares.")
@@ -149,13 +158,18 @@ def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
 
 
 def without_empty_columns(source: Source, needed: Sequence[str]) -> Source:
-    """After a withdrawal: inferred columns and fields that only the withdrawn records had."""
+    """Leave out the columns and fields that hold no value, except the `needed` columns.
+
+    After a withdrawal, these are the inferred columns and fields that only the withdrawn records had.
+    """
     typing = typing_of_used(source.schema, {path for batch in source.batches() for path in used_paths(batch)}, needed)
     part = Part(source.name, typing.schema, source.row_count, lambda _: map(typing.convert, source.batches()))
     return Source(source.name, [part])
 
 
 def used_paths(batch: pa.RecordBatch) -> set[tuple[str, ...]]:
+    """Return the path of every column and nested field that holds at least one value."""
+
     def within(array: pa.Array, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
         if array.null_count < len(array):
             yield path
@@ -169,6 +183,8 @@ def used_paths(batch: pa.RecordBatch) -> set[tuple[str, ...]]:
 
 
 def typing_of_used(found: pa.Schema, used: set[tuple[str, ...]], needed: Iterable[str]) -> Typing:
+    """Plan an output that has only the `used` columns and fields, and the `needed` columns."""
+
     def pruned(kind: pa.DataType, path: tuple[str, ...]) -> pa.DataType:
         if is_list(kind):
             return pa.list_(pruned(kind.value_type, path))

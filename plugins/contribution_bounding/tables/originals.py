@@ -33,13 +33,18 @@ Record = dict[str, Any]
 
 
 def column_in(names: Iterable[str]) -> str | None:
+    """Return the name of the column that holds each record whole, or None if there is no such column."""
     return next((name for name in names if name in (JSON_RECORD, TYPED_ROW)), None)
 
 
 def batch_of(
     records: Sequence[Record], reading: Reading, name: str, texts: Sequence[str] | None = None
 ) -> pa.RecordBatch:
-    """`texts` are the records as JSON, where they came as such."""
+    """Return a batch of the columns that are looked up, and one that holds each record whole.
+
+    `texts` are the records as JSON, where they came as such. With `reading.is_list`, every key becomes a column
+    instead.
+    """
     keys = dict.fromkeys(key for record in records for key in record)
     try:
         wanted = [key for key in keys if reading.is_list or reading.wants(key)]
@@ -55,6 +60,7 @@ def batch_of(
 
 
 def records_in(batch: pa.RecordBatch) -> list[Record]:
+    """Return the rows of a batch as dictionaries, decoded from the column of whole records if it has one."""
     if (column := column_in(batch.schema.names)) is None:
         rows: list[Record] = batch.to_pylist()
         return rows
@@ -64,6 +70,7 @@ def records_in(batch: pa.RecordBatch) -> list[Record]:
 
 
 def _tag(value: object) -> object:
+    """Return a value that JSON lacks as an object that names its type, or else as a list or text."""
     value = bytes(value) if isinstance(value, bytearray | memoryview) else value
     for kind, (write, _) in TAGS.items():
         if isinstance(value, kind):
@@ -72,6 +79,7 @@ def _tag(value: object) -> object:
 
 
 def _untag(item: Record) -> Any:
+    """Return the value that `_tag` wrote as this object, or any other object as it is."""
     if TAG not in item:
         return item
     return next((read(item["value"]) for kind, (_, read) in TAGS.items() if kind.__name__ == item[TAG]), item)

@@ -8,11 +8,15 @@ NAME = "pandas.period"
 
 
 def is_period(kind: pa.DataType) -> bool:
+    """Tell whether this is the Arrow extension type of pandas periods."""
     return getattr(kind, "extension_name", None) == NAME
 
 
 def register_if_named(encoded_schema: bytes) -> bool:
-    """Arrow learns the type when pandas first converts a period. A schema that was read before then lacks it."""
+    """Register the period type with Arrow if the serialised schema names it, and tell whether it does.
+
+    Arrow learns the type when pandas first converts a period. A schema that was read before then lacks it.
+    """
     if NAME.encode() not in encoded_schema:
         return False
     import pandas as pd
@@ -22,7 +26,7 @@ def register_if_named(encoded_schema: bytes) -> bool:
 
 
 def period_texts(periods: pa.Array) -> pa.Array:
-    """As pandas writes them to CSV."""
+    """Return the periods as text, as pandas writes them to CSV."""
     import pandas as pd
 
     ordinals = periods.storage.dictionary_encode()
@@ -31,6 +35,7 @@ def period_texts(periods: pa.Array) -> pa.Array:
 
 
 def without_periods(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Return the batch with each column of periods turned into text."""
     if not any(map(is_period, batch.schema.types)):
         return batch
     arrays = [period_texts(array) if is_period(array.type) else array for array in batch.columns]

@@ -13,6 +13,8 @@ from contribution_bounding.tables.source import fold, header_forms
 
 @dataclass(frozen=True)
 class Reading:
+    """The columns that a reader must look for, and the options for decoding its files."""
+
     expected: tuple[str, ...] = ()  # the columns by which a header is recognised, and which every file must have
     encoding: str | None = None
     records_path: str | None = None
@@ -27,14 +29,16 @@ class Reading:
         return cls((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
 
     def wants(self, name: str) -> bool:
-        """Near misses too, so that an error can suggest them."""
+        """Tell whether a column is looked up. Near misses count too, so that an error can suggest them."""
         return _is_near(name, (*self.expected, *self.also))
 
     def found_in(self, names: list[str]) -> int:
+        """Count the expected columns that are among these names."""
         present = set(map(fold, names))
         return sum(bool(header_forms(name) & present) for name in self.expected)
 
     def is_served_by(self, names: list[str]) -> bool:
+        """Tell whether these names include every column that is looked up."""
         present = set(map(fold, names))
         return all(header_forms(name) & present for name in (*self.expected, *self.also))
 

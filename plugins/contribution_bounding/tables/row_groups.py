@@ -15,6 +15,7 @@ GROUP_BYTES = 16 * 2**20
 
 
 def row_groups(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Regroup the rows into tables of about `GROUP_BYTES`, cut at the same rows however they were batched."""
     pending: list[pa.RecordBatch] = []
     filled = 0
     for batch in batches:
@@ -31,7 +32,7 @@ def row_groups(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator
 
 
 def _sizes(array: pa.Array) -> Any:
-    """Roughly the bytes of each value."""
+    """Estimate the bytes of each value, as an array or as one number for all."""
     kind = array.type
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return pc.binary_length(array).fill_null(0).to_numpy()
@@ -52,7 +53,10 @@ def _joined(schema: pa.Schema, batches: list[pa.RecordBatch]) -> pa.Table:
 
 
 def with_own_dictionaries(table: pa.Table) -> pa.Table:
-    """A filtered categorical column still lists the values of the rows left out, and Parquet would store them."""
+    """Return the table with dictionaries that list only the values of its own rows.
+
+    A filtered categorical column still lists the values of the rows left out, and Parquet would store them.
+    """
     for index, field in enumerate(table.schema):
         if "dictionary<" in str(field.type):
             table = table.set_column(index, field, rebuilt(table.column(index)))
@@ -60,6 +64,7 @@ def with_own_dictionaries(table: pa.Table) -> pa.Table:
 
 
 def rebuilt(column: pa.ChunkedArray) -> pa.Array:
+    """Return the column as one array whose dictionaries, nested ones too, list only the values in use."""
     kind = column.type
     if not pa.types.is_dictionary(kind):
         return pa.array(column.to_pylist(), kind)

@@ -26,7 +26,7 @@ MOST_FIELDS, MOST_DIGITS = 200, 38
 
 
 class Shape:
-    """What has been seen at one place in the records."""
+    """The types, sizes and keys that have been seen at one place in the records."""
 
     def __init__(self, depth: int = 0) -> None:
         if depth > MAX_NESTING:
@@ -42,6 +42,7 @@ class Shape:
         self.shared: set[str] | None = None  # the keys that every object has, unless it is empty
 
     def add(self, values: Sequence[Any]) -> Shape:
+        """Take note of more values and of all that is nested in them, and return this shape."""
         kinds = set(map(type, values)) - {type(None)}
         self.kinds |= kinds
 
@@ -62,6 +63,7 @@ class Shape:
         return self
 
     def merge(self, other: Shape) -> Shape:
+        """Take in all that another shape has seen, and return this shape."""
         self.kinds |= other.kinds
         self.largest, self.scale = max(self.largest, other.largest), max(self.scale, other.scale)
         self.has_zone |= other.has_zone
@@ -75,6 +77,7 @@ class Shape:
         return self
 
     def _note(self, places: dict[str, int], shared: set[str]) -> None:
+        """Take note of some objects' keys, and decide whether they are field names or free keys, which are data."""
         if self.has_free_keys:
             return
         self.places |= {key: min(place, self.places.get(key, place)) for key, place in places.items()}
@@ -87,10 +90,11 @@ class Shape:
 
     @property
     def names(self) -> list[str]:
+        """The keys of the objects, ordered by their earliest place in an object and then by name."""
         return sorted(self.fields, key=lambda key: (self.places[key], key))
 
     def columns(self) -> dict[str, list[str]]:
-        """The keys of each column. Files may spell one in several ways."""
+        """Return the keys that make up each column, since files may spell one column in several ways."""
         groups: dict[str, list[str]] = {}
         for key in self.names:
             groups.setdefault(key if fold(key) in self.twins else fold(key), []).append(key)
@@ -98,7 +102,7 @@ class Shape:
 
     @property
     def type(self) -> pa.DataType:
-        """Text where no other type holds every value exactly."""
+        """The Arrow type for the values seen, which is text where no other type holds every value exactly."""
         kinds, digits = self.kinds, len(str(self.largest)) + self.scale
         if not kinds:
             return pa.null()
@@ -117,7 +121,7 @@ class Shape:
         return PLAIN.get(next(iter(kinds)), pa.string()) if len(kinds) == 1 else pa.string()
 
     def mixtures(self) -> Iterator[Shape]:
-        """The places in it where values of several types become text."""
+        """Yield the shapes, this one or those nested in it, where values of several types become text."""
         if len(self.kinds) > 1 and self.type == pa.string():
             yield self
         elif not self.has_free_keys:
@@ -126,7 +130,7 @@ class Shape:
 
 
 def build(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
-    """In a type that `Shape` chose for them."""
+    """Build an array of the values, in the type that `Shape` chose for them."""
     if kind == pa.string():
         return texts_to_arrow([value if type(value) is str else _as_json(value) for value in values])
     if not pa.types.is_nested(kind):

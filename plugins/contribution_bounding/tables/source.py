@@ -35,12 +35,15 @@ class Part:
 
 
 def fold(name: str) -> str:
-    """Column names match whatever their letter case and surrounding space, and a spreadsheet's "User ID" is user_id."""
+    """Return the form in which column names are compared, whatever their letter case and surrounding space.
+
+    An inner space becomes an underscore, so a spreadsheet's "User ID" is user_id.
+    """
     return name.strip().casefold().replace(" ", "_")
 
 
 def header_forms(path: str) -> set[str]:
-    """The folded names that a column can have in a header: `authors[].id` is itself, or lies in `authors`."""
+    """Return the folded names that a column can have in a header: `authors[].id` is itself, or lies in `authors`."""
     return {fold(path), fold(re.split(r"[.\[]", path)[0])}
 
 
@@ -70,17 +73,21 @@ class Source:
 
     @classmethod
     def from_table(cls, name: str, table: pa.Table) -> Source:
+        """Wrap a table in memory as a source of one part."""
+
         def read(columns: list[str]) -> Iterable[pa.RecordBatch]:
             return table.select(columns).to_batches(BATCH_ROWS)  # type: ignore[no-any-return]
 
         return cls(name, [Part(name, table.schema, table.num_rows, read)])
 
     def find(self, name: str) -> str | None:
+        """Return this source's own spelling of a column name, or None if it has no such column."""
         if name in self.schema.names:
             return name
         return next((column for column in self.schema.names if fold(column) == fold(name)), None)
 
     def require(self, name: str, advice: str = "") -> str:
+        """Return this source's own spelling of a column name, or refuse it with a hint and the caller's `advice`."""
         column = self.find(name)
         if column is not None:
             return column
@@ -92,7 +99,7 @@ class Source:
         raise BoundingError(f"{self.name} has no column '{name}'.{hint} {advice}".rstrip())
 
     def place(self, row: int, column: str | None = None) -> str:
-        """Where a row stands, counting a file's records from 1."""
+        """Say for an error message where a row stands, counting a file's records from 1."""
         for part in self.parts:
             if row < part.row_count:
                 where = f"{part.name}, row {part.first_row + row + 1}"
@@ -101,6 +108,7 @@ class Source:
         raise IndexError("row is beyond the source")
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """Yield all rows in order and in the source's types, with the given columns or else all of them."""
         schema = self.schema if columns is None else pa.schema(map(self.schema.field, dict.fromkeys(columns)))
         for part, own_names in zip(self.parts, self._own_names, strict=True):
             wanted = [own_names[name] for name in schema.names if name in own_names]
@@ -113,11 +121,12 @@ class Source:
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     def column(self, name: str) -> pa.ChunkedArray:
+        """Read one whole column into memory."""
         chunks = [batch.column(0) for batch in self.batches([name])]
         return pa.chunked_array(chunks, self.schema.field(name).type)
 
     def where(self, chosen: np.ndarray, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
-        """One batch for each batch read, holding the rows marked in `chosen`."""
+        """Yield one batch for each batch read, holding the rows marked in `chosen`."""
         start = 0
         for batch in self.batches(columns):
             yield batch.filter(pa.array(chosen[start : start + len(batch)]))
@@ -128,6 +137,7 @@ class Fragment(Source):
     """Some rows of a table that is read in pieces, whose row numbers are unknown."""
 
     def place(self, row: int, column: str | None = None) -> str:
+        """Name the table and the column for an error message, without a row number."""
         return f"{self.name}, column '{column}'"
 
 
@@ -149,6 +159,7 @@ class Spool:
         weakref.finalize(self, self._file.close)
 
     def add(self, name: str, batches: Iterable[pa.RecordBatch], *, names_are_safe: bool) -> list[Part]:
+        """Store the batches of one file or query, and return a part for each that reads it back."""
         parts, first_row = [], 0
         for batch in batches:
             places = {}

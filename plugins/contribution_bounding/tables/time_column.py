@@ -19,7 +19,7 @@ LAST_UNIX_SECOND = 10**11  # in the year 5138: anything larger is in another uni
 
 
 def rows_within(window: Window, source: Source, name: str) -> np.ndarray:
-    """A flag for each row."""
+    """Return a flag for each row that says whether its time, in the column `name`, lies in the window."""
     if not source.row_count:
         return np.zeros(0, np.bool_)
     return np.concatenate(list(_flags(window, source, source.require(name))))
@@ -40,6 +40,7 @@ def _flags(window: Window, source: Source, column: str) -> Iterator[np.ndarray]:
 
 
 def _as_times(values: pa.Array, place: Place) -> pa.Array:
+    """Convert timestamps, dates, ISO 8601 text or Unix seconds to microseconds in UTC."""
     values = values.cast(without_dictionary(values.type))
     if is_text(values.type):
         values = _parse_texts(values, place)

@@ -48,7 +48,10 @@ def write_file(
 
 
 def encoded_meanwhile(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Callable[[Location], None]:
-    """Start to encode them as Parquet on another core, into a file without a name. What is returned copies it."""
+    """Start to encode the batches as Parquet on another core, into a temporary file without a name.
+
+    Return a function that waits for the encoding, and then copies the file to a destination.
+    """
     pool, draft = ThreadPoolExecutor(1), tempfile.TemporaryFile()  # noqa: SIM115
     encoding = pool.submit(_write_parquet, draft, schema, batches)
     pool.shutdown(wait=False)
@@ -64,6 +67,7 @@ def encoded_meanwhile(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> C
 
 
 def writer_for(destination: Location) -> Writer:
+    """Return the writer for the format that the destination's name asks for, or refuse the name."""
     writers = {"parquet": _write_parquet, "csv": _write_csv, "jsonl": _write_json_lines}
     suffix = destination.name.rpartition(".")[2].lower()
     if suffix not in writers:
@@ -95,7 +99,7 @@ def _write_json_lines(stream: IO[bytes], schema: pa.Schema, batches: Iterable[pa
 
 
 def refuse_overwriting(destination: Location, *inputs: object) -> None:
-    """An output must not replace an input, nor land where the next run would read it as one."""
+    """Refuse an output that would replace an input, or land where the next run would read it as one."""
     for source in inputs:
         if isinstance(source, Location) and source.fs.protocol == destination.fs.protocol:
             ours, theirs = (os.path.realpath(at.path) if at.is_local else at.path for at in (destination, source))

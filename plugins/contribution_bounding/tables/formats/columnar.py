@@ -16,6 +16,7 @@ SCHEMA_BYTES = 2**20  # an Arrow file starts with its schema
 
 
 def is_columnar(start: bytes) -> bool:
+    """Tell whether a file's first bytes are those of Arrow, Feather or ORC."""
     # Only three letters mark ORC, and a CSV may well start with ORCID.
     return start.startswith((ARROW_FILE + b"\0", ARROW_STREAM, OLD_FEATHER)) or (
         start.startswith(ORC) and any(byte < 9 or 13 < byte < 32 for byte in start[:200])
@@ -23,7 +24,7 @@ def is_columnar(start: bytes) -> bool:
 
 
 def read_columnar(stream: IO[bytes], start: bytes, name: str) -> Iterator[pa.RecordBatch]:
-    """The first batch is empty, and gives the columns."""
+    """Yield the batches of an Arrow, Feather or ORC file. The first batch is empty, and gives the columns."""
     register_if_named(stream.read(SCHEMA_BYTES))
     stream.seek(0)
     try:
@@ -48,5 +49,6 @@ def read_columnar(stream: IO[bytes], start: bytes, name: str) -> Iterator[pa.Rec
 
 
 def plain_batches(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield an empty batch that gives the columns, and then each batch, all without views or dictionaries."""
     yield plain_batch(pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in schema], schema.names))
     yield from map(plain_batch, batches)

@@ -76,6 +76,7 @@ def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 @contextmanager
 def open_text(location: Location, name: str, encoding: str) -> Iterator[IO[str]]:
+    """Open a file as text, unpacked if need be, and refuse bytes that are not valid in the encoding."""
     with open_unpacked(location, name) as stream:
         text = io.TextIOWrapper(stream, "utf-8-sig" if encoding == "utf-8" else encoding, newline="")
         try:
@@ -87,7 +88,7 @@ def open_text(location: Location, name: str, encoding: str) -> Iterator[IO[str]]
 
 
 def detect_encoding(location: Location, name: str, declared: str | None) -> str:
-    """A byte-order mark decides, then valid UTF-8, then `declared`, then Western European text."""
+    """Return a file's encoding: a byte-order mark decides, then valid UTF-8, then `declared`, then Windows-1252."""
     with open_unpacked(location, name) as stream:
         block = stream.read(BLOCK_BYTES)
         for marks, encoding in BYTE_ORDER_MARKS:
@@ -121,6 +122,7 @@ def detect_encoding(location: Location, name: str, declared: str | None) -> str:
 
 
 def _legacy_encoding(block: bytes, seen_utf8: bool, place: str) -> str:
+    """Return Windows-1252 for text that is not UTF-8 and looks Western European, and refuse any other."""
     if seen_utf8 or not block.decode("utf-8", "ignore").isascii():
         raise BoundingError(f"{place}: not UTF-8, though other text in the file is. Mend it, or give encoding.")
     # Western text has accents here and there; other scripts come in runs of high bytes.

@@ -31,6 +31,8 @@ ROW_OR_ROWS = "this may be one quoted cell, or several rows with stray quotes. S
 
 @dataclass(frozen=True)
 class Header:
+    """Where a file's header is, counting lines from 0, and how its cells are separated."""
+
     line: int
     delimiter: str
     spaced: bool  # typed by hand, with a space after each delimiter
@@ -63,12 +65,16 @@ def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool =
 
 
 def is_record(row: list[str], titles: list[str]) -> bool:
-    """Exports that were joined end to end repeat their header, perhaps with its byte-order mark."""
+    """Tell whether a row is neither blank nor the header again.
+
+    Exports that were joined end to end repeat their header, perhaps with its byte-order mark.
+    """
     is_header = len(titles) > 1 and row[1:] == titles[1:] and row[0].strip('\ufeff"') == titles[0]
     return not is_header and bool("".join(row).strip())
 
 
 def column_names(titles: Sequence[str]) -> list[str]:
+    """Return a unique name for each header cell. Empty cells at the end are dropped, and others become `column_N`."""
     names = [cell.strip() for cell in titles]
     while len(names) > 1 and not names[-1]:
         names.pop()  # a spreadsheet's empty columns
@@ -76,7 +82,7 @@ def column_names(titles: Sequence[str]) -> list[str]:
 
 
 def _numbered(names: list[str]) -> list[str]:
-    """A repeated name becomes `name.1`, `name.2` and so on, as in pandas."""
+    """Rename the repeats of a name to `name.1`, `name.2` and so on, as pandas does."""
     taken, unique = set(names), dict[str, None]()
     for name in names:
         free = (f"{name}.{number}" for number in itertools.count(1) if f"{name}.{number}" not in taken)
@@ -86,7 +92,10 @@ def _numbered(names: list[str]) -> list[str]:
 
 
 def _look_above(head: Sequence[str], header: Header, width: int, name: str, is_list: bool) -> None:
-    """Sorting a file moves its header down, and the rows above it would pass for a title."""
+    """Warn of a line above the header that looks like a row, or refuse it if every row matters (`is_list`).
+
+    Sorting a file moves its header down, and the rows above it would pass for a title.
+    """
     for number, line in enumerate(head[: header.line], 1):
         cells = next(csv.reader([line.rstrip("\r\n")], delimiter=header.delimiter), [])
         is_prose = line.startswith(("#", "sep=")) or (not header.spaced and any(cell[:1] == " " for cell in cells[1:]))
@@ -99,7 +108,10 @@ def _look_above(head: Sequence[str], header: Header, width: int, name: str, is_l
 
 
 def _is_several_rows(row: list[str]) -> bool:
-    """Many TSV files use no quoting. Then a text that starts with a quote would swallow other users' records."""
+    """Tell whether a row of several lines could as well be one whole row on each line.
+
+    Many TSV files use no quoting. Then a text that starts with a quote would swallow other users' records.
+    """
     lines = [line for line in "\t".join(row).split("\n") if line.strip()]
     return len(lines) > 1 and len(row) > 1 and all(line.count("\t") == len(row) - 1 for line in lines)
 
@@ -120,6 +132,7 @@ def _lines(text: IO[str], name: str) -> Iterator[str]:
 
 
 def find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Header:
+    """Return the first line that names most of the expected columns, with the delimiter that splits it best."""
     wanted = {form for column in expected for form in header_forms(column)}
     best: tuple[tuple[int, int, int], Header] | None = None
     for number, line in enumerate(lines):

@@ -32,7 +32,7 @@ Constants = dict[str, str | None]
 
 
 def read_file(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> Iterator[Part]:
-    """`constants` become columns of the file, unless it has them."""
+    """Yield the parts of one file. `constants` become columns of the file, unless it has them."""
     for part in _parts(file, name, reading, constants, spool):
         if originals.column_in(part.schema.names) is None:
             yield _with_constants(part, constants)
@@ -45,7 +45,7 @@ def read_file(file: Location, name: str, reading: Reading, constants: Constants,
 
 
 def in_one_form(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterator[Part]:
-    """If some hold their records as text, all must, and in the same way."""
+    """Yield the parts so that, if any holds its records whole as text, all do, and in the same way."""
     forms = {originals.column_in(part.schema.names) for part in parts if part.row_count}
     for part in parts:
         if (
@@ -59,6 +59,7 @@ def in_one_form(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterat
 
 
 def _again(part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True) -> list[Part]:
+    """Store a part's records anew, with the constants added and with the columns that `reading` looks up."""
     column = originals.column_in(part.schema.names)
 
     def batches() -> Iterator[pa.RecordBatch]:
@@ -77,6 +78,7 @@ def _again(part: Part, reading: Reading, constants: Constants, spool: Spool, *, 
 
 
 def _parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
+    """Read a file with the reader that its first bytes call for."""
     with file.open() as stream:
         start = stream.read(200)
         if start.startswith(b"PAR1") or (not start and file.name.endswith(".parquet")):
@@ -96,6 +98,7 @@ def _parts(file: Location, name: str, reading: Reading, constants: Constants, sp
 
 
 def _text_parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
+    """Read CSV, TSV or JSON with Arrow's parsers if they take the file, and otherwise with the careful readers."""
     with suppress(*native.DOUBTS):
         return _native_parts(file, name, reading, constants, spool)
     encoding = detect_encoding(file, name, reading.encoding)
@@ -120,7 +123,7 @@ def _text_parts(file: Location, name: str, reading: Reading, constants: Constant
 
 
 def _native_parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
-    """For UTF-8, which the parsers verify."""
+    """Read a large text file with Arrow's parsers, or raise `HandOver`. They take it for UTF-8, and verify that."""
     with open_unpacked(file, name) as stream:
         head = stream.read(native.HEAD_BYTES)
     if len(head) < native.HEAD_BYTES or b"\0" in head or (reading.encoding or "").startswith(NEVER_UTF_8):

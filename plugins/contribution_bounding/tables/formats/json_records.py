@@ -25,7 +25,7 @@ NOT_SPACE = re.compile(r"[^\s\ufeff\x1a]")
 
 
 def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> Iterator[pa.RecordBatch]:
-    """`constants` are added to every record that lacks them."""
+    """Yield the records of a JSON or JSON Lines file in batches. `constants` are added to any that lacks them."""
     scanner = _Scanner(text, name, reading)
     records: list[Record] = []
     texts: list[str] = []
@@ -44,7 +44,7 @@ def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> 
 
 
 def _envelopes(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
-    """The paths of the lists in a document that look like its records. A key that may be data is not named."""
+    """Yield the paths of the lists in a document that look like its records. A key that may be data is not named."""
     for key, inner in value.items():
         if re.fullmatch(r"[A-Za-z_]\w{0,30}", key) and isinstance(inner, dict) and path.count(".") < 4:
             yield from _envelopes(inner, reading, f"{path}{key}.")
@@ -57,13 +57,15 @@ def _path_advice() -> str:
 
 
 class _Scanner:
+    """A reader of JSON text that holds only a few megabytes, or one record, at a time."""
+
     def __init__(self, text: IO[str], name: str, reading: Reading) -> None:
         self._text, self._name, self._reading = text, name, reading
         self._buffer, self._at, self._lines_dropped = "", 0, 0
         self._decode = json.JSONDecoder(strict=False).raw_decode
 
     def records(self) -> Iterator[tuple[Record, str]]:
-        """Each with its text."""
+        """Yield each record with the text that it had in the file."""
         path, is_first = self._reading.records_path, True
         while first := self._peek():
             if path:
@@ -147,6 +149,7 @@ class _Scanner:
                 raise self._refusal("a number has too many digits") from None
 
     def _peek(self) -> str:
+        """Skip white space and return the next character without taking it, or "" at the end of the file."""
         while not (found := NOT_SPACE.search(self._buffer, self._at)):
             self._at = len(self._buffer)
             if not self._read_more():

@@ -30,6 +30,7 @@ def is_table(place: Location) -> bool:
 
 
 def open_table(place: Location) -> Source:
+    """Read the current snapshot of a Delta or Iceberg table into a source."""
     name = str(place)
     with (_delta if (place / DELTA_LOG).exists() else _iceberg)(place) as (snapshot, schema, batches):
         log.info("Reading %s at %s.", name, snapshot)
@@ -37,7 +38,7 @@ def open_table(place: Location) -> Source:
 
 
 def refuse_part_of_table(source: Location, root: str, paths: list[str]) -> None:
-    """A glob or a folder inside a table, or above one, would be read as plain files."""
+    """Refuse a glob or a folder inside a table, or above one, since it would be read as plain files."""
     above = [source.at(root.rsplit("/", steps)[0]) for steps in range(min(root.count("/"), 4))]
     try:
         is_inside = any(is_table(folder) for folder in above if folder.path)
@@ -81,7 +82,7 @@ def _fragments(files: Any) -> Iterator[pa.RecordBatch]:
 
 
 def _through_delta_engine(table: Any, place: Location) -> Iterator[pa.RecordBatch]:
-    """It knows deletion vectors and renamed columns, from the release that has them in its reader features."""
+    """Read with deltalake's query engine, which knows deletion vectors and renamed columns from release 1.7 on."""
     import deltalake
 
     release = tuple(map(int, deltalake.__version__.split(".")[:2]))
@@ -103,6 +104,7 @@ def _iceberg_files(place: Location) -> list[Location]:
 
 
 def _current_metadata(place: Location) -> Location:
+    """Return the Iceberg metadata file that was given, or else the one that the version hint names, or the newest."""
     files, hint = _iceberg_files(place), place / "metadata" / "version-hint.text"
     if files == [place]:
         return place

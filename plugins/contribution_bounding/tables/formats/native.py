@@ -39,7 +39,7 @@ class HandOver(Exception):
 
 
 def read_delimited(stream: IO[bytes], start: str, name: str, reading: Reading) -> Iterator[pa.RecordBatch]:
-    """`start` is the beginning of the same text."""
+    """Yield batches of a CSV or TSV file, or raise `HandOver`. `start` is the beginning of the same text, decoded."""
     head = list(itertools.islice(io.StringIO(start, newline=""), delimited.HEADER_SEARCH_LINES + 1))
     header = delimited.find_header(head[:-1], name, reading.expected)
     title_line = stream.readline(BLOCK_BYTES).removeprefix(codecs.BOM_UTF8)
@@ -73,7 +73,7 @@ def read_delimited(stream: IO[bytes], start: str, name: str, reading: Reading) -
 
 
 def _records_only(batch: pa.RecordBatch, titles: list[str]) -> pa.RecordBatch:
-    """The few rows that may be blank, or the header again, are put to the careful reader's own rule."""
+    """Drop blank rows and repeated headers. The few rows that may be such are put to the careful reader's own rule."""
     doubtful = np.arange(len(batch))
     for cells in batch.columns:
         doubtful = doubtful[~np.array(pc.match_substring_regex(cells.take(doubtful), "[!-~]"), np.bool_)]
@@ -86,12 +86,13 @@ def _records_only(batch: pa.RecordBatch, titles: list[str]) -> pa.RecordBatch:
 
 @dataclass(frozen=True)
 class _Layout:
-    """What the careful reader has met so far."""
+    """The keys, and the types of the looked-up columns, that the careful reader has met so far."""
 
     keys: frozenset[str]
     looked_up: pa.Schema
 
     def with_also(self, batch: pa.RecordBatch) -> _Layout:
+        """Return a layout that also knows the keys and types of this batch."""
         if len(self.keys) > MOST_KEYS:
             return self
         keys = self.keys.union(*originals.records_in(batch))
@@ -102,7 +103,10 @@ class _Layout:
         )
 
     def parse(self, block: bytes) -> pa.RecordBatch | None:
-        """None unless every line is one object with known keys, of which those that are looked up keep their type."""
+        """Parse a block with Arrow, or return None if the careful reader must.
+
+        Every line must be one object with known keys, of which those that are looked up keep their type.
+        """
         kinds = (getattr(kind, "value_type", kind) for kind in self.looked_up.types)
         if len(self.keys) > MOST_KEYS or not self.looked_up or not all(kind in LOOKED_UP_TYPES for kind in kinds):
             return None
@@ -119,7 +123,7 @@ class _Layout:
 
 
 def read_json_lines(stream: IO[bytes], name: str, reading: Reading) -> Iterator[pa.RecordBatch]:
-    """The careful reader takes the first block, and any that brings something new."""
+    """Yield batches of JSON Lines. The careful reader takes the first block, and any that brings something new."""
     layout = _Layout(frozenset(), pa.schema([]))
 
     def carefully(block: bytes) -> Iterator[pa.RecordBatch]:
@@ -135,7 +139,7 @@ def read_json_lines(stream: IO[bytes], name: str, reading: Reading) -> Iterator[
 
 
 def _blocks(stream: IO[bytes], first_size: int, find_end: Callable[[bytes], int]) -> Iterator[bytes]:
-    """Each ends with a line."""
+    """Yield the stream in blocks, each of which ends at the line break that `find_end` chooses."""
     rest, size = b"", first_size
     while more := stream.read(size):
         block, size = rest + more, BLOCK_BYTES
@@ -148,7 +152,7 @@ def _blocks(stream: IO[bytes], first_size: int, find_end: Callable[[bytes], int]
 
 
 def _end_of_row(block: bytes) -> int:
-    """After the last line break that is outside quotes, if quotes are as the grammar has them."""
+    """Return the offset after the last line break outside quotes, or 0, if quotes are as the grammar has them."""
     end, quotes = len(block), np.count_nonzero(np.frombuffer(block, np.uint8) == ord('"'))
     while (line_break := block.rfind(b"\n", 0, end)) >= 0:
         quotes, end = quotes - block.count(b'"', line_break, end), line_break

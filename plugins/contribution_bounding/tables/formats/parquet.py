@@ -27,6 +27,7 @@ NAMES_FROM_TEXT, WRITTEN_BY_SPARK = b"contribution_bounding.names_from_text", b"
 
 
 def parquet_part(location: Location, name: str) -> Part:
+    """Describe a Parquet file from its footer. Its rows are read on demand, and refused if the file has changed."""
     stamp = location.stamp()
     with _open(location, name) as file:
         schema, row_count = file.schema_arrow, file.metadata.num_rows
@@ -64,7 +65,10 @@ def parquet_part(location: Location, name: str) -> Part:
 
 
 def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.RecordBatch]:
-    """Parquet inside gzip or zip cannot be read from its end, so it is unpacked first."""
+    """Yield the batches of a Parquet file inside gzip or zip, from a stream whose first four bytes were taken.
+
+    Such a file cannot be read from its end, so it is unpacked first.
+    """
     with tempfile.TemporaryFile() as copy:
         copy.write(b"PAR1")
         shutil.copyfileobj(after_magic, copy)

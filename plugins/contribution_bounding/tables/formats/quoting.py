@@ -23,7 +23,7 @@ NOTES = {
 
 
 class QuotingError(BoundingError):
-    """In a tab-separated file this means that quotes are ordinary characters."""
+    """A quote that is never closed, or is followed by text. In a TSV file, quotes are then ordinary characters."""
 
     def __init__(self, message: str, delimiter: str = ",") -> None:
         super().__init__(message)
@@ -31,6 +31,8 @@ class QuotingError(BoundingError):
 
 
 class Rows:
+    """The rows of a delimited file as lists of cells, starting with the header."""
+
     def __init__(
         self, lines: Iterator[str], name: str, delimiter: str, spaced: bool, quoted: bool, skipped: int
     ) -> None:
@@ -73,9 +75,11 @@ class Rows:
             yield line
 
     def _fits(self, row: list[str]) -> bool:
+        """Tell whether a row of another width is harmless: it is blank, or its extra cells are, or it is the header."""
         return not self.width or not "".join(row[self.width if len(row) > self.width else 0 :]).strip()
 
     def _in_another_dialect(self, standard: list[str] | None) -> list[str]:
+        """Read the row at hand with other rules for quotes, or refuse it. `standard` is its reading as standard CSV."""
         first = self._taken[0]
         for note, read in (("backslashes", self._with_backslashes), ("quotes", self._with_undoubled_quotes)):
             self._put_back += reversed(self._taken)
@@ -91,6 +95,7 @@ class Rows:
         raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}.{cause}")
 
     def _with_backslashes(self) -> list[str]:
+        """Read the next row as one whose quotes are escaped with backslashes, or return no cells."""
         mark, text, quotes = re.escape(self._delimiter), "", 0
         cell = rf'"((?:[^"\\]++|\\.)*+)"|([^"{mark}\r\n]*+)'
         for line in self._feed():
@@ -105,6 +110,9 @@ class Rows:
         return [bare or re.sub(r'\\(["\\])', r"\1", quoted) for quoted, bare in found]
 
     def _with_undoubled_quotes(self) -> list[str]:
-        """There is no doubt only where every cell is quoted, and the row is on one line."""
+        """Read the next line as a row whose inner quotes were not doubled, or return no cells.
+
+        There is no doubt only where every cell is quoted, and the row is on one line.
+        """
         line = next(self._feed()).rstrip("\r\n")
         return line[1:-1].split(f'"{self._delimiter}"') if re.fullmatch('".*"', line) else []

@@ -24,6 +24,7 @@ BATCH_ROWS, MOST_ROWS = 5_000, 2**20
 
 
 def is_workbook(stream: IO[bytes]) -> bool:
+    """Tell whether this is a zip archive that holds an Excel workbook."""
     try:
         return "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
     except zipfile.BadZipFile:
@@ -31,7 +32,10 @@ def is_workbook(stream: IO[bytes]) -> bool:
 
 
 def read_workbook(stream: IO[bytes], name: str, reading: Reading) -> Iterator[tuple[str, Iterator[pa.RecordBatch]]]:
-    """The name and the rows of each sheet that has an expected column. A sheet's own title may be a user's name."""
+    """Yield the name and the rows of each sheet that has an expected column, or else of the first sheet.
+
+    A sheet is named by its number, because its own title may be a user's name.
+    """
     require_extra("openpyxl", "excel", f"{name} is an Excel workbook")
     import openpyxl
 

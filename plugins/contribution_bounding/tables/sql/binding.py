@@ -15,23 +15,27 @@ PLACEHOLDERS = {"qmark": "?", "numeric": ":{}", "named": ":p{}", "format": "%s",
 
 @dataclass(frozen=True)
 class Statement:
+    """A query split at its parameters, with the value of each."""
+
     pieces: list[str]  # the text before, between and after its parameters
     values: list[Any]
 
     def text(self, placeholder: Callable[[int], str], *, doubles_percent: bool = False) -> str:
+        """Join the query with `placeholder(n)` for its nth parameter, counting from 1."""
         first, *others = (
             piece.replace("%", "%%") if doubles_percent and self.values else piece for piece in self.pieces
         )
         return first + "".join(placeholder(number) + piece for number, piece in enumerate(others, 1))
 
     def arguments(self, style: str, *, doubles_percent: bool) -> tuple[Any, ...]:
-        """For `cursor.execute`, in one of DB-API's styles."""
+        """Return the arguments for `cursor.execute`, in one of DB-API's parameter styles."""
         text = self.text(PLACEHOLDERS[style].format, doubles_percent=doubles_percent and style.endswith("format"))
         named = {f"p{number}": value for number, value in enumerate(self.values, 1)}
         return (text, named if style in ("named", "pyformat") else self.values) if self.values else (text,)
 
 
 def parse(sql: str, parameters: Mapping[str, Any], dialect: str | None, role: str) -> Statement:
+    """Split a query at each `:name` outside quotes and comments, and refuse a name that `parameters` lacks."""
     import sqlglot
 
     sql = f"({sql}"  # after a command such as CALL, the tokenizer would take all the rest for one text

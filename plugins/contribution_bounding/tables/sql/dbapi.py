@@ -30,6 +30,7 @@ LIST_WAS_CUT = 1260
 def read(
     connection: Any, statement: Statement, dialect: str | None, role: str, reading: Reading
 ) -> Iterator[pa.RecordBatch]:
+    """Run the statement and yield its rows in batches. An empty result gives one batch that names the columns."""
     driver = type(connection).__module__
     statement = Statement(statement.pieces, [_for_driver(value, dialect) for value in statement.values])
     with closing(_streaming_cursor(connection, driver.partition(".")[0])) as cursor:
@@ -54,7 +55,7 @@ def read(
 
 
 def style_of(module: str) -> str:
-    """As the driver declares it, in the connection's module or a package above that."""
+    """Return the parameter style that the driver declares, in the connection's module or a package above that."""
     while module:
         if (style := getattr(sys.modules.get(module), "paramstyle", None)) in PLACEHOLDERS:
             return str(style)
@@ -70,7 +71,7 @@ def _for_driver(value: Any, dialect: str | None) -> Any:
 
 
 def _streaming_cursor(connection: Any, driver: str) -> Any:
-    """The default cursors of these drivers hold the whole result in memory."""
+    """Open a cursor, on the server for MySQLdb and pymysql, whose default cursors hold the whole result in memory."""
     if driver in ("MySQLdb", "pymysql"):
         return connection.cursor(__import__(f"{driver}.cursors", fromlist=["SSCursor"]).SSCursor)
     return connection.cursor()

@@ -18,7 +18,7 @@ TEXTS = ("text", "character", "character varying", "bit", "name")
 
 
 def read(cursor: Any, statement: Statement) -> Iterator[pa.RecordBatch]:
-    """The first batch is empty and names the columns."""
+    """Run the statement and yield its rows in batches. The first batch is empty and names the columns."""
     # ADBC streams only queries without parameters, and holds any other result whole. A server-side cursor streams all.
     cursor.adbc_statement.set_options(**{"adbc.postgresql.use_copy": "false"})
     values = [item.value if isinstance(item, enum.Enum) else item for item in statement.values]
@@ -45,7 +45,10 @@ def read(cursor: Any, statement: Statement) -> Iterator[pa.RecordBatch]:
 
 
 def _with_parameter_types(cursor: Any, statement: Statement, values: list[Any]) -> str:
-    """A template renders every value as text, and ADBC binds it as text. So ask what the query takes each for."""
+    """Return the query with each text parameter cast to the type that PostgreSQL takes it for.
+
+    A template renders every value as text, and ADBC binds it as text.
+    """
     plain = statement.text("${}".format)
     if not any(isinstance(value, str) for value in values):
         return plain
@@ -62,7 +65,10 @@ def _with_parameter_types(cursor: Any, statement: Statement, values: list[Any]) 
 
 
 def _with_readable_columns(cursor: Any, text: str, values: list[Any], schema: pa.Schema) -> str:
-    """Of a type that Arrow lacks, ADBC gives the bytes on the wire, and of money its cents."""
+    """Return the query with money cast to numeric, and with the types that Arrow lacks cast to text.
+
+    Of a type that Arrow lacks, ADBC gives the bytes on the wire, and of money its cents.
+    """
     if not len(schema):
         return text
     columns = [f"c{number}" for number in range(len(schema))]
@@ -95,7 +101,7 @@ def _portable(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
-    """ADBC gives uuid, numeric and jsonb as extension types, and intervals, which plain readers cannot open."""
+    """Convert what plain readers cannot open: intervals, and ADBC's extension types for uuid, numeric and jsonb."""
     kind = column.type
     if is_list(kind):
         return pa.ListArray.from_arrays(column.offsets, _plain(column.values, kind.value_field), mask=column.is_null())
@@ -111,7 +117,7 @@ def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
 
 
 def _type_name(field: pa.Field) -> str | None:
-    """PostgreSQL's name for a type that Arrow lacks. Older releases of Arrow leave it in the metadata."""
+    """Return PostgreSQL's name for a type that Arrow lacks. Older releases of Arrow leave it in the metadata."""
     noted = (field.metadata or {}).get(b"ADBC:postgresql:typname", b"").decode()
     extension = getattr(field.type, "extension_name", "").removeprefix("arrow.")
     return noted or getattr(field.type, "type_name", extension) or None

@@ -27,6 +27,8 @@ AS_LIST = Reading(is_list=True)
 
 @dataclass(frozen=True)
 class Database:
+    """A way to connect to a database, its SQL dialect, and an event that cancels its queries."""
+
     name: str
     connect: Callable[[], Any]
     dialect: str | None  # as sqlglot names it; `postgres` means a connection of ADBC
@@ -35,6 +37,8 @@ class Database:
 
 @dataclass(frozen=True)
 class Query:
+    """SQL text with its parameters, and the database to run it on."""
+
     database: Database
     role: str  # the argument that gave it, for errors
     sql: str = field(repr=False)
@@ -42,13 +46,16 @@ class Query:
 
     @property
     def is_untyped(self) -> bool:
+        """Whether column types must be inferred from the values, as they must for any database but PostgreSQL."""
         return self.database.dialect != "postgres"
 
     def source(self, defaults: Mapping[str, Any] | None = None, reading: Reading = AS_LIST) -> Source:
+        """Run the query and return its result as a source. `defaults` stand in for parameters not given."""
         name = f"the result of {self.role}"
         return Source(name, self._run(defaults, reading, lambda rows: Spool().add(name, rows, names_are_safe=True)))
 
     def export(self, destination: Location, defaults: Mapping[str, Any], reading: Reading = AS_LIST) -> int:
+        """Run the query, write its result to a file, and return the number of rows."""
         if self.is_untyped:  # the types of the columns that are looked up are known only once every row was seen
             source = self.source(defaults, reading)
             return write_file(destination, source.schema, source.batches(), source.row_count)
@@ -57,6 +64,7 @@ class Query:
     def _run(
         self, defaults: Mapping[str, Any] | None, reading: Reading, take: Callable[[Iterator[pa.RecordBatch]], Result]
     ) -> Result:
+        """Connect, run the query, and return what `take` makes of its batches."""
         database = self.database
         statement = parse(self.sql, {**(defaults or {}), **self.parameters}, database.dialect, self.role)
         try:
@@ -77,6 +85,7 @@ class Query:
                 return self._until_cancelled(lambda: take(self._safely(postgres.read(cursor, statement))), cursor)
 
     def _safely(self, batches: Iterator[pa.RecordBatch]) -> Any:
+        """Pass the batches on until the query is cancelled, and keep values and logins out of the driver's errors."""
         try:
             for batch in batches:
                 if self.database.cancelled.is_set():
@@ -88,7 +97,10 @@ class Query:
             raise without_values(error, f"{self.role} failed on {self.database.name}") from None
 
     def _until_cancelled(self, work: Callable[[], Result], cursor: Any) -> Result:
-        """Python handles no signal while the driver waits, so the waiting is done on another thread."""
+        """Do the work on another thread, and cancel the query on the server if this thread is interrupted or told to.
+
+        Python handles no signal on a thread that waits in the driver.
+        """
         with ThreadPoolExecutor(1) as pool:
             future = pool.submit(work)
             try:
