@@ -51,7 +51,7 @@ class Chart:
     marker: Mark | None
 
 
-def short(number: float) -> str:
+def abbreviate(number: float) -> str:
     """Format a number for a chart's labels, such as 1.23M for 1,234,567."""
     for size, unit in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
         if number >= size:
@@ -70,7 +70,7 @@ def records_per_user(summary: Summary, capacity: int, has_own_capacities: bool) 
     note = "Users, on a log scale."
     if summary.records_carried_over is not None:
         note += " This run's extract only; earlier versions count against the cap too."
-    return _chart(
+    return _lay_out_chart(
         "Records per user", "records of one user", list(map(bucket, rows)), series, note, log=True, marker=marker
     )
 
@@ -83,7 +83,7 @@ def kept_per_round(summary: Summary, order: str | None) -> Chart:
         note = f"The first {len(counts)} of {summary.rounds:,} rounds."
     elif order == "optimal":
         note = "Under the order optimal, all owners agree at once."
-    return _chart(
+    return _lay_out_chart(
         "Records kept per round", "round", [str(n + 1) for n in range(len(counts))], {"records": counts}, note
     )
 
@@ -93,7 +93,7 @@ def share_by_owners(summary: Summary) -> Chart:
     rows = summary.by_owner_count
     note = f"Owners per record: {summary.mean_owners_in or 0:.2f} before, {summary.mean_owners_kept or 0:.2f} after."
     shares = {"kept": [row.share_kept or 0 for row in rows]}
-    return _chart(
+    return _lay_out_chart(
         "Share kept by number of owners", "owners of a record", list(map(bucket, rows)), shares, note, share=True
     )
 
@@ -101,12 +101,12 @@ def share_by_owners(summary: Summary) -> Chart:
 def versions(history: Sequence[VersionRow]) -> Chart:
     """Chart the number of records in each version of a dataset."""
     counts = {"records": [row.records for row in history]}
-    return _chart(
+    return _lay_out_chart(
         "Records in each version", "version", [str(row.version) for row in history], counts, "Up to this run."
     )
 
 
-def _chart(
+def _lay_out_chart(
     title: str,
     axis: str,
     names: Sequence[str],
@@ -130,12 +130,12 @@ def _chart(
             height=round(height_of(value), 1),
             is_faint=place < len(series) - 1,
             tip=f"{axis} {names[index]}, {name}: {percent(value) if share else format(value, ',')}",
-            value=(f"{value:.0%}" if share else short(value)) if width >= 24 and len(series) == 1 else None,
+            value=(f"{value:.0%}" if share else abbreviate(value)) if width >= 24 and len(series) == 1 else None,
         )
         for place, (name, values) in enumerate(series.items())
         for index, value in enumerate(values)
     ]
-    ticks = [Mark(round(base - height_of(step), 1), f"{step:.0%}" if share else short(step)) for step in steps]
+    ticks = [Mark(round(base - height_of(step), 1), f"{step:.0%}" if share else abbreviate(step)) for step in steps]
     is_crowded = len(names) > 10
     texts = [f"\u2264{name.partition('-')[2]}" if is_crowded and "-" in name else name for name in names]
     every = math.ceil(len(names) / MOST_LABELS) if len(names) > MOST_LABELS + 4 else 1

@@ -73,11 +73,11 @@ def _option_rows(found: Findings) -> list[tuple[str, str]]:
         if name.endswith("_sha256") and value:
             rows.append((name.removesuffix("_sha256"), f"given (SHA-256 {value[:12]}\u2026)"))
         elif value not in (None, []):
-            rows.append((name, _shown(value)))
+            rows.append((name, _format_option(value)))
     return sorted(rows, key=lambda row: (row[0] not in ("capacity", "capacities", "order", "seed"), row[0]))
 
 
-def _shown(value: object) -> str:
+def _format_option(value: object) -> str:
     if not isinstance(value, list):
         return str(value)
     return ", ".join(": ".join(item) if isinstance(item, list) else item for item in value)

@@ -47,9 +47,9 @@ class Section:
         """The outcome to show for this chain. A failed check comes before any other."""
         found, stopped = self.findings, self.stopped
         if found.failed_checks:
-            return self._failed_checks()
+            return self._judge_failed_checks()
         if stopped is None or (self.is_pending and found.version):
-            return self._done()
+            return self._judge_finished()
         if self.is_pending:
             return Verdict("plain", f"In progress: {stopped.task_id} is pending", advice="This page refreshes itself.")
         if stopped.outcome == "skipped":
@@ -59,7 +59,7 @@ class Section:
         fate = "stopped without a report" if stopped.outcome == "died" else "failed"
         return Verdict("bad", f"The task {stopped.task_id} {fate}", stopped.message, ADVICE[stopped.outcome])
 
-    def _failed_checks(self) -> Verdict:
+    def _judge_failed_checks(self) -> Verdict:
         first, *others = self.findings.failed_checks
         also = f"These failed too: {'; '.join(map(str, others))}. " if others else ""
         cause = advise_on(first)
@@ -68,7 +68,7 @@ class Section:
         advice = f"{cause} Once that is mended, clear the run or trigger a new one." if self.last_step else cause
         return Verdict("bad", f"Failed check: {first}", f"{also}Nothing was published.", advice)
 
-    def _done(self) -> Verdict:
+    def _judge_finished(self) -> Verdict:
         found, trained = self.findings, self.training
         if trained:
             return Verdict(
@@ -98,10 +98,10 @@ def group_into_sections(reports: Sequence[Report]) -> list[Section]:
         if before is None:
             chains.append(before := [])
         before.append(report)
-    return sorted(map(_section, chains), key=lambda section: (section.verdict.tone != "bad", section.title))
+    return sorted(map(_build_section, chains), key=lambda section: (section.verdict.tone != "bad", section.title))
 
 
-def _section(reports: Sequence[Report]) -> Section:
+def _build_section(reports: Sequence[Report]) -> Section:
     last = reports[-1]
     name = (last.chain or "").rpartition(".")[0] or last.task_id
     return Section(

@@ -107,7 +107,7 @@ def to_json_value(value: Any) -> Any:
     return value.hex() if isinstance(value, bytes) else str(value)
 
 
-def whole_text(text: str) -> str:
+def mend_surrogates(text: str) -> str:
     """Replace each half of a surrogate pair with U+FFFD. A cut through an emoji leaves one, and it is not Unicode."""
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
@@ -117,7 +117,7 @@ def texts_to_arrow(texts: Sequence[str | None]) -> pa.Array:
     try:
         return pa.array(texts, pa.string())
     except UnicodeError:
-        return pa.array([text and whole_text(text) for text in texts], pa.string())
+        return pa.array([text and mend_surrogates(text) for text in texts], pa.string())
 
 
 def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:

@@ -17,7 +17,7 @@ Declared = tuple[tuple[str, str], ...]  # each column's name and type
 JSON_TEXT = "json"
 SYNONYMS = {"text": "string", "str": "string", "int": "int64", "integer": "int64", "float": "float64"}
 SYNONYMS |= {"boolean": "bool", "date": "date32", "timestamp": "timestamp[us]", JSON_TEXT: "string"}
-MISFITS = (pa.ArrowException, ValueError, TypeError, OverflowError)
+CONVERSION_ERRORS = (pa.ArrowException, ValueError, TypeError, OverflowError)
 
 
 def arrow_type(name: str, text: str) -> pa.DataType:
@@ -50,7 +50,7 @@ def as_declared(values: pa.Array | Sequence[Any], name: str, text: str, source: 
         return texts_to_arrow([None if item is None else dump(item) for item in items])
     try:
         return _convert(values, kind)
-    except MISFITS:
+    except CONVERSION_ERRORS:
         raise BoundingError(
             f"{source}, column '{name}': a kept record's value is not {text}, as schema declares."
         ) from None

@@ -12,7 +12,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import JSON_NAME, in_one_form, read_file
+from contribution_bounding.tables.formats.detection import JSON_NAME, read_file, unify_record_forms
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool, fold, header_forms
 
@@ -45,7 +45,7 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
                 found.update(part.schema.names)
                 advance(part.row_count)
     require_in_every_file(location, files, columns, reading.expected)
-    return Source(str(location), list(in_one_form(parts, reading, spool)))
+    return Source(str(location), list(unify_record_forms(parts, reading, spool)))
 
 
 def require_in_every_file(

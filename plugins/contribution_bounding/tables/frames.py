@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from contribution_bounding.tables.conversion import to_arrow
-from contribution_bounding.tables.row_groups import rebuilt
+from contribution_bounding.tables.row_groups import prune_dictionaries
 from contribution_bounding.tables.source import fold
 
 
@@ -30,21 +30,21 @@ def rows_of_frame(frame: Any, chosen: np.ndarray) -> Any:
     """Return the chosen rows of a pandas frame, without the categories and index levels of the rows left out."""
     import pandas as pd
 
-    def own(values: Any) -> Any:
+    def drop_unused(values: Any) -> Any:
         if isinstance(values.dtype, pd.CategoricalDtype):
             return values.remove_unused_categories()
         if "dictionary<" in str(values.dtype):
-            return pd.arrays.ArrowExtensionArray(rebuilt(pa.chunked_array(values.__arrow_array__())))
+            return pd.arrays.ArrowExtensionArray(prune_dictionaries(pa.chunked_array(values.__arrow_array__())))
         return values
 
     kept = frame[chosen].copy(deep=False)
     for number in range(kept.shape[1]):
-        if (values := own(column := kept.iloc[:, number].array)) is not column:
+        if (values := drop_unused(column := kept.iloc[:, number].array)) is not column:
             kept.isetitem(number, values)
     if isinstance(index := kept.index, pd.MultiIndex):
-        kept.index = pd.MultiIndex.from_arrays([own(index.get_level_values(n)) for n in range(index.nlevels)])
+        kept.index = pd.MultiIndex.from_arrays([drop_unused(index.get_level_values(n)) for n in range(index.nlevels)])
     elif isinstance(index, pd.CategoricalIndex):
-        kept.index = own(index)
+        kept.index = drop_unused(index)
     return kept
 
 

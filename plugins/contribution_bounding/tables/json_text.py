@@ -52,20 +52,22 @@ def parse_each(texts: pa.Array, schema: pa.Schema) -> list[pa.Array] | None:
         return None
 
 
-def skeleton(value: Any) -> str:
+def type_pattern(value: Any) -> str:
     """Return a pattern for the JSON values that tell nothing about types beyond what this value tells."""
     if type(value) is dict:
         return (
-            r"\{ *" + " *, *".join(f"{key_pattern(key)} *: *{skeleton(item)}" for key, item in value.items()) + r" *\}"
+            r"\{ *"
+            + " *, *".join(f"{key_pattern(key)} *: *{type_pattern(item)}" for key, item in value.items())
+            + r" *\}"
         )
     if type(value) is list:
-        return rf"\[ *(?:(?:{'|'.join(sorted({'null', *map(skeleton, value)}))})[ ,]*)*\]"
+        return rf"\[ *(?:(?:{'|'.join(sorted({'null', *map(type_pattern, value)}))})[ ,]*)*\]"
     if type(value) is int:  # what matters is whether a float, or 64 bits, can hold it
         return r"-?(?:\d{1,18}|[1-8]\d{18}|9[01]\d{17})\b" if abs(value) > 2**53 else r"-?\d{1,15}\b"
     return {str: STRING, bool: "(?:true|false)", float: r"-?\d+[.eE][-+\deE]*"}.get(type(value), "null")
 
 
-def unlike(texts: pa.Array, skeletons: set[str]) -> pa.Array:
+def drop_matching(texts: pa.Array, patterns: set[str]) -> pa.Array:
     """Return the texts that match none of the patterns."""
-    pattern = rf"\A(?:{'|'.join(sorted(skeletons))})\z"
-    return texts.filter(pc.invert(pc.match_substring_regex(texts.cast(pa.binary()), pattern))) if skeletons else texts
+    pattern = rf"\A(?:{'|'.join(sorted(patterns))})\z"
+    return texts.filter(pc.invert(pc.match_substring_regex(texts.cast(pa.binary()), pattern))) if patterns else texts

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
-from contribution_bounding.tables.conversion import convert, is_list, whole_text
+from contribution_bounding.tables.conversion import convert, is_list, mend_surrogates
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
 from contribution_bounding.tables.refusals import MAX_NESTING
-from contribution_bounding.tables.shapes import Shape, build
+from contribution_bounding.tables.shapes import Shape, build_array
 from contribution_bounding.tables.source import Part, Source, fold, header_forms
 from contribution_bounding.tables.writing import write_file
 from contribution_bounding.threads import in_order, read_ahead
@@ -90,9 +90,9 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
             texts, seen = batch.column(originals.JSON_RECORD), set[str]()
             sample = originals.records_in(pa.record_batch({originals.JSON_RECORD: texts[:SAMPLE_RECORDS]}))
             shape.add(sample)
-            for pattern in sorted(set(map(json_text.skeleton, sample)), key=len):
+            for pattern in sorted(set(map(json_text.type_pattern, sample)), key=len):
                 seen |= {pattern} if sum(map(len, seen)) + len(pattern) < MOST_PATTERN_CHARACTERS else set()
-            batch = pa.record_batch({originals.JSON_RECORD: json_text.unlike(texts[SAMPLE_RECORDS:], seen)})
+            batch = pa.record_batch({originals.JSON_RECORD: json_text.drop_matching(texts[SAMPLE_RECORDS:], seen)})
         return shape.add(originals.records_in(batch))
     except (BoundingError, RecursionError) as error:
         cause = error if isinstance(error, BoundingError) else f"values are nested more than {MAX_NESTING} deep."
@@ -110,8 +110,10 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
     fields, mixed = [], []
     for number, (column, keys) in enumerate(columns.items(), 1):
         found = reduce(Shape.merge, (shape.fields[key] for key in keys), Shape(1))
-        fields.append((whole_text(column), arrow_type(*given[fold(column)]) if fold(column) in given else found.type))
-        mixed += [number] * (fold(column) not in given and any(found.mixtures()))
+        fields.append(
+            (mend_surrogates(column), arrow_type(*given[fold(column)]) if fold(column) in given else found.type)
+        )
+        mixed += [number] * (fold(column) not in given and any(found.find_mixed_types()))
     if mixed:
         log.warning(
             "Columns whose kept values have several types, and become text: %d. The first is column %d of the output. "
@@ -132,7 +134,7 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
             for key in keys[1:]:
                 values = [record.get(key, value) for record, value in zip(records, values, strict=True)]
             text = given.get(fold(column))
-            arrays.append(as_declared(values, *text, name) if text else build(values, field.type))
+            arrays.append(as_declared(values, *text, name) if text else build_array(values, field.type))
         return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     return Typing(schema, typed)

@@ -15,7 +15,7 @@ from typing import Any
 import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.conversion import to_arrow, whole_text
+from contribution_bounding.tables.conversion import mend_surrogates, to_arrow
 from contribution_bounding.tables.reading import Reading
 
 JSON_RECORD = "__json_record"  # as it stood in its file
@@ -37,7 +37,7 @@ def column_in(names: Iterable[str]) -> str | None:
     return next((name for name in names if name in (JSON_RECORD, TYPED_ROW)), None)
 
 
-def batch_of(
+def records_to_batch(
     records: Sequence[Record], reading: Reading, name: str, texts: Sequence[str] | None = None
 ) -> pa.RecordBatch:
     """Return a batch of the columns that are looked up, and one that holds each record whole.
@@ -48,7 +48,7 @@ def batch_of(
     keys = dict.fromkeys(key for record in records for key in record)
     try:
         wanted = [key for key in keys if reading.is_list or reading.wants(key)]
-        columns = {whole_text(key): to_arrow([record.get(key) for record in records]) for key in wanted}
+        columns = {mend_surrogates(key): to_arrow([record.get(key) for record in records]) for key in wanted}
     except BoundingError as error:
         raise BoundingError(f"{name}: {error}") from None
     if reading.is_list and columns:

@@ -12,7 +12,7 @@ def is_period(kind: pa.DataType) -> bool:
     return getattr(kind, "extension_name", None) == NAME
 
 
-def register_if_named(encoded_schema: bytes) -> bool:
+def register_period_type(encoded_schema: bytes) -> bool:
     """Register the period type with Arrow if the serialised schema names it, and tell whether it does.
 
     Arrow learns the type when pandas first converts a period. A schema that was read before then lacks it.

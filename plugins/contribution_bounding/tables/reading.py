@@ -32,7 +32,7 @@ class Reading:
         """Tell whether a column is looked up. Near misses count too, so that an error can suggest them."""
         return _is_near(name, (*self.expected, *self.also))
 
-    def found_in(self, names: list[str]) -> int:
+    def count_expected(self, names: list[str]) -> int:
         """Count the expected columns that are among these names."""
         present = set(map(fold, names))
         return sum(bool(header_forms(name) & present) for name in self.expected)

@@ -19,36 +19,36 @@ def row_groups(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator
     pending: list[pa.RecordBatch] = []
     filled = 0
     for batch in batches:
-        ends = filled + np.cumsum(sum(map(_sizes, batch.columns), np.ones(len(batch), np.int64)))
+        ends = filled + np.cumsum(sum(map(_estimate_sizes, batch.columns), np.ones(len(batch), np.int64)))
         start = 0
         while (last := int(np.searchsorted(ends, GROUP_BYTES))) < len(batch):
-            yield _joined(schema, [*pending, batch[start : last + 1]])
+            yield _join_batches(schema, [*pending, batch[start : last + 1]])
             pending, start, ends = [], last + 1, ends - ends[last]
         if start < len(batch):
             pending.append(batch[start:])
         filled = int(ends[-1]) if len(batch) else filled
     if pending:
-        yield _joined(schema, pending)
+        yield _join_batches(schema, pending)
 
 
-def _sizes(array: pa.Array) -> Any:
+def _estimate_sizes(array: pa.Array) -> Any:
     """Estimate the bytes of each value, as an array or as one number for all."""
     kind = array.type
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
         return pc.binary_length(array).fill_null(0).to_numpy()
     if pa.types.is_struct(kind):
-        return sum(map(_sizes, array.flatten()))
+        return sum(map(_estimate_sizes, array.flatten()))
     if is_list(kind):
         counts = pc.list_value_length(array).fill_null(0).to_numpy().astype(np.int64)
         if pa.types.is_primitive(kind.value_type):
             return 8 * counts
         items = pc.list_flatten(array)
-        totals = np.concatenate([[0], np.broadcast_to(_sizes(items), len(items)).cumsum()])
+        totals = np.concatenate([[0], np.broadcast_to(_estimate_sizes(items), len(items)).cumsum()])
         return np.diff(totals[counts.cumsum()], prepend=0)
     return 8
 
 
-def _joined(schema: pa.Schema, batches: list[pa.RecordBatch]) -> pa.Table:
+def _join_batches(schema: pa.Schema, batches: list[pa.RecordBatch]) -> pa.Table:
     return with_own_dictionaries(pa.Table.from_batches(batches, schema)).combine_chunks()
 
 
@@ -59,11 +59,11 @@ def with_own_dictionaries(table: pa.Table) -> pa.Table:
     """
     for index, field in enumerate(table.schema):
         if "dictionary<" in str(field.type):
-            table = table.set_column(index, field, rebuilt(table.column(index)))
+            table = table.set_column(index, field, prune_dictionaries(table.column(index)))
     return table
 
 
-def rebuilt(column: pa.ChunkedArray) -> pa.Array:
+def prune_dictionaries(column: pa.ChunkedArray) -> pa.Array:
     """Return the column as one array whose dictionaries, nested ones too, list only the values in use."""
     kind = column.type
     if not pa.types.is_dictionary(kind):

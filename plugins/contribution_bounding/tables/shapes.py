@@ -46,17 +46,17 @@ class Shape:
         kinds = set(map(type, values)) - {type(None)}
         self.kinds |= kinds
 
-        def of(kind: type) -> list[Any]:
+        def values_of(kind: type) -> list[Any]:
             return [value for value in values if type(value) is kind] if kind in kinds else []
 
-        self.largest = max(self.largest, *(int(max(map(abs, of(kind)), default=0)) for kind in (int, Decimal)))
-        self.scale = max([self.scale, *(-value.as_tuple().exponent for value in of(Decimal))])
-        self.has_zone |= any(value.tzinfo for value in of(datetime))
+        self.largest = max(self.largest, *(int(max(map(abs, values_of(kind)), default=0)) for kind in (int, Decimal)))
+        self.scale = max([self.scale, *(-value.as_tuple().exponent for value in values_of(Decimal))])
+        self.has_zone |= any(value.tzinfo for value in values_of(datetime))
         if list in kinds:
-            self.item = (self.item or Shape(self.depth + 1)).add(list(itertools.chain.from_iterable(of(list))))
-        objects = of(dict)
+            self.item = (self.item or Shape(self.depth + 1)).add(list(itertools.chain.from_iterable(values_of(list))))
+        objects = values_of(dict)
         for keys in set(map(tuple, objects)) - {()}:
-            self._note({key: place for place, key in enumerate(keys)}, set(keys))
+            self._note_keys({key: place for place, key in enumerate(keys)}, set(keys))
             self.twins |= {name for name, count in Counter(map(fold, keys)).items() if count > 1}
         for key in dict.fromkeys(itertools.chain.from_iterable(objects)) if not self.has_free_keys else ():
             self.fields.setdefault(key, Shape(self.depth + 1)).add([item.get(key) for item in objects])
@@ -71,12 +71,12 @@ class Shape:
         self.has_free_keys |= other.has_free_keys
         self.item = self.item.merge(other.item) if self.item and other.item else self.item or other.item
         if other.shared is not None:
-            self._note(other.places, other.shared)
+            self._note_keys(other.places, other.shared)
         for key, shape in other.fields.items():
             self.fields.setdefault(key, Shape(self.depth + 1)).merge(shape)
         return self
 
-    def _note(self, places: dict[str, int], shared: set[str]) -> None:
+    def _note_keys(self, places: dict[str, int], shared: set[str]) -> None:
         """Take note of some objects' keys, and decide whether they are field names or free keys, which are data."""
         if self.has_free_keys:
             return
@@ -120,16 +120,16 @@ class Shape:
             return pa.timestamp("us", "UTC" if self.has_zone else None)
         return PLAIN.get(next(iter(kinds)), pa.string()) if len(kinds) == 1 else pa.string()
 
-    def mixtures(self) -> Iterator[Shape]:
+    def find_mixed_types(self) -> Iterator[Shape]:
         """Yield the shapes, this one or those nested in it, where values of several types become text."""
         if len(self.kinds) > 1 and self.type == pa.string():
             yield self
         elif not self.has_free_keys:
             for inner in filter(None, [self.item, *self.fields.values()]):
-                yield from inner.mixtures()
+                yield from inner.find_mixed_types()
 
 
-def build(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
+def build_array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
     """Build an array of the values, in the type that `Shape` chose for them."""
     if kind == pa.string():
         return texts_to_arrow([value if type(value) is str else _as_json(value) for value in values])
@@ -139,8 +139,8 @@ def build(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
     if pa.types.is_list(kind):
         offsets = np.cumsum([0, *(len(value or ()) for value in values)])
         items = list(itertools.chain.from_iterable(filter(None, values)))
-        return pa.ListArray.from_arrays(offsets, build(items, kind.value_type), mask=mask)
-    fields = [build([value.get(field.name) if value else None for value in values], field.type) for field in kind]
+        return pa.ListArray.from_arrays(offsets, build_array(items, kind.value_type), mask=mask)
+    fields = [build_array([value.get(field.name) if value else None for value in values], field.type) for field in kind]
     return pa.StructArray.from_arrays(fields, fields=list(kind), mask=mask)
 
 

@@ -117,7 +117,7 @@ class Source:
                 yield pa.RecordBatch.from_arrays(nulls, schema=schema)
                 continue
             for batch in part.read(wanted):
-                arrays = [_column(batch, own_names.get(field.name), field, part) for field in schema]
+                arrays = [_convert_column(batch, own_names.get(field.name), field, part) for field in schema]
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     def column(self, name: str) -> pa.ChunkedArray:
@@ -141,7 +141,7 @@ class Fragment(Source):
         return f"{self.name}, column '{column}'"
 
 
-def _column(batch: pa.RecordBatch, own_name: str | None, field: pa.Field, part: Part) -> pa.Array:
+def _convert_column(batch: pa.RecordBatch, own_name: str | None, field: pa.Field, part: Part) -> pa.Array:
     try:
         return convert(pa.nulls(len(batch)) if own_name is None else batch.column(own_name), field.type)
     except pa.ArrowException:

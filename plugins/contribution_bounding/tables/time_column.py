@@ -22,10 +22,10 @@ def rows_within(window: Window, source: Source, name: str) -> np.ndarray:
     """Return a flag for each row that says whether its time, in the column `name`, lies in the window."""
     if not source.row_count:
         return np.zeros(0, np.bool_)
-    return np.concatenate(list(_flags(window, source, source.require(name))))
+    return np.concatenate(list(_flag_rows(window, source, source.require(name))))
 
 
-def _flags(window: Window, source: Source, column: str) -> Iterator[np.ndarray]:
+def _flag_rows(window: Window, source: Source, column: str) -> Iterator[np.ndarray]:
     start, end = (pa.scalar(time, MICROSECONDS) for time in window.parameters().values())
     first = 0
     for batch in source.batches([column]):

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import plain_batch
-from contribution_bounding.tables.periods import register_if_named
+from contribution_bounding.tables.periods import register_period_type
 
 ARROW_FILE, ARROW_STREAM, OLD_FEATHER, ORC = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1", b"ORC"
 SCHEMA_BYTES = 2**20  # an Arrow file starts with its schema
@@ -25,7 +25,7 @@ def is_columnar(start: bytes) -> bool:
 
 def read_columnar(stream: IO[bytes], start: bytes, name: str) -> Iterator[pa.RecordBatch]:
     """Yield the batches of an Arrow, Feather or ORC file. The first batch is empty, and gives the columns."""
-    register_if_named(stream.read(SCHEMA_BYTES))
+    register_period_type(stream.read(SCHEMA_BYTES))
     stream.seek(0)
     try:
         if start.startswith(ORC):

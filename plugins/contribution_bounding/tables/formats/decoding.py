@@ -49,7 +49,7 @@ def open_unpacked(location: Location, name: str) -> Iterator[IO[bytes]]:
             elif magic.startswith(b"\x28\xb5\x2f\xfd"):
                 stream = pa.CompressedInputStream(raw, "zstd")
             elif magic.startswith(b"PK\x03\x04"):
-                stream = _only_member(stack.enter_context(zipfile.ZipFile(raw)), name)
+                stream = _open_only_member(stack.enter_context(zipfile.ZipFile(raw)), name)
             yield stack.enter_context(stream) if stream is not raw else raw
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             plain_oserror = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
@@ -61,7 +61,7 @@ def open_unpacked(location: Location, name: str) -> Iterator[IO[bytes]]:
             ) from None
 
 
-def _only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+def _open_only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     members = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
     if len(members) != 1:
         raise BoundingError(
@@ -114,14 +114,14 @@ def detect_encoding(location: Location, name: str, declared: str | None) -> str:
                 seen_utf8 |= not decoder.decode(block, final=not block).isascii()
             except UnicodeDecodeError as error:
                 line += error.object.count(b"\n", 0, error.start)
-                return declared or _legacy_encoding(error.object, seen_utf8, f"{name}, line {line}")
+                return declared or _guess_legacy_encoding(error.object, seen_utf8, f"{name}, line {line}")
             if not block:
                 return "utf-8"
             line += block.count(b"\n")
             block = stream.read(BLOCK_BYTES)
 
 
-def _legacy_encoding(block: bytes, seen_utf8: bool, place: str) -> str:
+def _guess_legacy_encoding(block: bytes, seen_utf8: bool, place: str) -> str:
     """Return Windows-1252 for text that is not UTF-8 and looks Western European, and refuse any other."""
     if seen_utf8 or not block.decode("utf-8", "ignore").isascii():
         raise BoundingError(f"{place}: not UTF-8, though other text in the file is. Mend it, or give encoding.")

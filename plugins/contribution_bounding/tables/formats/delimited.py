@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 DELIMITERS = ",\t;|"
 HEADER_SEARCH_LINES = 100
 BATCH_CHARACTERS = 16 * 2**20
-ROW_OR_ROWS = "this may be one quoted cell, or several rows with stray quotes. Save the file as CSV or Parquet."
+AMBIGUOUS_QUOTES = "this may be one quoted cell, or several rows with stray quotes. Save the file as CSV or Parquet."
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Header:
 
 def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool = True) -> Iterator[pa.RecordBatch]:
     """Yield at least one batch. The header is the line that names most of the expected columns."""
-    lines = _lines(text, name)
+    lines = _read_lines(text, name)
     head = list(itertools.islice(lines, HEADER_SEARCH_LINES))
     header = find_header(head, name, reading.expected)
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
@@ -48,13 +48,13 @@ def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool =
     titles = next(each_row := iter(rows))
     names = column_names(titles)
     rows.width, rows.titles = len(names), len(titles)
-    _look_above(head, header, len(names), name, reading.is_list)
+    _check_above_header(head, header, len(names), name, reading.is_list)
     cells: list[str] = []
     characters = 0
     for row in each_row:
         joined = "".join(row)
         if header.delimiter == "\t" and "\n" in joined and _is_several_rows(row):
-            raise BoundingError(f"{name}, line {rows.line}: {ROW_OR_ROWS}")
+            raise BoundingError(f"{name}, line {rows.line}: {AMBIGUOUS_QUOTES}")
         if is_record(row, titles):
             cells += row[: len(names)]
             characters += len(joined)
@@ -78,10 +78,10 @@ def column_names(titles: Sequence[str]) -> list[str]:
     names = [cell.strip() for cell in titles]
     while len(names) > 1 and not names[-1]:
         names.pop()  # a spreadsheet's empty columns
-    return _numbered([cell or f"column_{number}" for number, cell in enumerate(names, 1)])
+    return _number_repeats([cell or f"column_{number}" for number, cell in enumerate(names, 1)])
 
 
-def _numbered(names: list[str]) -> list[str]:
+def _number_repeats(names: list[str]) -> list[str]:
     """Rename the repeats of a name to `name.1`, `name.2` and so on, as pandas does."""
     taken, unique = set(names), dict[str, None]()
     for name in names:
@@ -91,7 +91,7 @@ def _numbered(names: list[str]) -> list[str]:
     return list(unique)
 
 
-def _look_above(head: Sequence[str], header: Header, width: int, name: str, is_list: bool) -> None:
+def _check_above_header(head: Sequence[str], header: Header, width: int, name: str, is_list: bool) -> None:
     """Warn of a line above the header that looks like a row, or refuse it if every row matters (`is_list`).
 
     Sorting a file moves its header down, and the rows above it would pass for a title.
@@ -121,7 +121,7 @@ def _to_batch(cells: list[str], names: list[str]) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(columns, names)
 
 
-def _lines(text: IO[str], name: str) -> Iterator[str]:
+def _read_lines(text: IO[str], name: str) -> Iterator[str]:
     for number in itertools.count(1):
         line = text.readline(MAX_LINE_CHARACTERS + 1)
         if len(line) > MAX_LINE_CHARACTERS:

@@ -33,18 +33,18 @@ Constants = dict[str, str | None]
 
 def read_file(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> Iterator[Part]:
     """Yield the parts of one file. `constants` become columns of the file, unless it has them."""
-    for part in _parts(file, name, reading, constants, spool):
+    for part in _read_by_format(file, name, reading, constants, spool):
         if originals.column_in(part.schema.names) is None:
             yield _with_constants(part, constants)
         elif (constants and originals.TYPED_ROW in part.schema.names) or (
             file.name.endswith(".parquet") and not reading.is_served_by(part.schema.names)  # staged for other columns
         ):
-            yield from _again(part, reading, constants, spool)
+            yield from _rebuild_part(part, reading, constants, spool)
         else:
             yield part
 
 
-def in_one_form(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterator[Part]:
+def unify_record_forms(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterator[Part]:
     """Yield the parts so that, if any holds its records whole as text, all do, and in the same way."""
     forms = {originals.column_in(part.schema.names) for part in parts if part.row_count}
     for part in parts:
@@ -53,12 +53,14 @@ def in_one_form(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterat
             and part.row_count
             and originals.column_in(part.schema.names) != originals.TYPED_ROW
         ):
-            yield from _again(part, reading, {}, spool, as_json=False)
+            yield from _rebuild_part(part, reading, {}, spool, as_json=False)
         else:
             yield part
 
 
-def _again(part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True) -> list[Part]:
+def _rebuild_part(
+    part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True
+) -> list[Part]:
     """Store a part's records anew, with the constants added and with the columns that `reading` looks up."""
     column = originals.column_in(part.schema.names)
 
@@ -69,15 +71,15 @@ def _again(part: Part, reading: Reading, constants: Constants, spool: Spool, *, 
                 for record in originals.records_in(batch)
             ]
             keeps_text = as_json and column == originals.JSON_RECORD and not constants
-            yield originals.batch_of(
+            yield originals.records_to_batch(
                 records, reading, part.name, batch.column(column).to_pylist() if keeps_text else None
             )
 
-    again = spool.add(part.name, batches(), names_are_safe=False)
-    return [replace(item, first_row=part.first_row + item.first_row) for item in again] or [part]
+    new_parts = spool.add(part.name, batches(), names_are_safe=False)
+    return [replace(item, first_row=part.first_row + item.first_row) for item in new_parts] or [part]
 
 
-def _parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
+def _read_by_format(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
     """Read a file with the reader that its first bytes call for."""
     with file.open() as stream:
         start = stream.read(200)
@@ -94,13 +96,13 @@ def _parts(file: Location, name: str, reading: Reading, constants: Constants, sp
     with open_unpacked(file, name) as stream:
         if stream.read(4) == b"PAR1":
             return spool.add(name, read_packed_parquet(stream, name), names_are_safe=True)
-    return _text_parts(file, name, reading, constants, spool)
+    return _read_text(file, name, reading, constants, spool)
 
 
-def _text_parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
+def _read_text(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
     """Read CSV, TSV or JSON with Arrow's parsers if they take the file, and otherwise with the careful readers."""
-    with suppress(*native.DOUBTS):
-        return _native_parts(file, name, reading, constants, spool)
+    with suppress(*native.HAND_OVER_ERRORS):
+        return _read_natively(file, name, reading, constants, spool)
     encoding = detect_encoding(file, name, reading.encoding)
     with open_text(file, name, encoding) as text:
         start = text.read(2**16)
@@ -122,7 +124,7 @@ def _text_parts(file: Location, name: str, reading: Reading, constants: Constant
     return parse(quoted=False)
 
 
-def _native_parts(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
+def _read_natively(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> list[Part]:
     """Read a large text file with Arrow's parsers, or raise `HandOver`. They take it for UTF-8, and verify that."""
     with open_unpacked(file, name) as stream:
         head = stream.read(native.HEAD_BYTES)

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
-from contribution_bounding.tables.originals import Record, batch_of
+from contribution_bounding.tables.originals import Record, records_to_batch
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, MAX_NESTING
 
@@ -37,19 +37,19 @@ def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> 
         records.append(record)
         texts.append(original if is_one_line else json.dumps(record))
         if (size := size + len(original)) > READ_CHARACTERS:
-            yield batch_of(records, reading, name, texts)
+            yield records_to_batch(records, reading, name, texts)
             records, texts, size = [], [], 0
     if records:
-        yield batch_of(records, reading, name, texts)
+        yield records_to_batch(records, reading, name, texts)
 
 
-def _envelopes(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
+def _find_record_lists(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
     """Yield the paths of the lists in a document that look like its records. A key that may be data is not named."""
     for key, inner in value.items():
         if re.fullmatch(r"[A-Za-z_]\w{0,30}", key) and isinstance(inner, dict) and path.count(".") < 4:
-            yield from _envelopes(inner, reading, f"{path}{key}.")
+            yield from _find_record_lists(inner, reading, f"{path}{key}.")
         elif re.fullmatch(r"[A-Za-z_]\w{0,30}", key) and isinstance(inner, list) and inner and type(inner[0]) is dict:
-            yield from [path + key] * (reading.found_in(list(inner[0])) > 0 or not path)
+            yield from [path + key] * (reading.count_expected(list(inner[0])) > 0 or not path)
 
 
 def _path_advice() -> str:
@@ -72,13 +72,13 @@ class _Scanner:
                 yield from self._records_under(path.removeprefix("$.").removesuffix("[]"))
                 continue
             for record, text in self._array() if first == "[" else [self._object()]:
-                if is_first and self._reading.expected and not self._reading.found_in(list(record)):
+                if is_first and self._reading.expected and not self._reading.count_expected(list(record)):
                     self._refuse_envelope(record)
                 is_first = False
                 yield record, text
 
     def _refuse_envelope(self, record: Record) -> None:
-        if found := list(_envelopes(record, self._reading))[:5]:
+        if found := list(_find_record_lists(record, self._reading))[:5]:
             places = " or ".join(f"'{path}'" for path in found)
             raise BoundingError(f"{self._name}: the records seem to lie under {places}. {_path_advice()}")
 

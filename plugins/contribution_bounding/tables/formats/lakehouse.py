@@ -32,7 +32,7 @@ def is_table(place: Location) -> bool:
 def open_table(place: Location) -> Source:
     """Read the current snapshot of a Delta or Iceberg table into a source."""
     name = str(place)
-    with (_delta if (place / DELTA_LOG).exists() else _iceberg)(place) as (snapshot, schema, batches):
+    with (_open_delta if (place / DELTA_LOG).exists() else _open_iceberg)(place) as (snapshot, schema, batches):
         log.info("Reading %s at %s.", name, snapshot)
         return Source(name, Spool().add(name, plain_batches(schema, batches), names_are_safe=True), snapshot)
 
@@ -52,7 +52,7 @@ def refuse_part_of_table(source: Location, root: str, paths: list[str]) -> None:
 
 
 @contextmanager
-def _delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
+def _open_delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
     require_extra("deltalake", "delta", f"{place} is a Delta table")
     from deltalake import DeltaTable
     from deltalake.exceptions import DeltaError, DeltaProtocolError
@@ -68,20 +68,20 @@ def _delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.Record
         store = fs.LocalFileSystem() if place.is_local else fs.PyFileSystem(fs.FSSpecHandler(place.fs))
         try:
             files = table.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(place.path, store))
-            schema, batches = files.schema, _fragments(files)
+            schema, batches = files.schema, _read_fragments(files)
         except DeltaProtocolError:
-            batches = _through_delta_engine(table, place)
+            batches = _read_with_delta_engine(table, place)
             schema = batches.schema  # type: ignore[attr-defined]
         yield f"Delta version {table.version()}", schema, batches
 
 
-def _fragments(files: Any) -> Iterator[pa.RecordBatch]:
+def _read_fragments(files: Any) -> Iterator[pa.RecordBatch]:
     for fragment in sorted(files.get_fragments(), key=lambda item: item.path):
         for group in fragment.split_by_row_group():
             yield from group.to_batches(schema=files.schema, use_threads=False)
 
 
-def _through_delta_engine(table: Any, place: Location) -> Iterator[pa.RecordBatch]:
+def _read_with_delta_engine(table: Any, place: Location) -> Iterator[pa.RecordBatch]:
     """Read with deltalake's query engine, which knows deletion vectors and renamed columns from release 1.7 on."""
     import deltalake
 
@@ -119,7 +119,7 @@ def _current_metadata(place: Location) -> Location:
 
 
 @contextmanager
-def _iceberg(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
+def _open_iceberg(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.RecordBatch]]]:
     require_extra("pyiceberg", "iceberg", f"{place} is an Iceberg table")
     from pyiceberg.catalog.noop import NoopCatalog
     from pyiceberg.io.fsspec import FsspecFileIO

@@ -65,14 +65,14 @@ def read_delimited(stream: IO[bytes], start: str, name: str, reading: Reading) -
             pyarrow.csv.ParseOptions(delimiter=mark, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        return _records_only(pa.RecordBatch.from_arrays([cells.combine_chunks() for cells in table], names), titles)
+        return _drop_non_records(pa.RecordBatch.from_arrays([cells.combine_chunks() for cells in table], names), titles)
 
     if len(names) < len(titles) or (mark == "\t" and b"\\" in title_line):
         raise HandOver
-    yield from in_order(parse, _blocks(stream, BLOCK_BYTES, _end_of_row))
+    yield from in_order(parse, _read_blocks(stream, BLOCK_BYTES, _end_of_row))
 
 
-def _records_only(batch: pa.RecordBatch, titles: list[str]) -> pa.RecordBatch:
+def _drop_non_records(batch: pa.RecordBatch, titles: list[str]) -> pa.RecordBatch:
     """Drop blank rows and repeated headers. The few rows that may be such are put to the careful reader's own rule."""
     doubtful = np.arange(len(batch))
     for cells in batch.columns:
@@ -91,7 +91,7 @@ class _Layout:
     keys: frozenset[str]
     looked_up: pa.Schema
 
-    def with_also(self, batch: pa.RecordBatch) -> _Layout:
+    def extend_with(self, batch: pa.RecordBatch) -> _Layout:
         """Return a layout that also knows the keys and types of this batch."""
         if len(self.keys) > MOST_KEYS:
             return self
@@ -126,19 +126,19 @@ def read_json_lines(stream: IO[bytes], name: str, reading: Reading) -> Iterator[
     """Yield batches of JSON Lines. The careful reader takes the first block, and any that brings something new."""
     layout = _Layout(frozenset(), pa.schema([]))
 
-    def carefully(block: bytes) -> Iterator[pa.RecordBatch]:
+    def read_carefully(block: bytes) -> Iterator[pa.RecordBatch]:
         nonlocal layout
         for batch in read_json(io.StringIO(block.decode(), newline=""), name, reading, {}):
-            layout = layout.with_also(batch)
+            layout = layout.extend_with(batch)
             yield batch
 
-    blocks = _blocks(stream, FIRST_JSON_BYTES, lambda block: block.rfind(b"\n") + 1)
-    yield from carefully(next(blocks, b""))
+    blocks = _read_blocks(stream, FIRST_JSON_BYTES, lambda block: block.rfind(b"\n") + 1)
+    yield from read_carefully(next(blocks, b""))
     for block, batch in in_order(lambda block: (block, layout.parse(block)), blocks):
-        yield from carefully(block) if batch is None else [batch]
+        yield from read_carefully(block) if batch is None else [batch]
 
 
-def _blocks(stream: IO[bytes], first_size: int, find_end: Callable[[bytes], int]) -> Iterator[bytes]:
+def _read_blocks(stream: IO[bytes], first_size: int, find_end: Callable[[bytes], int]) -> Iterator[bytes]:
     """Yield the stream in blocks, each of which ends at the line break that `find_end` chooses."""
     rest, size = b"", first_size
     while more := stream.read(size):
@@ -167,4 +167,4 @@ def _matches(block: bytes, grammar: str) -> bool:
     return bool(block) and bool(pc.match_substring_regex(whole, grammar)[0].as_py())
 
 
-DOUBTS = (HandOver, BoundingError, UnicodeError, csv.Error, pa.ArrowInvalid)
+HAND_OVER_ERRORS = (HandOver, BoundingError, UnicodeError, csv.Error, pa.ArrowInvalid)

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats.columnar import plain_batches
-from contribution_bounding.tables.periods import register_if_named
+from contribution_bounding.tables.periods import register_period_type
 from contribution_bounding.tables.source import BATCH_ROWS, Part
 from contribution_bounding.threads import in_order
 
@@ -31,7 +31,7 @@ def parquet_part(location: Location, name: str) -> Part:
     stamp = location.stamp()
     with _open(location, name) as file:
         schema, row_count = file.schema_arrow, file.metadata.num_rows
-    if register_if_named(schema.serialize().to_pybytes()):
+    if register_period_type(schema.serialize().to_pybytes()):
         with _open(location, name) as file:
             schema = file.schema_arrow
 
@@ -47,12 +47,12 @@ def parquet_part(location: Location, name: str) -> Part:
                 rows = max(1, min(BATCH_ROWS, BATCH_BYTES // row_bytes))
                 largest = max(file.metadata.row_group(group).num_rows for group in groups) * row_bytes
 
-                def whole(group: int, metadata: Any = file.metadata) -> list[pa.RecordBatch]:
-                    with pa.OSFile(location.path) as stream, _parsed(stream, name, metadata) as own:
+                def read_group(group: int, metadata: Any = file.metadata) -> list[pa.RecordBatch]:
+                    with pa.OSFile(location.path) as stream, _open_stream(stream, name, metadata) as own:
                         return list(own.reader.iter_batches(rows, [group], leaves, False))
 
                 if location.is_local and largest <= WHOLE_GROUP_BYTES:
-                    yield from itertools.chain.from_iterable(in_order(whole, groups))
+                    yield from itertools.chain.from_iterable(in_order(read_group, groups))
                 else:
                     for group in groups:
                         yield from file.reader.iter_batches(rows, [group], leaves, False)
@@ -72,7 +72,7 @@ def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.Record
     with tempfile.TemporaryFile() as copy:
         copy.write(b"PAR1")
         shutil.copyfileobj(after_magic, copy)
-        with _parsed(copy, name) as file:
+        with _open_stream(copy, name) as file:
             yield from plain_batches(file.schema_arrow, file.iter_batches(8192))
 
 
@@ -80,13 +80,13 @@ def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.Record
 def _open(location: Location, name: str) -> Iterator[Any]:
     with (
         pa.OSFile(location.path) if location.is_local else location.open() as stream,
-        _parsed(stream, name) as file,
+        _open_stream(stream, name) as file,
     ):
         yield file
 
 
 @contextmanager
-def _parsed(stream: Any, name: str, metadata: Any = None) -> Iterator[Any]:
+def _open_stream(stream: Any, name: str, metadata: Any = None) -> Iterator[Any]:
     try:
         yield pq.ParquetFile(
             stream, metadata=metadata, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True

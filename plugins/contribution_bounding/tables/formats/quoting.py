@@ -52,7 +52,7 @@ class Rows:
             )
             try:
                 for row in reader:
-                    if len(row) != self.width and not self._fits(row):
+                    if len(row) != self.width and not self._is_usable(row):
                         break
                     if self._delimiter == "\t" and "\\" in self._taken[0] and DUMP_ESCAPE.search(self._taken[0]):
                         self._notes["dump"] += 1
@@ -63,7 +63,7 @@ class Rows:
                     break
             except csv.Error:
                 row = None
-            yield self._in_another_dialect(row)
+            yield self._read_in_another_dialect(row)
             self.line += len(self._taken)
             self._taken.clear()
         for note, count in self._notes.items():
@@ -74,14 +74,14 @@ class Rows:
             self._taken.append(line)
             yield line
 
-    def _fits(self, row: list[str]) -> bool:
+    def _is_usable(self, row: list[str]) -> bool:
         """Tell whether a row of another width is harmless: it is blank, or its extra cells are, or it is the header."""
         return not self.width or not "".join(row[self.width if len(row) > self.width else 0 :]).strip()
 
-    def _in_another_dialect(self, standard: list[str] | None) -> list[str]:
+    def _read_in_another_dialect(self, standard: list[str] | None) -> list[str]:
         """Read the row at hand with other rules for quotes, or refuse it. `standard` is its reading as standard CSV."""
         first = self._taken[0]
-        for note, read in (("backslashes", self._with_backslashes), ("quotes", self._with_undoubled_quotes)):
+        for note, read in (("backslashes", self._read_with_backslashes), ("quotes", self._read_with_undoubled_quotes)):
             self._put_back += reversed(self._taken)
             self._taken.clear()
             if self._quoted and self.width and len(row := read()) == self.titles:
@@ -94,7 +94,7 @@ class Rows:
         cause = " It has backslash escapes, as a database dump does. Export it as CSV with quotes." * bool(is_escaped)
         raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}.{cause}")
 
-    def _with_backslashes(self) -> list[str]:
+    def _read_with_backslashes(self) -> list[str]:
         """Read the next row as one whose quotes are escaped with backslashes, or return no cells."""
         mark, text, quotes = re.escape(self._delimiter), "", 0
         cell = rf'"((?:[^"\\]++|\\.)*+)"|([^"{mark}\r\n]*+)'
@@ -109,7 +109,7 @@ class Rows:
         found = re.findall(rf"(?:{cell}){mark}", text, re.DOTALL)
         return [bare or re.sub(r'\\(["\\])', r"\1", quoted) for quoted, bare in found]
 
-    def _with_undoubled_quotes(self) -> list[str]:
+    def _read_with_undoubled_quotes(self) -> list[str]:
         """Read the next line as a row whose inner quotes were not doubled, or return no cells.
 
         There is no doubt only where every cell is quoted, and the row is on one line.

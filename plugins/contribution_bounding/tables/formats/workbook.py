@@ -14,7 +14,7 @@ import pyarrow as pa
 from contribution_bounding.errors import BoundingError, require_extra
 from contribution_bounding.tables.conversion import as_text
 from contribution_bounding.tables.formats.delimited import HEADER_SEARCH_LINES, column_names
-from contribution_bounding.tables.originals import batch_of
+from contribution_bounding.tables.originals import records_to_batch
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.refusals import MAX_WORKBOOK_BYTES
 
@@ -46,17 +46,17 @@ def read_workbook(stream: IO[bytes], name: str, reading: Reading) -> Iterator[tu
             sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
     except Exception:
         raise BoundingError(f"{name} is a damaged workbook.") from None
-    heads = [list(itertools.islice(_rows(sheet, name), HEADER_SEARCH_LINES)) for sheet in sheets]
-    scores = [[reading.found_in([as_text(cell) or "" for cell in row]) for row in head] for head in heads]
+    heads = [list(itertools.islice(_read_rows(sheet, name), HEADER_SEARCH_LINES)) for sheet in sheets]
+    scores = [[reading.count_expected([as_text(cell) or "" for cell in row]) for row in head] for head in heads]
     chosen = [number for number, found in enumerate(scores) if any(found)] or [0]
     if skipped := [number + 1 for number, head in enumerate(heads) if number not in chosen and any(map(any, head))]:
         log.warning("%s: sheets without an expected column are skipped: %s.", name, ", ".join(map(str, skipped)))
     for number in chosen:
         title, found = name if len(sheets) == 1 else f"{name}, sheet {number + 1}", scores[number] or [0]
-        yield title, _batches(_rows(sheets[number], title), found.index(max(found)), title, reading)
+        yield title, _read_batches(_read_rows(sheets[number], title), found.index(max(found)), title, reading)
 
 
-def _rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
+def _read_rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some programs state them wrongly
     rows = sheet.iter_rows(values_only=True)
     for _ in range(MOST_ROWS + 1):
@@ -71,7 +71,9 @@ def _rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
     raise BoundingError(f"{name} has more than {MOST_ROWS:,} rows, which no workbook can.")
 
 
-def _batches(rows: Iterator[tuple[Any, ...]], header: int, name: str, reading: Reading) -> Iterator[pa.RecordBatch]:
+def _read_batches(
+    rows: Iterator[tuple[Any, ...]], header: int, name: str, reading: Reading
+) -> Iterator[pa.RecordBatch]:
     *above, titles = list(itertools.islice(rows, header + 1)) or [()]
     names = column_names([as_text(cell) or "" for cell in titles])
     if not names:
@@ -92,4 +94,4 @@ def _batches(rows: Iterator[tuple[Any, ...]], header: int, name: str, reading: R
     yield pa.RecordBatch.from_pydict({key: pa.nulls(0) for key in names if reading.is_list or reading.wants(key)})
     each = records()
     while some := list(itertools.islice(each, BATCH_ROWS)):
-        yield batch_of(some, reading, name)
+        yield records_to_batch(some, reading, name)

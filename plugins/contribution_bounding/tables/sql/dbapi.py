@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.originals import batch_of
+from contribution_bounding.tables.originals import records_to_batch
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql.binding import PLACEHOLDERS, Statement
 
@@ -32,12 +32,12 @@ def read(
 ) -> Iterator[pa.RecordBatch]:
     """Run the statement and yield its rows in batches. An empty result gives one batch that names the columns."""
     driver = type(connection).__module__
-    statement = Statement(statement.pieces, [_for_driver(value, dialect) for value in statement.values])
+    statement = Statement(statement.pieces, [_adapt_parameter(value, dialect) for value in statement.values])
     with closing(_streaming_cursor(connection, driver.partition(".")[0])) as cursor:
         if dialect in IN_UTC:
             cursor.execute(IN_UTC[dialect])
         cursor.execute(
-            *statement.arguments(style_of(driver), doubles_percent=driver.partition(".")[0] not in LEAVE_PERCENT)
+            *statement.arguments(find_paramstyle(driver), doubles_percent=driver.partition(".")[0] not in LEAVE_PERCENT)
         )
         if cursor.description is None:
             raise BoundingError(f"{role} must be a query that returns rows.")
@@ -47,14 +47,14 @@ def read(
         while rows := cursor.fetchmany(FETCH_ROWS):
             is_empty = False
             records = [dict(row) if isinstance(row, Mapping) else dict(zip(names, row, strict=True)) for row in rows]
-            yield batch_of(records, reading, f"the result of {role}")
+            yield records_to_batch(records, reading, f"the result of {role}")
         if is_empty:
             yield pa.RecordBatch.from_arrays([pa.nulls(0)] * len(names), names)
         if dialect == "mysql":
             _refuse_cut_lists(cursor, role)
 
 
-def style_of(module: str) -> str:
+def find_paramstyle(module: str) -> str:
     """Return the parameter style that the driver declares, in the connection's module or a package above that."""
     while module:
         if (style := getattr(sys.modules.get(module), "paramstyle", None)) in PLACEHOLDERS:
@@ -63,7 +63,7 @@ def style_of(module: str) -> str:
     return "format"
 
 
-def _for_driver(value: Any, dialect: str | None) -> Any:
+def _adapt_parameter(value: Any, dialect: str | None) -> Any:
     if not isinstance(value, datetime) or dialect not in ("sqlite", "mysql"):
         return value
     # Neither has times with a zone. For SQLite this is the text that its own `datetime()` gives.

@@ -15,7 +15,7 @@ ABOUT_THE_QUERY = re.compile(
 MYSQL_MISTAKES = (1052, 1054, 1064, 1142, 1143, 1146, 1305, 1630)
 
 
-def without_values(error: Exception, what: str) -> Exception:
+def redact_error(error: Exception, what: str) -> Exception:
     """Return an error that is safe to log: a `BoundingError` if a retry cannot help, or else a `TransientError`."""
     state = str(getattr(error, "sqlstate", None) or "")
     about_query = ABOUT_THE_QUERY.search(str(error)) if state[:2] in ("", "42") else None

@@ -36,11 +36,11 @@ def read(cursor: Any, statement: Statement) -> Iterator[pa.RecordBatch]:
         cursor.execute("CLOSE extracted")
         cursor.execute(f"DECLARE extracted NO SCROLL CURSOR FOR {readable}", values or None)
     table = fetch(FIRST_FETCH_ROWS)
-    yield _portable(
+    yield _to_portable_batch(
         pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in table.schema], schema=table.schema)
     )
     while len(table):
-        yield from map(_portable, table.to_batches())
+        yield from map(_to_portable_batch, table.to_batches())
         table = fetch(max(1, min(MOST_FETCH_ROWS, FETCH_BYTES * len(table) // (table.nbytes + 1))))
 
 
@@ -77,14 +77,14 @@ def _with_readable_columns(cursor: Any, text: str, values: list[Any], schema: pa
     cursor.execute(
         f"SELECT {kinds} FROM (SELECT) one LEFT JOIN (SELECT * FROM {query} LIMIT 0) empty ON true", values or None
     )
-    chosen = [_readable(*each) for each in zip(columns, cursor.fetchone(), schema, strict=True)]
+    chosen = [_select_readably(*each) for each in zip(columns, cursor.fetchone(), schema, strict=True)]
     if chosen == columns:
         return text
     names = ['"' + name.replace('"', '""') + '"' for name in schema.names]
     return f"SELECT {', '.join(f'{value} AS {name}' for value, name in zip(chosen, names, strict=True))} FROM {query}"
 
 
-def _readable(column: str, kind: str, field: pa.Field) -> str:
+def _select_readably(column: str, kind: str, field: pa.Field) -> str:
     item, brackets = (field.type.value_field, "[]") if is_list(field.type) else (field, "")
     if kind.removesuffix("[]") == "money":
         return f"{column}::numeric{brackets}"
@@ -96,15 +96,17 @@ def _readable(column: str, kind: str, field: pa.Field) -> str:
     return f"{column}::text::text[]" if kind.endswith("[]") else f"{column}::text"
 
 
-def _portable(batch: pa.RecordBatch) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays(list(map(_plain, batch.columns, batch.schema)), batch.schema.names)
+def _to_portable_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays(list(map(_to_portable_column, batch.columns, batch.schema)), batch.schema.names)
 
 
-def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
+def _to_portable_column(column: pa.Array, field: pa.Field) -> pa.Array:
     """Convert what plain readers cannot open: intervals, and ADBC's extension types for uuid, numeric and jsonb."""
     kind = column.type
     if is_list(kind):
-        return pa.ListArray.from_arrays(column.offsets, _plain(column.values, kind.value_field), mask=column.is_null())
+        return pa.ListArray.from_arrays(
+            column.offsets, _to_portable_column(column.values, kind.value_field), mask=column.is_null()
+        )
     if _type_name(field) == "uuid":
         raw = getattr(column, "storage", column).to_pylist()
         return pa.array([value and str(uuid.UUID(bytes=value)) for value in raw], pa.string())

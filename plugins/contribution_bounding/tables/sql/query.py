@@ -18,7 +18,7 @@ from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool
 from contribution_bounding.tables.sql import dbapi, postgres
 from contribution_bounding.tables.sql.binding import parse
-from contribution_bounding.tables.sql.failures import without_values
+from contribution_bounding.tables.sql.failures import redact_error
 from contribution_bounding.tables.writing import write_file
 
 Result = TypeVar("Result")
@@ -78,13 +78,15 @@ class Query:
         with closing(connection):
             if self.is_untyped:
                 with closing(
-                    self._safely(dbapi.read(connection, statement, database.dialect, self.role, reading))
+                    self._guard_batches(dbapi.read(connection, statement, database.dialect, self.role, reading))
                 ) as rows:
                     return take(rows)
             with closing(connection.cursor()) as cursor:
-                return self._until_cancelled(lambda: take(self._safely(postgres.read(cursor, statement))), cursor)
+                return self._run_cancellably(
+                    lambda: take(self._guard_batches(postgres.read(cursor, statement))), cursor
+                )
 
-    def _safely(self, batches: Iterator[pa.RecordBatch]) -> Any:
+    def _guard_batches(self, batches: Iterator[pa.RecordBatch]) -> Any:
         """Pass the batches on until the query is cancelled, and keep values and logins out of the driver's errors."""
         try:
             for batch in batches:
@@ -94,9 +96,9 @@ class Query:
         except (BoundingError, TransientError, MemoryError):
             raise
         except Exception as error:
-            raise without_values(error, f"{self.role} failed on {self.database.name}") from None
+            raise redact_error(error, f"{self.role} failed on {self.database.name}") from None
 
-    def _until_cancelled(self, work: Callable[[], Result], cursor: Any) -> Result:
+    def _run_cancellably(self, work: Callable[[], Result], cursor: Any) -> Result:
         """Do the work on another thread, and cancel the query on the server if this thread is interrupted or told to.
 
         Python handles no signal on a thread that waits in the driver.
