@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.periods import is_period, period_texts
-from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING
+from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING, TOO_DEEP, TOO_MANY_KEYS
 
 LIST_KINDS = (list, tuple, set, frozenset, np.ndarray)
 NULL_KINDS = ("MaskedConstant", "NAType", "NaTType")
@@ -123,7 +123,7 @@ def texts_to_arrow(texts: Sequence[str | None]) -> pa.Array:
 def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
     """Convert Python values to an array of their type. A mixture, which Arrow's own inference refuses, becomes text."""
     if depth > MAX_NESTING:
-        raise BoundingError(f"values are nested more than {MAX_NESTING} deep.")
+        raise BoundingError(f"{TOO_DEEP}.")
     kinds = set(map(type, values)) - {type(None)}
     if any(kind.__name__ in NULL_KINDS or (issubclass(kind, float | np.floating) and len(kinds) > 1) for kind in kinds):
         values = [None if _is_null(value) else value for value in values]
@@ -135,7 +135,7 @@ def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
     if kinds == {dict}:
         names = list(dict.fromkeys(itertools.chain.from_iterable(filter(None, values))))
         if len(names) > MAX_JSON_FIELDS:
-            raise BoundingError(f"objects have more than {MAX_JSON_FIELDS:,} different keys.")
+            raise BoundingError(f"objects have {TOO_MANY_KEYS}.")
         fields = [to_arrow([value.get(name) if value else None for value in values], depth + 1) for name in names]
         if not names:
             return pa.nulls(len(values))  # Parquet cannot hold an object without fields

@@ -52,7 +52,8 @@ def as_declared(values: pa.Array | Sequence[Any], name: str, text: str, source: 
         return _convert(values, kind)
     except CONVERSION_ERRORS:
         raise BoundingError(
-            f"{source}, column '{name}': a kept record's value is not {text}, as schema declares."
+            f"{source}, column '{name}': a kept record's value is not {text}, as schema declares. "
+            "Mend the value, or declare another type."
         ) from None
 
 

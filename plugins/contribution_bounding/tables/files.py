@@ -64,7 +64,8 @@ def require_in_every_file(
         # JSON has no header: a key that none of a file's records has is null in each.
         if fixed := [number for number in lacking if not JSON_NAME.search(files[number].name)]:
             raise BoundingError(
-                f"{name_in_messages(source, files, fixed[0])} has no column '{name}', unlike other files."
+                f"{name_in_messages(source, files, fixed[0])} has no column '{name}', unlike other files. "
+                "Give the column the same name in every file."
             )
         if lacking:
             first = name_in_messages(source, files, lacking[0])
@@ -81,13 +82,15 @@ def list_files(location: Location) -> list[Location]:
         root = location.path[: wildcard.start()].rpartition("/")[0]
         paths = [path for match in location.fs.glob(location.path) for path in location.fs.find(match)]
     else:
-        raise BoundingError(f"{location} does not exist.")
+        raise BoundingError(f"{location} does not exist. Check the path.")
     lakehouse.refuse_part_of_table(location, root, paths)
     # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
     visible = {path for path in paths if not re.search(r"/[._]|/~\$|/$", path[len(root) :])}
     files = [location.at(path) for path in sorted(visible)]
     if not files:
-        raise BoundingError(f"{location} holds or matches no file.")
+        raise BoundingError(
+            f"{location} holds or matches no file. Check the path. Names that start with . or _ are skipped."
+        )
     for file in files:
         if not DATA_NAME.search(file.name):
             raise BoundingError(

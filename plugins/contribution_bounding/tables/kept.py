@@ -16,7 +16,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import convert, is_list, mend_surrogates
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
-from contribution_bounding.tables.refusals import MAX_NESTING
+from contribution_bounding.tables.refusals import TOO_DEEP, TOO_MANY_DIGITS
 from contribution_bounding.tables.shapes import Shape, build_array
 from contribution_bounding.tables.source import Part, Source, fold, header_forms
 from contribution_bounding.tables.writing import write_file
@@ -95,10 +95,10 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
             batch = pa.record_batch({originals.JSON_RECORD: json_text.drop_matching(texts[SAMPLE_RECORDS:], seen)})
         return shape.add(originals.records_in(batch))
     except (BoundingError, RecursionError) as error:
-        cause = error if isinstance(error, BoundingError) else f"values are nested more than {MAX_NESTING} deep."
+        cause = error if isinstance(error, BoundingError) else f"{TOO_DEEP}."
         raise BoundingError(f"{name}: {cause}") from None
     except ValueError:
-        raise BoundingError(f"{name}: a number has too many digits.") from None
+        raise BoundingError(f"{name}: {TOO_MANY_DIGITS}.") from None
 
 
 def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> Typing:
@@ -144,7 +144,7 @@ def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
     """Plan the output for a table that has types of its own: only the declared columns are converted."""
     given = {fold(column): (column, text) for column, text in declared}
     if absent := [column for column, _ in declared if fold(column) not in map(fold, found.names)]:
-        raise BoundingError(f"{name} has no column '{absent[0]}', which schema declares.")
+        raise BoundingError(f"{name} has no column '{absent[0]}', which schema declares. Correct the name in schema.")
     texts = [given.get(fold(column)) for column in found.names]
     schema = pa.schema(
         [field.with_type(arrow_type(*text)) if text else field for field, text in zip(found, texts, strict=True)]

@@ -14,6 +14,9 @@ MAX_NESTING = 32
 MAX_JSON_FIELDS = 10_000
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_ZIP_BYTES, MAX_ZIP_RATIO = 2**30, 200  # an archive may pass one of these, but not both
+TOO_DEEP = f"values are nested more than {MAX_NESTING} deep. Flatten them, or store them as text"
+TOO_MANY_KEYS = f"more than {MAX_JSON_FIELDS:,} different keys. Store keys that are data as values instead"
+TOO_MANY_DIGITS = "a number has too many digits. Put it in quotes"
 Place = Callable[[int], str]  # from an index in the array at hand to its file, row and column
 
 

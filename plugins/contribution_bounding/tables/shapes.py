@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import as_text, texts_to_arrow, to_json_value
-from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING
+from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING, TOO_DEEP, TOO_MANY_KEYS
 from contribution_bounding.tables.source import fold
 
 PLAIN = {bool: pa.bool_(), str: pa.string(), bytes: pa.binary(), date: pa.date32(), float: pa.float64()}
@@ -30,7 +30,7 @@ class Shape:
 
     def __init__(self, depth: int = 0) -> None:
         if depth > MAX_NESTING:
-            raise BoundingError(f"values are nested more than {MAX_NESTING} deep.")
+            raise BoundingError(f"{TOO_DEEP}.")
         self.depth = depth
         self.kinds: set[type] = set()
         self.largest = self.scale = 0  # of whole numbers and decimals
@@ -86,7 +86,7 @@ class Shape:
             is_named = all(map(FIELD_NAME.fullmatch, places))
             self.has_free_keys = not (is_named and self.shared and len(self.places) <= MOST_FIELDS)
         elif len(self.places) > MAX_JSON_FIELDS:
-            raise BoundingError(f"the records have more than {MAX_JSON_FIELDS:,} different keys.")
+            raise BoundingError(f"the records have {TOO_MANY_KEYS}.")
 
     @property
     def names(self) -> list[str]:

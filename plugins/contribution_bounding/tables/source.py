@@ -147,7 +147,7 @@ def _convert_column(batch: pa.RecordBatch, own_name: str | None, field: pa.Field
     except pa.ArrowException:
         raise BoundingError(
             f"{part.name}, column '{field.name}': its type differs from that in other rows or files, "
-            "and no type holds all values exactly."
+            "and no type holds all values exactly. Export the column with one type throughout."
         ) from None
 
 

@@ -34,7 +34,7 @@ def _flag_rows(window: Window, source: Source, column: str) -> Iterator[np.ndarr
             return source.place(first + row, column)
 
         times = _as_times(batch.column(0), place)
-        refuse_first(times.is_null(), place, "the time is missing.")
+        refuse_first(times.is_null(), place, "the time is missing. Fill it in, or remove the row.")
         yield np.array(pc.and_(pc.greater_equal(times, start), pc.less(times, end)))
         first += len(batch)
 
@@ -50,7 +50,7 @@ def _as_times(values: pa.Array, place: Place) -> pa.Array:
         refuse_first(unusable, place, "a time given as a number must be in Unix seconds.")
         values = pc.floor(pc.multiply(seconds, 1e6)).cast(pa.int64())
     elif not (pa.types.is_timestamp(values.type) or pa.types.is_date(values.type) or pa.types.is_null(values.type)):
-        raise BoundingError(f"{place(0)}: not a time.")
+        raise BoundingError(f"{place(0)}: not a time. Give timestamps, dates, ISO 8601 text or Unix seconds.")
     return values.cast(MICROSECONDS, safe=False)
 
 

@@ -45,7 +45,7 @@ def read_columnar(stream: IO[bytes], start: bytes, name: str) -> Iterator[pa.Rec
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
-        raise BoundingError(f"{name} is an Arrow or ORC file that is cut short or damaged.") from None
+        raise BoundingError(f"{name} is an Arrow or ORC file that is cut short or damaged. Export it again.") from None
 
 
 def plain_batches(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -57,7 +57,7 @@ def open_unpacked(location: Location, name: str) -> Iterator[IO[bytes]]:
                 raise
             raise BoundingError(
                 f"{name}: the compressed data is cut short or damaged, at or before byte "
-                f"{location.stamp()[0] if raw.closed else raw.tell():,}."
+                f"{location.stamp()[0] if raw.closed else raw.tell():,}. Copy or export the file again."
             ) from None
 
 
@@ -105,7 +105,8 @@ def detect_encoding(location: Location, name: str, declared: str | None) -> str:
                 return encoding
         if b"\0" in head:
             raise BoundingError(
-                f"{name} is not Parquet, Arrow, ORC or .xlsx, and holds a zero byte, which text does not."
+                f"{name} is not Parquet, Arrow, ORC or .xlsx, and holds a zero byte, which text does not. "
+                "Export it in one of those formats, or as CSV or JSON."
             )
 
         decoder, line, seen_utf8 = codecs.getincrementaldecoder("utf-8")(), 1, False

@@ -125,7 +125,9 @@ def _read_lines(text: IO[str], name: str) -> Iterator[str]:
     for number in itertools.count(1):
         line = text.readline(MAX_LINE_CHARACTERS + 1)
         if len(line) > MAX_LINE_CHARACTERS:
-            raise BoundingError(f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters.")
+            raise BoundingError(
+                f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters. Check its line breaks."
+            )
         if not line or line == "\x1a":  # old Windows tools end a file with Ctrl-Z
             return
         yield line
@@ -145,5 +147,5 @@ def find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Hea
                 spaced = 0 < line.count(delimiter) == line.count(delimiter + " ")
                 best = score, Header(number, delimiter, spaced)
     if best is None:
-        raise BoundingError(f"{name} is empty: it has no header row.")
+        raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
     return best[1]

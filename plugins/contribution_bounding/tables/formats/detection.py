@@ -108,7 +108,7 @@ def _read_text(file: Location, name: str, reading: Reading, constants: Constants
         start = text.read(2**16)
     is_json = STARTS_AS_JSON.match(start) or JSON_NAME.search(file.name)
     if reading.is_list and not start.strip():
-        raise BoundingError(f"{name} is empty: it has no header row.")
+        raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
 
     def parse(*, quoted: bool) -> list[Part]:
         with open_text(file, name, encoding) as text:

@@ -17,7 +17,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.tables.originals import Record, records_to_batch
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, MAX_NESTING
+from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, TOO_DEEP, TOO_MANY_DIGITS
 
 READ_CHARACTERS = 4 * 2**20
 CONTROL = re.compile(r"[\x00-\x1f]")
@@ -89,11 +89,11 @@ class _Scanner:
                 yield from self._records_under(path)
             return
         if self._peek() != "{":
-            raise self._refusal("records_path does not lead to a list of objects")
+            raise self._refusal("records_path does not lead to a list of objects. Correct it, or leave it out")
         for _ in self._members("}"):
             key = self._value()[0]
             if self._peek() != ":":
-                raise self._refusal("not valid JSON")
+                raise self._refusal("not valid JSON: a colon must follow a key. Mend the file")
             self._at += 1
             if key == path and self._peek() == "[":
                 was_found = True
@@ -104,7 +104,7 @@ class _Scanner:
             else:
                 self._value()
         if not was_found:
-            raise self._refusal(f"there is no list under '{path}', which records_path names")
+            raise self._refusal(f"there is no list under '{path}', which records_path names. Correct that path")
 
     def _array(self) -> Iterator[tuple[Record, str]]:
         for _ in self._members("]"):
@@ -118,12 +118,14 @@ class _Scanner:
             if self._peek() == ",":
                 self._at += 1
             elif self._peek() != closer:
-                raise self._refusal("the JSON is cut short, or a comma is missing")
+                raise self._refusal("the JSON is cut short, or a comma is missing. Mend it, or export it again")
         self._at += 1
 
     def _object(self) -> tuple[Record, str]:
-        if self._peek() != "{":
-            raise self._refusal("expected a JSON object" if self._peek() else "the array is cut short")
+        if not (first := self._peek()):
+            raise self._refusal("the array is cut short. Export the file again")
+        if first != "{":
+            raise self._refusal("expected a JSON object. Write each record as one, in braces")
         return self._value()
 
     def _value(self) -> tuple[Any, str]:
@@ -142,11 +144,12 @@ class _Scanner:
                     cause = f"a record is longer than {MAX_LINE_CHARACTERS:,} characters. If it holds the records: "
                     raise self._refusal(cause + _path_advice().rstrip(".")) from None
                 if not (may_go_on and self._read_more()):
-                    raise self._refusal("the record that starts here is cut short or not valid JSON") from None
+                    cause = "the record that starts here is cut short or not valid JSON. Mend or remove it"
+                    raise self._refusal(cause) from None
             except RecursionError:
-                raise self._refusal(f"values are nested more than {MAX_NESTING} deep") from None
+                raise self._refusal(TOO_DEEP) from None
             except ValueError:
-                raise self._refusal("a number has too many digits") from None
+                raise self._refusal(TOO_MANY_DIGITS) from None
 
     def _peek(self) -> str:
         """Skip white space and return the next character without taking it, or "" at the end of the file."""

@@ -58,7 +58,7 @@ def parquet_part(location: Location, name: str) -> Part:
                         yield from file.reader.iter_batches(rows, [group], leaves, False)
         # Owners and contents are read in separate passes, which must see the same rows.
         if location.stamp() != stamp:
-            raise BoundingError(f"{name} changed while it was being read.")
+            raise BoundingError(f"{name} changed while it was being read. Run again once nothing is writing to it.")
 
     marks = (schema.metadata or {}).keys() & {NAMES_FROM_TEXT, WRITTEN_BY_SPARK}
     return Part(name, schema, row_count, read, names_are_safe=not marks)
@@ -96,4 +96,6 @@ def _open_stream(stream: Any, name: str, metadata: Any = None) -> Iterator[Any]:
         is_damage = not isinstance(error, OSError) or (type(error) is OSError and error.errno is None)
         if isinstance(error, MemoryError) or not is_damage:
             raise
-        raise BoundingError(f"{name} is cut short or damaged: its Parquet footer or pages do not read.") from None
+        raise BoundingError(
+            f"{name} is cut short or damaged: its Parquet footer or pages do not read. Copy or export it again."
+        ) from None

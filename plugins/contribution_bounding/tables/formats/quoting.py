@@ -89,10 +89,12 @@ class Rows:
                 return row
         place = f"{self._name}, line {self.line}"
         if standard is None:
-            raise QuotingError(f"{place}: a quote is never closed, or text follows a closing quote.", self._delimiter)
-        is_escaped = re.search(rf"\\({re.escape(self._delimiter)}|\r?$)", first)
-        cause = " It has backslash escapes, as a database dump does. Export it as CSV with quotes." * bool(is_escaped)
-        raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}.{cause}")
+            cause = "a quote is never closed, or text follows a closing quote. Double each quote inside a quoted cell."
+            raise QuotingError(f"{place}: {cause}", self._delimiter)
+        advice = "Give the row one cell for each column, and quote any cell that holds the delimiter."
+        if re.search(rf"\\({re.escape(self._delimiter)}|\r?$)", first):
+            advice = "It has backslash escapes, as a database dump does. Export it as CSV with quotes."
+        raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}. {advice}")
 
     def _read_with_backslashes(self) -> list[str]:
         """Read the next row as one whose quotes are escaped with backslashes, or return no cells."""

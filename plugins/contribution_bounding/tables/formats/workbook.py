@@ -45,7 +45,7 @@ def read_workbook(stream: IO[bytes], name: str, reading: Reading) -> Iterator[tu
         with warnings.catch_warnings(action="ignore"):  # about styles, and quoting cells
             sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
     except Exception:
-        raise BoundingError(f"{name} is a damaged workbook.") from None
+        raise BoundingError(f"{name} is a damaged workbook. Save it again, or export it as CSV.") from None
     heads = [list(itertools.islice(_read_rows(sheet, name), HEADER_SEARCH_LINES)) for sheet in sheets]
     scores = [[reading.count_expected([as_text(cell) or "" for cell in row]) for row in head] for head in heads]
     chosen = [number for number, found in enumerate(scores) if any(found)] or [0]
@@ -64,11 +64,11 @@ def _read_rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
             with warnings.catch_warnings(action="ignore"):
                 row = next(rows, None)
         except Exception:
-            raise BoundingError(f"{name} is a damaged workbook.") from None
+            raise BoundingError(f"{name} is a damaged workbook. Save it again, or export it as CSV.") from None
         if row is None:
             return
         yield row
-    raise BoundingError(f"{name} has more than {MOST_ROWS:,} rows, which no workbook can.")
+    raise BoundingError(f"{name} has more than {MOST_ROWS:,} rows, which no workbook can. Export the data as CSV.")
 
 
 def _read_batches(
@@ -77,7 +77,7 @@ def _read_batches(
     *above, titles = list(itertools.islice(rows, header + 1)) or [()]
     names = column_names([as_text(cell) or "" for cell in titles])
     if not names:
-        raise BoundingError(f"{name} is empty: it has no header row.")
+        raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
     if any(sum(cell is not None for cell in row) >= len(names) for row in above):
         doubt = f"{name}: a row above the header, which is row {header + 1}, looks like a record."
         if reading.is_list:
@@ -87,7 +87,7 @@ def _read_batches(
     def records() -> Iterator[dict[str, Any]]:
         for number, row in enumerate(rows, header + 2):
             if any(cell is not None for cell in row[len(names) :]):
-                raise BoundingError(f"{name}, row {number}: a cell has no header.")
+                raise BoundingError(f"{name}, row {number}: a cell has no header. Name its column, or clear the cell.")
             if any(cell not in (None, "") for cell in row):
                 yield dict(itertools.zip_longest(names, row[: len(names)]))
 

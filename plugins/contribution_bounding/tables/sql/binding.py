@@ -42,7 +42,7 @@ def parse(sql: str, parameters: Mapping[str, Any], dialect: str | None, role: st
     try:
         tokens = sqlglot.tokenize(sql, dialect)
     except sqlglot.errors.TokenError:
-        raise BoundingError(f"{role} has a quote or a comment that is never closed.") from None
+        raise BoundingError(f"{role} has a quote or a comment that is never closed. Close it.") from None
     while len(tokens) > 1 and sql[tokens[-1].start : tokens[-1].end + 1] == ";":
         sql = sql[: tokens.pop().start]
     pieces, values, start = [], [], 1
@@ -52,7 +52,7 @@ def parse(sql: str, parameters: Mapping[str, Any], dialect: str | None, role: st
         follows_value = before.end + 1 == colon.start and re.match(r"""[\w\])"'`]""", sql[before.end])
         if name and colon.text == ":" and not follows_value:
             if name[1] not in parameters:
-                raise BoundingError(f"{role} uses :{name[1]}, which is not among the parameters.")
+                raise BoundingError(f"{role} uses :{name[1]}, which is not among the parameters. Add it to them.")
             pieces.append(sql[start : colon.start])
             values.append(parameters[name[1]])
             start = name.end()

@@ -40,7 +40,7 @@ def read(
             *statement.arguments(find_paramstyle(driver), doubles_percent=driver.partition(".")[0] not in LEAVE_PERCENT)
         )
         if cursor.description is None:
-            raise BoundingError(f"{role} must be a query that returns rows.")
+            raise BoundingError(f"{role} must be a query that returns rows, such as a SELECT.")
         names, is_empty = [column[0] for column in cursor.description], True
         if len(set(names)) < len(names):
             raise BoundingError(f"{role} has two columns of the same name. Rename one.")
