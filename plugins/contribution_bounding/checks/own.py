@@ -26,7 +26,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
     A failed expectation whose severity is less than critical gives a warning in place of a check.
     """
     with silenced():
-        items, defaults = _items_of(given() if callable(given) else given)
+        items, defaults = _unpack_suite(given() if callable(given) else given)
         expectations = [_as_expectation(item, number) for number, item in enumerate(items, 1)]
     if not isinstance(parameters, Mapping | None):
         raise BoundingError("suite_parameters must be a mapping from names to values.")
@@ -35,7 +35,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
     for number, expectation in enumerate(expectations, 1):
         if absent := sorted(set(expectation.suite_parameter_options) - values.keys()):
             raise BoundingError(f"expectations, item {number}: suite_parameters lacks '{absent[0]}'.")
-        check, was_evaluated = _judge(expectation, number, values, load)
+        check, was_evaluated = _run_expectation(expectation, number, values, load)
         if check.passed or not was_evaluated or expectation.severity == "critical":
             checks.append(check)
         else:
@@ -43,7 +43,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
     return checks, warnings
 
 
-def _items_of(given: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
+def _unpack_suite(given: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
     """Return the expectations in `given`, and the values that their suite has for its parameters."""
     if isinstance(given, Location):
         given = _read_suite(given)
@@ -76,7 +76,7 @@ def _as_expectation(item: Any, number: int) -> Any:
         ) from None
 
 
-def _judge(expectation: Any, number: int, parameters: dict[str, Any], load: Load) -> tuple[Check, bool]:
+def _run_expectation(expectation: Any, number: int, parameters: dict[str, Any], load: Load) -> tuple[Check, bool]:
     """Run one expectation on the columns that it needs. Return its check, and whether it could be evaluated."""
     kind, arguments = expectation.expectation_type, expectation.configuration.kwargs
     columns = [arguments[key] for key in ("column", "column_A", "column_B") if key in arguments]

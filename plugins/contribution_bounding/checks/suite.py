@@ -60,13 +60,15 @@ def judge(
 ) -> list[Check]:
     """Validate two pandas or Spark frames. `fewest` names lower limits on the number of records."""
     user_count = figures.users
-    user_rules = [Rule("within_capacity", "No user is over their capacity", _at_most("records", user_count))]
+    user_rules = [Rule("within_capacity", "No user is over their capacity", _expect_at_most("records", user_count))]
     if "lifetime_records" in users.columns:
         description = "No new record takes a user over their lifetime capacity"
-        user_rules.append(Rule("within_lifetime_capacity", description, _at_most("lifetime_records", user_count)))
+        user_rules.append(
+            Rule("within_lifetime_capacity", description, _expect_at_most("lifetime_records", user_count))
+        )
 
     if "group_records" in users.columns:
-        within = _at_most("group_records", user_count, "group_capacity")
+        within = _expect_at_most("group_records", user_count, "group_capacity")
         user_rules.append(Rule("within_group_capacity", "No user is over their capacity in a group", within))
 
     unique = gxe.ExpectColumnValuesToBeUnique(column="id_number")
@@ -88,7 +90,7 @@ def judge(
     return checks
 
 
-def _at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]:
+def _expect_at_most(column: str, user_count: int, limit: str = "capacity") -> list[Any]:
     """Return the expectations that `column` is at most `limit` for every user, and that no user or value is missing."""
     # The comparison alone passes on an empty frame and on nulls.
     return [
@@ -104,7 +106,7 @@ def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
     with silenced():
         # As one suite, since each validation hashes the whole frame. A suite holds equal expectations only once.
         distinct = {
-            _name(item): item.copy(update={"meta": {"name": _name(item)}})
+            _identify_expectation(item): item.copy(update={"meta": {"name": _identify_expectation(item)}})
             for rule in rules
             for item in rule.expectations
         }
@@ -115,7 +117,7 @@ def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
         by_name = {result.expectation_config.meta["name"]: result for result in outcome.results}
         checks = []
         for rule in rules:
-            results = [by_name[_name(item)] for item in rule.expectations]
+            results = [by_name[_identify_expectation(item)] for item in rule.expectations]
             if any(map(has_raised, results)):  # such as a lost executor, which says nothing about the records
                 raise TransientError(f"Great Expectations could not evaluate the check {rule.name}.")
             violations = results[0].result.get("unexpected_count")
@@ -131,7 +133,7 @@ def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
     return checks
 
 
-def _name(expectation: Any) -> str:
+def _identify_expectation(expectation: Any) -> str:
     """Return a text that is the same for equal expectations."""
     return f"{expectation.expectation_type} {sorted(expectation.configuration.kwargs.items())}"
 

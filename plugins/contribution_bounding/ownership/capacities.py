@@ -30,7 +30,7 @@ class Capacities:
     keys: pa.Array  # distinct normalised user ids
     values: np.ndarray
 
-    def under(self, aliases: Aliases | None) -> Capacities:
+    def merge_aliases(self, aliases: Aliases | None) -> Capacities:
         """Return the capacities by user instead of by alias. Among one user's aliases, the lowest capacity holds."""
         if aliases is None:
             return self

@@ -59,7 +59,7 @@ def group_names(values: pa.Array, options: Options, place: Place) -> pa.Array:
     distinct = encoded.dictionary
     # Arrow writes a float of 32 bits with its own digits, and Python with those of the nearest one of 64.
     distinct = distinct.cast(pa.string()).cast(pa.float64()) if distinct.type == pa.float32() else distinct
-    names = pa.array(map(_name, convert(distinct, pa.large_string()).to_pylist()), pa.large_string())
+    names = pa.array(map(_normalise_name, convert(distinct, pa.large_string()).to_pylist()), pa.large_string())
     names = names.take(encoded.indices)
     is_missing = pc.or_(values.is_null(nan_is_null=True), pc.is_in(names, pa.array(NULL_WORDS, names.type)))
     refuse_first(is_missing, place, NO_GROUP)
@@ -67,7 +67,7 @@ def group_names(values: pa.Array, options: Options, place: Place) -> pa.Array:
     return names
 
 
-def _name(text: str) -> str:
+def _normalise_name(text: str) -> str:
     """Normalise a group's name. The rules are generous, as for users: two groups under one name only share a cap."""
     text = " ".join(INVISIBLE.sub("", text).split())
     if ISO_TIME.fullmatch(text):

@@ -117,7 +117,9 @@ def _read_entries(
     counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
     done, memory = 0, usable_memory()
     with progress("Reading owners", source.row_count) as advance:
-        for size, found in in_order(split, _numbered(read_ahead(source.batches([path.column for path in paths])))):
+        for size, found in in_order(
+            split, _number_batches(read_ahead(source.batches([path.column for path in paths])))
+        ):
             if found:
                 rows = np.concatenate([at for at, _ in found], dtype=np.int64)
                 by_row = slice(None) if (rows[1:] >= rows[:-1]).all() else _stable_order(rows)
@@ -136,7 +138,7 @@ def _read_entries(
     return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct()
 
 
-def _numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+def _number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
     """Yield each batch with the number of its first row."""
     start = 0
     for batch in batches:

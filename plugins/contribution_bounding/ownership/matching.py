@@ -53,7 +53,7 @@ def user_keys(spellings: pa.Array, rules: IdRules, place: Place) -> pa.Array:
     odd = pc.match_substring_regex(
         keys, r"""[\s\[\]{}()<>:;,|/'"\\]|\.$|\.0+$|\d[eE]\+|@.*@|^$|^[0-9a-fA-F]{32}$|[^\x00-\x7f]"""
     )
-    keys = _rewrite(keys, odd, lambda some: _tidy(some, rules.is_exact, lambda at: place(_nth_true(odd, at))))
+    keys = _rewrite(keys, odd, lambda some: _tidy_ids(some, rules.is_exact, lambda at: place(_nth_true(odd, at))))
     keys = keys if rules.is_exact else pc.ascii_lower(keys)
     return join_binary_forms(keys) if rules.joins_binary_forms else keys
 
@@ -72,7 +72,7 @@ def join_binary_forms(keys: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(_rewrite(keys, may_be_bytes, as_uuids), UUID_DIGITS, UUID_FORM)
 
 
-def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
+def _tidy_ids(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
     """Unwrap these ids. Unless matching is `exact`, also normalise their case, spacing, addresses and UUIDs."""
 
     def unwrapped(keys: pa.Array) -> pa.Array:
@@ -81,13 +81,13 @@ def _tidy(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
 
     if exact:
         return unwrapped(keys)
-    keys = pc.ascii_lower(unwrapped(_plain(keys)))
+    keys = pc.ascii_lower(unwrapped(_trim_ids(keys)))
     adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
-    keys = _rewrite(keys, adorned, lambda some: _bare_addresses(some, lambda at: place(_nth_true(adorned, at))))
-    return pc.replace_substring_regex(_plain(keys), UUID_DIGITS, UUID_FORM)
+    keys = _rewrite(keys, adorned, lambda some: _extract_addresses(some, lambda at: place(_nth_true(adorned, at))))
+    return pc.replace_substring_regex(_trim_ids(keys), UUID_DIGITS, UUID_FORM)
 
 
-def _plain(keys: pa.Array) -> pa.Array:
+def _trim_ids(keys: pa.Array) -> pa.Array:
     """Remove quotes around each id and the full stop that ends a list of authors, and collapse runs of space."""
 
     def rule(some: pa.Array) -> pa.Array:
@@ -129,7 +129,7 @@ def _unwrap(keys: pa.Array, place: Place) -> pa.Array:
     return pc.if_else(pc.is_in(pc.utf8_trim_whitespace(keys), pa.array(["", SQL_NULL, SQL_NULL.lower()])), None, keys)
 
 
-def _bare_addresses(keys: pa.Array, place: Place) -> pa.Array:
+def _extract_addresses(keys: pa.Array, place: Place) -> pa.Array:
     """Reduce each id to the mail address in it, and refuse an id that holds several.
 
     Mail programs also write `'ana@x.org'`, `Ana [mailto:ana@x.org]` and `Team: ana@x.org`.

@@ -77,8 +77,8 @@ class Numbering:
         utf8, offsets = utf8_and_offsets(ids)
         stored = self._count
         numbers = self._add_keys(hash_texts(utf8, offsets, self._seed + attempt))
-        self._offsets = _with_room(self._offsets, self._count + 1)
-        self._utf8 = _with_room(self._utf8, self._offsets[stored] + offsets[-1] - offsets[0])
+        self._offsets = _grow_array(self._offsets, self._count + 1)
+        self._utf8 = _grow_array(self._utf8, self._offsets[stored] + offsets[-1] - offsets[0])
         collided = np.zeros(len(ids), np.bool_)
         _store_or_compare(read_only(utf8), read_only(offsets), numbers, self._utf8, self._offsets, stored, collided)
         if collided.any():
@@ -86,7 +86,7 @@ class Numbering:
         return numbers
 
 
-def _with_room(array: Array, size: int) -> Array:
+def _grow_array(array: Array, size: int) -> Array:
     """Return the array if it holds `size` items, or else a copy with room for twice as many."""
     if size <= len(array):
         return array

@@ -65,7 +65,7 @@ def open_capacities(capacities: Any, options: Options) -> Capacities | None:
     if capacities is None:
         return None
     source = as_list("capacities", capacities, CAPACITY_COLUMNS, options)
-    per_user = read_capacities(source, options.id_rules).under(options.aliases)
+    per_user = read_capacities(source, options.id_rules).merge_aliases(options.aliases)
     if not source.row_count:
         log.warning(NO_ROWS)
     return per_user

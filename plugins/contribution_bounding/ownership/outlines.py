@@ -27,36 +27,36 @@ def _byte_classes() -> np.ndarray:
     return classes
 
 
-def outline(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def compute_outlines(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return each id's outline (a hash of its letters and digits without accents), and the classes of its bytes."""
     if not len(ids):
         return np.zeros(0, np.uint64), np.zeros(0, np.uint8)
-    hashes, classes = _scanned(ids)
+    hashes, classes = _scan_ids(ids)
     if len(odd := np.flatnonzero(classes & (ODD | FOREIGN))):
-        hashes[odd] = _scanned(_plainly(ids.take(odd)))[0]
+        hashes[odd] = _scan_ids(_simplify_ids(ids.take(odd)))[0]
     return hashes, classes
 
 
-def _plainly(ids: pa.Array) -> pa.Array:
+def _simplify_ids(ids: pa.Array) -> pa.Array:
     """Drop accents, punctuation and the `+tag` of an address from each id, and turn `Roy, Ana` round."""
-    ids = _replaced(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
-    ids = _replaced(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
+    ids = _replace_where(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
+    ids = _replace_where(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
     ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")
     # Only the marks of alphabets that use them as accents: in others they are vowels.
-    ids = _replaced(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
+    ids = _replace_where(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
     for letter, plain in PLAIN_LETTERS.items():
         ids = pc.replace_substring(ids, letter, plain)
     return pc.utf8_rpad(ids, 1, " ")
 
 
-def _replaced(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
+def _replace_where(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
     """Replace a pattern only in the ids flagged in `may_match`, because a pattern is slow to compile and to run."""
     if not may_match.true_count:
         return ids
     return pc.replace_with_mask(ids, may_match, pc.replace_substring_regex(ids.filter(may_match), pattern, replacement))
 
 
-def _scanned(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def _scan_ids(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the hash and the byte classes of each id, just as it is written."""
     hashes, classes = np.zeros(len(ids), np.uint64), np.zeros(len(ids), np.uint8)
     utf8, offsets = map(read_only, utf8_and_offsets(ids))

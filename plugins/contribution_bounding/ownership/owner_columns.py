@@ -38,14 +38,14 @@ def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPat
     paths: list[OwnerPath] = []
     for name in names:
         # "cc" in some JSON rows and "CC" in others are two columns, and both hold owners.
-        matches = _match(source.schema.names, name)
+        matches = _match_path(source.schema.names, name)
         if not matches:
             source.require(name, SEVERAL_ADVICE if "," in name else ADVICE.format(name_and_flag("owner_columns")))
         paths.extend(OwnerPath(column, inner) for column, inner in matches)
     return list(dict.fromkeys(paths))
 
 
-def _match(names: list[str], path: str) -> list[tuple[str, str]]:
+def _match_path(names: list[str], path: str) -> list[tuple[str, str]]:
     """Return the names that equal the longest possible start of a dotted path, each with the rest of the path."""
     steps = path.split(".")
     for count in range(len(steps), 0, -1):
@@ -84,7 +84,7 @@ def owners_in(values: pa.Array, inner: str, options: Options, place: Place) -> t
         elif inner and is_text(getattr(kind, "storage_type", kind)):
             values = _parse_json(values, place_of)
         elif inner or pa.types.is_struct(kind):
-            fields = _match([field.name for field in kind], inner) if pa.types.is_struct(kind) and inner else []
+            fields = _match_path([field.name for field in kind], inner) if pa.types.is_struct(kind) and inner else []
             if len(fields) != 1:
                 problem = f"has no single field '{inner}'" if inner else "holds objects"
                 where = place_of(0) if len(rows) else place(0)
@@ -112,7 +112,7 @@ def _parse_json(cells: pa.Array, place: Place) -> pa.Array:
     parsed = []
     for index, cell in enumerate(cells.to_pylist()):
         try:
-            value = _literal(cell.strip()) if cell and cell.strip() not in ("", SQL_NULL) else None
+            value = _parse_literal(cell.strip()) if cell and cell.strip() not in ("", SQL_NULL) else None
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             value = False
         if not isinstance(value, list | tuple | dict | None):
@@ -123,7 +123,7 @@ def _parse_json(cells: pa.Array, place: Place) -> pa.Array:
     return to_arrow(parsed)
 
 
-def _literal(text: str) -> object:
+def _parse_literal(text: str) -> object:
     """Parse a text as JSON or, failing that, as a Python literal."""
     try:
         return json.loads(text)

@@ -77,7 +77,7 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
         indices, parsed = pc.indices_nonzero(careful).to_numpy(), []
         for index, cell in zip(indices, cells.filter(careful).to_pylist(), strict=True):
             try:
-                parsed.append(_parse(cell.strip(), separators))
+                parsed.append(_parse_cell(cell.strip(), separators))
             except BoundingError as error:
                 raise BoundingError(f"{place(int(index))}: {error}") from None
         lists = pa.array(parsed, pa.list_(pa.string()))
@@ -86,32 +86,36 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
     return rows, owners
 
 
-def _parse(cell: str, separators: Separators) -> list[str | None]:
+def _parse_cell(cell: str, separators: Separators) -> list[str | None]:
     """Return the owners in a cell that a plain split could misread, such as a printed list or a mail header."""
     if re.fullmatch(r"c\(.*\)", cell, re.DOTALL):  # as R prints a vector
-        return _saved_list(re.sub(r"(?<=\d)L\b(?=,|$)", "", cell[2:-1]), separators)
-    if cell[:1] in CLOSERS and cell.endswith(CLOSERS[cell[0]]) and CLOSERS[cell[0]] not in _unquoted(cell)[:-1]:
-        return _saved_list(cell[1:-1], separators)
+        return _parse_printed_list(re.sub(r"(?<=\d)L\b(?=,|$)", "", cell[2:-1]), separators)
+    if (
+        cell[:1] in CLOSERS
+        and cell.endswith(CLOSERS[cell[0]])
+        and CLOSERS[cell[0]] not in _remove_quoted_items(cell)[:-1]
+    ):
+        return _parse_printed_list(cell[1:-1], separators)
     if re.match(r"""[\[{]\s*(['"\[{]|[^\]}]*,[^\]}]*$)""", cell):
         raise BoundingError(DAMAGED_LIST)
     if re.fullmatch(r"[^@:;]+:\s*;", cell):
         return [None]  # "undisclosed-recipients:;"
-    mark = _any_of(separators)
+    mark = _build_separator_pattern(separators)
     pieces = re.findall(rf'((?:"[^"]*"|(?!{mark}).)*)(?:{mark}|$)', cell, re.DOTALL)
-    return [owner for piece in pieces if piece.strip() for owner in _piece(piece, separators)]
+    return [owner for piece in pieces if piece.strip() for owner in _parse_piece(piece, separators)]
 
 
-def _any_of(separators: Separators) -> str:
+def _build_separator_pattern(separators: Separators) -> str:
     """Return a regular expression that matches any of the separators, or the default one if there are none."""
     return "|".join(map(re.escape, separators or (DEFAULT_SEPARATOR,)))
 
 
-def _unquoted(text: str) -> str:
+def _remove_quoted_items(text: str) -> str:
     """Remove quoted items and NumPy scalars from a printed list, so that their contents are not taken for syntax."""
     return re.sub(rf"[\w.]+\((?:{QUOTED})\)|{QUOTED}|np\.\w+\([^()]*\)", "", text)
 
 
-def _piece(piece: str, separators: Separators) -> list[str]:
+def _parse_piece(piece: str, separators: Separators) -> list[str]:
     """Return the owners in the text between two separators: its mail addresses, or else the text as one id."""
     bare = re.sub(r'"[^"]*"|\([^()]*\)', "", piece)
     if "@" in bare:
@@ -133,9 +137,9 @@ def _piece(piece: str, separators: Separators) -> list[str]:
     return [piece.strip()]
 
 
-def _saved_list(inner: str, separators: Separators) -> list[str | None]:
+def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
     """Return the owners inside the brackets of a list, as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
-    if re.search(r"[\[{]|\.\.\.|^\s*:", _unquoted(inner)):
+    if re.search(r"[\[{]|\.\.\.|^\s*:", _remove_quoted_items(inner)):
         raise BoundingError(DAMAGED_LIST)
     if re.fullmatch(r"[-\d.\s]+", inner):
         return [number.removesuffix(".") for number in inner.split()]
@@ -148,7 +152,9 @@ def _saved_list(inner: str, separators: Separators) -> list[str | None]:
         elif re.search(r"""\s['"]""", item):
             raise BoundingError(DAMAGED_LIST)
         else:
-            owners.extend(piece.strip() for piece in re.split(_any_of(separators), item) if piece.strip())
+            owners.extend(
+                piece.strip() for piece in re.split(_build_separator_pattern(separators), item) if piece.strip()
+            )
     return owners
 
 

@@ -89,7 +89,7 @@ def read_ranking(source: Source, column: str, direction: str, *, allow_missing: 
         return source.place(row, column)
 
     values = source.column(column)
-    values = _sortable(values)
+    values = _make_sortable(values)
     if is_text(values.type):
         values = _parse_numbers(values, place)
     if pa.types.is_floating(values.type):
@@ -112,7 +112,7 @@ def read_weights(source: Source, column: str) -> np.ndarray:
     values = source.column(column)
     if is_period(without_dictionary(values.type)) and len(values):
         raise BoundingError(f"{place(0)}: {NOT_ADDABLE}")
-    values = _sortable(values)
+    values = _make_sortable(values)
     values = _parse_numbers(values, place) if is_text(values.type) else values
     refuse_first(values.is_null(nan_is_null=True), place, "the value is missing.")
     if pa.types.is_temporal(values.type) or not (
@@ -126,7 +126,7 @@ def read_weights(source: Source, column: str) -> np.ndarray:
     return weights
 
 
-def _sortable(values: pa.ChunkedArray) -> pa.ChunkedArray:
+def _make_sortable(values: pa.ChunkedArray) -> pa.ChunkedArray:
     """Decode any dictionary, and cast the values to a type that Arrow can sort."""
     kind = sortable(values.type)
     chunks = [chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk for chunk in values.chunks]

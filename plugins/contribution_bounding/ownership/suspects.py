@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, outline
+from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, compute_outlines
 from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, Suspects
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class SuspectUsers:
         return tuple(Suspects(kind, len(some), first_place(some), KINDS[kind][1]) for kind, some in self.users.items())
 
 
-def announce(suspects: Sequence[Suspects], policy: str) -> None:
+def report_suspects(suspects: Sequence[Suspects], policy: str) -> None:
     """Log a warning for each kind of suspect id, or raise an error for them all if `policy` is "error"."""
     if suspects and policy == "error":
         raise BoundingError(f"{' '.join(map(str, suspects))} {HOW_TO_SETTLE}")
@@ -71,19 +71,19 @@ def find_suspect_ids(
     `keys` are the users in the data, and `records` counts the records of each. `earlier` holds the same two arrays for
     past releases.
     """
-    people = _People.of(keys, records, per_user, earlier)
+    people = _KnownUsers.of(keys, records, per_user, earlier)
     is_open = np.ones(len(people.keys), np.bool_)
     if options.aliases is not None:
         is_open = ~np.array(pc.is_in(people.keys, options.aliases.vouched_for))
-    alike, like_opt_out = _alike(people, is_open, options.capacity)
-    several, holds_opt_out = _several(people)
+    alike, like_opt_out = _flag_lookalikes(people, is_open, options.capacity)
+    several, holds_opt_out = _flag_combined_ids(people)
     found = {
         "opt_out": (like_opt_out | holds_opt_out) & (people.capacity != 0),
         "placeholder": people.matching(PLACEHOLDER, _may_be_placeholder(people)),
         "spelling": alike,
         "several": several,
-        "fragment": _fragments(people),
-        "name": _names_among_addresses(people),
+        "fragment": _flag_fragments(people),
+        "name": _flag_names_among_addresses(people),
     }
     is_open[len(keys) :] = False
     users = {}
@@ -93,7 +93,7 @@ def find_suspect_ids(
 
 
 @dataclass(frozen=True)
-class _People:
+class _KnownUsers:
     """The users in the data, and after them those that only earlier releases or the capacities know."""
 
     keys: pa.Array
@@ -111,7 +111,7 @@ class _People:
         records: np.ndarray,
         per_user: Capacities | None,
         earlier: tuple[pa.Array, np.ndarray] | None,
-    ) -> _People:
+    ) -> _KnownUsers:
         """Gather the users of the data, of earlier releases and of the capacities, and compute their outlines."""
         in_data, counts = len(keys), records.astype(np.int64)
         for others in (earlier[0] if earlier else None, per_user.keys if per_user else None):
@@ -124,7 +124,7 @@ class _People:
         capacity = np.full(len(keys), -1, np.int64)
         if per_user is not None:
             capacity = np.append(per_user.values, -1)[pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()]
-        return cls(keys, in_data, counts, capacity, *outline(keys), pc.binary_length(keys).to_numpy())
+        return cls(keys, in_data, counts, capacity, *compute_outlines(keys), pc.binary_length(keys).to_numpy())
 
     def having(self, classes: int) -> np.ndarray:
         """Flag the ids that hold a byte of any of these classes."""
@@ -142,7 +142,7 @@ class _People:
         return bool(2 * self.having(classes)[: self.in_data].sum() > self.in_data)
 
 
-def _alike(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
+def _flag_lookalikes(people: _KnownUsers, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
     """Flag the users who share an outline where that matters to a cap, and those who share one with an opt-out."""
     alike, like_opt_out = np.zeros((2, len(is_open)), np.bool_)
     ordered = np.sort(people.hashes[is_open])
@@ -159,7 +159,7 @@ def _alike(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarr
     return alike, like_opt_out
 
 
-def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
+def _flag_combined_ids(people: _KnownUsers) -> tuple[np.ndarray, np.ndarray]:
     """Flag ids that consist of other users' ids or have something stuck to one, and ids so related to an opt-out."""
     spaced, punctuated = people.having(SPACE), people.having(ODD | FOREIGN)
     several = people.matching(CERTAIN_GAP, spaced | punctuated)
@@ -169,7 +169,7 @@ def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
         if not len(rows := np.flatnonzero(among)):
             return
         lists = cut(people.keys.take(rows))
-        wholes, hashes = rows[pc.list_parent_indices(lists).to_numpy()], outline(lists.flatten())[0]
+        wholes, hashes = rows[pc.list_parent_indices(lists).to_numpy()], compute_outlines(lists.flatten())[0]
         is_part = (hashes != 0) & (hashes != people.hashes[wholes])
         wholes, pieces = wholes[is_part], pa.array(hashes[is_part])
         users = pa.array(people.hashes)
@@ -188,7 +188,7 @@ def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
     try_pieces(punctuated & people.having(DIGIT) & ~spaced, at(r"[|/:()\[\]#*]"), all_known=people.most_have(ODD))
     try_pieces(people.matching(",", punctuated), at(","), all_known=people.most_have(SPACE))
     if people.most_have(SPACE):  # names, of which one may well begin with another
-        try_pieces(people.matching(r"^(\S+\s){3}", spaced), _after_second_word, all_known=True)
+        try_pieces(people.matching(r"^(\S+\s){3}", spaced), _split_after_second_word, all_known=True)
         try_pieces(spaced & ~people.having(LETTER | FOREIGN), at(" "))
     else:
         try_pieces(spaced, at(" "))
@@ -197,19 +197,19 @@ def _several(people: _People) -> tuple[np.ndarray, np.ndarray]:
     return several, holds_opt_out
 
 
-def _after_second_word(ids: pa.Array) -> pa.Array:
+def _split_after_second_word(ids: pa.Array) -> pa.Array:
     """Split each id in two after its second word."""
     return pc.split_pattern(pc.replace_substring_regex(ids, r"^(\S+\s\S+)\s", "\\1\0"), "\0")
 
 
-def _may_be_placeholder(people: _People) -> np.ndarray:
+def _may_be_placeholder(people: _KnownUsers) -> np.ndarray:
     """Flag the ids whose length and bytes allow a placeholder, so that the slow pattern sees only those."""
     has_no_digit = ~people.having(DIGIT) | people.having(ODD) | (people.classes == DIGIT | JOINER)
     flags: np.ndarray = has_no_digit & ~people.having(AT) & (people.lengths <= LONGEST_PLACEHOLDER)
     return flags
 
 
-def _fragments(people: _People) -> np.ndarray:
+def _flag_fragments(people: _KnownUsers) -> np.ndarray:
     """Flag the ids that look cut short or garbled, such as those with an unpaired quote or bracket."""
     flags = people.matching(FRAGMENT, people.having(ODD | FOREIGN | SPACE))
     rows = np.flatnonzero(people.having(ODD))
@@ -224,7 +224,7 @@ def _fragments(people: _People) -> np.ndarray:
     return flags
 
 
-def _names_among_addresses(people: _People) -> np.ndarray:
+def _flag_names_among_addresses(people: _KnownUsers) -> np.ndarray:
     """Flag the ids that look like names, if more than a tenth of the ids are mail addresses.
 
     Outlook writes a colleague by name or by directory entry, and a stranger by address.

@@ -32,13 +32,13 @@ class Contest:
         """
         graph, users, encoded = self.graph, self.graph.user_count, pc.dictionary_encode(groups)
         records, numbering = graph.entry_records(), Numbering()
-        pair_of_entry = numbering.add(pa.array(_codes(graph.owners, encoded.indices.to_numpy()[records])))
+        pair_of_entry = numbering.add(pa.array(_pack_pairs(graph.owners, encoded.indices.to_numpy()[records])))
         pairs = numbering.distinct().to_numpy()
         room = np.full(len(pairs), capacity, np.int64)
         if ledger is not None:
             user = pc.index_in(ledger.keys, self.keys_of(np.arange(users))).fill_null(-1).to_numpy()
             group = pc.index_in(ledger.groups, encoded.dictionary).fill_null(-1).to_numpy()
-            earlier = numbering.add(pa.array(_codes(user[ledger.users], group[ledger.entry_records()])))
+            earlier = numbering.add(pa.array(_pack_pairs(user[ledger.users], group[ledger.entry_records()])))
             room = np.maximum(0, room - count_values(earlier[earlier < len(pairs)], len(pairs)))
 
         def keys_of(owners: np.ndarray) -> pa.Array:
@@ -55,7 +55,7 @@ class Contest:
         return Contest(paired, np.concatenate([self.room, room]), keys_of)
 
 
-def _codes(users: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def _pack_pairs(users: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Pack each user's number and group's number into one integer, which is negative if either number is."""
     codes: np.ndarray = users.astype(np.int64) << 32 | groups
     return codes

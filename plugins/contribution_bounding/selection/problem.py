@@ -27,7 +27,7 @@ from contribution_bounding.ownership.record_columns import (
     read_weights,
     warn_of_positions,
 )
-from contribution_bounding.ownership.suspects import announce, find_suspect_ids
+from contribution_bounding.ownership.suspects import find_suspect_ids, report_suspects
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.selection.summary import Matching
 from contribution_bounding.tables.conversion import utf8_and_offsets
@@ -86,7 +86,7 @@ class Problem:
             shuffled = shuffled[positions_in(ids, pa.chunked_array([inputs.withdrawn_ids]))[shuffled] < 0]
         ids = ids if ids_needed_for else None
         pa.default_memory_pool().release_unused()
-        weights, groups = _weights(records, graph, options), read_groups(records, options)
+        weights, groups = _read_order_weights(records, graph, options), read_groups(records, options)
         return cls(
             ids,
             graph,
@@ -117,7 +117,7 @@ class Problem:
             suspects = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier).described(
                 self.first_place
             )
-        announce(suspects, options.on_suspect_ids)
+        report_suspects(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
         return capacities, Matching(int(self.owner_missing.sum()), unmatched, merged_spellings, suspects)
@@ -128,7 +128,7 @@ class Problem:
         return self.place(int(np.searchsorted(self.graph.offsets, entry, "right")) - 1)
 
 
-def _weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
+def _read_order_weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
     """Return the weights for `optimal`, their ranks (heaviest first) for `weight`, or None without weights."""
     if not options.is_weighted:
         return None

@@ -38,7 +38,7 @@ def select(problem: Problem, options: Options, per_user: Capacities | None, ledg
         spent = np.append(earlier[1], 0)[pc.index_in(problem.keys, earlier[0]).fill_null(-1).to_numpy()]
         room = np.maximum(capacities - spent, 0)
     with progress("Selecting records"):
-        contest = Contest(_candidates_only(problem), room, problem.keys.take)
+        contest = Contest(_build_candidate_graph(problem), room, problem.keys.take)
         if problem.groups is not None and options.group_capacity:
             contest = contest.with_group_caps(problem.groups, options.group_capacity, ledger)
         outcome, bound = _run_rounds(problem, contest, options)
@@ -80,7 +80,7 @@ def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[r
     return rounds.under_shared_order(graph, room, order), bound
 
 
-def _candidates_only(problem: Problem) -> Hypergraph:
+def _build_candidate_graph(problem: Problem) -> Hypergraph:
     """Return the graph without owners on records that cannot be kept, so that those make nobody look contested."""
     graph = problem.graph
     if len(problem.shuffled) == graph.record_count:

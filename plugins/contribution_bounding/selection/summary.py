@@ -39,7 +39,7 @@ def summarise(
     """Count what the local engine's rounds kept, by record and by user, and return the summary."""
     kept = rounds.kept_in > 0
     contributions, sizes = graph.contributions(kept), graph.sizes
-    return assemble(
+    return build_summary(
         kept_per_round=rounds.kept_per_round(),
         hit_limit=rounds.hit_limit,
         deadlock_round=rounds.deadlock_round,
@@ -54,7 +54,7 @@ def summarise(
     )
 
 
-def assemble(
+def build_summary(
     *,
     kept_per_round: Sequence[int],
     hit_limit: bool,

@@ -67,7 +67,7 @@ def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, in
     return scratch.store(union(run_order(scratch, keyed, users, by_contest, are_all=True).outcome.kept))
 
 
-def stack(earlier: DataFrame, new: DataFrame) -> DataFrame:
+def stack_rows(earlier: DataFrame, new: DataFrame) -> DataFrame:
     """Return the rows of both frames, in types that hold both. Spark's own choice would cast text to numbers."""
     known = {fold(name): name for name in earlier.columns}
     new = new.toDF(*(known.get(fold(name), name) for name in new.columns))

@@ -25,7 +25,7 @@ from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, column, fingerprints, open_table, require_writable, write_table
 from contribution_bounding.spark.history import open_version, read_ledger
-from contribution_bounding.spark.kept import typed, without_empty_columns
+from contribution_bounding.spark.kept import apply_types, without_empty_columns
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import union
 from contribution_bounding.spark.recount import recount
@@ -81,12 +81,14 @@ class SparkWorkspace:
     ) -> Copied:
         """Copy the records to Parquet. With a `time_column`, copy only those within `window`."""
         table = open_table(self.scratch, source, Reading.of_records(options, time_column))
-        write_table(table.frame if time_column is None else _within(table, time_column, window), destination)
+        write_table(table.frame if time_column is None else _filter_to_window(table, time_column, window), destination)
         return Copied(self.scratch.read(destination).count(), _origin(table))
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records to `destination`, inferring column types if their source had none."""
-        write_table(typed(self.scratch, self.scratch.read(copied), str(destination), (), options.columns), destination)
+        write_table(
+            apply_types(self.scratch, self.scratch.read(copied), str(destination), (), options.columns), destination
+        )
 
     def origin(self, inputs: SparkInputs) -> Origin:
         """Return the snapshot that the records were read from, if any, and whether their types have to be inferred."""
@@ -153,7 +155,7 @@ class SparkWorkspace:
                 frames.append(earlier)
             if summary.records_kept:
                 frames.append(selection.kept_rows(scratch, inputs, options, added))
-            write_table(reduce(appending.stack, frames), destination)
+            write_table(reduce(appending.stack_rows, frames), destination)
 
         return Selected(summary, write)
 
@@ -171,7 +173,7 @@ class SparkWorkspace:
 
     def contents(self, inputs: SparkInputs, columns: Sequence[str] | None, with_rows: bool) -> DataFrame:
         """Return the typed records for a user's own expectations, always with all their columns and rows."""
-        return typed(self.scratch, inputs.records.frame, inputs.records.name, (), ())
+        return apply_types(self.scratch, inputs.records.frame, inputs.records.name, (), ())
 
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
         """Return the size and checksum of each file, computed on the executors."""
@@ -182,7 +184,7 @@ def _origin(table: Table) -> Origin:
     return Origin(table.snapshot, originals.column_in(table.frame.columns) is not None)
 
 
-def _within(table: Table, time_column: str, window: Window) -> DataFrame:
+def _filter_to_window(table: Table, time_column: str, window: Window) -> DataFrame:
     """Return the rows whose time is within `window`.
 
     The local engine's rules decide on each distinct time, so that contents need not pass through Python.

@@ -67,7 +67,7 @@ def safe_errors() -> Iterator[None]:
     """Bring back what an executor refused. Of Spark's own errors only the class is kept, as they quote values."""
     failure: Exception
     try:
-        with _unlogged():
+        with _silence_query_logs():
             yield
         return
     except Exception as error:
@@ -84,7 +84,7 @@ def safe_errors() -> Iterator[None]:
 
 
 @contextmanager
-def _unlogged() -> Iterator[None]:
+def _silence_query_logs() -> Iterator[None]:
     """Turn off the loggers that would print a failed query's message, which may quote data.
 
     PySpark prints that message as it builds the exception. So does Py4J, at the debug level.

@@ -28,7 +28,7 @@ LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean,
 def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> DataFrame:
     """Return one row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
     spark, manifests = scratch.spark, history.manifests
-    files = verified(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
+    files = verify_files(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
     if not files:
         columns = "id string, owners array<string>, missing boolean, released_in long, active boolean, group string"
         return spark.createDataFrame([], columns)
@@ -63,11 +63,11 @@ def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
 def open_version(scratch: Scratch, dataset: Dataset, manifest: Manifest) -> Table:
     """Open the records of a published version, after verifying its files. Refuse a version that was pruned."""
     require_not_pruned(dataset, manifest)
-    files = verified(scratch, dataset, manifest.files)
+    files = verify_files(scratch, dataset, manifest.files)
     return Table(str(dataset.root / manifest.path), scratch.spark.read.parquet(*map(pattern_for, files)))
 
 
-def verified(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:
+def verify_files(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:
     """Check each stored file against its recorded size and checksum, and return the files' locations."""
     files = [dataset.find_file(entry) for entry in entries]
     found = fingerprints(scratch.spark, files) if files else []

@@ -23,29 +23,33 @@ from contribution_bounding.tables.shapes import Shape
 from contribution_bounding.tables.source import fold, header_forms
 
 
-def typed(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
+def apply_types(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
     """Give the rows their final column types: the `declared` ones, and inferred ones if their source had no types."""
     column = originals.column_in(rows.columns)
     if column is None:
-        return _converted(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name)) if declared else rows
+        return (
+            _convert_rows(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name)) if declared else rows
+        )
     needed = [path for path in needed if header_forms(path) & set(map(fold, rows.columns))]
     rows = scratch.store(rows.select(column))
-    shape = reduce(Shape.merge, _of_each_batch(rows, lambda batch: kept.add_to_shape(Shape(), batch, name)), Shape())
-    return _converted(rows, kept.typing_of_records(shape, declared, needed, name))
+    shape = reduce(
+        Shape.merge, _collect_from_batches(rows, lambda batch: kept.add_to_shape(Shape(), batch, name)), Shape()
+    )
+    return _convert_rows(rows, kept.typing_of_records(shape, declared, needed, name))
 
 
 def without_empty_columns(rows: DataFrame, needed: Sequence[str]) -> DataFrame:
     """Drop the columns and nested fields in which no row has a value, except for the `needed` columns."""
-    used = set().union(*_of_each_batch(rows, kept.used_paths))
-    return _converted(rows, kept.typing_of_used(arrow_schema(rows.schema), used, needed))
+    used = set().union(*_collect_from_batches(rows, kept.used_paths))
+    return _convert_rows(rows, kept.typing_of_used(arrow_schema(rows.schema), used, needed))
 
 
-def _of_each_batch(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:
+def _collect_from_batches(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:
     """Run `work` on each batch on the executors, and bring its results to the driver."""
     found = map_batches(rows, lambda batch: [[cloudpickle.dumps(work(batch))]], StructType().add("found", "binary"))
     return [pickle.loads(row[0]) for row in found.collect()]
 
 
-def _converted(rows: DataFrame, typing: kept.Typing) -> DataFrame:
+def _convert_rows(rows: DataFrame, typing: kept.Typing) -> DataFrame:
     schema = from_arrow_schema(schema_for_spark(typing.schema), prefer_timestamp_ntz=True)
     return map_batches(rows, lambda batch: typing.convert(batch).columns, schema)

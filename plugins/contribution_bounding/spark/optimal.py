@@ -17,7 +17,7 @@ from contribution_bounding.engine.optimal.weights import DIGITS_LOST, MOST_DECIM
 from contribution_bounding.spark.reading import union
 from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.remainder import choose_locally
-from contribution_bounding.spark.rounds import degrees, measured, small, without
+from contribution_bounding.spark.rounds import broadcast_if_small, degrees, drop_decided_records, measure_records
 from contribution_bounding.spark.scratch import Scratch
 
 log = logging.getLogger(__name__)
@@ -38,23 +38,23 @@ def choose(scratch: Scratch, left: DataFrame, users: DataFrame, seed: int) -> Ch
     Each user's `degree` must count the records in `left` alone.
     """
     kept, sweeps, is_weighted = [left.limit(0)], True, "weight" in left.columns
-    count, fits = measured(left)
+    count, fits = measure_records(left)
     while sweeps and not fits:
         log.info("Sweep %d: %s records are undecided.", len(kept), f"{count:,}")
         decided, left, rooms = (_weighted_sweep if is_weighted else _sweep)(scratch, left, users)
         kept.append(decided.select(*left.columns))
         users, before = scratch.store(degrees(left).join(rooms, "user")), count
-        count, fits = measured(left)
+        count, fits = measure_records(left)
         sweeps = is_worth_another(before, count, is_weighted)
     if not fits:
         log.warning("%s undecided records do not fit the driver, so the rounds decide them.", f"{count:,}")
-        return Choice(union(kept), _bound(left, users), is_complete=False)
+        return Choice(union(kept), _compute_upper_bound(left, users), is_complete=False)
     if not count:
         return Choice(union(kept), 0)
     contested = to_arrow(users.where("degree > room").select("user", "room"))
     keys, flags, gap = choose_locally(to_arrow(left.drop("id")), contested, seed, sweeps)
     chosen = scratch.upload(keys.filter(pa.array(flags)))
-    return Choice(union([*kept, left.join(small(scratch, chosen), "key", "semi")]), gap)
+    return Choice(union([*kept, left.join(broadcast_if_small(scratch, chosen), "key", "semi")]), gap)
 
 
 def _first_of_sole_owners(scratch: Scratch, left: DataFrame, users: DataFrame) -> DataFrame:
@@ -62,7 +62,7 @@ def _first_of_sole_owners(scratch: Scratch, left: DataFrame, users: DataFrame) -
     uncontested = scratch.store(users.where("degree <= room").select("user"))
     # Uncontested users have few entries, so it is theirs that are counted.
     shared = left.where(f.size("owners") > 1).withColumn("user", f.explode("owners"))
-    loose = shared.join(small(scratch, uncontested), "user", "semi").groupBy(*left.columns)
+    loose = shared.join(broadcast_if_small(scratch, uncontested), "user", "semi").groupBy(*left.columns)
     rest = loose.agg(f.array_except("owners", f.collect_list("user")).alias("rest")).where(f.size("rest") <= 1)
     sole = rest.union(left.where(f.size("owners") <= 1).withColumn("rest", f.col("owners")))
     sole = sole.select(*left.columns, f.get("rest", 0).alias("user"))
@@ -82,7 +82,7 @@ def _sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFra
     room = f.col("room") - f.coalesce("count", f.lit(0))
     rooms = scratch.store(users.join(spent.hint("shuffle_hash"), "user", "left").select("user", room.alias("room")))
     full = scratch.store(rooms.where("room = 0").select("user"))
-    return kept, scratch.store(without(scratch, left, full, kept)), rooms.where("room > 0")
+    return kept, scratch.store(drop_decided_records(scratch, left, full, kept)), rooms.where("room > 0")
 
 
 def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFrame, DataFrame, DataFrame]:
@@ -99,7 +99,7 @@ def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tupl
     return kept, scratch.store(left.join(gone, "key", "anti")), users.select("user", "room")
 
 
-def _bound(left: DataFrame, users: DataFrame) -> float:
+def _compute_upper_bound(left: DataFrame, users: DataFrame) -> float:
     """Return an upper bound on what the undecided records can add to a selection.
 
     Each record's value is shared among its contested owners. None of them can get more than their best shares.

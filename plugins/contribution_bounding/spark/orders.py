@@ -16,7 +16,7 @@ from contribution_bounding.spark.scratch import Scratch
 
 
 @dataclass(frozen=True)
-class Ordered:
+class OrderOutcome:
     """The outcome of the rounds under one order, with an upper bound if the order gives one."""
 
     outcome: Outcome
@@ -31,7 +31,7 @@ def run_order(
     ledger: DataFrame | None = None,
     *,
     are_all: bool = False,
-) -> Ordered:
+) -> OrderOutcome:
     """Run the rounds on the candidates, in the order and with any group caps that the options name.
 
     `users` has the `room` and `degree` of every owner. `are_all` says that the degrees count just these records.
@@ -47,11 +47,11 @@ def run_order(
         users = scratch.store(degrees(eligible).join(users.select("user", "room"), "user"))
     most_room, most_records = users.agg(f.max("room"), f.max("degree")).collect()[0]
     plan = Plan(options.capacity, most_room or 0, most_records or 0, options.max_rounds, options.is_weighted)
-    field = _Field(scratch, eligible, users, plan)
+    field = _EligibleRecords(scratch, eligible, users, plan)
     ordered = (
         field.optimal(options.seed)
         if options.order == "optimal"
-        else Ordered(field.rounds(field.scored(options.order)))
+        else OrderOutcome(field.rounds(field.add_scores(options.order)))
     )
     if options.group_capacity:
         ordered.outcome.kept = [contest.without_pairs(kept, owners_type) for kept in ordered.outcome.kept]
@@ -59,7 +59,7 @@ def run_order(
 
 
 @dataclass(frozen=True)
-class _Field:
+class _EligibleRecords:
     """The eligible records and their users, on which the rounds can be run under several orders."""
 
     scratch: Scratch
@@ -74,7 +74,7 @@ class _Field:
             self.scratch, records, rooms, replace(self.plan, max_rounds=None) if to_the_end else self.plan
         )
 
-    def scored(self, order: str) -> DataFrame:
+    def add_scores(self, order: str) -> DataFrame:
         """Return the eligible records with the `score` that this order sorts by, if it has one."""
         if order == "weight":
             return self.eligible.withColumnRenamed("weight", "score")
@@ -89,7 +89,7 @@ class _Field:
         scored = self.eligible.join(scores, "key", "left").withColumn("score", f.coalesce("score", f.lit(0)))
         return self.scratch.store(scored)
 
-    def optimal(self, seed: int) -> Ordered:
+    def optimal(self, seed: int) -> OrderOutcome:
         """Run the rounds with the best selection found first, as `engine.optimal` arranges it."""
         scratch, weighty, users = self.scratch, self.eligible, self.users
         is_weighted = "weight" in weighty.columns
@@ -101,19 +101,19 @@ class _Field:
         worth = optimal.total if is_weighted else lambda records: records.count()
         bound = worth(chosen) + (choice.gap if is_weighted else round(choice.gap))
         if not (choice.gap or is_weighted):
-            return Ordered(self.rounds(chosen), bound)
-        plain = self.scored("weight" if is_weighted else "least_contested")
+            return OrderOutcome(self.rounds(chosen), bound)
+        plain = self.add_scores("weight" if is_weighted else "least_contested")
         if choice.gap:
-            chosen = chosen if choice.is_complete else self._kept(self._with_first(chosen, plain))
-            chosen = max(chosen, self._kept(plain), key=worth)
-        return Ordered(self.rounds(self._with_first(chosen, plain if is_weighted else self.eligible)), bound)
+            chosen = chosen if choice.is_complete else self._find_kept(self._put_first(chosen, plain))
+            chosen = max(chosen, self._find_kept(plain), key=worth)
+        return OrderOutcome(self.rounds(self._put_first(chosen, plain if is_weighted else self.eligible)), bound)
 
-    def _kept(self, scored: DataFrame) -> DataFrame:
+    def _find_kept(self, scored: DataFrame) -> DataFrame:
         """Return the eligible records that the rounds keep under these scores, with no limit on rounds."""
         ids = union(self.rounds(scored, to_the_end=True).kept).select("id")
         return self.scratch.store(self.eligible.join(ids, "id", "semi"))
 
-    def _with_first(self, chosen: DataFrame, records: DataFrame) -> DataFrame:
+    def _put_first(self, chosen: DataFrame, records: DataFrame) -> DataFrame:
         """Score the chosen records ahead of all others.
 
         They all fit, so their order among themselves does not matter.

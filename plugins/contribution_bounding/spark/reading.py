@@ -59,7 +59,7 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
     `spellings` pairs each user with the way they were written, or is null where all were written as their key.
     """
     weight = options.weight_column and records.header.require(options.weight_column)
-    extra = {"weight": comparable(records, weight, options.order == "optimal")} if weight else {}
+    extra = {"weight": make_comparable(records, weight, options.order == "optimal")} if weight else {}
     also = [weight] if weight else []
     if options.group_column:
         records, extra["group"], also = _with_groups(records, options), f.col(GROUP), [*also, GROUP]
@@ -101,7 +101,7 @@ def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
     id_column = link_id_column(table.header, options)
     paths = resolve_owner_paths(table.header, link_owner_columns(table.header, id_column, options))
     rank = options.order == "preference" and table.header.require(RANK_COLUMN, "Order 'preference' needs it.")
-    extra = {"rank": comparable(table, rank)} if rank else {}
+    extra = {"rank": make_comparable(table, rank)} if rank else {}
     rows = _read_rows(table, id_column, paths, extra, options, [rank] if rank else [], as_text)
     if not rows.where(is_bad_id(f.col("id"), rows.schema["id"].dataType)).isEmpty():
         raise BoundingError(f"{table.place(id_column)}: a record id is empty or too long.")
@@ -205,7 +205,7 @@ def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], optio
     ]
 
 
-def comparable(table: Table, name: str, as_number: bool = False) -> Column:
+def make_comparable(table: Table, name: str, as_number: bool = False) -> Column:
     """Return a weight or rank that sorts as on the local engine: text as numbers or times, and NaN as missing."""
     values, kind = column(name), table.frame.schema[name].dataType
     if kind == StringType():

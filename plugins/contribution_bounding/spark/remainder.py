@@ -17,9 +17,9 @@ from contribution_bounding.selection.problem import shuffle
 
 def finish_locally(eligible: pa.Table, rooms: pa.Table, default: int, highest_first: bool) -> tuple[pa.Table, Rounds]:
     """Run the remaining rounds on the driver. Return the records' keys, and the round that keeps each."""
-    contest = _contest(eligible, rooms, default)
+    contest = _build_contest(eligible, rooms, default)
     run = under_shared_order if contest.graph.ranks is None else under_own_preferences
-    return eligible.select(["key"]), run(contest.graph, contest.room, _order(eligible, "score", highest_first))
+    return eligible.select(["key"]), run(contest.graph, contest.room, _sort_records(eligible, "score", highest_first))
 
 
 def choose_locally(left: pa.Table, contested: pa.Table, seed: int, sweeps: bool) -> tuple[pa.Table, np.ndarray, float]:
@@ -27,17 +27,17 @@ def choose_locally(left: pa.Table, contested: pa.Table, seed: int, sweeps: bool)
 
     Return all keys, a flag for each, and by how much the choice may fall short.
     """
-    contest = _contest(left, contested, INT64_MAX)
+    contest = _build_contest(left, contested, INT64_MAX)
     weights = np.array(left["weight"]) if "weight" in left.column_names else None
 
     def sort_users(users: np.ndarray) -> np.ndarray:
         return shuffle(contest.keys_of(users), seed)
 
-    order = _order(left, "weight", highest_first=True)
+    order = _sort_records(left, "weight", highest_first=True)
     return left.select(["key"]), *choose(contest.graph, contest.room, order, sort_users, weights, sweeps)
 
 
-def _contest(records: pa.Table, rooms: pa.Table, default: int) -> Contest:
+def _build_contest(records: pa.Table, rooms: pa.Table, default: int) -> Contest:
     """Build the local engine's graph from collected records. Users who are not in `rooms` get the `default` room."""
     owners, numbering = records["owners"].combine_chunks(), Numbering()
     users, rows = numbering.add(owners.flatten()), np.array(owners.value_parent_indices(), np.int32)
@@ -49,7 +49,7 @@ def _contest(records: pa.Table, rooms: pa.Table, default: int) -> Contest:
     return Contest(Hypergraph.from_links(rows, users, len(records), len(keys), ranks), room, keys.take)
 
 
-def _order(records: pa.Table, score: str, highest_first: bool) -> np.ndarray:
+def _sort_records(records: pa.Table, score: str, highest_first: bool) -> np.ndarray:
     """Return the records' positions, sorted by the column `score` if they have it, and then by key."""
     by_score = [(score, "descending" if highest_first else "ascending")] * (score in records.column_names)
     return np.array(pc.sort_indices(records, [*by_score, ("key", "ascending")]), np.int32)

@@ -57,14 +57,14 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
     outcome, default, max_rounds = Outcome([eligible.select("id", "owners").limit(0)]), plan.default, plan.max_rounds
     eligible = _without_opt_outs(scratch, eligible, rooms, default)
     while True:
-        records, fits = measured(eligible)
+        records, fits = measure_records(eligible)
         number = len(outcome.kept_per_round) + 1
         if not records or (max_rounds is not None and number > max_rounds):
             outcome.hit_limit = records > 0
             return outcome
         log.info("Round %d: %s records are eligible.", number, f"{records:,}")
         if fits:
-            return _finish(scratch, outcome, eligible, rooms, plan)
+            return _finish_on_driver(scratch, outcome, eligible, rooms, plan)
 
         unanimous = scratch.store(_unanimous(eligible, rooms, plan, number))
         if not (count := unanimous.count()):
@@ -72,18 +72,20 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
             assert "ranks" in eligible.columns
             outcome.deadlock_round, eligible = number, eligible.drop("ranks")
             continue
-        kept = scratch.store(eligible.join(small(scratch, unanimous), "key", "semi").select("id", "owners"))
+        kept = scratch.store(
+            eligible.join(broadcast_if_small(scratch, unanimous), "key", "semi").select("id", "owners")
+        )
         outcome.kept.append(kept)
         outcome.kept_per_round.append(count)
 
         before = (eligible, rooms)
         rooms = scratch.store(_spend(rooms, kept, default))
         full = scratch.store(rooms.where("room = 0 AND spent_now").select("user"))
-        eligible = scratch.store(without(scratch, eligible, full, unanimous))
+        eligible = scratch.store(drop_decided_records(scratch, eligible, full, unanimous))
         scratch.discard(*(before if number > 1 else ()), unanimous, full)
 
 
-def measured(records: DataFrame) -> tuple[int, bool]:
+def measure_records(records: DataFrame) -> tuple[int, bool]:
     """Return the number of records, and whether the driver can hold them."""
     most = REMAINDER_ENTRIES // (1 if dict(records.dtypes)["owners"] == "array<bigint>" else TEXT_WEIGHT)
     count, entries = records.agg(f.count("key"), f.sum(f.size("owners"))).collect()[0]
@@ -95,7 +97,7 @@ def degrees(records: DataFrame, name: str = "degree") -> DataFrame:
     return records.select(f.explode("owners").alias("user")).groupBy("user").agg(f.count("user").alias(name))
 
 
-def small(scratch: Scratch, stored: DataFrame) -> DataFrame:
+def broadcast_if_small(scratch: Scratch, stored: DataFrame) -> DataFrame:
     """Mark a stored frame for a broadcast join if it is small enough, or else return the very same frame."""
     return stored.hint("broadcast") if scratch.size_of(stored) <= BROADCAST_BYTES else stored
 
@@ -106,12 +108,14 @@ def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, d
         entries = eligible.select("key", f.explode("owners").alias("user"))
         return scratch.store(eligible.join(entries.join(rooms.where("room > 0"), "user", "anti"), "key", "anti"))
     full = rooms.where("room = 0").select("user")
-    return eligible if full.isEmpty() else scratch.store(without(scratch, eligible, scratch.store(full)))
+    return eligible if full.isEmpty() else scratch.store(drop_decided_records(scratch, eligible, scratch.store(full)))
 
 
-def without(scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: DataFrame | None = None) -> DataFrame:
+def drop_decided_records(
+    scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: DataFrame | None = None
+) -> DataFrame:
     """Drop the records that any of the `full_users` owns, and those with these `keys`. `full_users` must be stored."""
-    full = small(scratch, full_users)
+    full = broadcast_if_small(scratch, full_users)
     if full is not full_users:
         # Looking the first owners up where each record lies leaves little to shuffle.
         for place in range(FIRST_OWNERS):
@@ -171,7 +175,7 @@ def _spend(rooms: DataFrame, kept: DataFrame, default: int) -> DataFrame:
     )
 
 
-def _finish(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
+def _finish_on_driver(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
     """Run the remaining rounds on the driver, and add what they keep to `outcome`."""
     done = len(outcome.kept_per_round)
     present = rooms.where("room > 0").select("user", "room")
@@ -182,7 +186,7 @@ def _finish(scratch: Scratch, outcome: Outcome, eligible: DataFrame, rooms: Data
     kept = eligible.select("id", "owners")
     if not rounds.kept_in.all():
         chosen = scratch.upload(keys.filter(pa.array(rounds.kept_in > 0)))
-        kept = scratch.store(eligible.join(small(scratch, chosen), "key", "semi").select("id", "owners"))
+        kept = scratch.store(eligible.join(broadcast_if_small(scratch, chosen), "key", "semi").select("id", "owners"))
     outcome.kept.append(kept)
     outcome.kept_per_round += rounds.kept_per_round()
     outcome.hit_limit = rounds.hit_limit

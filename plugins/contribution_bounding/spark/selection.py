@@ -12,18 +12,18 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
-from contribution_bounding.ownership.suspects import announce
+from contribution_bounding.ownership.suspects import report_suspects
 from contribution_bounding.progress import progress
 from contribution_bounding.results.summary import Summary, Suspects
 from contribution_bounding.selection.problem import REPEATED_ID, log_matching, log_missing_owners
-from contribution_bounding.selection.summary import Matching, assemble, with_weights
-from contribution_bounding.spark.kept import typed
+from contribution_bounding.selection.summary import Matching, build_summary, with_weights
+from contribution_bounding.spark.kept import apply_types
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.optimal import decimals_and_most, total
 from contribution_bounding.spark.orders import run_order
 from contribution_bounding.spark.reading import ID, is_bad_id, read_owned, union, with_ids
 from contribution_bounding.spark.releases import try_cast
-from contribution_bounding.spark.rounds import Outcome, degrees, small
+from contribution_bounding.spark.rounds import Outcome, broadcast_if_small, degrees
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import suspects_among
 
@@ -88,7 +88,7 @@ def with_unique_keys(scratch: Scratch, records: DataFrame, name: str) -> DataFra
         raise BoundingError(f"{name}: two rows have the same record id. {REPEATED_ID}")
     step = f.row_number().over(Window.partitionBy("key").orderBy(f.col("id").cast("string"))) - 1
     steps = scratch.store(tied.select("id", step.alias("step")))
-    moved = records.join(small(scratch, steps), "id", "left").withColumn(
+    moved = records.join(broadcast_if_small(scratch, steps), "id", "left").withColumn(
         "key", f.col("key") + f.coalesce("step", f.lit(0))
     )
     records = scratch.store(moved.drop("step"))
@@ -119,7 +119,7 @@ def select(
         candidates = candidates.join(left_out.toDF("text"), f.col("id").cast("string") == f.col("text"), "anti")
     with progress("Selecting records"):
         users = scratch.store(with_room(degrees(problem.records), options.capacity, per_user, spent))
-        matching = _matching(problem, users, options, per_user, spent)
+        matching = _examine_matching(problem, users, options, per_user, spent)
         ordered = run_order(scratch, candidates, users, options, ledger, are_all=candidates is problem.records)
     kept = union((outcome := ordered.outcome).kept)
     if len(outcome.kept) > MOST_TABLES_IN_A_PLAN:
@@ -156,8 +156,8 @@ def kept_rows(scratch: Scratch, inputs: SparkInputs, options: Options, kept: Dat
     """
     rows = with_ids(inputs.records, options.id_column)
     ids = scratch.store(kept.select(try_cast(f.col("id"), rows.schema[ID].dataType.simpleString()).alias(ID)))
-    rows = rows.join(small(scratch, ids), ID, "semi").drop(ID)
-    return typed(scratch, rows, inputs.records.name, options.schema, options.columns)
+    rows = rows.join(broadcast_if_small(scratch, ids), ID, "semi").drop(ID)
+    return apply_types(scratch, rows, inputs.records.name, options.schema, options.columns)
 
 
 def _summarise(
@@ -169,7 +169,7 @@ def _summarise(
     after = users.join(degrees(kept, "kept"), "user", "left").withColumn("kept", f.coalesce("kept", f.lit(0)))
     is_full = (f.col("capacity") > 0) & (f.col("kept") == f.col("room"))
     rows = after.groupBy("kept").agg(f.count("user"), f.count_if(is_full), f.count_if(f.col("capacity") == 0)).collect()
-    return assemble(
+    return build_summary(
         kept_per_round=outcome.kept_per_round,
         hit_limit=outcome.hit_limit,
         deadlock_round=outcome.deadlock_round,
@@ -184,7 +184,7 @@ def _summarise(
     )
 
 
-def _matching(
+def _examine_matching(
     problem: SparkProblem, users: DataFrame, options: Options, per_user: DataFrame | None, spent: DataFrame | None
 ) -> Matching:
     """Count unmatched capacities and merged spellings, and report them and any suspect ids."""
@@ -201,6 +201,6 @@ def _matching(
     suspects: tuple[Suspects, ...] = ()
     if dict(users.dtypes)["user"] == "string" or unmatched:
         suspects = suspects_among(users.select("user", "degree"), problem.name, options, per_user, spent)
-    announce(suspects, options.on_suspect_ids)
+    report_suspects(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
     return Matching(problem.missing, unmatched, merged or 0, suspects)
