@@ -34,7 +34,9 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
     checks, warnings = [], []
     for number, expectation in enumerate(expectations, 1):
         if absent := sorted(set(expectation.suite_parameter_options) - values.keys()):
-            raise BoundingError(f"expectations, item {number}: suite_parameters lacks '{absent[0]}'.")
+            raise BoundingError(
+                f"expectations, item {number}: suite_parameters lacks '{absent[0]}'. Add a value for it."
+            )
         check, was_evaluated = _run_expectation(expectation, number, values, load)
         if check.passed or not was_evaluated or expectation.severity == "critical":
             checks.append(check)
@@ -56,11 +58,11 @@ def _unpack_suite(given: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
 
 def _read_suite(file: Location) -> Any:
     if not file.exists():
-        raise BoundingError(f"expectations: {file} does not exist.")
+        raise BoundingError(f"expectations: {file} does not exist. Give the path or URI of a suite's JSON file.")
     try:
         return json.loads(file.fs.cat_file(file.path))
     except (ValueError, IsADirectoryError):
-        raise BoundingError(f"expectations: {file} is not a suite's JSON file.") from None
+        raise BoundingError(f"expectations: {file} is not a suite's JSON file. Save the suite as JSON.") from None
 
 
 def _as_expectation(item: Any, number: int) -> Any:

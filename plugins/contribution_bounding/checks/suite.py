@@ -119,7 +119,7 @@ def _validate(frame: Any, rules: Sequence[Rule]) -> list[Check]:
         for rule in rules:
             results = [by_name[_identify_expectation(item)] for item in rule.expectations]
             if any(map(has_raised, results)):  # such as a lost executor, which says nothing about the records
-                raise TransientError(f"Great Expectations could not evaluate the check {rule.name}.")
+                raise TransientError(f"Great Expectations could not evaluate the check {rule.name}. Try again.")
             violations = results[0].result.get("unexpected_count")
             checks.append(
                 Check(

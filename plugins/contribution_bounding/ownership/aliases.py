@@ -19,6 +19,8 @@ from contribution_bounding.tables.refusals import refuse_first
 from contribution_bounding.tables.source import Source
 
 ALIAS_COLUMNS = ("alias", "user_id")
+TWO_USERS = "an earlier row gives this alias another user. Give each alias one user."
+CYCLE = "this alias leads into a cycle of aliases. Point all ids of the cycle at one of them."
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,7 @@ def read_aliases(source: Source, rules: IdRules) -> Aliases:
     """Read a table of aliases and follow each chain to its end. Refuse a cycle, or an alias with two users."""
     keys, targets = (read_user_column(source, name, rules, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
     first_row = pc.index_in(keys, keys).to_numpy()
-    refuse_first(
-        pc.not_equal(targets, targets.take(first_row)), source.place, "an earlier row gives this alias another user."
-    )
+    refuse_first(pc.not_equal(targets, targets.take(first_row)), source.place, TWO_USERS)
 
     # Each row points at the row that has its user as an alias, or at itself. Every pass doubles the steps taken.
     rows = np.arange(len(keys))
@@ -58,7 +58,7 @@ def read_aliases(source: Source, rules: IdRules) -> Aliases:
     last = np.where(is_end, rows, following)
     for _ in range(len(keys).bit_length()):
         last = last[last]
-    refuse_first(pa.array(~is_end[last], pa.bool_()), source.place, "this alias leads into a cycle of aliases.")
+    refuse_first(pa.array(~is_end[last], pa.bool_()), source.place, CYCLE)
 
     distinct = pa.array(first_row == rows, pa.bool_())
     pairs = pa.table({"alias": keys, "user": targets.take(last)}).filter(distinct).sort_by("alias")
@@ -78,5 +78,5 @@ def read_user_column(source: Source, name: str, rules: IdRules, title: str, colu
         return source.place(row, column)
 
     keys = user_keys(as_user_ids(source.column(column).combine_chunks(), place), rules, place)
-    refuse_first(keys.is_null(), place, "the user id is empty.")
+    refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
     return keys

@@ -92,5 +92,5 @@ def read_capacities(source: Source, rules: IdRules) -> Capacities:
     encoded = pc.dictionary_encode(keys)
     _, first_rows = np.unique(encoded.indices.to_numpy(), return_index=True)
     differs = values != values[first_rows][encoded.indices.to_numpy()]
-    refuse_first(pa.array(differs), capacity_place, "an earlier row gives this user another capacity.")
+    refuse_first(pa.array(differs), capacity_place, "an earlier row gives this user another capacity. Keep one.")
     return Capacities(encoded.dictionary, values[first_rows])

@@ -52,7 +52,7 @@ def group_names(values: pa.Array, options: Options, place: Place) -> pa.Array:
         if fold(name) == fold(options.group_column or "") and len(values):
             values = as_declared(values, name, kind, "the records")
     if pa.types.is_nested(values.type) and len(values):
-        raise BoundingError(f"{place(0)}: a group must be one value, and not a list or an object.")
+        raise BoundingError(f"{place(0)}: a group must be one value, and not a list or an object. Change group_column.")
     if pa.types.is_timestamp(values.type):
         values = values.cast(pa.timestamp("us"), safe=False)
     encoded = pc.dictionary_encode(values) if values.null_count < len(values) else pa.nulls(len(values), CODES)

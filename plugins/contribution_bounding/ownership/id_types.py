@@ -13,6 +13,7 @@ from contribution_bounding.tables.conversion import cast, is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
 
 LOST_DIGITS = "a number that has lost digits as a float. Export ids as text or integers."
+NOT_AN_ID = "is not an id. Check that this is the right column, or export ids as text."
 
 
 def as_user_ids(values: pa.Array, place: Place) -> pa.Array:
@@ -53,14 +54,14 @@ def as_ids(values: pa.Array, place: Place) -> pa.Array:
         values = values.cast(pa.float64())
         values = pc.if_else(pc.is_nan(values), None, values)
         refuse_first(pc.greater_equal(pc.abs(values), exact_below), place, LOST_DIGITS)
-        refuse_first(pc.not_equal(pc.floor(values), values), place, "a float with a fraction is not an id.")
+        refuse_first(pc.not_equal(pc.floor(values), values), place, f"a float with a fraction {NOT_AN_ID}")
         return values.cast(pa.int64())
     if pa.types.is_decimal(kind):
-        refuse_first(pc.not_equal(pc.floor(values), values), place, "a number with a fraction is not an id.")
+        refuse_first(pc.not_equal(pc.floor(values), values), place, f"a number with a fraction {NOT_AN_ID}")
         return values.cast(pa.decimal256(76, 0)).cast(pa.string())
     if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
         return pa.array([_bytes_as_text(value) for value in values.to_pylist()], pa.string())
-    refuse_first(values.is_valid(), place, "ids must be text or whole numbers.")
+    refuse_first(values.is_valid(), place, "ids must be text or whole numbers. Cast the column, or name another.")
     return pa.nulls(len(values), pa.int64())
 
 
@@ -76,4 +77,4 @@ def refuse_long(ids: pa.Array, place: Place) -> None:
     """Refuse the first id that is longer than `MAX_ID_BYTES`."""
     if is_text(ids.type):
         too_long = pc.greater(pc.binary_length(ids), MAX_ID_BYTES)
-        refuse_first(too_long, place, f"an id is longer than {MAX_ID_BYTES:,} bytes.")
+        refuse_first(too_long, place, f"an id is longer than {MAX_ID_BYTES:,} bytes. Is this the right column?")

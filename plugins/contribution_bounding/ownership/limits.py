@@ -9,6 +9,7 @@ MAX_ID_BYTES = 4096
 MAX_OWNERS_PER_RECORD = 1_000_000
 # Records, and owner entries, are numbered in 32 bits.
 MAX_LOCAL_RECORDS = 2_000_000_000
+USE_SPARK = "Set engine (--engine) to spark."
 MAX_WEIGHT = 1e290  # beyond this a sum of weights could be infinite
 # A little below the peaks of `make bench` for the leanest order, so that no job which fits is refused.
 PROCESS_BYTES, BYTES_PER_RECORD, BYTES_PER_ENTRY, COPIES_OF_USER_IDS = 250e6, 28, 4, 3

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_ID_COLUMN, DEFAULT_OWNER_COLUMN, Options
-from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, require_memory
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, USE_SPARK, require_memory
 from contribution_bounding.ownership.matching import known_users, user_keys
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS, OwnerPath, owners_in, resolve_owner_paths
@@ -63,7 +63,9 @@ def read_links(
 
     if links.counts.max(initial=0) > MAX_OWNERS_PER_RECORD:
         place = records.place(int(links.counts.argmax()))
-        raise BoundingError(f"{place}: more than {MAX_OWNERS_PER_RECORD:,} owners.")
+        raise BoundingError(
+            f"{place}: more than {MAX_OWNERS_PER_RECORD:,} owners. Check its owners, or leave the record out."
+        )
     return replace(links, owner_missing=links.owner_missing | (links.counts == 0))
 
 
@@ -132,7 +134,7 @@ def _read_entries(
             done += size
             advance(size)
             if len(codes) // 4 > MAX_LOCAL_RECORDS:
-                raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} owner entries.")
+                raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} owner entries. {USE_SPARK}")
             if only is None:
                 require_memory(source, memory, done, len(codes) // 4, numbering.bytes_held)
     return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct()

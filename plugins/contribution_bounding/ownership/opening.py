@@ -56,7 +56,7 @@ def with_aliases(options: Options) -> Options:
         return options
     source = as_list("aliases", options.aliases, ALIAS_COLUMNS, options)
     if not source.row_count and not isinstance(options.aliases, Mapping):
-        log.warning("The aliases have no rows.")
+        log.warning("The aliases have no rows. If you expected some, check their file or query.")
     return replace(options, aliases=read_aliases(source, options.id_rules))
 
 

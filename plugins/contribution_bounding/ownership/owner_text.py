@@ -33,6 +33,9 @@ AMBIGUOUS = (
     "this may be a list of owners or one id. Set {} to the character between owners, or to one that no id holds."
 )
 DAMAGED_LIST = "a list of owners that is cut short or nested. For objects, give a path such as authors[].id."
+DAMAGED_HEADER = (
+    "a mail header in which some name has no address, or has an unquoted comma. Add the address, or quote the name."
+)
 
 
 def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndarray, pa.Array]:
@@ -42,9 +45,11 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
     """
     try:
         if pc.match_substring_regex(pa.array([""]), pattern)[0].as_py():
-            raise BoundingError("owner_pattern must not match an empty text.")
+            raise BoundingError("owner_pattern must not match an empty text. Use + in place of *, for example.")
     except pa.ArrowInvalid:
-        raise BoundingError("owner_pattern is not a regular expression in RE2's syntax.") from None
+        raise BoundingError(
+            "owner_pattern is not a regular expression in RE2's syntax. Check its brackets and escapes."
+        ) from None
     # Arrow finds only a cell's first match, but it replaces all: so fence each in, and take every second piece.
     fenced = pc.replace_substring_regex(pc.replace_substring(cells, FENCE, ""), pattern, rf"{FENCE}\0{FENCE}")
     pieces = pc.split_pattern(fenced, FENCE)
@@ -129,7 +134,7 @@ def _parse_piece(piece: str, separators: Separators) -> list[str]:
         if addresses and all(address.count("@") == 1 for address in addresses):
             return addresses
         if "<" in bare:
-            raise BoundingError("a mail header in which some name has no address, or has an unquoted comma.")
+            raise BoundingError(DAMAGED_HEADER)
     if re.fullmatch(r'\s*"[^"]*"\s*', piece):
         return [piece.strip()[1:-1]]
     if not separators and re.search(r"[,|\t\n]", piece.strip()) and not re.match(SCIENTIFIC, piece):

@@ -12,7 +12,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_ID_COLUMN, name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
-from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, require_memory
+from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
 from contribution_bounding.tables.periods import is_period
 from contribution_bounding.tables.refusals import Place, refuse_first
@@ -32,7 +32,7 @@ def find_id_column(source: Source, name: str, *, needed_for: str | None = None) 
     Also refuse a source that is too large for the local engine.
     """
     if source.row_count > MAX_LOCAL_RECORDS:
-        raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} records, the local limit.")
+        raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} records, the local limit. {USE_SPARK}")
     require_memory(source, usable_memory())
     if source.find(name) or (source.row_count and (needed_for or name != DEFAULT_ID_COLUMN)):
         reason = f"Real record ids are needed for {needed_for}. " if needed_for else ""
@@ -49,9 +49,11 @@ def warn_of_positions(source: Source) -> None:
     """Warn that row positions serve as record ids, unless the source is empty."""
     if source.row_count:
         log.warning(
-            "%s has no column '%s', so row positions serve as ids and the result depends on row order.",
+            "%s has no column '%s', so row positions serve as ids and the result depends on row order. If the "
+            "records have ids, name their column with %s.",
             source.name,
             DEFAULT_ID_COLUMN,
+            name_and_flag("id_column"),
         )
 
 
@@ -67,7 +69,7 @@ def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
 
         ids = as_ids(batch.column(0), place)
         blank = pc.equal(ids, "").fill_null(True) if is_text(ids.type) else ids.is_null()
-        refuse_first(blank, place, "the record id is empty.")
+        refuse_first(blank, place, "the record id is empty. Give every record an id.")
         refuse_long(ids, place)
         chunks.append(ids)
         start += len(ids)
@@ -95,7 +97,7 @@ def read_ranking(source: Source, column: str, direction: str, *, allow_missing: 
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), None, pc.add(values.cast(pa.float64()), 0.0))
     if not allow_missing:
-        refuse_first(values.is_null(), place, "the value is missing.")
+        refuse_first(values.is_null(), place, "the value is missing. Fill it in.")
     if values.null_count == len(values):
         return np.zeros(len(values), np.int64)
     if not (pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)):
@@ -114,7 +116,7 @@ def read_weights(source: Source, column: str) -> np.ndarray:
         raise BoundingError(f"{place(0)}: {NOT_ADDABLE}")
     values = _make_sortable(values)
     values = _parse_numbers(values, place) if is_text(values.type) else values
-    refuse_first(values.is_null(nan_is_null=True), place, "the value is missing.")
+    refuse_first(values.is_null(nan_is_null=True), place, "the value is missing. Fill it in.")
     if pa.types.is_temporal(values.type) or not (
         pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)
     ):
@@ -146,4 +148,6 @@ def _parse_numbers(texts: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
         raise BoundingError(f"{place(0)}: the times must be valid, to the microsecond, and all have a zone or none.")
     is_number = pc.match_substring_regex(texts, NUMBER)
     row = max(0, pc.index(is_number, False).as_py())
-    raise BoundingError(f"{place(row)}: not a number like 1234.5, nor an ISO 8601 time.")
+    raise BoundingError(
+        f"{place(row)}: not a number like 1234.5, nor an ISO 8601 time. Correct it, or name another column."
+    )

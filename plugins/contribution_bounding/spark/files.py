@@ -135,7 +135,9 @@ def require_writable(destination: Location) -> None:
     if not destination.name.lower().endswith(".parquet"):
         raise BoundingError(f"{destination}: Spark writes a folder of Parquet files, whose name must end in .parquet.")
     if destination.children() and not (destination / "_SUCCESS").exists() and destination.is_local:
-        raise BoundingError(f"{destination} is a folder that Spark did not write, so it is not replaced.")
+        raise BoundingError(
+            f"{destination} is a folder that Spark did not write, so it is not replaced. Choose another path."
+        )
 
 
 def write_table(frame: DataFrame, destination: Location) -> None:

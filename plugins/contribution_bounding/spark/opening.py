@@ -75,5 +75,5 @@ def _open_capacities(scratch: Scratch, given: Any, options: Options) -> DataFram
     if capacities.isEmpty():
         log.warning(NO_ROWS)
     if not capacities.where("conflict").isEmpty():
-        raise BoundingError(f"{table.place('capacity')}: two rows give one user different capacities.")
+        raise BoundingError(f"{table.place('capacity')}: two rows give one user different capacities. Keep one.")
     return capacities.drop("conflict")

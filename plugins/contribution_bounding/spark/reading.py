@@ -34,6 +34,7 @@ from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.tables.source import Fragment
 
 ID, GROUP = "__record_id", "__group"
+ID_RULE = f"Give every row an id of 1 to {MAX_ID_BYTES:,} bytes."
 
 
 def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
@@ -104,7 +105,7 @@ def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
     extra = {"rank": make_comparable(table, rank)} if rank else {}
     rows = _read_rows(table, id_column, paths, extra, options, [rank] if rank else [], as_text)
     if not rows.where(is_bad_id(f.col("id"), rows.schema["id"].dataType)).isEmpty():
-        raise BoundingError(f"{table.place(id_column)}: a record id is empty or too long.")
+        raise BoundingError(f"{table.place(id_column)}: a record id is empty or too long. {ID_RULE}")
 
     spellings = f.coalesce("spellings", f.transform("owners", lambda user: _spelling(user, user)))
     by_record = rows.groupBy("id").agg(

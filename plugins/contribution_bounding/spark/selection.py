@@ -21,7 +21,7 @@ from contribution_bounding.spark.kept import apply_types
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.optimal import decimals_and_most, total
 from contribution_bounding.spark.orders import run_order
-from contribution_bounding.spark.reading import ID, is_bad_id, read_owned, union, with_ids
+from contribution_bounding.spark.reading import ID, ID_RULE, is_bad_id, read_owned, union, with_ids
 from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.spark.rounds import Outcome, broadcast_if_small, degrees
 from contribution_bounding.spark.scratch import Scratch
@@ -53,13 +53,17 @@ class SparkProblem:
         sizes = records.groupBy(f.size("owners").alias("size")).agg(f.count("key").alias("records"), *counts).collect()
         missing, bad_ids, no_weight, bad_weight = (sum(row[flaw] for row in sizes) for flaw in flaws)
         if bad_ids:
-            raise BoundingError(f"{inputs.records.place(options.id_column)}: a record id is empty or too long.")
+            raise BoundingError(
+                f"{inputs.records.place(options.id_column)}: a record id is empty or too long. {ID_RULE}"
+            )
         if no_weight:
-            raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: a value is missing.")
+            raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: a value is missing. Fill it in.")
         if bad_weight:
             raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: {BAD_WEIGHT}")
         if any(row["size"] > MAX_OWNERS_PER_RECORD for row in sizes):
-            raise BoundingError(f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners.")
+            raise BoundingError(
+                f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners. Check the owner columns."
+            )
         if missing:
             log_missing_owners(f"in {name}", missing, options.on_missing_owner)
         return cls(

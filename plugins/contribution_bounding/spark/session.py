@@ -40,7 +40,7 @@ ON_THIS_MACHINE = {
 def require_spark() -> None:
     """Refuse to go on if PySpark is not installed, and silence its warning about pandas."""
     if not importlib.util.find_spec("pyspark"):
-        raise BoundingError("engine 'spark' needs the extra 'spark'.")
+        raise BoundingError("engine 'spark' needs the extra 'spark'. Install this package with that extra.")
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # only Arrow is used
 
 
@@ -111,6 +111,8 @@ class Cluster:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
             if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
-                raise BoundingError("engine 'spark' needs Java 17 or later on this machine.")
+                raise BoundingError(
+                    "engine 'spark' needs Java 17 or later on this machine. Install it or set JAVA_HOME."
+                )
         settings = SETTINGS | (ON_THIS_MACHINE if is_local else {}) | dict(self.settings)
         return builder.master(address).config(map=settings).getOrCreate()
