@@ -70,7 +70,8 @@ def read_user_column(source: Source, name: str, rules: IdRules, title: str, colu
     """Return the user keys of a column that must name exactly one user in each row."""
     if not source.schema.names:
         return pa.array([], pa.large_string())
-    column = source.require(name, f"{title} need the column{'s' * (len(columns) > 1)} {' and '.join(columns)}.")
+    noun = "columns" if len(columns) > 1 else "column"
+    column = source.require(name, f"{title} need the {noun} {' and '.join(columns)}.")
     if repeated := next((each for each in columns if source.find(f"{each}.1")), None):
         raise BoundingError(f"{source.name} has several columns '{repeated}'. Keep one.")
 

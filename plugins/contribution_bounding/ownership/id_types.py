@@ -67,10 +67,12 @@ def as_ids(values: pa.Array, place: Place) -> pa.Array:
 
 def _bytes_as_text(value: bytes | None) -> str | None:
     """Decode the bytes as UTF-8, or write them in hexadecimal if they are not UTF-8."""
+    if value is None:
+        return None
     try:
-        return None if value is None else value.decode()
+        return value.decode()
     except UnicodeDecodeError:
-        return None if value is None else value.hex()
+        return value.hex()
 
 
 def refuse_long(ids: pa.Array, place: Place) -> None:

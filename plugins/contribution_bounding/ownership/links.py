@@ -87,7 +87,8 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
         codes = np.append(user_of_spelling, np.int32(-1))[codes]
         rows = np.searchsorted(counts.cumsum(), np.flatnonzero(codes < 0), "right")
         np.subtract.at(counts, rows, np.int32(1))
-        unknown[rows], codes = True, codes[codes >= 0]
+        unknown[rows] = True
+        codes = codes[codes >= 0]
     merged = np.bincount(user_of_spelling[user_of_spelling >= 0], minlength=len(keys))
     return Links(counts, codes, keys, merged, unknown, not is_text(spellings.type) and options.aliases is None)
 
@@ -128,9 +129,8 @@ def _read_entries(
                 counts[done : done + size] = np.bincount(rows, minlength=size)
                 codes += np.concatenate([numbering.add(owners) for _, owners in found])[by_row].data
                 if len(paths) > 1:
-                    columns += np.repeat(np.arange(len(paths), dtype=np.uint16), [len(at) for at, _ in found])[
-                        by_row
-                    ].data
+                    path_numbers = np.arange(len(paths), dtype=np.uint16)
+                    columns += np.repeat(path_numbers, [len(at) for at, _ in found])[by_row].data
             done += size
             advance(size)
             if len(codes) // 4 > MAX_LOCAL_RECORDS:
@@ -175,13 +175,14 @@ def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only
     elif not wanted.all():
         log.info("%s rows of %s name no record of the input.", f"{(~wanted).sum():,}", table.name)
 
-    links = _read_columns(
-        table, resolve_owner_paths(table, link_owner_columns(table, id_column, options)), options, wanted
-    )
+    paths = resolve_owner_paths(table, link_owner_columns(table, id_column, options))
+    links = _read_columns(table, paths, options, wanted)
     owner_missing = np.zeros(len(ids), np.bool_)
     owner_missing[record_of_row[(wanted & (links.counts == 0)) | links.owner_missing]] = True
     rows = links.records
-    by_record, ranks = _stable_order(records := record_of_row[rows]), None
+    records = record_of_row[rows]
+    by_record = _stable_order(records)
+    ranks = None
     if options.order == "preference":
         column = table.require(RANK_COLUMN, "Order 'preference' reads each owner's rank from it.")
         ranks = read_ranking(table, column, "ascending", allow_missing=True)[rows[by_record]]

@@ -90,8 +90,7 @@ def read_ranking(source: Source, column: str, direction: str, *, allow_missing: 
     def place(row: int) -> str:
         return source.place(row, column)
 
-    values = source.column(column)
-    values = _make_sortable(values)
+    values = _make_sortable(source.column(column))
     if is_text(values.type):
         values = _parse_numbers(values, place)
     if pa.types.is_floating(values.type):
@@ -117,9 +116,8 @@ def read_weights(source: Source, column: str) -> np.ndarray:
     values = _make_sortable(values)
     values = _parse_numbers(values, place) if is_text(values.type) else values
     refuse_first(values.is_null(nan_is_null=True), place, "the value is missing. Fill it in.")
-    if pa.types.is_temporal(values.type) or not (
-        pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)
-    ):
+    is_number_or_time = pa.types.is_primitive(values.type) or pa.types.is_decimal(values.type)
+    if pa.types.is_temporal(values.type) or not is_number_or_time:
         raise BoundingError(f"{place(0)}: {NOT_ADDABLE}")
     # Through text, a decimal becomes the nearest float, as it does on Spark.
     values = values.cast(pa.string()) if pa.types.is_decimal(values.type) else values

@@ -88,7 +88,8 @@ def find_suspect_ids(
     is_open[len(keys) :] = False
     users = {}
     for kind, flags in found.items():
-        users[kind], is_open = np.flatnonzero(flags & is_open), is_open & ~flags
+        users[kind] = np.flatnonzero(flags & is_open)
+        is_open = is_open & ~flags
     return SuspectUsers({kind: users[kind] for kind in KINDS if len(users.get(kind, ()))})
 
 

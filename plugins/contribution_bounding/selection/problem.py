@@ -77,9 +77,8 @@ class Problem:
 
         missing = links.owner_missing
         if missing.any():
-            log_missing_owners(
-                f"in {records.place(int(missing.argmax()))}", int(missing.sum()), options.on_missing_owner
-            )
+            first = records.place(int(missing.argmax()))
+            log_missing_owners(f"in {first}", int(missing.sum()), options.on_missing_owner)
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
         if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
@@ -114,9 +113,8 @@ class Problem:
             unmatched = pc.is_in(per_user.keys, everyone).false_count
         suspects: tuple[Suspects, ...] = ()
         if not self.are_numbers or unmatched:
-            suspects = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier).described(
-                self.first_place
-            )
+            found = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier)
+            suspects = found.described(self.first_place)
         report_suspects(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)

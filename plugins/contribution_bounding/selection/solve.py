@@ -43,14 +43,14 @@ def select(problem: Problem, options: Options, per_user: Capacities | None, ledg
             contest = contest.with_group_caps(problem.groups, options.group_capacity, ledger)
         outcome, bound = _run_rounds(problem, contest, options)
     outcome = outcome.limited_to(options.max_rounds)
-    kept, best = outcome.kept_in > 0, None if bound is None else int(bound)
+    kept = outcome.kept_in > 0
     if bound is None or problem.weights is None:
+        best = None if bound is None else int(bound)
         return Selection(kept, summarise(problem.graph, room, capacities == 0, outcome, best, matching))
     weights = problem.weights
     weighed = Weighed.of(total(weights[kept]), bound, len(kept), decimals_of(weights), float(weights.max(initial=0)))
-    return Selection(
-        kept, with_weights(summarise(problem.graph, room, capacities == 0, outcome, None, matching), weighed)
-    )
+    summary = summarise(problem.graph, room, capacities == 0, outcome, None, matching)
+    return Selection(kept, with_weights(summary, weighed))
 
 
 def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[rounds.Rounds, float | None]:

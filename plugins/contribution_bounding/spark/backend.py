@@ -141,9 +141,8 @@ class SparkWorkspace:
     def select_addition(self, inputs: SparkInputs, options: Options, history: AppendHistory) -> Selected:
         """Select in append mode, and return the summary with a function that writes the whole next version."""
         scratch = self.scratch
-        added, staying, summary = appending.select_addition(
-            scratch, inputs, options, read_ledger(scratch, history, options)
-        )
+        ledger = read_ledger(scratch, history, options)
+        added, staying, summary = appending.select_addition(scratch, inputs, options, ledger)
 
         def write(destination: Location) -> None:
             frames = []

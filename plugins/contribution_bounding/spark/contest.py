@@ -30,13 +30,13 @@ def users_and_pairs(users: DataFrame, records: DataFrame, capacity: int, ledger:
         return entries.groupBy(_pair_key(f.col("user")).alias("user")).agg(f.count("*").alias(name))
 
     pairs = counted(records, "degree")
-    pairs = (
-        pairs.withColumn("spent", f.lit(0)) if ledger is None else pairs.join(counted(ledger, "spent"), "user", "left")
-    )
+    if ledger is None:
+        pairs = pairs.withColumn("spent", f.lit(0))
+    else:
+        pairs = pairs.join(counted(ledger, "spent"), "user", "left")
     room = f.greatest(f.lit(capacity).cast("long") - f.coalesce("spent", f.lit(0)), f.lit(0))
-    return users.select(_user_key(f.col("user")).alias("user"), "degree", "room").union(
-        pairs.select("user", "degree", room)
-    )
+    marked_users = users.select(_user_key(f.col("user")).alias("user"), "degree", "room")
+    return marked_users.union(pairs.select("user", "degree", room))
 
 
 def _user_key(user: Column) -> Column:

@@ -78,7 +78,7 @@ def safe_errors() -> Iterator[None]:
             failure = (BoundingError if reported[1] == "refused" else TransientError)(reported[2])
         else:
             condition = re.search(r"\[([A-Z]+(?:[_.][A-Z_]+)+)\]", text)
-            name = f"{type(error).__name__}{f', {condition[1]}' if condition else ''}"
+            name = f"{type(error).__name__}, {condition[1]}" if condition else type(error).__name__
             failure = TransientError(f"Spark failed ({name}). Its message is withheld because it may quote data.")
     raise failure
 

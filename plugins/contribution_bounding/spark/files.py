@@ -63,9 +63,9 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
     if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
         reader = scratch.spark.read.option("mergeSchema", "true")
         try:
-            frame = (reader.option("basePath", spark_path(place)) if has_partitions else reader).parquet(
-                *map(pattern_for, files)
-            )
+            if has_partitions:
+                reader = reader.option("basePath", spark_path(place))
+            frame = reader.parquet(*map(pattern_for, files))
             with ThreadPoolExecutor(8) as pool:
                 schemas = list(pool.map(lambda file: parquet_part(file, str(place)).schema, files))
             names = [[*schema.names, *partitions_of(file, place)] for file, schema in zip(files, schemas, strict=True)]
@@ -94,18 +94,14 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
     require_in_every_file(place, files, [schema.names for schema in schemas], reading.expected)
     if not reading.is_mixed and len({originals.column_in(schema.names) for schema in schemas if schema.names}) > 1:
         return _convert(scratch, place, files, replace(reading, is_mixed=True))
-    common = Source(
-        "", [Part(name, schema, 0, lambda _: []) for name, schema in zip(names, schemas, strict=True)]
-    ).schema
+    empty_parts = [Part(name, schema, 0, lambda _: []) for name, schema in zip(names, schemas, strict=True)]
+    common = Source("", empty_parts).schema
 
     def write(index: int) -> None:
         source = Source("", [Part("", common, 0, lambda _: []), *read(index).parts])
         plain = schema_for_spark(common)
-        write_file(
-            locate(target) / f"part-{index:05d}.parquet",
-            plain,
-            (without_periods(batch).cast(plain) for batch in source.batches()),
-        )
+        batches = (without_periods(batch).cast(plain) for batch in source.batches())
+        write_file(locate(target) / f"part-{index:05d}.parquet", plain, batches)
 
     map_items(scratch.spark, write, range(len(names)))
     return scratch.spark.read.parquet(pattern_for(folder))

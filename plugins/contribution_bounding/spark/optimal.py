@@ -37,13 +37,16 @@ def choose(scratch: Scratch, left: DataFrame, users: DataFrame, seed: int) -> Ch
 
     Each user's `degree` must count the records in `left` alone.
     """
-    kept, sweeps, is_weighted = [left.limit(0)], True, "weight" in left.columns
+    kept = [left.limit(0)]
+    sweeps = True
+    is_weighted = "weight" in left.columns
     count, fits = measure_records(left)
     while sweeps and not fits:
         log.info("Sweep %d: %s records are undecided.", len(kept), f"{count:,}")
         decided, left, rooms = (_weighted_sweep if is_weighted else _sweep)(scratch, left, users)
         kept.append(decided.select(*left.columns))
-        users, before = scratch.store(degrees(left).join(rooms, "user")), count
+        users = scratch.store(degrees(left).join(rooms, "user"))
+        before = count
         count, fits = measure_records(left)
         sweeps = is_worth_another(before, count, is_weighted)
     if not fits:
@@ -90,9 +93,8 @@ def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tupl
     first = _first_of_sole_owners(scratch, left, users)
     filling = first.groupBy("user").agg(f.count("*").alias("count"), f.min("weight").alias("lightest"))
     full = users.join(filling, "user", "left").where(f.coalesce("count", f.lit(0)) == f.col("room"))
-    entries = left.select("key", "weight", f.explode("owners").alias("user")).join(
-        full.select("user", "lightest"), "user"
-    )
+    entries = left.select("key", "weight", f.explode("owners").alias("user"))
+    entries = entries.join(full.select("user", "lightest"), "user")
     beaten = entries.where(f.col("lightest").isNull() | (f.col("weight") <= f.col("lightest"))).select("key")
     kept = first.where(f.col("user").isNull())
     gone = beaten.join(first, "key", "anti").union(kept.select("key"))

@@ -40,19 +40,17 @@ def run_order(
     if options.group_capacity:
         users = scratch.store(contest.users_and_pairs(users, candidates, options.group_capacity, ledger))
         candidates = scratch.store(contest.with_pairs(candidates))
-    eligible = candidates.select(
-        "key", "id", "owners", *(name for name in ("weight", "ranks") if name in candidates.columns)
-    )
+    optional = [name for name in ("weight", "ranks") if name in candidates.columns]
+    eligible = candidates.select("key", "id", "owners", *optional)
     if not are_all and options.order in ("least_contested", "optimal"):
         users = scratch.store(degrees(eligible).join(users.select("user", "room"), "user"))
     most_room, most_records = users.agg(f.max("room"), f.max("degree")).collect()[0]
     plan = Plan(options.capacity, most_room or 0, most_records or 0, options.max_rounds, options.is_weighted)
-    field = _EligibleRecords(scratch, eligible, users, plan)
-    ordered = (
-        field.optimal(options.seed)
-        if options.order == "optimal"
-        else OrderOutcome(field.rounds(field.add_scores(options.order)))
-    )
+    records = _EligibleRecords(scratch, eligible, users, plan)
+    if options.order == "optimal":
+        ordered = records.optimal(options.seed)
+    else:
+        ordered = OrderOutcome(records.rounds(records.add_scores(options.order)))
     if options.group_capacity:
         ordered.outcome.kept = [contest.without_pairs(kept, owners_type) for kept in ordered.outcome.kept]
     return ordered
@@ -70,9 +68,8 @@ class _EligibleRecords:
     def rounds(self, records: DataFrame, *, to_the_end: bool = False) -> Outcome:
         """Run the rounds on these records. With `to_the_end`, ignore the limit on rounds."""
         rooms = self.users.where(f.col("room") != self.plan.default).select("user", "room")
-        return run_rounds(
-            self.scratch, records, rooms, replace(self.plan, max_rounds=None) if to_the_end else self.plan
-        )
+        plan = replace(self.plan, max_rounds=None) if to_the_end else self.plan
+        return run_rounds(self.scratch, records, rooms, plan)
 
     def add_scores(self, order: str) -> DataFrame:
         """Return the eligible records with the `score` that this order sorts by, if it has one."""

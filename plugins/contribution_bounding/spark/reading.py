@@ -63,7 +63,9 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
     extra = {"weight": make_comparable(records, weight, options.order == "optimal")} if weight else {}
     also = [weight] if weight else []
     if options.group_column:
-        records, extra["group"], also = _with_groups(records, options), f.col(GROUP), [*also, GROUP]
+        records = _with_groups(records, options)
+        extra["group"] = f.col(GROUP)
+        also.append(GROUP)
     if ownership is None:
         paths = resolve_owner_paths(records.header, options.owner_columns)
         return _read_rows(records, options.id_column, paths, extra, options, also, as_text)
@@ -144,9 +146,8 @@ def _read_rows(
     carried = [f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items())]
     kinds = [frame.schema[name].dataType for name in names]
     spellings = "array<struct<user:string,written:string>>"
-    if all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds) and not (
-        options.missing_values or options.aliases or any(path.inner for path in paths)
-    ):
+    are_integers = all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds)
+    if are_integers and not (options.missing_values or options.aliases or any(path.inner for path in paths)):
         lists = [
             f.coalesce(column(name), f.array())
             if isinstance(kind, ArrayType)

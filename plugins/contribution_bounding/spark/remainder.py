@@ -51,5 +51,6 @@ def _build_contest(records: pa.Table, rooms: pa.Table, default: int) -> Contest:
 
 def _sort_records(records: pa.Table, score: str, highest_first: bool) -> np.ndarray:
     """Return the records' positions, sorted by the column `score` if they have it, and then by key."""
-    by_score = [(score, "descending" if highest_first else "ascending")] * (score in records.column_names)
+    direction = "descending" if highest_first else "ascending"
+    by_score = [(score, direction)] if score in records.column_names else []
     return np.array(pc.sort_indices(records, [*by_score, ("key", "ascending")]), np.int32)

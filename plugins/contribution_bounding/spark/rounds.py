@@ -54,7 +54,8 @@ class Plan:
 
 def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Plan) -> Outcome:
     """Run rounds until no record is eligible or the limit is reached. The driver takes over once the rest fits it."""
-    outcome, default, max_rounds = Outcome([eligible.select("id", "owners").limit(0)]), plan.default, plan.max_rounds
+    outcome = Outcome([eligible.select("id", "owners").limit(0)])
+    default, max_rounds = plan.default, plan.max_rounds
     eligible = _without_opt_outs(scratch, eligible, rooms, default)
     while True:
         records, fits = measure_records(eligible)
@@ -70,7 +71,8 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
         if not (count := unanimous.count()):
             # Under a shared order the best record always wins, so this is a deadlock of own preferences.
             assert "ranks" in eligible.columns
-            outcome.deadlock_round, eligible = number, eligible.drop("ranks")
+            outcome.deadlock_round = number
+            eligible = eligible.drop("ranks")
             continue
         kept = scratch.store(
             eligible.join(broadcast_if_small(scratch, unanimous), "key", "semi").select("id", "owners")
@@ -131,9 +133,8 @@ def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -
     preference: list[Column] = []
     carried = [f.col("key"), f.size("owners").alias("needed")]
     if "ranks" in eligible.columns:
-        entries = eligible.select(*carried, f.inline(f.arrays_zip("owners", "ranks"))).withColumnRenamed(
-            "owners", "user"
-        )
+        entries = eligible.select(*carried, f.inline(f.arrays_zip("owners", "ranks")))
+        entries = entries.withColumnRenamed("owners", "user")
         preference = [f.asc_nulls_last("ranks")]
     elif "score" in eligible.columns:
         entries = eligible.select(*carried, "score", f.explode("owners").alias("user"))
@@ -144,19 +145,18 @@ def _unanimous(eligible: DataFrame, rooms: DataFrame, plan: Plan, number: int) -
     def placed(frame: DataFrame, *groups: Column | str) -> DataFrame:
         return frame.withColumn("place", f.row_number().over(Window.partitionBy(*groups).orderBy(*preference, "key")))
 
-    rooms, fits = rooms.select("user", "room"), f.col("place") <= f.coalesce("room", f.lit(plan.default))
+    rooms = rooms.select("user", "room")
+    fits = f.col("place") <= f.coalesce("room", f.lit(plan.default))
     if plan.most_room <= LIMIT_BEFORE_SHUFFLE:
         entries = entries if plan.most_records > BUSY_USER else entries.repartition("user")
-        proposals = (
-            placed(entries, "user").where(f.col("place") <= plan.most_room).join(rooms, "user", "left").where(fits)
-        )
+        best = placed(entries, "user").where(f.col("place") <= plan.most_room)
+        proposals = best.join(rooms, "user", "left").where(fits)
     else:
         # A busy user's records are first spread over several tasks, each of which passes on only its best.
         best_of_each = placed(entries.join(rooms, "user", "left"), "user", f.pmod("key", f.lit(SALTS))).where(fits)
         proposals = placed(best_of_each, "user").where(fits)
-    votes = (
-        proposals.groupBy("key").agg((f.count("key") == f.max("needed")).alias("agreed")).where("agreed").select("key")
-    )
+    all_agree = f.count("key") == f.max("needed")
+    votes = proposals.groupBy("key").agg(all_agree.alias("agreed")).where("agreed").select("key")
     return votes.union(eligible.where(f.size("owners") == 0).select("key")) if number == 1 else votes
 
 

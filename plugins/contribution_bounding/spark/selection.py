@@ -66,9 +66,8 @@ class SparkProblem:
             )
         if missing:
             log_missing_owners(f"in {name}", missing, options.on_missing_owner)
-        return cls(
-            with_unique_keys(scratch, records, name), {row["size"]: row["records"] for row in sizes}, missing, name
-        )
+        owners_in = {row["size"]: row["records"] for row in sizes}
+        return cls(with_unique_keys(scratch, records, name), owners_in, missing, name)
 
 
 def id_hash(seed: int) -> Column:
@@ -92,9 +91,8 @@ def with_unique_keys(scratch: Scratch, records: DataFrame, name: str) -> DataFra
         raise BoundingError(f"{name}: two rows have the same record id. {REPEATED_ID}")
     step = f.row_number().over(Window.partitionBy("key").orderBy(f.col("id").cast("string"))) - 1
     steps = scratch.store(tied.select("id", step.alias("step")))
-    moved = records.join(broadcast_if_small(scratch, steps), "id", "left").withColumn(
-        "key", f.col("key") + f.coalesce("step", f.lit(0))
-    )
+    moved = records.join(broadcast_if_small(scratch, steps), "id", "left")
+    moved = moved.withColumn("key", f.col("key") + f.coalesce("step", f.lit(0)))
     records = scratch.store(moved.drop("step"))
     if not clashes(records).isEmpty():
         raise BoundingError(f"{name}: too many record ids have neighbouring hashes. Choose another seed.")
@@ -114,18 +112,17 @@ def select(
     What `ledger` has released is spent. `left_out` has the ids, as text, of records that must not be kept.
     """
     spent = None if ledger is None else degrees(ledger, "count")
-    candidates = (
-        problem.records.where("NOT missing")
-        if problem.missing and options.on_missing_owner == "drop"
-        else problem.records
-    )
+    candidates = problem.records
+    if problem.missing and options.on_missing_owner == "drop":
+        candidates = candidates.where("NOT missing")
     if left_out is not None:
         candidates = candidates.join(left_out.toDF("text"), f.col("id").cast("string") == f.col("text"), "anti")
     with progress("Selecting records"):
         users = scratch.store(with_room(degrees(problem.records), options.capacity, per_user, spent))
         matching = _examine_matching(problem, users, options, per_user, spent)
         ordered = run_order(scratch, candidates, users, options, ledger, are_all=candidates is problem.records)
-    kept = union((outcome := ordered.outcome).kept)
+    outcome = ordered.outcome
+    kept = union(outcome.kept)
     if len(outcome.kept) > MOST_TABLES_IN_A_PLAN:
         kept = scratch.store(kept)
     if ordered.bound is None or not options.is_weighted:
@@ -133,9 +130,8 @@ def select(
         return kept, _summarise(problem, users, kept, outcome, matching, bound)
     summary = _summarise(problem, users, kept, outcome, matching, None)
     weight = total(scratch.store(problem.records.join(kept, "id", "semi").select("weight")))
-    return kept, with_weights(
-        summary, Weighed.of(weight, ordered.bound, summary.records_in, *decimals_and_most(problem.records))
-    )
+    weighed = Weighed.of(weight, ordered.bound, summary.records_in, *decimals_and_most(problem.records))
+    return kept, with_weights(summary, weighed)
 
 
 def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent: DataFrame | None = None) -> DataFrame:
@@ -148,9 +144,8 @@ def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent:
     users = users.withColumn("count", f.lit(0)) if spent is None else users.join(spent, "user", "left")
     capacity = f.coalesce("capacity", f.lit(default))
     room = f.greatest(capacity - f.coalesce("count", f.lit(0)), f.lit(0))
-    return users.withColumns({"listed": f.col("capacity").isNotNull(), "capacity": capacity, "room": room}).drop(
-        "count"
-    )
+    columns = {"listed": f.col("capacity").isNotNull(), "capacity": capacity, "room": room}
+    return users.withColumns(columns).drop("count")
 
 
 def kept_rows(scratch: Scratch, inputs: SparkInputs, options: Options, kept: DataFrame) -> DataFrame:
