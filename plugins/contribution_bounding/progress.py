@@ -28,7 +28,8 @@ def progress(activity: str, total: int | None = None) -> Iterator[Callable[[int]
     def write_lines() -> None:
         started = time.monotonic()
         while not finished.wait(SECONDS_BETWEEN_LINES):
-            amount = f"{done:,} of {total:,} records, " if total else f"{done:,} records, " if done else ""
+            of_total = f" of {total:,}" if total else ""
+            amount = f"{done:,}{of_total} records, " if total or done else ""
             log.info("%s: %s%.0f s", activity, amount, time.monotonic() - started)
 
     def draw_bar() -> None:

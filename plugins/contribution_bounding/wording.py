@@ -129,7 +129,8 @@ def sweep_lines(sweep: Sweep) -> list[str]:
         "weight kept": [row.weight_kept for row in rows],
         "weight bound": [row.weight_bound for row in rows],
     }.items():
-        body += [[label, *(amount(weight or 0) for weight in weights)]] * (weights[0] is not None)
+        if weights[0] is not None:
+            body.append([label, *(amount(weight or 0) for weight in weights)])
     means = (f"{row.mean_owners_kept or 0:.2f}" for row in rows)
     body.append([f"mean owners (from {rows[0].mean_owners_in or 0:.2f})", *means])
     for buckets in zip(*(row.by_owner_count for row in rows), strict=True):
@@ -150,7 +151,7 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
     header = ["version", "mode", "data up to (UTC)", "records", "withdrawn", "max per user"]
     body = [
         [
-            f"{row.version}{' (latest)' * row.latest}{' (pruned)' if row.pruned else ' (closed)' * (not row.opens)}",
+            _label_version(row),
             row.mode,
             row.data_time[:19].replace("T", " "),
             *(f"{count:,}" for count in (row.records, row.records_withdrawn, row.max_contribution)),
@@ -161,13 +162,19 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
     return [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
 
 
+def _label_version(row: ListedVersion) -> str:
+    label = f"{row.version} (latest)" if row.latest else str(row.version)
+    if row.pruned:
+        return f"{label} (pruned)"
+    return label if row.opens else f"{label} (closed)"
+
+
 def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
     """List the records of each user who was looked up, with the versions and training runs that hold them."""
     lines = []
     for answer in answers:
-        lines.append(
-            f"The user in row {answer.row}{', who has opted out' * answer.opted_out}: {len(answer.records):,} records."
-        )
+        opted_out = ", who has opted out" if answer.opted_out else ""
+        lines.append(f"The user in row {answer.row}{opted_out}: {len(answer.records):,} records.")
         lines += [
             f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
             for held in answer.records
@@ -190,11 +197,10 @@ def pruning_lines(pruning: Pruning) -> list[str]:
     verb = "Deleted" if pruning.deleted else "Would delete"
     lines = [f"{verb} the records of version {version}." for version in pruning.versions]
     lines += [f"{verb} the leftover {path}." for path in pruning.leftovers]
-    ending = (
-        ["Add --yes to do so."] if lines and not pruning.deleted else [] if lines else ["Nothing is to be deleted."]
-    )
     recent = [f"Left alone, as a run may still be writing it: {path}." for path in pruning.maybe_in_progress]
-    return lines + recent + ending
+    if not lines:
+        return [*recent, "Nothing is to be deleted."]
+    return lines + recent if pruning.deleted else [*lines, *recent, "Add --yes to do so."]
 
 
 def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
@@ -215,12 +221,8 @@ def withdrawal_lines(done: Withdrawal) -> list[str]:
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Align rows of cells in columns: the first to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            [
-                row[0].ljust(widths[0]),
-                *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True)),
-            ]
-        )
-        for row in rows
-    ]
+    lines = []
+    for first, *others in rows:
+        aligned = (cell.rjust(width) for cell, width in zip(others, widths[1:], strict=True))
+        lines.append("  ".join([first.ljust(widths[0]), *aligned]))
+    return lines

@@ -120,8 +120,10 @@ def _lay_out_chart(
     """Lay out one bar for each series and name. `marker` is a line's text, after the number of names to its left."""
     largest = 1 if share else max((value for values in series.values() for value in values), default=1)
     steps, height_of = _log_scale(largest) if log else _linear_scale(largest, share)
-    base, slot = HEIGHT - BOTTOM, (WIDTH - LEFT - RIGHT) / max(1, len(names))
+    base = HEIGHT - BOTTOM
+    slot = (WIDTH - LEFT - RIGHT) / max(1, len(names))
     width = min(WIDEST_BAR, 0.8 * slot / len(series))
+    format_value = "{:.0%}".format if share else abbreviate
     bars = [
         Bar(
             x=round(LEFT + (index + 0.5) * slot + (place - len(series) / 2) * width, 1),
@@ -130,12 +132,12 @@ def _lay_out_chart(
             height=round(height_of(value), 1),
             is_faint=place < len(series) - 1,
             tip=f"{axis} {names[index]}, {name}: {percent(value) if share else format(value, ',')}",
-            value=(f"{value:.0%}" if share else abbreviate(value)) if width >= 24 and len(series) == 1 else None,
+            value=format_value(value) if width >= 24 and len(series) == 1 else None,
         )
         for place, (name, values) in enumerate(series.items())
         for index, value in enumerate(values)
     ]
-    ticks = [Mark(round(base - height_of(step), 1), f"{step:.0%}" if share else abbreviate(step)) for step in steps]
+    ticks = [Mark(round(base - height_of(step), 1), format_value(step)) for step in steps]
     is_crowded = len(names) > 10
     texts = [f"\u2264{name.partition('-')[2]}" if is_crowded and "-" in name else name for name in names]
     every = math.ceil(len(names) / MOST_LABELS) if len(names) > MOST_LABELS + 4 else 1

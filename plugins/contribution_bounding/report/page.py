@@ -50,14 +50,16 @@ def _render(sections: Sequence[Section], title: str, refresh: int | None = None)
 
 
 def _charts_of(found: Findings) -> list[charts.Chart]:
-    summary, options, drawn = found.selection, found.options or {}, []
+    summary, options = found.selection, found.options or {}
+    drawn = []
     if summary and summary.records_in:
         drawn = [
             charts.records_per_user(summary, options.get("capacity") or 0, bool(found.capacities_sha256)),
             charts.share_by_owners(summary),
             charts.kept_per_round(summary, options.get("order")),
         ]
-    drawn += [charts.versions(found.history)] if found.history else []
+    if found.history:
+        drawn.append(charts.versions(found.history))
     return [chart for chart in drawn if len(chart.bars) > 1]  # one bar compares nothing
 
 

@@ -53,9 +53,8 @@ class Section:
         if self.is_pending:
             return Verdict("plain", f"In progress: {stopped.task_id} is pending", advice="This page refreshes itself.")
         if stopped.outcome == "skipped":
-            return Verdict(
-                "plain", f"Nothing to {'train on' if stopped.step == 'train' else 'publish'}", stopped.message
-            )
+            headline = "Nothing to train on" if stopped.step == "train" else "Nothing to publish"
+            return Verdict("plain", headline, stopped.message)
         fate = "stopped without a report" if stopped.outcome == "died" else "failed"
         return Verdict("bad", f"The task {stopped.task_id} {fate}", stopped.message, ADVICE[stopped.outcome])
 

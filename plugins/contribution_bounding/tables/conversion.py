@@ -52,11 +52,8 @@ def plain_type(kind: pa.DataType, *, dictionaries: bool = True) -> pa.DataType:
         return kind
     inner = partial(plain_type, dictionaries=dictionaries)
     if pa.types.is_dictionary(kind):
-        return (
-            pa.dictionary(kind.index_type, inner(kind.value_type), kind.ordered)
-            if dictionaries
-            else inner(kind.value_type)
-        )
+        value_type = inner(kind.value_type)
+        return pa.dictionary(kind.index_type, value_type, kind.ordered) if dictionaries else value_type
     if pa.types.is_map(kind):
         return pa.map_(inner(kind.key_type), inner(kind.item_type))
     if is_list(kind):

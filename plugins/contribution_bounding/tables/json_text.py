@@ -55,11 +55,8 @@ def parse_each(texts: pa.Array, schema: pa.Schema) -> list[pa.Array] | None:
 def type_pattern(value: Any) -> str:
     """Return a pattern for the JSON values that tell nothing about types beyond what this value tells."""
     if type(value) is dict:
-        return (
-            r"\{ *"
-            + " *, *".join(f"{key_pattern(key)} *: *{type_pattern(item)}" for key, item in value.items())
-            + r" *\}"
-        )
+        members = (f"{key_pattern(key)} *: *{type_pattern(item)}" for key, item in value.items())
+        return r"\{ *" + " *, *".join(members) + r" *\}"
     if type(value) is list:
         return rf"\[ *(?:(?:{'|'.join(sorted({'null', *map(type_pattern, value)}))})[ ,]*)*\]"
     if type(value) is int:  # what matters is whether a float, or 64 bits, can hold it

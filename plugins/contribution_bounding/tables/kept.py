@@ -91,7 +91,8 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
             sample = originals.records_in(pa.record_batch({originals.JSON_RECORD: texts[:SAMPLE_RECORDS]}))
             shape.add(sample)
             for pattern in sorted(set(map(json_text.type_pattern, sample)), key=len):
-                seen |= {pattern} if sum(map(len, seen)) + len(pattern) < MOST_PATTERN_CHARACTERS else set()
+                if sum(map(len, seen)) + len(pattern) < MOST_PATTERN_CHARACTERS:
+                    seen.add(pattern)
             batch = pa.record_batch({originals.JSON_RECORD: json_text.drop_matching(texts[SAMPLE_RECORDS:], seen)})
         return shape.add(originals.records_in(batch))
     except (BoundingError, RecursionError) as error:
@@ -104,7 +105,8 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
 def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> Typing:
     """Plan the output for records that are held whole: a column has its declared type, or else that of the shape."""
     given = {fold(column): (column, text) for column, text in declared}
-    seen, columns = set(map(fold, shape.names)), shape.columns()
+    seen = set(map(fold, shape.names))
+    columns = shape.columns()
     columns |= {column: [] for column, _ in declared if fold(column) not in seen}
     columns |= {path: [] for path in needed if not header_forms(path) & (seen | given.keys())}
     fields, mixed = [], []
@@ -113,7 +115,8 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
         fields.append(
             (mend_surrogates(column), arrow_type(*given[fold(column)]) if fold(column) in given else found.type)
         )
-        mixed += [number] * (fold(column) not in given and any(found.find_mixed_types()))
+        if fold(column) not in given and any(found.find_mixed_types()):
+            mixed.append(number)
     if mixed:
         log.warning(
             "Columns whose kept values have several types, and become text: %d. The first is column %d of the output. "

@@ -53,10 +53,11 @@ def records_to_batch(
         raise BoundingError(f"{name}: {error}") from None
     if reading.is_list and columns:
         return pa.RecordBatch.from_pydict(columns)
-    whole = list(map(_encode, records)) if texts is None else texts
-    return pa.RecordBatch.from_pydict(
-        columns | {TYPED_ROW if texts is None else JSON_RECORD: pa.array(whole, pa.string())}
-    )
+    if texts is None:
+        columns[TYPED_ROW] = pa.array(list(map(_encode, records)), pa.string())
+    else:
+        columns[JSON_RECORD] = pa.array(texts, pa.string())
+    return pa.RecordBatch.from_pydict(columns)
 
 
 def records_in(batch: pa.RecordBatch) -> list[Record]:

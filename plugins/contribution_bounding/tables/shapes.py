@@ -58,8 +58,9 @@ class Shape:
         for keys in set(map(tuple, objects)) - {()}:
             self._note_keys({key: place for place, key in enumerate(keys)}, set(keys))
             self.twins |= {name for name, count in Counter(map(fold, keys)).items() if count > 1}
-        for key in dict.fromkeys(itertools.chain.from_iterable(objects)) if not self.has_free_keys else ():
-            self.fields.setdefault(key, Shape(self.depth + 1)).add([item.get(key) for item in objects])
+        if not self.has_free_keys:
+            for key in dict.fromkeys(itertools.chain.from_iterable(objects)):
+                self.fields.setdefault(key, Shape(self.depth + 1)).add([item.get(key) for item in objects])
         return self
 
     def merge(self, other: Shape) -> Shape:

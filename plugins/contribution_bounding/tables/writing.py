@@ -33,7 +33,8 @@ def write_file(
     destination: Location, schema: pa.Schema, batches: Iterable[pa.RecordBatch], total: int | None = None
 ) -> int:
     """Write in the format that the name asks for, and return the number of rows."""
-    writer, row_count = writer_for(destination), 0
+    writer = writer_for(destination)
+    row_count = 0
 
     def counted() -> Iterable[pa.RecordBatch]:
         nonlocal row_count
@@ -52,7 +53,8 @@ def encoded_meanwhile(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> C
 
     Return a function that waits for the encoding, and then copies the file to a destination.
     """
-    pool, draft = ThreadPoolExecutor(1), tempfile.TemporaryFile()  # noqa: SIM115
+    pool = ThreadPoolExecutor(1)
+    draft = tempfile.TemporaryFile()  # noqa: SIM115
     encoding = pool.submit(_write_parquet, draft, schema, batches)
     pool.shutdown(wait=False)
 

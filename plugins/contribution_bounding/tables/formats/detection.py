@@ -47,12 +47,9 @@ def read_file(file: Location, name: str, reading: Reading, constants: Constants,
 def unify_record_forms(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterator[Part]:
     """Yield the parts so that, if any holds its records whole as text, all do, and in the same way."""
     forms = {originals.column_in(part.schema.names) for part in parts if part.row_count}
+    is_mixed = len(forms) > 1 or reading.is_mixed
     for part in parts:
-        if (
-            (len(forms) > 1 or reading.is_mixed)
-            and part.row_count
-            and originals.column_in(part.schema.names) != originals.TYPED_ROW
-        ):
+        if is_mixed and part.row_count and originals.column_in(part.schema.names) != originals.TYPED_ROW:
             yield from _rebuild_part(part, reading, {}, spool, as_json=False)
         else:
             yield part
@@ -71,9 +68,8 @@ def _rebuild_part(
                 for record in originals.records_in(batch)
             ]
             keeps_text = as_json and column == originals.JSON_RECORD and not constants
-            yield originals.records_to_batch(
-                records, reading, part.name, batch.column(column).to_pylist() if keeps_text else None
-            )
+            texts = batch.column(column).to_pylist() if keeps_text else None
+            yield originals.records_to_batch(records, reading, part.name, texts)
 
     new_parts = spool.add(part.name, batches(), names_are_safe=False)
     return [replace(item, first_row=part.first_row + item.first_row) for item in new_parts] or [part]

@@ -46,10 +46,13 @@ def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> 
 def _find_record_lists(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
     """Yield the paths of the lists in a document that look like its records. A key that may be data is not named."""
     for key, inner in value.items():
-        if re.fullmatch(r"[A-Za-z_]\w{0,30}", key) and isinstance(inner, dict) and path.count(".") < 4:
+        if not re.fullmatch(r"[A-Za-z_]\w{0,30}", key):
+            continue
+        if isinstance(inner, dict) and path.count(".") < 4:
             yield from _find_record_lists(inner, reading, f"{path}{key}.")
-        elif re.fullmatch(r"[A-Za-z_]\w{0,30}", key) and isinstance(inner, list) and inner and type(inner[0]) is dict:
-            yield from [path + key] * (reading.count_expected(list(inner[0])) > 0 or not path)
+        starts_with_object = isinstance(inner, list) and inner and type(inner[0]) is dict
+        if starts_with_object and (not path or reading.count_expected(list(inner[0]))):
+            yield path + key
 
 
 def _path_advice() -> str:

@@ -32,7 +32,8 @@ def is_table(place: Location) -> bool:
 def open_table(place: Location) -> Source:
     """Read the current snapshot of a Delta or Iceberg table into a source."""
     name = str(place)
-    with (_open_delta if (place / DELTA_LOG).exists() else _open_iceberg)(place) as (snapshot, schema, batches):
+    open_snapshot = _open_delta if (place / DELTA_LOG).exists() else _open_iceberg
+    with open_snapshot(place) as (snapshot, schema, batches):
         log.info("Reading %s at %s.", name, snapshot)
         return Source(name, Spool().add(name, plain_batches(schema, batches), names_are_safe=True), snapshot)
 
@@ -133,7 +134,8 @@ def _open_iceberg(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa
         def get_fs(self, *_: Any, **__: Any) -> Any:
             return place.fs
 
-    files, current = PyArrowFileIO() if place.is_local else SameStore({}), _current_metadata(place).without_connection
+    files = PyArrowFileIO() if place.is_local else SameStore({})
+    current = _current_metadata(place).without_connection
     try:
         metadata = FromInputFile.table_metadata(files.new_input(current))
         scan = StaticTable(("source",), metadata, current, files, NoopCatalog("source")).scan()

@@ -147,8 +147,10 @@ def _read_blocks(stream: IO[bytes], first_size: int, find_end: Callable[[bytes],
         rest = block[end:]
         if len(rest) > MOST_BLOCKS_IN_A_ROW * BLOCK_BYTES:
             raise HandOver
-        yield from [block[:end]] * bool(end)
-    yield from [rest + b"\n"] * bool(rest)
+        if end:
+            yield block[:end]
+    if rest:
+        yield rest + b"\n"
 
 
 def _end_of_row(block: bytes) -> int:

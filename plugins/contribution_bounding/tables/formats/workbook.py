@@ -52,7 +52,8 @@ def read_workbook(stream: IO[bytes], name: str, reading: Reading) -> Iterator[tu
     if skipped := [number + 1 for number, head in enumerate(heads) if number not in chosen and any(map(any, head))]:
         log.warning("%s: sheets without an expected column are skipped: %s.", name, ", ".join(map(str, skipped)))
     for number in chosen:
-        title, found = name if len(sheets) == 1 else f"{name}, sheet {number + 1}", scores[number] or [0]
+        title = name if len(sheets) == 1 else f"{name}, sheet {number + 1}"
+        found = scores[number] or [0]
         yield title, _read_batches(_read_rows(sheets[number], title), found.index(max(found)), title, reading)
 
 

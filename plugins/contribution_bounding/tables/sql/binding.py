@@ -31,7 +31,8 @@ class Statement:
         """Return the arguments for `cursor.execute`, in one of DB-API's parameter styles."""
         text = self.text(PLACEHOLDERS[style].format, doubles_percent=doubles_percent and style.endswith("format"))
         named = {f"p{number}": value for number, value in enumerate(self.values, 1)}
-        return (text, named if style in ("named", "pyformat") else self.values) if self.values else (text,)
+        values = named if style in ("named", "pyformat") else self.values
+        return (text, values) if values else (text,)
 
 
 def parse(sql: str, parameters: Mapping[str, Any], dialect: str | None, role: str) -> Statement:

@@ -31,14 +31,13 @@ def read(
     connection: Any, statement: Statement, dialect: str | None, role: str, reading: Reading
 ) -> Iterator[pa.RecordBatch]:
     """Run the statement and yield its rows in batches. An empty result gives one batch that names the columns."""
-    driver = type(connection).__module__
+    module = type(connection).__module__
+    driver = module.partition(".")[0]
     statement = Statement(statement.pieces, [_adapt_parameter(value, dialect) for value in statement.values])
-    with closing(_streaming_cursor(connection, driver.partition(".")[0])) as cursor:
+    with closing(_streaming_cursor(connection, driver)) as cursor:
         if dialect in IN_UTC:
             cursor.execute(IN_UTC[dialect])
-        cursor.execute(
-            *statement.arguments(find_paramstyle(driver), doubles_percent=driver.partition(".")[0] not in LEAVE_PERCENT)
-        )
+        cursor.execute(*statement.arguments(find_paramstyle(module), doubles_percent=driver not in LEAVE_PERCENT))
         if cursor.description is None:
             raise BoundingError(f"{role} must be a query that returns rows, such as a SELECT.")
         names, is_empty = [column[0] for column in cursor.description], True

@@ -77,9 +77,8 @@ class Query:
             ) from None
         with closing(connection):
             if self.is_untyped:
-                with closing(
-                    self._guard_batches(dbapi.read(connection, statement, database.dialect, self.role, reading))
-                ) as rows:
+                batches = dbapi.read(connection, statement, database.dialect, self.role, reading)
+                with closing(self._guard_batches(batches)) as rows:
                     return take(rows)
             with closing(connection.cursor()) as cursor:
                 return self._run_cancellably(
