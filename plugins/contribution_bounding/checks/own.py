@@ -34,9 +34,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
     checks, warnings = [], []
     for number, expectation in enumerate(expectations, 1):
         if absent := sorted(set(expectation.suite_parameter_options) - values.keys()):
-            raise BoundingError(
-                f"expectations, item {number}: suite_parameters lacks '{absent[0]}'. Add a value for it."
-            )
+            raise BoundingError(f"expectations, item {number}: suite_parameters lacks '{absent[0]}'. Add it.")
         check, was_evaluated = _run_expectation(expectation, number, values, load)
         if check.passed or not was_evaluated or expectation.severity == "critical":
             checks.append(check)

@@ -63,9 +63,8 @@ def judge(
     user_rules = [Rule("within_capacity", "No user is over their capacity", _expect_at_most("records", user_count))]
     if "lifetime_records" in users.columns:
         description = "No new record takes a user over their lifetime capacity"
-        user_rules.append(
-            Rule("within_lifetime_capacity", description, _expect_at_most("lifetime_records", user_count))
-        )
+        within = _expect_at_most("lifetime_records", user_count)
+        user_rules.append(Rule("within_lifetime_capacity", description, within))
 
     if "group_records" in users.columns:
         within = _expect_at_most("group_records", user_count, "group_capacity")

@@ -63,9 +63,7 @@ def read_links(
 
     if links.counts.max(initial=0) > MAX_OWNERS_PER_RECORD:
         place = records.place(int(links.counts.argmax()))
-        raise BoundingError(
-            f"{place}: more than {MAX_OWNERS_PER_RECORD:,} owners. Check its owners, or leave the record out."
-        )
+        raise BoundingError(f"{place}: more than {MAX_OWNERS_PER_RECORD:,} owners. Correct or remove the record.")
     return replace(links, owner_missing=links.owner_missing | (links.counts == 0))
 
 
@@ -120,9 +118,8 @@ def _read_entries(
     counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
     done, memory = 0, usable_memory()
     with progress("Reading owners", source.row_count) as advance:
-        for size, found in in_order(
-            split, _number_batches(read_ahead(source.batches([path.column for path in paths])))
-        ):
+        names = [path.column for path in paths]
+        for size, found in in_order(split, _number_batches(read_ahead(source.batches(names)))):
             if found:
                 rows = np.concatenate([at for at, _ in found], dtype=np.int64)
                 by_row = slice(None) if (rows[1:] >= rows[:-1]).all() else _stable_order(rows)

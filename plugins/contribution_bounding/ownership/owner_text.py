@@ -95,27 +95,23 @@ def _parse_cell(cell: str, separators: Separators) -> list[str | None]:
     """Return the owners in a cell that a plain split could misread, such as a printed list or a mail header."""
     if re.fullmatch(r"c\(.*\)", cell, re.DOTALL):  # as R prints a vector
         return _parse_printed_list(re.sub(r"(?<=\d)L\b(?=,|$)", "", cell[2:-1]), separators)
-    if (
-        cell[:1] in CLOSERS
-        and cell.endswith(CLOSERS[cell[0]])
-        and CLOSERS[cell[0]] not in _remove_quoted_items(cell)[:-1]
-    ):
+    if cell[:1] in CLOSERS and cell.endswith(CLOSERS[cell[0]]) and CLOSERS[cell[0]] not in _drop_quoted(cell)[:-1]:
         return _parse_printed_list(cell[1:-1], separators)
     if re.match(r"""[\[{]\s*(['"\[{]|[^\]}]*,[^\]}]*$)""", cell):
         raise BoundingError(DAMAGED_LIST)
     if re.fullmatch(r"[^@:;]+:\s*;", cell):
         return [None]  # "undisclosed-recipients:;"
-    mark = _build_separator_pattern(separators)
+    mark = _separator_pattern(separators)
     pieces = re.findall(rf'((?:"[^"]*"|(?!{mark}).)*)(?:{mark}|$)', cell, re.DOTALL)
     return [owner for piece in pieces if piece.strip() for owner in _parse_piece(piece, separators)]
 
 
-def _build_separator_pattern(separators: Separators) -> str:
+def _separator_pattern(separators: Separators) -> str:
     """Return a regular expression that matches any of the separators, or the default one if there are none."""
     return "|".join(map(re.escape, separators or (DEFAULT_SEPARATOR,)))
 
 
-def _remove_quoted_items(text: str) -> str:
+def _drop_quoted(text: str) -> str:
     """Remove quoted items and NumPy scalars from a printed list, so that their contents are not taken for syntax."""
     return re.sub(rf"[\w.]+\((?:{QUOTED})\)|{QUOTED}|np\.\w+\([^()]*\)", "", text)
 
@@ -144,7 +140,7 @@ def _parse_piece(piece: str, separators: Separators) -> list[str]:
 
 def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
     """Return the owners inside the brackets of a list, as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
-    if re.search(r"[\[{]|\.\.\.|^\s*:", _remove_quoted_items(inner)):
+    if re.search(r"[\[{]|\.\.\.|^\s*:", _drop_quoted(inner)):
         raise BoundingError(DAMAGED_LIST)
     if re.fullmatch(r"[-\d.\s]+", inner):
         return [number.removesuffix(".") for number in inner.split()]
@@ -157,9 +153,7 @@ def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
         elif re.search(r"""\s['"]""", item):
             raise BoundingError(DAMAGED_LIST)
         else:
-            owners.extend(
-                piece.strip() for piece in re.split(_build_separator_pattern(separators), item) if piece.strip()
-            )
+            owners.extend(piece.strip() for piece in re.split(_separator_pattern(separators), item) if piece.strip())
     return owners
 
 

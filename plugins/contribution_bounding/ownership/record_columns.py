@@ -146,6 +146,4 @@ def _parse_numbers(texts: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
         raise BoundingError(f"{place(0)}: the times must be valid, to the microsecond, and all have a zone or none.")
     is_number = pc.match_substring_regex(texts, NUMBER)
     row = max(0, pc.index(is_number, False).as_py())
-    raise BoundingError(
-        f"{place(row)}: not a number like 1234.5, nor an ISO 8601 time. Correct it, or name another column."
-    )
+    raise BoundingError(f"{place(row)}: not a number like 1234.5, nor an ISO 8601 time. Correct the value.")

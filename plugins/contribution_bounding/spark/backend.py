@@ -86,9 +86,8 @@ class SparkWorkspace:
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records to `destination`, inferring column types if their source had none."""
-        write_table(
-            apply_types(self.scratch, self.scratch.read(copied), str(destination), (), options.columns), destination
-        )
+        rows = apply_types(self.scratch, self.scratch.read(copied), str(destination), (), options.columns)
+        write_table(rows, destination)
 
     def origin(self, inputs: SparkInputs) -> Origin:
         """Return the snapshot that the records were read from, if any, and whether their types have to be inferred."""

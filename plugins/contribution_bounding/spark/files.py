@@ -132,7 +132,7 @@ def require_writable(destination: Location) -> None:
         raise BoundingError(f"{destination}: Spark writes a folder of Parquet files, whose name must end in .parquet.")
     if destination.children() and not (destination / "_SUCCESS").exists() and destination.is_local:
         raise BoundingError(
-            f"{destination} is a folder that Spark did not write, so it is not replaced. Choose another path."
+            f"{destination} is a folder that Spark did not write, so it is not replaced. Write elsewhere."
         )
 
 

@@ -26,15 +26,14 @@ from contribution_bounding.tables.source import fold, header_forms
 def apply_types(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
     """Give the rows their final column types: the `declared` ones, and inferred ones if their source had no types."""
     column = originals.column_in(rows.columns)
+    if column is None and not declared:
+        return rows
     if column is None:
-        return (
-            _convert_rows(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name)) if declared else rows
-        )
+        return _convert_rows(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name))
     needed = [path for path in needed if header_forms(path) & set(map(fold, rows.columns))]
     rows = scratch.store(rows.select(column))
-    shape = reduce(
-        Shape.merge, _collect_from_batches(rows, lambda batch: kept.add_to_shape(Shape(), batch, name)), Shape()
-    )
+    shapes = _collect_from_batches(rows, lambda batch: kept.add_to_shape(Shape(), batch, name))
+    shape = reduce(Shape.merge, shapes, Shape())
     return _convert_rows(rows, kept.typing_of_records(shape, declared, needed, name))
 
 

@@ -17,7 +17,7 @@ from contribution_bounding.engine.optimal.weights import DIGITS_LOST, MOST_DECIM
 from contribution_bounding.spark.reading import union
 from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.remainder import choose_locally
-from contribution_bounding.spark.rounds import broadcast_if_small, degrees, drop_decided_records, measure_records
+from contribution_bounding.spark.rounds import broadcast_if_small, degrees, drop_decided, measure_records
 from contribution_bounding.spark.scratch import Scratch
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ def _sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFra
     room = f.col("room") - f.coalesce("count", f.lit(0))
     rooms = scratch.store(users.join(spent.hint("shuffle_hash"), "user", "left").select("user", room.alias("room")))
     full = scratch.store(rooms.where("room = 0").select("user"))
-    return kept, scratch.store(drop_decided_records(scratch, left, full, kept)), rooms.where("room > 0")
+    return kept, scratch.store(drop_decided(scratch, left, full, kept)), rooms.where("room > 0")
 
 
 def _weighted_sweep(scratch: Scratch, left: DataFrame, users: DataFrame) -> tuple[DataFrame, DataFrame, DataFrame]:

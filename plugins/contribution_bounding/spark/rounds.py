@@ -74,16 +74,15 @@ def run_rounds(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, plan: Pl
             outcome.deadlock_round = number
             eligible = eligible.drop("ranks")
             continue
-        kept = scratch.store(
-            eligible.join(broadcast_if_small(scratch, unanimous), "key", "semi").select("id", "owners")
-        )
+        winners = eligible.join(broadcast_if_small(scratch, unanimous), "key", "semi")
+        kept = scratch.store(winners.select("id", "owners"))
         outcome.kept.append(kept)
         outcome.kept_per_round.append(count)
 
         before = (eligible, rooms)
         rooms = scratch.store(_spend(rooms, kept, default))
         full = scratch.store(rooms.where("room = 0 AND spent_now").select("user"))
-        eligible = scratch.store(drop_decided_records(scratch, eligible, full, unanimous))
+        eligible = scratch.store(drop_decided(scratch, eligible, full, unanimous))
         scratch.discard(*(before if number > 1 else ()), unanimous, full)
 
 
@@ -110,10 +109,10 @@ def _without_opt_outs(scratch: Scratch, eligible: DataFrame, rooms: DataFrame, d
         entries = eligible.select("key", f.explode("owners").alias("user"))
         return scratch.store(eligible.join(entries.join(rooms.where("room > 0"), "user", "anti"), "key", "anti"))
     full = rooms.where("room = 0").select("user")
-    return eligible if full.isEmpty() else scratch.store(drop_decided_records(scratch, eligible, scratch.store(full)))
+    return eligible if full.isEmpty() else scratch.store(drop_decided(scratch, eligible, scratch.store(full)))
 
 
-def drop_decided_records(
+def drop_decided(
     scratch: Scratch, records: DataFrame, full_users: DataFrame, keys: DataFrame | None = None
 ) -> DataFrame:
     """Drop the records that any of the `full_users` owns, and those with these `keys`. `full_users` must be stored."""

@@ -62,7 +62,7 @@ class SparkProblem:
             raise BoundingError(f"{inputs.records.place(str(options.weight_column))}: {BAD_WEIGHT}")
         if any(row["size"] > MAX_OWNERS_PER_RECORD for row in sizes):
             raise BoundingError(
-                f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners. Check the owner columns."
+                f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners. Correct or remove it."
             )
         if missing:
             log_missing_owners(f"in {name}", missing, options.on_missing_owner)

@@ -111,8 +111,6 @@ class Cluster:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
             if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
-                raise BoundingError(
-                    "engine 'spark' needs Java 17 or later on this machine. Install it or set JAVA_HOME."
-                )
+                raise BoundingError("engine 'spark' needs Java 17 or later on this machine. Install a JDK.")
         settings = SETTINGS | (ON_THIS_MACHINE if is_local else {}) | dict(self.settings)
         return builder.master(address).config(map=settings).getOrCreate()
