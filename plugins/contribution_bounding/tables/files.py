@@ -88,9 +88,7 @@ def list_files(location: Location) -> list[Location]:
     visible = {path for path in paths if not re.search(r"/[._]|/~\$|/$", path[len(root) :])}
     files = [location.at(path) for path in sorted(visible)]
     if not files:
-        raise BoundingError(
-            f"{location} holds or matches no file. Check the path. Names that start with . or _ are skipped."
-        )
+        raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
     for file in files:
         if not DATA_NAME.search(file.name):
             raise BoundingError(

@@ -112,9 +112,8 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
     fields, mixed = [], []
     for number, (column, keys) in enumerate(columns.items(), 1):
         found = reduce(Shape.merge, (shape.fields[key] for key in keys), Shape(1))
-        fields.append(
-            (mend_surrogates(column), arrow_type(*given[fold(column)]) if fold(column) in given else found.type)
-        )
+        kind = arrow_type(*given[fold(column)]) if fold(column) in given else found.type
+        fields.append((mend_surrogates(column), kind))
         if fold(column) not in given and any(found.find_mixed_types()):
             mixed.append(number)
     if mixed:

@@ -125,9 +125,7 @@ def _read_lines(text: IO[str], name: str) -> Iterator[str]:
     for number in itertools.count(1):
         line = text.readline(MAX_LINE_CHARACTERS + 1)
         if len(line) > MAX_LINE_CHARACTERS:
-            raise BoundingError(
-                f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters. Check its line breaks."
-            )
+            raise BoundingError(f"{name}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters. Shorten it.")
         if not line or line == "\x1a":  # old Windows tools end a file with Ctrl-Z
             return
         yield line

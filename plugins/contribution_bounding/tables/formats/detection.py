@@ -39,7 +39,7 @@ def read_file(file: Location, name: str, reading: Reading, constants: Constants,
         elif (constants and originals.TYPED_ROW in part.schema.names) or (
             file.name.endswith(".parquet") and not reading.is_served_by(part.schema.names)  # staged for other columns
         ):
-            yield from _rebuild_part(part, reading, constants, spool)
+            yield from _rebuild(part, reading, constants, spool)
         else:
             yield part
 
@@ -50,14 +50,12 @@ def unify_record_forms(parts: Sequence[Part], reading: Reading, spool: Spool) ->
     is_mixed = len(forms) > 1 or reading.is_mixed
     for part in parts:
         if is_mixed and part.row_count and originals.column_in(part.schema.names) != originals.TYPED_ROW:
-            yield from _rebuild_part(part, reading, {}, spool, as_json=False)
+            yield from _rebuild(part, reading, {}, spool, as_json=False)
         else:
             yield part
 
 
-def _rebuild_part(
-    part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True
-) -> list[Part]:
+def _rebuild(part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True) -> list[Part]:
     """Store a part's records anew, with the constants added and with the columns that `reading` looks up."""
     column = originals.column_in(part.schema.names)
 

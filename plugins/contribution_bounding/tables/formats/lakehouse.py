@@ -65,9 +65,7 @@ def _open_delta(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa.R
         try:
             table = DeltaTable(place.path if place.is_local else folder)
         except (DeltaError, OSError):
-            raise BoundingError(
-                f"{place} is a Delta table whose log does not read. Check its {DELTA_LOG} folder."
-            ) from None
+            raise BoundingError(f"{place} is a Delta table whose log does not read. Check {DELTA_LOG}.") from None
         store = fs.LocalFileSystem() if place.is_local else fs.PyFileSystem(fs.FSSpecHandler(place.fs))
         try:
             files = table.to_pyarrow_dataset(filesystem=fs.SubTreeFileSystem(place.path, store))

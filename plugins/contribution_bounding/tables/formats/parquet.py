@@ -96,6 +96,5 @@ def _open_stream(stream: Any, name: str, metadata: Any = None) -> Iterator[Any]:
         is_damage = not isinstance(error, OSError) or (type(error) is OSError and error.errno is None)
         if isinstance(error, MemoryError) or not is_damage:
             raise
-        raise BoundingError(
-            f"{name} is cut short or damaged: its Parquet footer or pages do not read. Copy or export it again."
-        ) from None
+        cause = "its Parquet footer or pages do not read"
+        raise BoundingError(f"{name} is cut short or damaged: {cause}. Copy or export it again.") from None

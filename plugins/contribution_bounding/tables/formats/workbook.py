@@ -54,7 +54,7 @@ def read_workbook(stream: IO[bytes], name: str, reading: Reading) -> Iterator[tu
     for number in chosen:
         title = name if len(sheets) == 1 else f"{name}, sheet {number + 1}"
         found = scores[number] or [0]
-        yield title, _read_batches(_read_rows(sheets[number], title), found.index(max(found)), title, reading)
+        yield title, _to_batches(_read_rows(sheets[number], title), found.index(max(found)), title, reading)
 
 
 def _read_rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
@@ -72,9 +72,7 @@ def _read_rows(sheet: Any, name: str) -> Iterator[tuple[Any, ...]]:
     raise BoundingError(f"{name} has more than {MOST_ROWS:,} rows, which no workbook can. Export the data as CSV.")
 
 
-def _read_batches(
-    rows: Iterator[tuple[Any, ...]], header: int, name: str, reading: Reading
-) -> Iterator[pa.RecordBatch]:
+def _to_batches(rows: Iterator[tuple[Any, ...]], header: int, name: str, reading: Reading) -> Iterator[pa.RecordBatch]:
     *above, titles = list(itertools.islice(rows, header + 1)) or [()]
     names = column_names([as_text(cell) or "" for cell in titles])
     if not names:

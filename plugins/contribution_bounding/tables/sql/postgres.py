@@ -104,9 +104,8 @@ def _to_portable_column(column: pa.Array, field: pa.Field) -> pa.Array:
     """Convert what plain readers cannot open: intervals, and ADBC's extension types for uuid, numeric and jsonb."""
     kind = column.type
     if is_list(kind):
-        return pa.ListArray.from_arrays(
-            column.offsets, _to_portable_column(column.values, kind.value_field), mask=column.is_null()
-        )
+        items = _to_portable_column(column.values, kind.value_field)
+        return pa.ListArray.from_arrays(column.offsets, items, mask=column.is_null())
     if _type_name(field) == "uuid":
         raw = getattr(column, "storage", column).to_pylist()
         return pa.array([value and str(uuid.UUID(bytes=value)) for value in raw], pa.string())

@@ -78,14 +78,12 @@ class Query:
         with closing(connection):
             if self.is_untyped:
                 batches = dbapi.read(connection, statement, database.dialect, self.role, reading)
-                with closing(self._guard_batches(batches)) as rows:
+                with closing(self._guard(batches)) as rows:
                     return take(rows)
             with closing(connection.cursor()) as cursor:
-                return self._run_cancellably(
-                    lambda: take(self._guard_batches(postgres.read(cursor, statement))), cursor
-                )
+                return self._run_cancellably(lambda: take(self._guard(postgres.read(cursor, statement))), cursor)
 
-    def _guard_batches(self, batches: Iterator[pa.RecordBatch]) -> Any:
+    def _guard(self, batches: Iterator[pa.RecordBatch]) -> Any:
         """Pass the batches on until the query is cancelled, and keep values and logins out of the driver's errors."""
         try:
             for batch in batches:
