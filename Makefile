@@ -6,21 +6,22 @@ TRAINING := .venv-training/bin
 TRAINING_PINS := include/training/constraints.txt
 PIN := $(BIN)/uv pip compile --quiet --all-extras --universal --python-version 3.11 --no-header --no-annotate
 
-# Values reach the program through the environment, so that no shell ever parses them.
-RUN_OPTIONS := INPUT OUTPUT CAPACITY CAPACITIES ORDER MAX_ROUNDS SEED MODE ID_COLUMN OWNER_COLUMNS \
-	OWNER_SEPARATOR OWNER_PATTERN ALIASES ON_SUSPECT_IDS OWNERSHIP RECORDS_PATH SCHEMA WEIGHT_COLUMN \
-	WEIGHT_BY GROUP_COLUMN GROUP_CAPACITY TEXT_COLUMN LABEL_COLUMN LANGUAGE_MODEL EPSILON ENGINE PORT
-$(foreach name,$(RUN_OPTIONS),$(if $(filter command line,$(origin $(name))),\
-	$(eval export RUN_$(name) := $$(value $(name)))))
-# An option that is misspelt, or set before `make`, would be ignored, and with it perhaps a file of opt-outs.
+# `make run`, `make train` and `make ui` take every setting of the deployment, and a few options of their own.
 ifneq ($(filter run train ui,$(or $(MAKECMDGOALS),run)),)
+SETTINGS := $(shell PYTHONPATH=plugins $(firstword $(wildcard $(BIN)/python) $(PYTHON)) \
+	-c 'from contribution_bounding.settings import SETTINGS; print(*SETTINGS)' 2>/dev/null)
+$(if $(SETTINGS),,$(error Python 3.11 or later is needed: set PYTHON))
+RUN_OPTIONS := $(SETTINGS) MAX_ROUNDS SEED EPSILON PORT
 GIVEN := $(foreach name,$(.VARIABLES),$(if $(filter command line,$(origin $(name))),$(name)))
+# Values reach the program through the environment, so that no shell ever parses them.
+$(foreach name,$(filter $(RUN_OPTIONS),$(GIVEN)),$(eval export RUN_$(name) := $$(value $(name))))
+# An option that is misspelt, or set before `make`, would be ignored, and with it perhaps a file of opt-outs.
 $(foreach name,$(filter-out $(RUN_OPTIONS) PYTHON LOCAL_AIRFLOW_HOME BOUNDING_%,$(GIVEN)),\
 	$(error Unknown option $(name). The options are: $(RUN_OPTIONS)))
 $(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
 	$(error Give $(name) after the target, as in: make run $(name)=...)))
-endif
 unexport $(RUN_OPTIONS)
+endif
 
 .PHONY: run sample train ui up test test-quick test-compat lint format bench constraints clean
 
@@ -64,6 +65,7 @@ lint: .venv/installed-bench .venv-training/installed
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format --quiet .
+	$(BIN)/python -m include.settings_table
 
 bench: .venv/installed-bench .venv-training/installed
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -36,6 +36,7 @@ PARTS = {
 
 
 def main(names: list[str]) -> None:
+    """Run these parts, or all, and print their tables."""
     if set(names) - PARTS.keys():
         raise SystemExit(f"The parts are: {' '.join(PARTS)}")
     WORK.mkdir(exist_ok=True)

@@ -12,6 +12,7 @@ OURS, OTHERS = "#1f6fb2", "#9aa5b1"
 
 
 def draw(folder: Path) -> Path:
+    """Draw the chart of the docs from the stored tables."""
     (header, *cases), (_, *runs) = (json.loads((folder / f"{name}.json").read_text()) for name in ("optimum", "speed"))
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "0", "font.family": "sans-serif"}):
         figure = Figure(figsize=(10, 2.8), layout="constrained")

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
 
 
 def generate(path: str, records: int, text_ids: bool, content_bytes: int) -> None:
+    """Write the standard input."""
     from benchmarks import graphs
 
     graphs.write_skewed(Path(path), records, text_ids=text_ids, content_bytes=content_bytes)
 
 
 def generate_mails(path: str, records: int) -> None:
+    """Write mails as CSV or JSON Lines."""
     from benchmarks import graphs
 
     graphs.write_mails(Path(path), records)
@@ -45,6 +47,7 @@ def duckdb_first_owner(source: str, output: str, capacity: int) -> dict[str, int
 
 
 def python_greedy(source: str, output: str, capacity: int) -> dict[str, int]:
+    """Keep records greedily in plain Python, as a peer."""
     import random
 
     import pyarrow.parquet as pq
@@ -90,6 +93,7 @@ def in_memory(count: int, capacity: int) -> dict[str, Any]:
 
 
 def hard(records: int, users: int, capacity: int) -> dict[str, Any]:
+    """Time `optimal` on a graph whose users are all equally busy."""
     from benchmarks import graphs
     from contribution_bounding import bound
 
@@ -100,6 +104,7 @@ def hard(records: int, users: int, capacity: int) -> dict[str, Any]:
 
 
 def shares_of_orders(source: str, capacity: int) -> dict[str, Any]:
+    """Count what the two simple scored orders keep."""
     from contribution_bounding import bound
 
     orders: tuple[Order, ...] = ("fewest_owners", "least_contested")
@@ -107,6 +112,7 @@ def shares_of_orders(source: str, capacity: int) -> dict[str, Any]:
 
 
 def heaviest(source: str, capacity: int) -> dict[str, Any]:
+    """Compare the orders `weight` and `optimal` on weighted records."""
     import pyarrow.parquet as pq
 
     from contribution_bounding import bound
@@ -155,6 +161,7 @@ def personal_names(path: str, records: int, users: int) -> None:
 
 
 def some_users(source: str, path: str, count: int) -> None:
+    """Write a list of users to look up and withdraw."""
     import pyarrow.parquet as pq
 
     owners = next(pq.ParquetFile(source).iter_batches(count, columns=["owners"])).column(0).flatten().unique()
@@ -264,6 +271,7 @@ def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, i
 
 
 def publish_canaries(folder: str, users: int, capacity: int) -> None:
+    """Publish the dataset of the audit."""
     import numpy as np
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -279,6 +287,7 @@ def publish_canaries(folder: str, users: int, capacity: int) -> None:
 
 
 def chart(folder: str) -> str:
+    """Draw the chart, and return its path."""
     from benchmarks.chart import draw
 
     return str(draw(Path(folder)))

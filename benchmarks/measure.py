@@ -19,6 +19,8 @@ PUBLIC_DATA = Path(os.environ.get("BENCH_DATA") or PROJECT.parent / "shared" / "
 
 @dataclass(frozen=True)
 class Measured:
+    """The time and the peak memory of one process, and what it printed."""
+
     seconds: float
     gigabytes: float
     answer: Any
@@ -47,10 +49,12 @@ def side_by_side(*commands: tuple[object, ...], repeats: int = 3) -> list[Measur
 
 
 def job(name: str, *arguments: object) -> tuple[object, ...]:
+    """Return the command that runs a function of `jobs.py`."""
     return ("benchmarks.jobs", name, json.dumps(arguments, default=str))
 
 
 def ours(source: Path, capacity: int, *flags: object) -> tuple[object, ...]:
+    """Return the command that bounds a file."""
     return (
         "contribution_bounding",
         "bound",
@@ -65,6 +69,7 @@ def ours(source: Path, capacity: int, *flags: object) -> tuple[object, ...]:
 
 
 def standard_input(records: int, *, text_ids: bool = False, content_bytes: int = 0) -> Path:
+    """Return the generated input of this size, and write it if it is absent."""
     path = WORK / f"skewed-{records}-{'text' if text_ids else 'integer'}-{content_bytes}.parquet"
     if not path.exists():
         measure(*job("generate", path, records, text_ids, content_bytes))

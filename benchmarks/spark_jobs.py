@@ -18,12 +18,14 @@ from contribution_bounding.spark.session import Cluster
 
 
 def bound(source: str, folder: str, capacity: int, order: str = "random") -> int:
+    """Bound a file on Spark, and return the number of kept records."""
     options = Options.parse(capacity=capacity, order=order)
     request = bounding.BoundRequest(locate(source), options, locate(folder) / "spark.parquet")
     return bounding.bound(request, backend_on(Cluster())).summary.records_kept
 
 
 def speed(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:
+    """Time our orders beside one window by first owner."""
     from pyspark.sql import Window
     from pyspark.sql import functions as f
 
@@ -55,6 +57,7 @@ def speed(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]
 
 
 def shuffle(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:
+    """Measure the bytes that are shuffled before, in and after each round."""
     from contribution_bounding.spark import rounds, selection
 
     totals = [0]

@@ -5,37 +5,28 @@ Extracts records, caps every user at their capacity, recounts with Great Expecta
 an immutable version for DP training. If a check fails, nothing is published.
 
 The form chooses how to bound. What is read and where it goes is set by the deployment, in the
-`BOUNDING_*` environment variables; without them the sample messages are used.
+`BOUNDING_*` settings; without them the sample messages are used.
 """
 
 from __future__ import annotations
 
-import os
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from contribution_bounding.compat import DAG, CronDataIntervalTimetable, Param  # for any version of Airflow
 from contribution_bounding.operators import contribution_bounding_group
+from contribution_bounding.settings import is_set, setting
 
 PROJECT = Path(__file__).resolve().parents[1]
+MAX_CAPACITY = setting("MAX_CAPACITY")
 
-
-def setting(name: str, default: Any = None) -> Any:
-    return os.environ.get(f"BOUNDING_{name}") or default
-
-
-MAX_CAPACITY = int(setting("MAX_CAPACITY", 64))
-ORDERS = [
-    "optimal",
-    "least_contested",
-    "fewest_owners",
-    "random",
-    *(["preference"] if setting("OWNERSHIP") else []),
-]
-ORDERS = (
-    ["weight", "optimal"] if setting("WEIGHT_COLUMN") else ["optimal", "weight"] if setting("WEIGHT_BY") else ORDERS
-)
+if is_set("WEIGHT_COLUMN"):
+    ORDERS = ["weight", "optimal"]
+elif is_set("WEIGHT_BY"):
+    ORDERS = ["optimal", "weight"]
+else:
+    ORDERS = ["optimal", "least_contested", "fewest_owners", "random", *(["preference"] if is_set("OWNERSHIP") else [])]
 # A deployment on Spark keeps the default that it has always had.
 DEFAULT_ORDER = "least_contested" if setting("ENGINE") == "spark" and "least_contested" in ORDERS else ORDERS[0]
 
@@ -50,7 +41,7 @@ if setting("INPUT"):
     }
 else:
     source = {
-        "conn_id": setting("CONN_ID", "sample_messages"),
+        "conn_id": setting("CONN_ID"),
         "sql": "messages.sql",
         "capacities_sql": None if setting("CAPACITIES") else "capacities.sql",
         "owner_columns": setting("OWNER_COLUMNS", "sender,recipients").split(","),
@@ -60,16 +51,16 @@ with DAG(
     "bound_contributions",
     description="Cap each user's records, check the result and publish it for DP training",
     doc_md=__doc__,
-    schedule=CronDataIntervalTimetable(setting("SCHEDULE", "0 0 * * *"), timezone="UTC"),
+    schedule=CronDataIntervalTimetable(setting("SCHEDULE"), timezone="UTC"),
     start_date=datetime(1990, 1, 1, tzinfo=UTC),  # early, so that any past interval can be backfilled
     catchup=False,
     max_active_runs=1,
-    default_args={"retries": 2, "retry_delay": timedelta(seconds=int(setting("RETRY_SECONDS", 60)))},
+    default_args={"retries": 2, "retry_delay": timedelta(seconds=setting("RETRY_SECONDS"))},
     template_searchpath=str(PROJECT / "include" / "sql"),
     tags=["differential-privacy"],
     params={
         "capacity": Param(
-            int(setting("CAPACITY", min(4, MAX_CAPACITY))),
+            setting("CAPACITY", min(4, MAX_CAPACITY)),
             type="integer",
             minimum=1,
             maximum=MAX_CAPACITY,
@@ -140,10 +131,10 @@ with DAG(
         "bounding",
         **source,
         destination=setting("OUTPUT", str(PROJECT / "output" / "messages")),
-        engine=setting("ENGINE", "local"),
+        engine=setting("ENGINE"),
         spark_conn_id=setting("SPARK_CONN_ID"),
         staging=setting("STAGING"),
-        mode=setting("MODE", "replace"),
+        mode=setting("MODE"),
         id_column=setting("ID_COLUMN"),
         owner_separator="{{ params.owner_separator }}",
         owner_pattern="{{ params.owner_pattern }}",
@@ -157,7 +148,7 @@ with DAG(
         group_column=setting("GROUP_COLUMN"),
         group_capacity=setting("GROUP_CAPACITY"),
         min_share_kept=setting("MIN_SHARE_KEPT"),
-        max_share_withdrawn=setting("MAX_SHARE_WITHDRAWN", 0.5),
+        max_share_withdrawn=setting("MAX_SHARE_WITHDRAWN"),
         keep_versions=setting("KEEP_VERSIONS"),
         capacity="{{ params.capacity }}",
         order="{{ params.order }}",

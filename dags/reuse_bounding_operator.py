@@ -8,18 +8,19 @@ task goes on with what was kept.
 from __future__ import annotations
 
 import csv
-import os
 from pathlib import Path
 from typing import Any
 
 from contribution_bounding.compat import DAG, task  # for any version of Airflow
 from contribution_bounding.operators import ContributionBoundingOperator
+from contribution_bounding.settings import setting
 
-OUTPUT = os.environ.get("BOUNDING_EXAMPLE_OUTPUT") or str(Path(__file__).resolve().parents[1] / "output" / "photos")
+OUTPUT = setting("EXAMPLE_OUTPUT", str(Path(__file__).resolve().parents[1] / "output" / "photos"))
 
 
 @task
 def list_photos() -> str:
+    """Write a list of photos and of who is in them, and return its path."""
     path = Path(OUTPUT) / "photos.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", newline="") as file:
@@ -30,6 +31,7 @@ def list_photos() -> str:
 
 @task
 def resize_photos(bounded: dict[str, Any]) -> int:
+    """Stand for the work that goes on with the photos that were kept."""
     import pandas
 
     photos = pandas.read_parquet(bounded["uri"])

@@ -10,26 +10,25 @@ before is skipped, and a run that would pass the budget fails without spending a
 
 from __future__ import annotations
 
-import os
 from datetime import UTC, datetime
 from pathlib import Path
 
 from contribution_bounding.compat import DAG, Param  # for any version of Airflow
 from contribution_bounding.operators import TrainReferenceModelOperator, dataset_asset
+from contribution_bounding.settings import is_set, setting
 
 PROJECT = Path(__file__).resolve().parents[1]
-DATASET = os.environ.get("BOUNDING_OUTPUT") or str(PROJECT / "output" / "messages")
-TOTAL_EPSILON = float(os.environ.get("BOUNDING_TOTAL_EPSILON") or 10)
-LANGUAGE_MODEL = os.environ.get("BOUNDING_LANGUAGE_MODEL")
+DATASET = setting("OUTPUT", str(PROJECT / "output" / "messages"))
+TOTAL_EPSILON = setting("TOTAL_EPSILON")
 SETTINGS = {
     "dataset": DATASET,
-    "output": os.environ.get("BOUNDING_MODELS") or f"{DATASET.rstrip('/')}-models",
+    "output": setting("MODELS", f"{DATASET.rstrip('/')}-models"),
     # Only a total that somebody has set replaces a stricter one of the dataset.
-    "total_epsilon" if os.environ.get("BOUNDING_TOTAL_EPSILON") else "default_total_epsilon": TOTAL_EPSILON,
-    "delta": float(os.environ.get("BOUNDING_DELTA") or 1e-6),
-    "text_column": os.environ.get("BOUNDING_TEXT_COLUMN") or "text",
-    "label_column": os.environ.get("BOUNDING_LABEL_COLUMN") or "label",
-    "public_test": os.environ.get("BOUNDING_PUBLIC_TEST") or None,
+    "total_epsilon" if is_set("TOTAL_EPSILON") else "default_total_epsilon": TOTAL_EPSILON,
+    "delta": setting("DELTA"),
+    "text_column": setting("TEXT_COLUMN"),
+    "label_column": setting("LABEL_COLUMN"),
+    "public_test": setting("PUBLIC_TEST"),
 }
 
 with DAG(
@@ -40,7 +39,7 @@ with DAG(
     start_date=datetime(1990, 1, 1, tzinfo=UTC),
     catchup=False,
     max_active_runs=1,
-    user_defined_macros={"language_model": LANGUAGE_MODEL or "HuggingFaceTB/SmolLM2-135M"},
+    user_defined_macros={"language_model": setting("LANGUAGE_MODEL")},
     tags=["differential-privacy"],
     params={
         "epsilon": Param(
@@ -52,7 +51,7 @@ with DAG(
             description=f"The user-level epsilon of this run. All runs together may spend {TOTAL_EPSILON:g}.",
         ),
         "model": Param(
-            "language model" if LANGUAGE_MODEL else "classifier",
+            "language model" if is_set("LANGUAGE_MODEL") else "classifier",
             type="string",
             enum=["classifier", "language model"],
             title="Model",
@@ -63,7 +62,7 @@ with DAG(
     # Events only wake this task. Several may arrive at once or out of order, so it asks the dataset itself.
     TrainReferenceModelOperator(
         task_id="train",
-        python=os.environ.get("BOUNDING_TRAINING_PYTHON") or str(PROJECT / ".venv-training" / "bin" / "python"),
+        python=setting("TRAINING_PYTHON", str(PROJECT / ".venv-training" / "bin" / "python")),
         epsilon="{{ params.epsilon }}",
         settings=SETTINGS,
         language_model="{{ language_model if params.model == 'language model' else '' }}",

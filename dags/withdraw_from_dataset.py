@@ -9,16 +9,17 @@ Give the **location of a file**, and never an id: Airflow keeps what is typed in
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 from contribution_bounding.compat import DAG, Param  # for any version of Airflow
 from contribution_bounding.operators import WithdrawOperator
+from contribution_bounding.settings import setting
 
-DATASET = os.environ.get("BOUNDING_OUTPUT") or str(Path(__file__).resolve().parents[1] / "output" / "messages")
+DATASET = setting("OUTPUT", str(Path(__file__).resolve().parents[1] / "output" / "messages"))
 
 
 def location(title: str, column: str) -> Param:
+    """Return a field of the form that takes the location of a file."""
     description = f"The absolute path or URI of a file with {column}."
     return Param(None, type=["null", "string"], pattern=r"^(/|\w+://)", title=title, description=description)
 

@@ -25,10 +25,12 @@ TABLES = (
 
 
 def address(number: int) -> str:
+    """Return the mail address of a made-up user."""
     return f"user{number}@example.org"
 
 
 def messages(count: int = MESSAGES, seed: int = 0) -> Iterator[tuple[Any, ...]]:
+    """Generate messages among users of whom a few are very busy."""
     chance = random.Random(seed)
     busyness = list(itertools.accumulate(1 / (rank + 1) ** 0.7 for rank in range(USERS)))
     for record_id in range(1, count + 1):
@@ -55,6 +57,7 @@ def capacities() -> list[tuple[str, int]]:
 
 
 def load(connection: Any, placeholder: str) -> None:
+    """Create and fill the tables of the sample in a database."""
     cursor = connection.cursor()
     for statement in TABLES:
         cursor.execute(statement)
@@ -64,6 +67,7 @@ def load(connection: Any, placeholder: str) -> None:
 
 
 def ensure_sqlite(path: Path) -> Path:
+    """Return the sample as an SQLite file, and write it if it is absent."""
     if not path.exists():
         draft = path.with_suffix(".tmp")
         draft.unlink(missing_ok=True)

@@ -11,6 +11,7 @@ NAMES = ("POSTGRES_PASSWORD", "SAMPLE_PASSWORD", "ADMIN_PASSWORD", "API_SECRET_K
 
 
 def write_secrets(path: Path) -> None:
+    """Write new secrets for the Compose stack."""
     values = {name: secrets.token_hex(16) for name in NAMES}
     values |= {
         "JWT_SECRET": secrets.token_hex(64),

@@ -25,7 +25,7 @@ FORM_OPTIONS = ("CAPACITY", "ORDER", "MAX_ROUNDS", "SEED")
 
 
 def options_from_make() -> tuple[dict[str, str], dict[str, Any]]:
-    """The deployment's variables, and the run's conf."""
+    """Return the deployment's variables, and the run's conf."""
     given = {name[4:]: value for name, value in os.environ.items() if name.startswith("RUN_") and value}
     if "INPUT" in given:
         name = re.sub(r"\W", "-", Path(given["INPUT"]).name.partition(".")[0]).strip("-") or "data"
@@ -41,13 +41,13 @@ def options_from_make() -> tuple[dict[str, str], dict[str, Any]]:
     variables = {f"BOUNDING_{name}": value for name, value in given.items()}
     if "capacity" not in conf and (capacity := capacity_so_far(variables)):
         conf["capacity"] = capacity
-    if isinstance(conf.get("capacity"), int) and "BOUNDING_MAX_CAPACITY" not in os.environ:
+    if isinstance(conf.get("capacity"), int) and "BOUNDING_MAX_CAPACITY" not in os.environ | variables:
         variables["BOUNDING_MAX_CAPACITY"] = str(max(64, conf["capacity"]))  # whoever runs make is the deployment
     return variables, conf
 
 
 def capacity_so_far(variables: dict[str, str]) -> int | None:
-    """An append dataset goes on with its last capacity. The form's default could withdraw records for good."""
+    """Return the last capacity of an append dataset, since the form's default could withdraw records for good."""
     chosen = os.environ | variables
     if chosen.get("BOUNDING_MODE") != "append":
         return None
@@ -62,6 +62,7 @@ def capacity_so_far(variables: dict[str, str]) -> int | None:
 
 
 def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any]) -> tuple[dict[str, Any], Path]:
+    """Run a DAG in a process of its own, and return its outcome and the path of its log."""
     environment = without_other_airflow() | settings() | variables
     log = HOME / f"{dag_id}.log"
     print(f"Running the DAG {dag_id}. Airflow's log: {log}", flush=True)
@@ -72,6 +73,7 @@ def run_in_airflow(dag_id: str, variables: dict[str, str], conf: dict[str, Any])
 
 
 def explain_failure(outcome: dict[str, Any], log: Path) -> int:
+    """Print why a run failed, and return the exit code."""
     messages = [report["message"] for report in outcome.get("reports", []) if report["message"]]
     problem = outcome.get("problem") or " ".join(messages) or f"the run failed. See {log}"
     # An option is advised as "owner_columns (--owner-column)", which the user of make knows as OWNER_COLUMNS.
@@ -81,6 +83,7 @@ def explain_failure(outcome: dict[str, Any], log: Path) -> int:
 
 
 def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
+    """Run the bounding DAG, print its summary, and return the exit code."""
     outcome, log = run_in_airflow("bound_contributions", variables, conf)
     if outcome.get("state") != "success":
         return explain_failure(outcome, log)

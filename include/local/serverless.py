@@ -10,6 +10,7 @@ from typing import Any
 
 
 def prepare_database() -> None:
+    """Create Airflow's database, once for each version of Airflow."""
     import airflow
     from airflow.utils import db
 

@@ -26,7 +26,7 @@ DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class ServiceError(RuntimeError):
-    pass
+    """Airflow could not be started, or has stopped."""
 
 
 def server_settings(home: Path, port: int) -> dict[str, str]:
@@ -50,19 +50,24 @@ def server_settings(home: Path, port: int) -> dict[str, str]:
 
 
 def password(home: Path) -> str:
+    """Return the password of the local login."""
     return str(json.loads((home / "passwords.json").read_text())[USER])
 
 
 class Api:
+    """A client of Airflow's REST API."""
+
     def __init__(self, address: str) -> None:
         self.address = address
         self.token: str | None = None
 
     def log_in(self, user: str, secret: str) -> Api:
+        """Get a token for later calls."""
         self.token = self.call("/auth/token", {"username": user, "password": secret})["access_token"]
         return self
 
     def call(self, path: str, body: Any = None, method: str | None = None) -> Any:
+        """Send a request, and return the JSON of its answer."""
         headers = {"Content-Type": "application/json"} | (
             {"Authorization": f"Bearer {self.token}"} if self.token else {}
         )
@@ -73,6 +78,7 @@ class Api:
             return json.load(reply)
 
     def is_healthy(self) -> bool:
+        """Tell whether Airflow reports its services as healthy."""
         try:
             health = self.call("/api/v2/monitor/health")
         except OSError:
@@ -81,10 +87,13 @@ class Api:
 
 
 class Services:
+    """Airflow's running processes."""
+
     def __init__(self, processes: Mapping[str, subprocess.Popen[bytes]], logs: Path, api: Api) -> None:
         self.processes, self.logs, self.api = processes, logs, api
 
     def require_alive(self) -> None:
+        """Raise if one of the processes has ended."""
         for name, process in self.processes.items():
             if process.poll() is not None:
                 raise ServiceError(f"Airflow's {name} has stopped. See {self.logs / f'{name}.log'}")
@@ -119,6 +128,7 @@ def running(
 
 
 def stop(process: subprocess.Popen[bytes]) -> None:
+    """End a process and all its children."""
     import psutil
 
     family: list[Any] = []

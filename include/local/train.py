@@ -10,6 +10,7 @@ from include.local.run import bound_and_tell, explain_failure, options_from_make
 
 
 def main() -> int:
+    """Run both DAGs, and return the exit code."""
     variables, conf = options_from_make()
     epsilon = variables.pop("BOUNDING_EPSILON", None)
     if epsilon is not None and not re.fullmatch(r"\d+\.?\d*|\.\d+", epsilon):

@@ -12,10 +12,12 @@ from include.local import services
 from include.local.home import HOME, settings, without_other_airflow
 from include.local.run import options_from_make
 
-DAG_IDS = ("train_with_dp", "bound_contributions", "reuse_bounding_operator")  # the consumer first, to miss no event
+# The consumer comes first, so that it misses no event.
+DAG_IDS = ("train_with_dp", "bound_contributions", "reuse_bounding_operator", "four_steps", "withdraw_from_dataset")
 
 
 def require_free(port: str) -> int:
+    """Return the port as a number, and refuse one that is in use."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -28,6 +30,7 @@ def require_free(port: str) -> int:
 
 
 def unpause(running: services.Services) -> None:
+    """Wait until the DAGs are parsed, and switch them on."""
     api, deadline = running.api, time.monotonic() + services.SECONDS_TO_START
     while set(DAG_IDS) - {dag["dag_id"] for dag in api.call("/api/v2/dags")["dags"]}:
         running.require_alive()
@@ -39,6 +42,7 @@ def unpause(running: services.Services) -> None:
 
 
 def serve() -> None:
+    """Start Airflow, and watch its processes."""
     variables, conf = options_from_make()
     port = require_free(variables.pop("BOUNDING_PORT", "8080"))
     environment = without_other_airflow() | settings() | services.server_settings(HOME, port) | variables
@@ -61,12 +65,14 @@ def serve() -> None:
 
 
 def stop(*_: object) -> None:
+    """Turn the first signal into a clean exit."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)  # a second signal must not cut the clean-up short
     raise KeyboardInterrupt
 
 
 def main() -> int:
+    """Serve until interrupted, and return the exit code."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, stop)
     try:

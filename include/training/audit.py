@@ -31,6 +31,7 @@ def _broken(fault: str) -> AbstractContextManager[Any]:
 
 
 def lower_bound(dataset: str, fault: str, sample_rate: float, steps: int) -> float:
+    """Train with this fault, and return the epsilon that an attack on the canaries proves."""
     version = open_version(dataset)
     rows = version.to_arrow(["canary", "is_in"])
     is_in = np.zeros(rows["canary"].to_numpy().max() + 1, np.bool_)

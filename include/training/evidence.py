@@ -24,6 +24,7 @@ RATE, STEPS = 0.03, 200
 
 
 def examples(table: Any, label: str = "label") -> list[classifier.Example]:
+    """Turn papers into the classifier's examples."""
     return list(map(classifier.Task("title", label).example, table.select(["title", label]).to_pylist()))
 
 
@@ -38,6 +39,7 @@ def without_privacy(table: Any, test: list[classifier.Example]) -> float:
 
 
 def capacities(folder: Path) -> Any:
+    """Measure the AUC at each capacity and epsilon."""
     public, everything = folder / "test.parquet", pq.read_table(folder / "train.parquet")
     test = examples(pq.read_table(public))
     results = {"unbounded": [len(everything), without_privacy(everything, test)]}
@@ -79,6 +81,7 @@ def defaults(folder: Path) -> Any:
 
 
 def language_model(folder: Path) -> Any:
+    """Measure the perplexity before and after fine-tuning, with privacy and without."""
     dataset, public, name = next(folder.glob("dataset-*")), folder / "titles.parquet", "distilbert/distilgpt2"
     pq.write_table(
         pq.read_table(folder / "test.parquet").to_pandas().sample(TEST_TITLES, random_state=0).pipe(pa.table), public

@@ -12,10 +12,10 @@ from contribution_bounding.core.documents import to_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import GroupCapOptions, Options, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names, takes_options
-from contribution_bounding.ownership.opening import Inputs, with_aliases
+from contribution_bounding.ownership.opening import Inputs, load_aliases
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
-from contribution_bounding.tables.frames import is_frame, is_polars_frame, is_spark_frame, rows_of_frame
+from contribution_bounding.tables.frames import is_pandas_frame, is_polars_frame, is_spark_frame, rows_of_frame
 from contribution_bounding.tables.kept import kept_rows
 from contribution_bounding.tables.row_groups import with_own_dictionaries
 from contribution_bounding.tables.source import Source
@@ -59,7 +59,7 @@ def bound(records: Any, capacity: int, **keywords: Unpack[BoundOptions]) -> Boun
     refuse_unknown_names("bound()", keywords, BOUND_OPTIONS)
     given = dict(keywords)
     ownership, capacities, scratch = (given.pop(name, None) for name in ("ownership", "capacities", "scratch"))
-    options = with_aliases(Options.parse(capacity=capacity, **given))
+    options = load_aliases(Options.parse(capacity=capacity, **given))
     if is_spark_frame(records):
         frame, summary = bound_spark_frame(records, ownership, capacities, options, scratch)
         return BoundResult(frame, to_json(summary))
@@ -70,9 +70,9 @@ def bound(records: Any, capacity: int, **keywords: Unpack[BoundOptions]) -> Boun
 
 def _kept_rows_like(given: Any, source: Source, chosen: np.ndarray, options: Options) -> Any:
     """Return the kept rows as the kind of table that was given."""
-    if options.schema and (is_frame(given) or is_polars_frame(given)):
+    if options.schema and (is_pandas_frame(given) or is_polars_frame(given)):
         raise BoundingError("schema is for files. A DataFrame has its types already.")
-    if is_frame(given):
+    if is_pandas_frame(given):
         return rows_of_frame(given, chosen)
     if is_polars_frame(given):
         return given.filter(chosen)

@@ -50,7 +50,8 @@ else:
     from airflow.hooks.base import BaseHook
 
 if TYPE_CHECKING or VERSION >= (3, 2):
-    from airflow.sdk import CronDataIntervalTimetable, conf
+    from airflow.sdk import CronDataIntervalTimetable
+    from airflow.sdk import conf as conf
     from airflow.sdk.exceptions import (
         AirflowFailException,
         AirflowNotFoundException,

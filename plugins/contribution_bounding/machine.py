@@ -12,12 +12,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.settings import setting
 
 ROOT = Path("/")
 
 
 def usable_cores() -> int:
-    if given := _setting("BOUNDING_THREADS"):
+    """Return how many cores this process may use."""
+    if given := _read_limit("THREADS"):
         return math.ceil(given)
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _control_groups("cpu"):
@@ -28,8 +30,8 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> float:
-    """In bytes: the limit, and not what happens to be free, so that a retry decides alike."""
-    if given := _setting("BOUNDING_MEMORY_GB"):
+    """Return the limit in bytes, and not what happens to be free, so that a retry decides alike."""
+    if given := _read_limit("MEMORY_GB"):
         return given * 1e9
     totals = re.findall(r"^(?:Mem|Swap)Total:\s*(\d+)", _text(ROOT / "proc/meminfo"), re.MULTILINE)
     limits = [1024.0 * sum(map(int, totals)) or math.inf]
@@ -51,15 +53,15 @@ def seldom_collecting() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
-def _setting(name: str) -> float | None:
-    text = os.environ.get(name, "").strip()
-    if text and not (re.fullmatch(r"\d+(\.\d+)?", text) and float(text)):
-        raise BoundingError(f"{name} must be a number above 0.")
-    return float(text) if text else None
+def _read_limit(name: str) -> float | None:
+    limit: float | None = setting(name)
+    if limit is not None and not 0 < limit < math.inf:
+        raise BoundingError(f"BOUNDING_{name} must be a number above 0.")
+    return limit
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The process's own group and those above it, in cgroup v1 and v2. The limit of each holds."""
+    """Yield the process's own group and those above it, in cgroup v1 and v2. The limit of each holds."""
     for controllers, path in re.findall(r"^\d+:([^:]*):/(.*)$", _text(ROOT / "proc/self/cgroup"), re.MULTILINE):
         if not controllers or controller in controllers.split(","):
             mount = ROOT / "sys/fs/cgroup" / (controller if controllers else "")

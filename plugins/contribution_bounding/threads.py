@@ -20,7 +20,7 @@ SLICE = 1 << 19
 
 
 def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
-    """The same items, none of which may be None, each fetched while the one before is in use."""
+    """Yield the same items, none of which may be None, and fetch each while the one before is in use."""
     iterator = iter(items)
     with ThreadPoolExecutor(1) as pool:
         upcoming = pool.submit(next, iterator, None)
@@ -30,7 +30,7 @@ def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
 
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Like `map`, a few items ahead. Results and errors come in the items' order, with any number of threads."""
+    """Do as `map` does, a few items ahead. Results and errors come in the items' order, with any number of threads."""
     iterator = iter(items)
     first = list(itertools.islice(iterator, 2))
     threads = min(MOST_THREADS, usable_cores()) if len(first) > 1 else 1
@@ -48,6 +48,7 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
 
 
 def slices(count: int, size: int | None = None) -> list[tuple[int, int]]:
+    """Return the start and the stop of slices that cover `count` items."""
     size = size or SLICE
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 

@@ -27,7 +27,7 @@ def bucket(row: Bucket) -> str:
     return f"{row.low:,}" if row.low == row.high else f"{row.low:,}-{row.high:,}"
 
 
-def nearness(summary: Summary) -> str | None:
+def describe_optimality(summary: Summary) -> str | None:
     """Say how the selection compares with the best possible one, or return None where that is not known."""
     if summary.weight_kept is not None and summary.weight_bound is not None:
         weight = f"of total weight {amount(summary.weight_kept)}"
@@ -49,7 +49,7 @@ def summary_lines(summary: Summary) -> list[str]:
     kept = f"{verb} {summary.records_kept:,} of {summary.records_in:,} records ({percent(summary.share_kept)})"
     shares = ", ".join(f"{bucket(row)}: {percent(row.share_kept)}" for row in summary.by_owner_count)
     return [
-        ", ".join(filter(None, [kept, nearness(summary)])) + ".",
+        ", ".join(filter(None, [kept, describe_optimality(summary)])) + ".",
         f"Most records of one user: {summary.max_contribution:,}, from {summary.max_contribution_before:,}.",
         *([f"Share kept by number of owners: {shares}."] if shares else []),
         *user_lines(summary),

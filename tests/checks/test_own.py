@@ -48,7 +48,9 @@ def test_a_lesser_severity_warns_and_the_version_is_published(attempt, severity,
     manifest = attempt.check(
         expectations=[gxe.ExpectTableRowCountToEqual(value=9, severity=severity), as_dict]
     ).publish()
-    assert manifest["warnings"][1] == "Not true: Own expectation 2, on text (expect_column_values_to_not_be_null)."
+    assert manifest["warnings"][1] == (
+        "Failed: Own expectation 2, on text (expect_column_values_to_not_be_null). Its severity lets the run go on."
+    )
     assert (len(manifest["warnings"]), {check["passed"] for check in manifest["checks"]}) == (2, {True})
     assert manifest["warnings"][0] in caplog.text
     broken = gxe.ExpectColumnValuesToNotBeNull(column="absent", severity=severity)

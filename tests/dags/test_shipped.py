@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from include import sample
-from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
+from tests.support.helpers import MARKER, PROJECT, contributions, manifests, read_version, table, write
 
 pytestmark = pytest.mark.slow
 
@@ -35,6 +35,16 @@ def test_the_sample_is_bounded_checked_and_published(airflow, dataset):
     ((uri, event),) = run.events
     assert (uri, event["version"], event["uri"]) == (dataset.as_uri(), 1, str(dataset / manifest["path"]))
     assert not airflow.staged()
+
+
+def test_the_four_operators_in_a_chain(airflow, tmp_path):
+    code = (PROJECT / "dags/four_steps.py").read_text()
+    run = airflow.run(airflow.load(code.replace("__file__", repr(f"{tmp_path}/dags/four_steps.py"))))
+    assert run.states == dict.fromkeys(["extract", "bound", "check", "publish"], "success")
+    (manifest,) = manifests(dataset := tmp_path / "output/four_steps/dataset")
+    counts = contributions(owners_of(read_version(dataset, manifest)))
+    assert max(counts.values()) == 4
+    assert all(counts[user] <= capacity for user, capacity in sample.capacities())
 
 
 def test_a_dag_that_has_run_its_queries_can_still_be_copied(airflow, dataset):

@@ -75,7 +75,7 @@ class TestRuns:
         text = page_of(
             airflow.run(airflow.group(source=source, destination=tmp_path / "out", capacity=2, order="optimal", **own))
         )
-        assert "is published, and nobody is over their capacity Warning. Not true: Own expectation 1" in text
+        assert "is published, and nobody is over their capacity Warning. Failed: Own expectation 1" in text
         assert [title for title in ("per user", "per round", "in each version") if title in text] == ["per user"]
 
     def test_a_good_run_and_its_history(self, airflow, source, tmp_path):

@@ -39,7 +39,7 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
         if check.passed or not was_evaluated or expectation.severity == "critical":
             checks.append(check)
         else:
-            warnings.append(f"Not true: {check.description} ({check.expectation}).")
+            warnings.append(f"Failed: {check.description} ({check.expectation}). Its severity lets the run go on.")
     return checks, warnings
 
 

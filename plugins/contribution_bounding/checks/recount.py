@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from contribution_bounding.checks.pairs import Pairs
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about, read_groups
+from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
@@ -84,7 +84,7 @@ def recount(
         users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
         users["group_records"] = _most_in_one_group(pairs, groups, in_ledger, ledger)
     doubts = find_suspect_ids(pairs.keys, users["records"], options, inputs.capacities)
-    suspects = doubts.described(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
+    suspects = doubts.describe(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
     figures = Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
@@ -97,7 +97,7 @@ def recount(
     if ledger is not None and groups is not None:
         new_groups = groups.filter(pa.array(is_new))
         sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
-        figures = replace(figures, doubts=doubts_about(*(side.to_pylist() for side in sides)))
+        figures = replace(figures, doubts=find_group_form_warnings(*(side.to_pylist() for side in sides)))
     result = Recount(users, records, figures)
     if ledger is None and not lists_rows:
         return result

@@ -16,6 +16,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     given = build_parser().parse_args(arguments)
     log = logging.getLogger("contribution_bounding")
     handler = logging.StreamHandler(sys.stderr)

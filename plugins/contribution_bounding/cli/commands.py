@@ -21,12 +21,15 @@ from contribution_bounding.report.findings import Findings
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a command prints, as JSON and as text, and its exit code."""
+
     data: Json | list[Json]
     lines: Sequence[str]
     exit_code: int = 0
 
 
 def bound(given: Namespace) -> Outcome:
+    """Bound a file, and write the kept records."""
     from contribution_bounding.pipeline.bound import BoundRequest, bound
 
     options, destination = Options.parse(**_options_in(given)), locate(given.output)
@@ -47,6 +50,7 @@ def bound(given: Namespace) -> Outcome:
 
 
 def check(given: Namespace) -> Outcome:
+    """Recount a file, or verify a published version."""
     from contribution_bounding.pipeline.verify import VerifyRequest, verify
 
     report = _report_place(given)
@@ -71,12 +75,13 @@ def check(given: Namespace) -> Outcome:
 
 
 def sweep(given: Namespace) -> Outcome:
-    from contribution_bounding.ownership.opening import Inputs, as_source, with_aliases
+    """Tabulate what several capacities would keep."""
+    from contribution_bounding.ownership.opening import Inputs, as_source, load_aliases
     from contribution_bounding.pipeline.sweep import sweep
     from contribution_bounding.tables.reading import Reading
 
     capacities = sorted({parse_whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
-    options = with_aliases(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
+    options = load_aliases(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
     records = as_source("records", given.input, Reading.of_records(options, given.by))
     inputs = Inputs.open(records, _place(given.ownership), _place(given.capacities), options)
     found = sweep(inputs, options, capacities, given.by)
@@ -86,10 +91,11 @@ def sweep(given: Namespace) -> Outcome:
 
 
 def inspect(given: Namespace) -> Outcome:
-    from contribution_bounding.ownership.opening import Inputs, with_aliases
+    """Show how the owners are read."""
+    from contribution_bounding.ownership.opening import Inputs, load_aliases
     from contribution_bounding.pipeline.inspection import inspect
 
-    options = with_aliases(Options.parse(**{"capacity": 1} | _options_in(given)))
+    options = load_aliases(Options.parse(**{"capacity": 1} | _options_in(given)))
     inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
     found = inspect(inputs, options, given.show_ids)
     return Outcome(
@@ -100,6 +106,7 @@ def inspect(given: Namespace) -> Outcome:
 
 
 def versions(given: Namespace) -> Outcome:
+    """List a dataset's versions."""
     from contribution_bounding.publishing.versions import list_versions
 
     rows = list_versions(Dataset(locate(given.input)))
@@ -107,6 +114,7 @@ def versions(given: Namespace) -> Outcome:
 
 
 def withdraw(given: Namespace) -> Outcome:
+    """Take users or records out of a dataset."""
     from contribution_bounding.pipeline.withdraw import Format1Inputs, withdraw
 
     with _request(given) as request:
@@ -115,6 +123,7 @@ def withdraw(given: Namespace) -> Outcome:
 
 
 def readmit(given: Namespace) -> Outcome:
+    """Lift some opt-outs."""
     from contribution_bounding.pipeline.requests import readmit
 
     with _request(given) as request:
@@ -123,6 +132,7 @@ def readmit(given: Namespace) -> Outcome:
 
 
 def lookup(given: Namespace) -> Outcome:
+    """List the records of some users."""
     from contribution_bounding.pipeline.requests import lookup
 
     with _request(given) as request:
@@ -131,6 +141,7 @@ def lookup(given: Namespace) -> Outcome:
 
 
 def prune(given: Namespace) -> Outcome:
+    """List or delete old versions and leftovers."""
     from contribution_bounding.publishing.pruning import prune
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
@@ -139,6 +150,7 @@ def prune(given: Namespace) -> Outcome:
 
 
 def warm_up(given: Namespace) -> Outcome:
+    """Compile all kernels."""
     from contribution_bounding.pipeline.warm_up import warm_up
 
     folder = warm_up()

@@ -198,7 +198,7 @@ class Options:
     schema: tuple[tuple[str, str], ...]
     owner_separator: str | tuple[str, ...] | None
     owner_pattern: str | None
-    aliases: Any = field(repr=False)  # as given, until `ownership.opening.with_aliases` reads them
+    aliases: Any = field(repr=False)  # as given, until `ownership.opening.load_aliases` reads them
     on_suspect_ids: SuspectIdPolicy
     exact_ids: bool
     on_missing_owner: MissingOwnerPolicy

@@ -29,8 +29,9 @@ def is_unset(value: object) -> bool:
 
 def suggest(wrong: str, known: Collection[str]) -> str:
     """Return a question that names the nearest known name, or an empty text if none is near."""
-    nearest = difflib.get_close_matches(wrong.lower(), known, 1)
-    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+    names = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(wrong.lower(), names, 1)
+    return f" Did you mean '{names[nearest[0]]}'?" if nearest else ""
 
 
 def parse_choice(name: str, value: object, allowed: Collection[str]) -> Any:

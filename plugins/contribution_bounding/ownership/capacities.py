@@ -52,10 +52,10 @@ class Capacities:
         """Return a hash that identifies the table in a manifest, whatever its row order, without naming a user."""
         table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
         batches = (zip(*batch.to_pydict().values(), strict=True) for batch in table.to_batches(2**16))
-        return digest_of(itertools.chain.from_iterable(batches))
+        return hash_capacity_rows(itertools.chain.from_iterable(batches))
 
 
-def digest_of(sorted_rows: Iterable[Sequence[Any]]) -> str:
+def hash_capacity_rows(sorted_rows: Iterable[Sequence[Any]]) -> str:
     """Return the SHA-256 of (key, capacity) rows that are sorted by key. Both engines use it."""
     digest = hashlib.sha256()
     for key, capacity in sorted_rows:

@@ -80,7 +80,7 @@ def _normalise_name(text: str) -> str:
     return LEADING_ZEROS.sub("", TRAILING_ZEROS.sub(r"\1\2", text))
 
 
-def doubts_about(earlier: Iterable[str], new: Iterable[str]) -> tuple[str, ...]:
+def find_group_form_warnings(earlier: Iterable[str], new: Iterable[str]) -> tuple[str, ...]:
     """Return a warning if the new groups are written in another form than all earlier ones.
 
     No rule can know every way to write a month, but an export's form seldom changes.

@@ -19,7 +19,7 @@ from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
 from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats.columnar import plain_batches
-from contribution_bounding.tables.frames import frame_to_table, is_frame, is_polars_frame
+from contribution_bounding.tables.frames import frame_to_table, is_pandas_frame, is_polars_frame
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool
 from contribution_bounding.tables.sql.query import Query
@@ -50,11 +50,11 @@ def require_ownership(ownership: Any, options: Options) -> None:
         raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
 
 
-def with_aliases(options: Options) -> Options:
+def load_aliases(options: Options) -> Options:
     """Return the options with their aliases read into an `Aliases` table. Every step does this first."""
     if options.aliases is None or isinstance(options.aliases, Aliases):
         return options
-    source = as_list("aliases", options.aliases, ALIAS_COLUMNS, options)
+    source = open_lookup_table("aliases", options.aliases, ALIAS_COLUMNS, options)
     if not source.row_count and not isinstance(options.aliases, Mapping):
         log.warning("The aliases have no rows. If you expected some, check their file or query.")
     return replace(options, aliases=read_aliases(source, options.id_rules))
@@ -64,18 +64,18 @@ def open_capacities(capacities: Any, options: Options) -> Capacities | None:
     """Read the capacities, if any are given, and apply the aliases to them. Warn if they have no rows."""
     if capacities is None:
         return None
-    source = as_list("capacities", capacities, CAPACITY_COLUMNS, options)
+    source = open_lookup_table("capacities", capacities, CAPACITY_COLUMNS, options)
     per_user = read_capacities(source, options.id_rules).merge_aliases(options.aliases)
     if not source.row_count:
         log.warning(NO_ROWS)
     return per_user
 
 
-def as_list(role: str, value: Any, columns: Sequence[str], options: Options) -> Source:
+def open_lookup_table(role: str, value: Any, columns: Sequence[str], options: Options) -> Source:
     """Open a table of which every row matters, such as the capacities. A mapping gives its two columns."""
     if isinstance(value, Mapping):
         value = pa.table([to_arrow(list(value)), to_arrow(list(value.values()))], names=list(columns))
-    return as_source(role, value, Reading(tuple(columns), options.encoding, is_list=True))
+    return as_source(role, value, Reading(tuple(columns), options.encoding, is_lookup_table=True))
 
 
 def open_records(records: Any, options: Options) -> Source:
@@ -85,7 +85,7 @@ def open_records(records: Any, options: Options) -> Source:
 
 def links_reading(options: Options) -> Reading:
     """Return the settings with which a link table is read."""
-    return Reading((*options.columns, *LINK_OWNER_COLUMNS), options.encoding, is_list=True)
+    return Reading((*options.columns, *LINK_OWNER_COLUMNS), options.encoding, is_lookup_table=True)
 
 
 def open_ownership(ownership: Any, options: Options) -> Source | None:
@@ -103,8 +103,8 @@ def as_source(role: str, value: Any, reading: Reading) -> Source:
         return value.source()
     if isinstance(value, str | os.PathLike | Location):
         return open_files(locate(value), reading)
-    if is_frame(value):
-        needed = None if reading.is_list else [*reading.expected, *reading.also]
+    if is_pandas_frame(value):
+        needed = None if reading.is_lookup_table else [*reading.expected, *reading.optional_columns]
         return Source.from_table(role, frame_to_table(value, needed))
     if isinstance(value, pa.Table | pa.RecordBatch) or is_polars_frame(value):
         return Source.from_table(role, pa.table(value))

@@ -22,7 +22,7 @@ class Ledger:
     active: np.ndarray  # not withdrawn
     groups: pa.Array  # null without a group column
 
-    def known_as(self, keys: pa.Array) -> Ledger:
+    def replace_keys(self, keys: pa.Array) -> Ledger:
         """Return the ledger with these keys in place of its own.
 
         Users who now share a key are merged, and a user whose key is null is left out.
@@ -35,7 +35,7 @@ class Ledger:
         offsets = np.searchsorted(pairs >> 32, np.arange(len(self.ids) + 1))
         return replace(self, offsets=offsets, users=pairs.astype(np.int32), keys=encoded.dictionary)
 
-    def leaving(self, staying: np.ndarray) -> pa.ChunkedArray:
+    def ids_leaving(self, staying: np.ndarray) -> pa.ChunkedArray:
         """Return the ids of the active records that are not flagged in `staying`."""
         return self.ids.filter(pa.array(self.active & ~staying))
 

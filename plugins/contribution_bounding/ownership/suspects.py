@@ -44,7 +44,7 @@ class SuspectUsers:
 
     users: dict[str, np.ndarray]
 
-    def described(self, first_place: Callable[[np.ndarray], str]) -> tuple[Suspects, ...]:
+    def describe(self, first_place: Callable[[np.ndarray], str]) -> tuple[Suspects, ...]:
         """Return a finding for each kind, with its count and the place that `first_place` gives for its users."""
         return tuple(Suspects(kind, len(some), first_place(some), KINDS[kind][1]) for kind, some in self.users.items())
 

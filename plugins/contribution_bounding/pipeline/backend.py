@@ -23,18 +23,24 @@ Frame = Any  # of pandas or Spark, as Great Expectations takes it
 
 @dataclass(frozen=True)
 class Origin:
+    """What a manifest records about where records came from."""
+
     snapshot: str | None
     is_untyped: bool
 
 
 @dataclass(frozen=True)
 class Copied:
+    """What an extraction has copied."""
+
     records: int
     origin: Origin
 
 
 @dataclass(frozen=True)
 class Selected:
+    """A selection that is made, but not written yet."""
+
     summary: Summary
     write: Callable[[Location], object]  # contents are first read here
 
@@ -56,15 +62,19 @@ class Workspace(Protocol[Opened]):
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
-        """As Parquet. Records of a source without types stay text: see `tables.originals`."""
+        """Copy records as Parquet. Those of a source without types stay text: see `tables.originals`."""
 
-    def write_typed(self, copied: Location, destination: Location, options: Options) -> None: ...
+    def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
+        """Write copied records again, with ordinary typed columns."""
 
-    def origin(self, inputs: Opened) -> Origin: ...
+    def origin(self, inputs: Opened) -> Origin:
+        """Say where the records came from."""
 
-    def open(self, records: Location, ownership: Any, capacities: Any, options: Options) -> Opened: ...
+    def open(self, records: Location, ownership: Any, capacities: Any, options: Options) -> Opened:
+        """Open the records, their link table and their capacities."""
 
-    def capacities_digest(self, inputs: Opened) -> str | None: ...
+    def capacities_digest(self, inputs: Opened) -> str | None:
+        """Return the digest of the per-user capacities, if there are any."""
 
     def users_with_capacity_0(self, inputs: Opened) -> set[str] | None:
         """Return the users who opt out through the capacities, or None if there are no capacities."""
@@ -75,10 +85,11 @@ class Workspace(Protocol[Opened]):
     def exclude(self, inputs: Opened, users: pa.Array, records: pa.Array) -> Opened:
         """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
 
-    def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected: ...
+    def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
+        """Select records. `ids_needed_for` says why row positions may not serve as ids, if they may not."""
 
     def select_addition(self, inputs: Opened, options: Options, history: AppendHistory) -> Selected:
-        """The dataset's next version, whole."""
+        """Select new records within what each user has left. What is written is the whole next version."""
 
     def recount(
         self,
@@ -87,22 +98,27 @@ class Workspace(Protocol[Opened]):
         extract: Location | None,
         history: AppendHistory | None,
         lists_rows: bool,
-    ) -> Recounted: ...
+    ) -> Recounted:
+        """Count again, without the engine's code. `lists_rows` asks for ledger rows even without a history."""
 
     def contents(self, inputs: Opened, columns: Sequence[str] | None, with_rows: bool) -> Frame:
-        """At least those of these columns that exist, for a user's own expectations."""
+        """Load at least those of these columns that exist, for a user's own expectations."""
 
-    def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]: ...
+    def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
+        """Return the size and the checksum of each file."""
 
 
 class Backend(Protocol):
+    """An engine: this machine, or Spark."""
+
     def require_writable(self, destination: Location) -> None:
         """Refuse an output that this engine lacks, before anything starts."""
 
     def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Any]]:
-        """Temporary tables go beside this place."""
+        """Start the engine for one step. Its temporary tables go beside this place."""
 
-    def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]: ...
+    def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+        """Copy files, and return the fingerprints of the very bytes that were written."""
 
     def cancel(self) -> None:
         """Stop work that would outlive this process."""

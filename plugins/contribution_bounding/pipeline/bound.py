@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.opening import with_aliases
+from contribution_bounding.ownership.opening import load_aliases
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target
@@ -39,7 +39,7 @@ class BoundRequest:
 def bound(request: BoundRequest, backend: Backend) -> Bounded:
     """Select records within every capacity and every opt-out of the dataset, and write the kept ones."""
     destination, before, target = request.destination, request.before, request.target
-    options = with_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    options = load_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
     backend.require_writable(destination)
     refuse_overwriting(destination, request.records, request.ownership, request.capacities, request.options.aliases)
     records = _find_originals(request) or request.records

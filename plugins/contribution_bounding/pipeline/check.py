@@ -19,8 +19,8 @@ from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import seldom_collecting
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
-from contribution_bounding.ownership.capacities import NO_ROWS, digest_of
-from contribution_bounding.ownership.opening import with_aliases
+from contribution_bounding.ownership.capacities import NO_ROWS, hash_capacity_rows
+from contribution_bounding.ownership.opening import load_aliases
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.target import Target
 from contribution_bounding.publishing.holdings import adapt_to_dataset, tabulate_aliases
@@ -89,7 +89,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         return combined_digest(work.fingerprints(list_files(place)))
 
     before, summary, target = request.before, request.summary, request.target
-    full_options = with_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    full_options = load_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
     options = full_options.without_order()
     digest = fingerprint(request.bounded)
     history = _read_history(request, target) if target else request.history
@@ -112,7 +112,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         raise BoundingError(f"{request.bounded} changed while it was being checked. Check it again.")
 
     capacities_sha256 = work.capacities_digest(given)
-    if capacities_sha256 == digest_of([]):
+    if capacities_sha256 == hash_capacity_rows([]):
         warnings.append(NO_ROWS)
     suspects = (summary and summary.suspects) or figures.suspects
     side_files = {}

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ExtractRequest:
+    """What to extract, and where to."""
+
     source: Location | Query
     destination: Location
     options: Options  # only those that name columns and the encoding are used
@@ -34,6 +36,7 @@ class ExtractRequest:
 
 
 def extract(request: ExtractRequest, backend: Backend) -> Extracted:
+    """Copy the records of a window, and their link table if it is a query's."""
     source, records, window = request.source, request.destination, request.window
     refuse_overwriting(records, source)
     writer_for(records)
@@ -67,7 +70,7 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
 
 
 def _deliver(copy: Location, records: Location, options: Options, backend: Backend, *, is_untyped: bool) -> None:
-    """Anybody may read this extract, so it has ordinary columns."""
+    """Write the extract with ordinary columns, since anybody may read it."""
     if not is_untyped and copy.is_local and records.name.lower().endswith(".parquet") and copy.fs.isfile(copy.path):
         Path(copy.path).replace(records.path)
     else:
@@ -81,8 +84,10 @@ def _deliver(copy: Location, records: Location, options: Options, backend: Backe
 
 
 def originals_of(records: Location) -> Location:
+    """Return where the records of an untyped source are kept as they were, beside their extract."""
     return records.parent / "_originals" / f"{records.name}.parquet"
 
 
 def stamp_of(records: Location) -> str:
+    """Return a value that changes whenever the extract does."""
     return hashlib.sha256(repr([file.stamp() for file in list_files(records)]).encode()).hexdigest()

@@ -18,10 +18,11 @@ BUSIEST_SHOWN, SUSPECTS_SHOWN = 10, 1000
 
 
 def inspect(inputs: Inputs, options: Options, show_ids: bool) -> Inspection:
+    """Count users and owners, and find suspect ids. Only `show_ids` puts an id into the result."""
     problem, per_user = Problem.read(inputs, options), inputs.capacities
     keys, degrees = problem.keys, problem.graph.degrees
     doubts = find_suspect_ids(keys, degrees, options, per_user)
-    suspects = doubts.described(problem.first_place)
+    suspects = doubts.describe(problem.first_place)
 
     def busiest(users: np.ndarray, count: int) -> dict[str, int]:
         users = users[np.argsort(-degrees[users], kind="stable")[:count]]

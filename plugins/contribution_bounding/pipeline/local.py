@@ -29,7 +29,7 @@ from contribution_bounding.tables.kept import kept_rows, without_empty_columns, 
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.time_column import rows_within
-from contribution_bounding.tables.writing import encoded_meanwhile, write_file, writer_for
+from contribution_bounding.tables.writing import encode_in_background, write_file, writer_for
 from contribution_bounding.threads import importing
 from contribution_bounding.times import Window
 
@@ -41,23 +41,31 @@ LONG_RECOUNT = 500_000  # records
 
 
 class LocalBackend:
+    """The `Backend` that works in this process."""
+
     def require_writable(self, destination: Location) -> None:
+        """Refuse a file name whose format cannot be written."""
         writer_for(destination)
 
     def working(self, activity: str, beside: Location) -> AbstractContextManager[Workspace[Inputs]]:
+        """Return the workspace, which needs no start."""
         return nullcontext(LocalWorkspace())
 
     def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
+        """Copy the files one after another."""
         return copy_while_hashing(sources, targets)
 
     def cancel(self) -> None:
-        """All work ends with the process."""
+        """Do nothing, since all work ends with the process."""
 
 
 class LocalWorkspace:
+    """The `Workspace` that works in this process. It holds ids and owners in memory, and streams contents."""
+
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
+        """Copy the records of the window. A plain Parquet file without a window is copied byte for byte."""
         records = open_files(source, Reading.of_records(options, time_column))
         if time_column is None and _is_plain_parquet(source, records) and destination.name.endswith(".parquet"):
             _copy(source, destination)
@@ -67,6 +75,7 @@ class LocalWorkspace:
         return Copied(write_file(destination, schema, batches), _origin(records))
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
+        """Write copied records again, with the types that their values have."""
         records = open_files(copied, Reading())
         if records.row_count:
             write_kept(destination, records, np.ones(records.row_count, np.bool_), (), options.columns)
@@ -74,27 +83,34 @@ class LocalWorkspace:
             write_file(destination, records.schema, [])
 
     def origin(self, inputs: Inputs) -> Origin:
+        """Say where the records came from."""
         return _origin(inputs.records)
 
     def open(self, records: Location, ownership: Location | None, capacities: Any, options: Options) -> Inputs:
+        """Open the inputs as sources that can be read several times."""
         from contribution_bounding.ownership.opening import Inputs
 
         return Inputs.open(records, ownership, capacities, options)
 
     def capacities_digest(self, inputs: Inputs) -> str | None:
+        """Return the digest of the per-user capacities, if there are any."""
         return inputs.capacities.digest() if inputs.capacities else None
 
     def users_with_capacity_0(self, inputs: Inputs) -> set[str] | None:
+        """Return the users who opt out through the capacities, if there are capacities."""
         own = inputs.capacities
         return None if own is None else set(own.keys.filter(pa.array(own.values == 0)).to_pylist())
 
     def has_own_limits(self, inputs: Inputs) -> bool:
+        """Tell whether the capacities give anybody a limit other than 0."""
         return inputs.capacities is not None and bool(inputs.capacities.values.any())
 
     def exclude(self, inputs: Inputs, users: pa.Array, records: pa.Array) -> Inputs:
+        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
         return replace(inputs, capacities=Capacities.with_opt_outs(inputs.capacities, users), withdrawn_ids=records)
 
     def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
+        """Run the rounds. With `add_positions`, records without ids get their row position as one."""
         from contribution_bounding.selection.problem import Problem
         from contribution_bounding.selection.solve import select
 
@@ -111,6 +127,7 @@ class LocalWorkspace:
         return Selected(selection.summary, write)
 
     def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory) -> Selected:
+        """Run the rounds on the new records, with the whole ledger in memory."""
         from contribution_bounding.selection.appending import select_addition
 
         released = history.read_ledger(options)
@@ -120,7 +137,7 @@ class LocalWorkspace:
             parts: list[Part] = []
             if history.head is not None:
                 parts += read_version_without(
-                    history.dataset, history.head, released.leaving(addition.staying), options
+                    history.dataset, history.head, released.ids_leaving(addition.staying), options
                 ).parts
             if addition.summary.records_kept:  # an extract that adds nothing must not change the columns either
                 parts += kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
@@ -137,6 +154,7 @@ class LocalWorkspace:
         history: AppendHistory | None,
         lists_rows: bool,
     ) -> Recounted:
+        """Count again with NumPy, and encode the ledger rows on another core."""
         from contribution_bounding.checks.recount import recount
         from contribution_bounding.ownership.opening import open_records
 
@@ -147,14 +165,15 @@ class LocalWorkspace:
             *counts.frames(),
             counts.figures,
             None if extracted is None else extracted.row_count,
-            None if counts.ledger_rows is None else encoded_meanwhile(LEDGER_SCHEMA, counts.ledger_rows),
+            None if counts.ledger_rows is None else encode_in_background(LEDGER_SCHEMA, counts.ledger_rows),
         )
 
     def contents(self, inputs: Inputs, columns: Sequence[str] | None, with_rows: bool) -> Frame:
+        """Load these columns, or all, into a pandas DataFrame."""
         import pandas as pd
 
         records = inputs.records
-        if originals.column_in(records.schema.names):
+        if originals.find_record_column(records.schema.names):
             records = kept_rows(records, np.ones(records.row_count, np.bool_))
         if not with_rows:
             return pd.DataFrame(columns=records.schema.names)
@@ -165,6 +184,7 @@ class LocalWorkspace:
         return pa.table({name: records.column(name) for name in wanted}).to_pandas()
 
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
+        """Hash the files one after another."""
         return [file.fingerprint() for file in files]
 
 
@@ -178,7 +198,7 @@ def read_version_without(dataset: Dataset, manifest: Manifest, leaving: pa.Chunk
 
 
 def _is_plain_parquet(source: Location, records: Source) -> bool:
-    """One file with ordinary columns, which need not be decoded to be copied."""
+    """Tell whether this is one file with ordinary columns, which need not be decoded to be copied."""
     if not source.fs.isfile(source.path) or _origin(records).is_untyped:
         return False
     with source.open() as stream:
@@ -201,7 +221,7 @@ def _suite_loading() -> AbstractContextManager[None]:
 
 
 def _origin(records: Source) -> Origin:
-    return Origin(records.snapshot, originals.column_in(records.schema.names) is not None)
+    return Origin(records.snapshot, originals.find_record_column(records.schema.names) is not None)
 
 
 def _with_positions(batches: Iterator[pa.RecordBatch], positions: np.ndarray, name: str) -> Iterator[pa.RecordBatch]:

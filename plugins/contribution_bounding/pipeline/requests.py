@@ -12,7 +12,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import read_user_column
 from contribution_bounding.ownership.matching import current_keys
-from contribution_bounding.ownership.opening import as_list
+from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.record_columns import read_record_ids
 from contribution_bounding.publishing.holdings import IdSet, find_holdings, options_of_version
 from contribution_bounding.publishing.opt_outs import OptOuts
@@ -38,7 +38,7 @@ class Request:
         people = [] if self.users is None else _read_people(self.users, options)
         records = set()
         if self.records is not None:
-            source = as_list("records to withdraw", self.records, [options.id_column], options)
+            source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
             records = set(map(str, read_record_ids(source, source.require(options.id_column)).to_pylist()))
         if not people and not records:
             raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
@@ -46,7 +46,7 @@ class Request:
 
 
 def _read_people(file: Location, options: Options) -> list[set[str]]:
-    source = as_list("users", file, ["user_id"], options)
+    source = open_lookup_table("users", file, ["user_id"], options)
     keys = current_keys(read_user_column(source, "user_id", options.id_rules, "Users", ("user_id",)), options)
     aliases_of = defaultdict[str, set[str]](set)
     for alias, user in options.aliases.pairs() if options.aliases else ():

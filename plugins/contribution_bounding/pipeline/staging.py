@@ -15,25 +15,29 @@ DISK_MARK = ".disk-"
 
 @dataclass(frozen=True)
 class Staging:
+    """The place under `root` for the files of one run."""
+
     root: Location
     run: Publisher
 
     @property
     def folder(self) -> Location:
-        """Named by a hash, so that no run id can choose a path."""
+        """The run's folder, named by a hash so that no run id can choose a path."""
         return self.root / f"run-{self.run.key}"
 
     def file(self, name: str, dataset: Location) -> Location:
+        """Return a file in the run's folder, which only the worker's user can read."""
         if self.folder.path.startswith(dataset.path + "/"):
             raise BoundingError("staging must not be inside destination, where trainers could read unbounded records.")
         self.folder.make_private_folder()
         return self.folder / name
 
     def remove(self) -> None:
+        """Delete the run's folder."""
         erase(self.folder)
 
     def mark_disk(self) -> str | None:
-        """The name of an empty folder by which other workers can tell that they see this disk. It stays."""
+        """Leave an empty folder by which other workers can tell that they see this disk, and return its name."""
         if not self.root.is_local:
             return None
         marks = [item.name for item in self.root.children() if item.name.startswith(DISK_MARK)]
@@ -42,6 +46,7 @@ class Staging:
         return name
 
     def require_disk(self, mark: str | None, is_extracted: bool) -> None:
+        """Refuse a worker that does not see the mark of the run's first task."""
         if mark is None or (self.root / mark).exists():
             return
         left = f" The worker that extracted may still hold {self.folder}: remove it there." if is_extracted else ""

@@ -23,6 +23,7 @@ NOT_PRIVATE = "Computed from contents, so it is not private. A capacity chosen b
 
 
 def sweep(inputs: Inputs, options: Options, capacities: Sequence[int], by: str | None = None) -> Sweep:
+    """Select at each capacity. With `by`, also give the share kept for each label of that column."""
     problem = Problem.read(inputs, options)
     groups, values = _groups(inputs.records, by, options) if by else (None, [])
     summaries, shares = {}, []

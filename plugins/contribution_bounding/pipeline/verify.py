@@ -13,7 +13,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
 from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.ownership.opening import Inputs, with_aliases
+from contribution_bounding.ownership.opening import Inputs, load_aliases
 from contribution_bounding.publishing.holdings import options_of_version
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.versions import describe_version, open_version
@@ -22,6 +22,8 @@ from contribution_bounding.results.steps import Figures, Published
 
 @dataclass(frozen=True)
 class VerifyRequest:
+    """What the command `check` was given."""
+
     place: Location
     given: Mapping[str, object]  # options as they were typed, which override a manifest's
     ownership: Location | None = None
@@ -31,6 +33,8 @@ class VerifyRequest:
 
 @dataclass(frozen=True)
 class Verified:
+    """What the command `check` has found."""
+
     checks: tuple[Check, ...]
     figures: Figures | None  # None where the files were altered
     options: RecordedOptions
@@ -38,20 +42,24 @@ class Verified:
 
     @property
     def passed(self) -> bool:
+        """Whether every check has passed."""
         return all(check.passed for check in self.checks)
 
 
 def verify(request: VerifyRequest) -> Verified:
+    """Verify the version that the path names, or recount it as a plain file."""
     if found := _find_version(request.place, request.version):
         return _verify_version(request, *found)
     if request.version is not None:
         raise BoundingError(f"{request.place} is not a published dataset, so it has no versions.")
-    options = with_aliases(Options.parse(**request.given))
-    figures, checks = _judged(Inputs.open(request.place, request.ownership, request.capacities, options), options, None)
+    options = load_aliases(Options.parse(**request.given))
+    figures, checks = _recount_and_judge(
+        Inputs.open(request.place, request.ownership, request.capacities, options), options, None
+    )
     return Verified(tuple(checks), figures, options.record(only=NAMES_BESIDE_ORDER))
 
 
-def _judged(inputs: Inputs, options: Options, history: AppendHistory | None) -> tuple[Figures, list[Check]]:
+def _recount_and_judge(inputs: Inputs, options: Options, history: AppendHistory | None) -> tuple[Figures, list[Check]]:
     counts = recount(inputs, options, None, history)
     from contribution_bounding.checks.suite import judge  # takes seconds to import, so bad input is refused first
 
@@ -59,7 +67,7 @@ def _judged(inputs: Inputs, options: Options, history: AppendHistory | None) -> 
 
 
 def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifest] | None:
-    """The version meant by a dataset, a version's folder or a manifest. None for any other path."""
+    """Return the version that a dataset, a version's folder or a manifest means, or None for any other path."""
     is_inner = place.parent.name in ("versions", "manifests") and (place.parent.parent / "manifests").exists()
     dataset = Dataset(place.parent.parent if is_inner else place)
     if not is_inner and not (place / "manifests").children():
@@ -85,7 +93,7 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
         if {file.name for file in (dataset.root / manifest.path).children() if file.name[0] not in "._"} - listed:
             raise AlteredError(f"{dataset.root / manifest.path} holds a file that its manifest does not list.")
         history = AppendHistory.read(dataset, manifest.version) if manifest.mode == "append" else None
-        figures, checks = _judged(
+        figures, checks = _recount_and_judge(
             Inputs.open(records, request.ownership, request.capacities, options), options, history
         )
     except AlteredError as error:
@@ -106,7 +114,7 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
 
 
 def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:
-    options = with_aliases(options_of_version(dataset, manifest, **request.given))
+    options = load_aliases(options_of_version(dataset, manifest, **request.given))
     if manifest.records_missing_owner and manifest.options.get("missing_values_sha256") and not options.missing_values:
         raise BoundingError("This version keeps records with placeholder owners. List those with --missing-value.")
     if manifest.capacities_sha256 and request.capacities is None and "capacity" not in request.given:

@@ -16,7 +16,7 @@ from contribution_bounding.selection.solve import select
 
 
 def warm_up() -> str:
-    """The folder in which the kernels are kept."""
+    """Compile the kernels, and return the folder in which they are kept."""
     if not (folders := cache_folders()):
         raise BoundingError("No folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one.")
     # Three triangles around one user fall short of the prices' bound, so the search runs. A chain is for the waves.

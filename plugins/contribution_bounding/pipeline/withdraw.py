@@ -39,7 +39,7 @@ from contribution_bounding.publishing.publication import CheckedFiles, publish_w
 from contribution_bounding.publishing.versions import describe_version, open_version, require_latest
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.steps import Published, StepResult
-from contribution_bounding.selection.appending import staying_records
+from contribution_bounding.selection.appending import flag_staying_records
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.writing import write_file
@@ -177,7 +177,7 @@ def _find_leaving_records(
     else:
         rows = pa.Table.from_batches(_snapshot_ledger_rows(opt_outs.dataset, newest, options, format_1), LEDGER_SCHEMA)
         ledger = build_ledger(rows, np.full(len(rows), newest.version), options)
-    return ledger.leaving(staying_records(ledger, options, capacities, as_array(opt_outs.records)))
+    return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, as_array(opt_outs.records)))
 
 
 def _snapshot_ledger_rows(

@@ -134,7 +134,7 @@ def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledg
         active=positions_in(released["record_id"], withdrawn) < 0,
         groups=released["group"].combine_chunks(),
     )
-    return stored.known_as(current_keys(stored.keys, options))
+    return stored.replace_keys(current_keys(stored.keys, options))
 
 
 def _unordered(value: object) -> object:

@@ -46,7 +46,7 @@ def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Additio
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
     ledger_record = positions_in(problem.ids, ledger.ids)
     seen = ledger_record >= 0
-    staying = staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
+    staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
     # The source may well have scrubbed the owner of a record that is withdrawn.
     compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
     changed = _first_with_other_owners(problem.graph, ledger_user, released, compared)
@@ -82,7 +82,7 @@ def _first_with_other_owners(
     return int(rows[differing[0] // width]) if len(differing) else None
 
 
-def staying_records(
+def flag_staying_records(
     ledger: Ledger, options: Options, per_user: Capacities | None, withdrawn_ids: pa.Array | None
 ) -> np.ndarray:
     """Flag the ledger's records that stay: those that are active, not withdrawn now, and within today's capacities."""

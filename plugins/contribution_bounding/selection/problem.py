@@ -114,7 +114,7 @@ class Problem:
         suspects: tuple[Suspects, ...] = ()
         if not self.are_numbers or unmatched:
             found = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier)
-            suspects = found.described(self.first_place)
+            suspects = found.describe(self.first_place)
         report_suspects(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)

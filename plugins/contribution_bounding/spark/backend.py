@@ -179,7 +179,7 @@ class SparkWorkspace:
 
 
 def _origin(table: Table) -> Origin:
-    return Origin(table.snapshot, originals.column_in(table.frame.columns) is not None)
+    return Origin(table.snapshot, originals.find_record_column(table.frame.columns) is not None)
 
 
 def _filter_to_window(table: Table, time_column: str, window: Window) -> DataFrame:

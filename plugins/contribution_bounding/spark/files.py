@@ -71,7 +71,9 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
             names = [[*schema.names, *partitions_of(file, place)] for file, schema in zip(files, schemas, strict=True)]
             require_in_every_file(place, files, names, reading.expected)
             has_periods = any(is_period(kind) for schema in schemas for kind in schema.types)  # numbers, to Spark
-            if not has_periods and (not originals.column_in(frame.columns) or reading.is_served_by(frame.columns)):
+            if not has_periods and (
+                not originals.find_record_column(frame.columns) or reading.has_all_columns(frame.columns)
+            ):
                 return Table(str(place), frame)
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not is_spark_error(error):
@@ -92,7 +94,10 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
 
     schemas = map_items(scratch.spark, lambda index: read(index).schema, range(len(names)))
     require_in_every_file(place, files, [schema.names for schema in schemas], reading.expected)
-    if not reading.is_mixed and len({originals.column_in(schema.names) for schema in schemas if schema.names}) > 1:
+    if (
+        not reading.is_mixed
+        and len({originals.find_record_column(schema.names) for schema in schemas if schema.names}) > 1
+    ):
         return _convert(scratch, place, files, replace(reading, is_mixed=True))
     empty_parts = [Part(name, schema, 0, lambda _: []) for name, schema in zip(names, schemas, strict=True)]
     common = Source("", empty_parts).schema

@@ -25,22 +25,22 @@ from contribution_bounding.tables.source import fold, header_forms
 
 def apply_types(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:
     """Give the rows their final column types: the `declared` ones, and inferred ones if their source had no types."""
-    column = originals.column_in(rows.columns)
+    column = originals.find_record_column(rows.columns)
     if column is None and not declared:
         return rows
     if column is None:
-        return _convert_rows(rows, kept.typing_of_table(arrow_schema(rows.schema), declared, name))
+        return _convert_rows(rows, kept.plan_from_table(arrow_schema(rows.schema), declared, name))
     needed = [path for path in needed if header_forms(path) & set(map(fold, rows.columns))]
     rows = scratch.store(rows.select(column))
     shapes = _collect_from_batches(rows, lambda batch: kept.add_to_shape(Shape(), batch, name))
     shape = reduce(Shape.merge, shapes, Shape())
-    return _convert_rows(rows, kept.typing_of_records(shape, declared, needed, name))
+    return _convert_rows(rows, kept.plan_from_records(shape, declared, needed, name))
 
 
 def without_empty_columns(rows: DataFrame, needed: Sequence[str]) -> DataFrame:
     """Drop the columns and nested fields in which no row has a value, except for the `needed` columns."""
     used = set().union(*_collect_from_batches(rows, kept.used_paths))
-    return _convert_rows(rows, kept.typing_of_used(arrow_schema(rows.schema), used, needed))
+    return _convert_rows(rows, kept.plan_from_used_paths(arrow_schema(rows.schema), used, needed))
 
 
 def _collect_from_batches(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:
@@ -49,6 +49,6 @@ def _collect_from_batches(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]
     return [pickle.loads(row[0]) for row in found.collect()]
 
 
-def _convert_rows(rows: DataFrame, typing: kept.Typing) -> DataFrame:
-    schema = from_arrow_schema(schema_for_spark(typing.schema), prefer_timestamp_ntz=True)
-    return map_batches(rows, lambda batch: typing.convert(batch).columns, schema)
+def _convert_rows(rows: DataFrame, plan: kept.OutputPlan) -> DataFrame:
+    schema = from_arrow_schema(schema_for_spark(plan.schema), prefer_timestamp_ntz=True)
+    return map_batches(rows, lambda batch: plan.convert(batch).columns, schema)

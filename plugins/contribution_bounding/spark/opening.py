@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, digest_of
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, hash_capacity_rows
 from contribution_bounding.ownership.opening import links_reading, open_capacities, open_ownership, require_ownership
 from contribution_bounding.spark.files import Table, open_table
 from contribution_bounding.spark.reading import read_capacity_table
@@ -51,7 +51,9 @@ class SparkInputs:
 
         The rows pass through the driver a partition at a time, and are not kept.
         """
-        return None if self.capacities is None else digest_of(self.capacities.orderBy("user").toLocalIterator())
+        return (
+            None if self.capacities is None else hash_capacity_rows(self.capacities.orderBy("user").toLocalIterator())
+        )
 
 
 def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table | None:
@@ -64,7 +66,7 @@ def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table
 
 
 def _open_capacities(scratch: Scratch, given: Any, options: Options) -> DataFrame | None:
-    table = as_table(scratch, "capacities", given, Reading(CAPACITY_COLUMNS, options.encoding, is_list=True))
+    table = as_table(scratch, "capacities", given, Reading(CAPACITY_COLUMNS, options.encoding, is_lookup_table=True))
     if table is None:
         local = open_capacities(given, options)
         if local is None:

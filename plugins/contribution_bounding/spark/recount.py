@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
 
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.groups import MOST_COMPARED, doubts_about
+from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings
 from contribution_bounding.pipeline.backend import Recounted
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
 from contribution_bounding.results.steps import Figures
@@ -20,7 +20,7 @@ from contribution_bounding.spark.history import read_ledger
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.suspects import suspects_among
+from contribution_bounding.spark.suspects import find_suspects
 
 
 def recount(
@@ -73,7 +73,7 @@ def recount(
     user_count, busiest = users.agg(f.count("*"), f.max("records")).collect()[0]
     suspects: tuple[Suspects, ...] = ()
     if not users.where(~f.col("user").rlike(r"^(0|-?[1-9]\d*)$")).isEmpty():
-        suspects = suspects_among(users.select("user", "records"), inputs.records.name, options, inputs.capacities)
+        suspects = find_suspects(users.select("user", "records"), inputs.records.name, options, inputs.capacities)
     figures = Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
@@ -87,7 +87,7 @@ def recount(
     if ledger is not None and options.group_column:
         sides = (side.select("group").dropna().distinct().sort("group") for side in (ledger, new_rows))
         figures = replace(
-            figures, doubts=doubts_about(*([row[0] for row in side.take(MOST_COMPARED)] for side in sides))
+            figures, doubts=find_group_form_warnings(*([row[0] for row in side.take(MOST_COMPARED)] for side in sides))
         )
     if options.aliases is not None:  # the ledger is stored without them
         new_rows = owned(inputs.records, dataclasses.replace(options, aliases=None)).join(new_rows, "id", "semi")

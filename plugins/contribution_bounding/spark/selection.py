@@ -25,7 +25,7 @@ from contribution_bounding.spark.reading import ID, ID_RULE, is_bad_id, read_own
 from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.spark.rounds import Outcome, broadcast_if_small, degrees
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.suspects import suspects_among
+from contribution_bounding.spark.suspects import find_suspects
 
 MOST_TABLES_IN_A_PLAN = 8  # with more rounds, one copy is cheaper than planning their union each time
 
@@ -199,7 +199,7 @@ def _examine_matching(
         merged, merged_listed = several.agg(f.sum(f.col("count") - 1), f.count_if("listed")).collect()[0]
     suspects: tuple[Suspects, ...] = ()
     if dict(users.dtypes)["user"] == "string" or unmatched:
-        suspects = suspects_among(users.select("user", "degree"), problem.name, options, per_user, spent)
+        suspects = find_suspects(users.select("user", "degree"), problem.name, options, per_user, spent)
     report_suspects(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
     return Matching(problem.missing, unmatched, merged or 0, suspects)

@@ -14,7 +14,7 @@ from contribution_bounding.spark.releases import to_arrow
 MOST_USERS = 20_000_000
 
 
-def suspects_among(
+def find_suspects(
     users: DataFrame, name: str, options: Options, per_user: DataFrame | None, earlier: DataFrame | None = None
 ) -> tuple[Suspects, ...]:
     """Collect the users on the driver and look for suspect ids, or report them as unexamined if they are too many.
@@ -30,4 +30,4 @@ def suspects_among(
 
     capacities = None if per_user is None else Capacities(*collected(per_user))
     doubts = find_suspect_ids(*collected(users), options, capacities, None if earlier is None else collected(earlier))
-    return doubts.described(lambda some: name)
+    return doubts.describe(lambda some: name)

@@ -14,7 +14,7 @@ from contribution_bounding.tables.row_groups import prune_dictionaries
 from contribution_bounding.tables.source import fold
 
 
-def is_frame(value: object) -> bool:
+def is_pandas_frame(value: object) -> bool:
     """Tell whether this is a pandas DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame)

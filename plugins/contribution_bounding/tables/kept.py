@@ -28,7 +28,7 @@ SAMPLE_RECORDS, MOST_PATTERN_CHARACTERS = 64, 20_000
 
 
 @dataclass(frozen=True)
-class Typing:
+class OutputPlan:
     """The output's schema, and the function that turns a batch of the source into a batch of the output."""
 
     schema: pa.Schema
@@ -42,19 +42,19 @@ def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), neede
     """
     needed = [name for name in needed if header_forms(name) & set(map(fold, source.schema.names))]
     source, chosen = _without_unused_parts(source, chosen)
-    column = originals.column_in(source.schema.names)
+    column = originals.find_record_column(source.schema.names)
     if column is None:
-        typing = typing_of_table(source.schema, declared, source.name)
+        plan = plan_from_table(source.schema, declared, source.name)
     else:
         shape = Shape()
         for batch in read_ahead(source.where(chosen, [column])):
             add_to_shape(shape, batch, source.name)
-        typing = typing_of_records(shape, declared, needed, source.name)
+        plan = plan_from_records(shape, declared, needed, source.name)
 
     def read(columns: list[str]) -> Iterator[pa.RecordBatch]:
-        return in_order(typing.convert, source.where(chosen, None if column is None else [column]))
+        return in_order(plan.convert, source.where(chosen, None if column is None else [column]))
 
-    part = Part(source.name, typing.schema, int(chosen.sum()), read, names_are_safe=source.names_are_safe)
+    part = Part(source.name, plan.schema, int(chosen.sum()), read, names_are_safe=source.names_are_safe)
     return Source(source.name, [part])
 
 
@@ -102,7 +102,7 @@ def add_to_shape(shape: Shape, batch: pa.RecordBatch, name: str) -> Shape:
         raise BoundingError(f"{name}: {TOO_MANY_DIGITS}.") from None
 
 
-def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> Typing:
+def plan_from_records(shape: Shape, declared: Declared, needed: Sequence[str], name: str) -> OutputPlan:
     """Plan the output for records that are held whole: a column has its declared type, or else that of the shape."""
     given = {fold(column): (column, text) for column, text in declared}
     seen = set(map(fold, shape.names))
@@ -139,10 +139,10 @@ def typing_of_records(shape: Shape, declared: Declared, needed: Sequence[str], n
             arrays.append(as_declared(values, *text, name) if text else build_array(values, field.type))
         return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-    return Typing(schema, typed)
+    return OutputPlan(schema, typed)
 
 
-def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
+def plan_from_table(found: pa.Schema, declared: Declared, name: str) -> OutputPlan:
     """Plan the output for a table that has types of its own: only the declared columns are converted."""
     given = {fold(column): (column, text) for column, text in declared}
     if absent := [column for column, _ in declared if fold(column) not in map(fold, found.names)]:
@@ -158,7 +158,7 @@ def typing_of_table(found: pa.Schema, declared: Declared, name: str) -> Typing:
         ]
         return pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-    return Typing(schema, typed if declared else lambda batch: batch)
+    return OutputPlan(schema, typed if declared else lambda batch: batch)
 
 
 def without_empty_columns(source: Source, needed: Sequence[str]) -> Source:
@@ -166,8 +166,10 @@ def without_empty_columns(source: Source, needed: Sequence[str]) -> Source:
 
     After a withdrawal, these are the inferred columns and fields that only the withdrawn records had.
     """
-    typing = typing_of_used(source.schema, {path for batch in source.batches() for path in used_paths(batch)}, needed)
-    part = Part(source.name, typing.schema, source.row_count, lambda _: map(typing.convert, source.batches()))
+    plan = plan_from_used_paths(
+        source.schema, {path for batch in source.batches() for path in used_paths(batch)}, needed
+    )
+    part = Part(source.name, plan.schema, source.row_count, lambda _: map(plan.convert, source.batches()))
     return Source(source.name, [part])
 
 
@@ -186,7 +188,7 @@ def used_paths(batch: pa.RecordBatch) -> set[tuple[str, ...]]:
     return {path for name in batch.schema.names for path in within(batch.column(name), (name,))}
 
 
-def typing_of_used(found: pa.Schema, used: set[tuple[str, ...]], needed: Iterable[str]) -> Typing:
+def plan_from_used_paths(found: pa.Schema, used: set[tuple[str, ...]], needed: Iterable[str]) -> OutputPlan:
     """Plan an output that has only the `used` columns and fields, and the `needed` columns."""
 
     def pruned(kind: pa.DataType, path: tuple[str, ...]) -> pa.DataType:
@@ -206,4 +208,4 @@ def typing_of_used(found: pa.Schema, used: set[tuple[str, ...]], needed: Iterabl
             [convert(batch.column(field.name), field.type) for field in schema], schema=schema
         )
 
-    return Typing(schema, narrowed)
+    return OutputPlan(schema, narrowed)

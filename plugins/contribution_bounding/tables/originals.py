@@ -32,7 +32,7 @@ TAGS: dict[type, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 Record = dict[str, Any]
 
 
-def column_in(names: Iterable[str]) -> str | None:
+def find_record_column(names: Iterable[str]) -> str | None:
     """Return the name of the column that holds each record whole, or None if there is no such column."""
     return next((name for name in names if name in (JSON_RECORD, TYPED_ROW)), None)
 
@@ -42,16 +42,16 @@ def records_to_batch(
 ) -> pa.RecordBatch:
     """Return a batch of the columns that are looked up, and one that holds each record whole.
 
-    `texts` are the records as JSON, where they came as such. With `reading.is_list`, every key becomes a column
+    `texts` are the records as JSON, where they came as such. With a lookup table, every key becomes a column
     instead.
     """
     keys = dict.fromkeys(key for record in records for key in record)
     try:
-        wanted = [key for key in keys if reading.is_list or reading.wants(key)]
+        wanted = [key for key in keys if reading.is_lookup_table or reading.wants(key)]
         columns = {mend_surrogates(key): to_arrow([record.get(key) for record in records]) for key in wanted}
     except BoundingError as error:
         raise BoundingError(f"{name}: {error}") from None
-    if reading.is_list and columns:
+    if reading.is_lookup_table and columns:
         return pa.RecordBatch.from_pydict(columns)
     if texts is None:
         columns[TYPED_ROW] = pa.array(list(map(_encode, records)), pa.string())
@@ -62,7 +62,7 @@ def records_to_batch(
 
 def records_in(batch: pa.RecordBatch) -> list[Record]:
     """Return the rows of a batch as dictionaries, decoded from the column of whole records if it has one."""
-    if (column := column_in(batch.schema.names)) is None:
+    if (column := find_record_column(batch.schema.names)) is None:
         rows: list[Record] = batch.to_pylist()
         return rows
     texts = batch.column(column).to_pylist()

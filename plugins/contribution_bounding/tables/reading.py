@@ -18,8 +18,8 @@ class Reading:
     expected: tuple[str, ...] = ()  # the columns by which a header is recognised, and which every file must have
     encoding: str | None = None
     records_path: str | None = None
-    also: tuple[str, ...] = ()  # further columns that are looked up
-    is_list: bool = False  # every row matters, and none is published
+    optional_columns: tuple[str, ...] = ()  # further columns that are looked up
+    is_lookup_table: bool = False  # every row matters, and none is published
     is_mixed: bool = False  # other files of the source, read elsewhere, hold their records in another form
 
     @classmethod
@@ -30,17 +30,17 @@ class Reading:
 
     def wants(self, name: str) -> bool:
         """Tell whether a column is looked up. Near misses count too, so that an error can suggest them."""
-        return _is_near(name, (*self.expected, *self.also))
+        return _is_near(name, (*self.expected, *self.optional_columns))
 
     def count_expected(self, names: list[str]) -> int:
         """Count the expected columns that are among these names."""
         present = set(map(fold, names))
         return sum(bool(header_forms(name) & present) for name in self.expected)
 
-    def is_served_by(self, names: list[str]) -> bool:
+    def has_all_columns(self, names: list[str]) -> bool:
         """Tell whether these names include every column that is looked up."""
         present = set(map(fold, names))
-        return all(header_forms(name) & present for name in (*self.expected, *self.also))
+        return all(header_forms(name) & present for name in (*self.expected, *self.optional_columns))
 
 
 @lru_cache(2**12)

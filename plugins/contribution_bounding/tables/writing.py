@@ -48,7 +48,7 @@ def write_file(
     return row_count
 
 
-def encoded_meanwhile(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Callable[[Location], None]:
+def encode_in_background(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Callable[[Location], None]:
     """Start to encode the batches as Parquet on another core, into a temporary file without a name.
 
     Return a function that waits for the encoding, and then copies the file to a destination.

@@ -48,7 +48,7 @@ def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool =
     titles = next(each_row := iter(rows))
     names = column_names(titles)
     rows.width, rows.titles = len(names), len(titles)
-    _check_above_header(head, header, len(names), name, reading.is_list)
+    _check_above_header(head, header, len(names), name, reading.is_lookup_table)
     cells: list[str] = []
     characters = 0
     for row in each_row:
@@ -91,7 +91,7 @@ def _number_repeats(names: list[str]) -> list[str]:
     return list(unique)
 
 
-def _check_above_header(head: Sequence[str], header: Header, width: int, name: str, is_list: bool) -> None:
+def _check_above_header(head: Sequence[str], header: Header, width: int, name: str, is_lookup_table: bool) -> None:
     """Warn of a line above the header that looks like a row, or refuse it if every row matters (`is_list`).
 
     Sorting a file moves its header down, and the rows above it would pass for a title.
@@ -101,7 +101,7 @@ def _check_above_header(head: Sequence[str], header: Header, width: int, name: s
         is_prose = line.startswith(("#", "sep=")) or (not header.spaced and any(cell[:1] == " " for cell in cells[1:]))
         if len(cells) == width and sum(bool(cell.strip()) for cell in cells) >= min(2, width) and not is_prose:
             doubt = f"{name}, line {number}: this looks like a row, but the header is only on line {header.line + 1}."
-            if is_list:
+            if is_lookup_table:
                 raise BoundingError(f"{doubt} Move the header to the top.")
             log.warning("%s All above it is skipped.", doubt)
             return

@@ -34,10 +34,11 @@ Constants = dict[str, str | None]
 def read_file(file: Location, name: str, reading: Reading, constants: Constants, spool: Spool) -> Iterator[Part]:
     """Yield the parts of one file. `constants` become columns of the file, unless it has them."""
     for part in _read_by_format(file, name, reading, constants, spool):
-        if originals.column_in(part.schema.names) is None:
+        if originals.find_record_column(part.schema.names) is None:
             yield _with_constants(part, constants)
         elif (constants and originals.TYPED_ROW in part.schema.names) or (
-            file.name.endswith(".parquet") and not reading.is_served_by(part.schema.names)  # staged for other columns
+            file.name.endswith(".parquet")
+            and not reading.has_all_columns(part.schema.names)  # staged for other columns
         ):
             yield from _rebuild(part, reading, constants, spool)
         else:
@@ -46,10 +47,10 @@ def read_file(file: Location, name: str, reading: Reading, constants: Constants,
 
 def unify_record_forms(parts: Sequence[Part], reading: Reading, spool: Spool) -> Iterator[Part]:
     """Yield the parts so that, if any holds its records whole as text, all do, and in the same way."""
-    forms = {originals.column_in(part.schema.names) for part in parts if part.row_count}
+    forms = {originals.find_record_column(part.schema.names) for part in parts if part.row_count}
     is_mixed = len(forms) > 1 or reading.is_mixed
     for part in parts:
-        if is_mixed and part.row_count and originals.column_in(part.schema.names) != originals.TYPED_ROW:
+        if is_mixed and part.row_count and originals.find_record_column(part.schema.names) != originals.TYPED_ROW:
             yield from _rebuild(part, reading, {}, spool, as_json=False)
         else:
             yield part
@@ -57,7 +58,7 @@ def unify_record_forms(parts: Sequence[Part], reading: Reading, spool: Spool) ->
 
 def _rebuild(part: Part, reading: Reading, constants: Constants, spool: Spool, *, as_json: bool = True) -> list[Part]:
     """Store a part's records anew, with the constants added and with the columns that `reading` looks up."""
-    column = originals.column_in(part.schema.names)
+    column = originals.find_record_column(part.schema.names)
 
     def batches() -> Iterator[pa.RecordBatch]:
         for batch in part.read([column] if column else part.schema.names):
@@ -101,7 +102,7 @@ def _read_text(file: Location, name: str, reading: Reading, constants: Constants
     with open_text(file, name, encoding) as text:
         start = text.read(2**16)
     is_json = STARTS_AS_JSON.match(start) or JSON_NAME.search(file.name)
-    if reading.is_list and not start.strip():
+    if reading.is_lookup_table and not start.strip():
         raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
 
     def parse(*, quoted: bool) -> list[Part]:
@@ -126,7 +127,7 @@ def _read_natively(file: Location, name: str, reading: Reading, constants: Const
         raise native.HandOver
     start = codecs.getincrementaldecoder("utf-8-sig")().decode(head)
     is_json = STARTS_AS_JSON.match(start[: 2**16]) or JSON_NAME.search(file.name)
-    if is_json and (constants or reading.records_path or reading.is_list or not start.startswith("{")):
+    if is_json and (constants or reading.records_path or reading.is_lookup_table or not start.startswith("{")):
         raise native.HandOver
     with open_unpacked(file, name) as stream:
         lines = io.BufferedReader(stream) if isinstance(stream, pa.NativeFile) else stream  # for `readline`

@@ -79,7 +79,7 @@ def _to_batches(rows: Iterator[tuple[Any, ...]], header: int, name: str, reading
         raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
     if any(sum(cell is not None for cell in row) >= len(names) for row in above):
         doubt = f"{name}: a row above the header, which is row {header + 1}, looks like a record."
-        if reading.is_list:
+        if reading.is_lookup_table:
             raise BoundingError(f"{doubt} Move the header to the top.")
         log.warning("%s It is skipped.", doubt)
 
@@ -90,7 +90,9 @@ def _to_batches(rows: Iterator[tuple[Any, ...]], header: int, name: str, reading
             if any(cell not in (None, "") for cell in row):
                 yield dict(itertools.zip_longest(names, row[: len(names)]))
 
-    yield pa.RecordBatch.from_pydict({key: pa.nulls(0) for key in names if reading.is_list or reading.wants(key)})
+    yield pa.RecordBatch.from_pydict(
+        {key: pa.nulls(0) for key in names if reading.is_lookup_table or reading.wants(key)}
+    )
     each = records()
     while some := list(itertools.islice(each, BATCH_ROWS)):
         yield records_to_batch(some, reading, name)

@@ -22,7 +22,7 @@ from contribution_bounding.tables.sql.failures import redact_error
 from contribution_bounding.tables.writing import write_file
 
 Result = TypeVar("Result")
-AS_LIST = Reading(is_list=True)
+AS_LIST = Reading(is_lookup_table=True)
 
 
 @dataclass(frozen=True)

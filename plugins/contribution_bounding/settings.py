@@ -1,0 +1,91 @@
+"""The settings of a deployment. The provider's info, the options of `make` and the table in the docs come from here.
+
+A setting is read from the environment variable `BOUNDING_<NAME>`. In Airflow it may also stand in the section
+`[contribution_bounding]` of the configuration, in lower case.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import OPTIONS
+from contribution_bounding.options.declaring import refuse_unknown_names
+
+__all__ = ["is_set", "setting"]
+SECTION = "contribution_bounding"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a setting means. Its value is a number if `kind` says so, and otherwise text."""
+
+    meaning: str
+    default: Any = None
+    kind: type = str
+
+
+OPTION_SETTINGS = (
+    "id_column owner_separator owner_pattern aliases on_suspect_ids records_path schema ownership capacities "
+    "weight_column weight_by group_column group_capacity"
+)
+SETTINGS = {
+    "INPUT": Setting("files to read, in place of the queries"),
+    "CONN_ID": Setting("the database of the queries", "sample_messages"),
+    "OUTPUT": Setting("the dataset; by default output/messages in the project"),
+    "STAGING": Setting("a folder or URI that all workers reach; by default one under AIRFLOW_HOME"),
+    "MODE": Setting("replace or append", "replace"),
+    "SCHEDULE": Setting("a cron expression, in UTC", "0 0 * * *"),
+    "CAPACITY": Setting("the capacity that the form offers; by default 4, or the maximum if that is less", kind=int),
+    "MAX_CAPACITY": Setting("the highest capacity that the form accepts", 64, int),
+    "ORDER": Setting("the order that the form offers: optimal, weight with WEIGHT_COLUMN, least_contested on Spark"),
+    "OWNER_COLUMNS": Setting("separated by commas; by default owners, and for the queries sender,recipients"),
+    **{name.upper(): Setting(OPTIONS[name].help) for name in OPTION_SETTINGS.split()},
+    "TIME_COLUMN": Setting("with INPUT, keeps only the records in the run's window"),
+    "MIN_SHARE_KEPT": Setting("fail if less than this share, from 0 to 1, was kept"),
+    "ENGINE": Setting("local or spark", "local"),
+    "SPARK_CONN_ID": Setting("the cluster's connection; without one, Spark runs on the worker"),
+    "MAX_SHARE_WITHDRAWN": Setting("in append mode, refuse a run that would withdraw more than this share", 0.5),
+    "KEEP_VERSIONS": Setting("delete the records of all but this many newest versions"),
+    "RETRY_SECONDS": Setting("the wait before each of two retries", 60, int),
+    "TOTAL_EPSILON": Setting("the budget for all training; the default never loosens a stricter one", 10.0, float),
+    "DELTA": Setting("the delta of each training run", 1e-6, float),
+    "LANGUAGE_MODEL": Setting("on a hub or in a folder; if set, the form prefers it", "HuggingFaceTB/SmolLM2-135M"),
+    "MODELS": Setting("where models go; by default the dataset's name with -models"),
+    "TEXT_COLUMN": Setting("the text that the trainer learns from", "text"),
+    "LABEL_COLUMN": Setting("the label that the classifier learns", "label"),
+    "PUBLIC_TEST": Setting("a public Parquet file to measure quality on"),
+    "TRAINING_PYTHON": Setting("the interpreter that has bounded_training; by default the project's .venv-training"),
+    "EXAMPLE_OUTPUT": Setting("where reuse_bounding_operator writes; by default output/photos in the project"),
+    "THREADS": Setting("the cores to use; by default those that the process may, up to eight", kind=float),
+    "MEMORY_GB": Setting("the memory that a job may need; by default the container's or the machine's", kind=float),
+}
+
+
+def setting(name: str, default: Any = None) -> Any:
+    """Return the value of a setting, such as "OUTPUT". If it is not set, return `default` or its declared default."""
+    if not (text := _read_text(name)):
+        return SETTINGS[name].default if default is None else default
+    try:
+        return SETTINGS[name].kind(text)
+    except ValueError:
+        raise BoundingError(
+            f"BOUNDING_{name} must be a {'whole ' if SETTINGS[name].kind is int else ''}number."
+        ) from None
+
+
+def is_set(name: str) -> bool:
+    """Tell whether the deployment gives a setting a value."""
+    return bool(_read_text(name))
+
+
+def _read_text(name: str) -> str | None:
+    refuse_unknown_names("setting()", [name], SETTINGS)
+    if (text := os.environ.get(f"BOUNDING_{name}")) or "airflow" not in sys.modules:  # the function never loads it
+        return text
+    from contribution_bounding.compat import conf
+
+    return conf.get(SECTION, name.lower(), fallback=None)
