@@ -47,6 +47,20 @@ else:
         "owner_columns": setting("OWNER_COLUMNS", "sender,recipients").split(","),
     }
 
+
+def owners_field(name: str, description: str) -> Param:
+    """Return a text field of the form, which the setting of this name fills in."""
+    title = name.replace("_", " ").capitalize()
+    return Param(setting(name), type=["null", "string"], title=title, section="Owners", description=description)
+
+
+def window_field(title: str, description: str) -> Param:
+    """Return a field of the form for one end of the window."""
+    return Param(
+        None, type=["null", "string"], format="date-time", title=title, section="Window", description=description
+    )
+
+
 with DAG(
     "bound_contributions",
     description="Cap each user's records, check the result and publish it for DP training",
@@ -95,36 +109,16 @@ with DAG(
             section="Owners",
             description='What parts the owners in a cell: one text, or a list such as [",", " and "].',
         ),
-        "owner_pattern": Param(
-            setting("OWNER_PATTERN"),
-            type=["null", "string"],
-            title="Owner pattern",
-            section="Owners",
-            description="In place of separators: a regular expression, of which each match in a cell is an owner.",
+        "owner_pattern": owners_field(
+            "OWNER_PATTERN", "In place of separators: a regular expression, of which each match in a cell is an owner."
         ),
-        "aliases": Param(
-            setting("ALIASES"),
-            type=["null", "string"],
-            title="Aliases",
-            section="Owners",
-            description="The location of a file with the columns alias and user_id. Never type an id here.",
+        "aliases": owners_field(
+            "ALIASES", "The location of a file with the columns alias and user_id. Never type an id here."
         ),
-        "window_start": Param(
-            None,
-            type=["null", "string"],
-            format="date-time",
-            title="Window start",
-            section="Window",
-            description="Extract records from this time. Empty: the run's interval in append mode, else all.",
+        "window_start": window_field(
+            "Window start", "Extract records from this time. Empty: the run's interval in append mode, else all."
         ),
-        "window_end": Param(
-            None,
-            type=["null", "string"],
-            format="date-time",
-            title="Window end",
-            section="Window",
-            description="Extract records before this time. Empty: up to the time of the run.",
-        ),
+        "window_end": window_field("Window end", "Extract records before this time. Empty: up to the time of the run."),
     },
 ):
     contribution_bounding_group(

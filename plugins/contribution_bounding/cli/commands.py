@@ -16,7 +16,7 @@ from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
 from contribution_bounding.options.parsing import parse_whole_number
-from contribution_bounding.report.findings import Findings
+from contribution_bounding.report.sections import Findings
 
 
 @dataclass(frozen=True)

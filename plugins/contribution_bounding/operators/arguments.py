@@ -84,8 +84,8 @@ class EngineArguments(TypedDict, total=False):
     spark_conn_id: Annotated[Template | None, Option("the cluster's connection; without one, Spark runs on the worker")]
 
 
-class DatabaseArguments(TypedDict, total=False):
-    """The database on which a task's queries run."""
+class ReadingArguments(TableOptions[Template], total=False):
+    """How a task reads files, and the database on which its queries run."""
 
     conn_id: Annotated[Template | None, Option("the Airflow connection of the database")]
     parameters: Annotated[
@@ -94,13 +94,17 @@ class DatabaseArguments(TypedDict, total=False):
     ]
 
 
-class OwnerArguments(
-    TableOptions[Template], OwnerOptions[Template], GroupCapOptions[Template], DatabaseArguments, total=False
-):
+class OwnerArguments(ReadingArguments, OwnerOptions[Template], GroupCapOptions[Template], total=False):
     """Who owns a record, and how many records each user may own."""
 
     capacities_sql: Annotated[Template | None, Option("in place of capacities, a query or a .sql file")]
     aliases_sql: Annotated[Template | None, Option("in place of aliases, a query or a .sql file")]
+
+
+class StepArguments(OwnerArguments, EngineArguments, TaskArguments):
+    """What bounding, checking and publishing all take."""
+
+    source: Required[Source]
 
 
 class Withheld:

@@ -8,16 +8,7 @@ from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.operators.arguments import (
-    Capacity,
-    EngineArguments,
-    OwnerArguments,
-    Source,
-    TaskArguments,
-    Template,
-    arguments_in,
-    templated_in,
-)
+from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.inputs import find_target, locate_ownership, read_options, read_user_table
 from contribution_bounding.options import TABLE_NAMES, OrderOptions
@@ -39,10 +30,9 @@ class SelectionOptions(OrderOptions[Template], total=False):
     ]
 
 
-class BoundArguments(SelectionOptions, OwnerArguments, EngineArguments, TaskArguments, total=False):
+class BoundArguments(SelectionOptions, StepArguments, total=False):
     """All that this operator takes."""
 
-    source: Required[Source]
     destination: Required[Annotated[Any, Option("a .parquet, .csv or .jsonl file, or a folder for bounded.parquet")]]
     dataset: Annotated[Any, Option("the destination that versions are published to, whose opt-outs then hold")]
 

@@ -1,19 +1,10 @@
 """The operator that checks."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Required, TypedDict, Unpack
+from typing import Annotated, Any, TypedDict, Unpack
 
 from contribution_bounding.compat import Context
-from contribution_bounding.operators.arguments import (
-    Capacity,
-    EngineArguments,
-    OwnerArguments,
-    Source,
-    TaskArguments,
-    Template,
-    arguments_in,
-    templated_in,
-)
+from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import is_path
 from contribution_bounding.operators.inputs import build_check_request
@@ -41,10 +32,9 @@ class CheckOptions(TypedDict, total=False):
     ]
 
 
-class CheckArguments(CheckOptions, OwnerArguments, EngineArguments, TaskArguments, total=False):
+class CheckArguments(CheckOptions, StepArguments, total=False):
     """All that this operator takes."""
 
-    source: Required[Source]
     capacity: Capacity
     extract: Annotated[Any, Option("the records before bounding, to compare ids and owners with")]
 

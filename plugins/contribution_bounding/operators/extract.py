@@ -6,8 +6,8 @@ from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
-    DatabaseArguments,
     EngineArguments,
+    ReadingArguments,
     Source,
     TaskArguments,
     Template,
@@ -16,7 +16,7 @@ from contribution_bounding.operators.arguments import (
 )
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.runs import refuse_unknown_conf, times_of
-from contribution_bounding.options import TABLE_NAMES, Options, TableOptions
+from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.steps import Extracted
 
@@ -38,9 +38,7 @@ class ExtractOptions(TypedDict, total=False):
     ]
 
 
-class ExtractArguments(
-    ExtractOptions, TableOptions[Template], DatabaseArguments, EngineArguments, TaskArguments, total=False
-):
+class ExtractArguments(ExtractOptions, ReadingArguments, EngineArguments, TaskArguments, total=False):
     """All that this operator takes."""
 
     source: Source

@@ -56,6 +56,7 @@ class GroupArguments(
 
 ARGUMENTS = arguments_in(GroupArguments)
 ARGUMENTS["engine"] = replace(ARGUMENTS["engine"], default="local")
+ALWAYS_GIVEN = ("source", "sql", "destination", "capacity", "mode")  # `default_args` may mean other things by these
 TASK_GROUP_NAMES = set(inspect.signature(TaskGroup).parameters)
 
 
@@ -102,56 +103,29 @@ def contribution_bounding_group(
     """
     _refuse_mistakes(kwargs)
     values: dict[str, Any] = {name: kwargs.get(name, option.default) for name, option in ARGUMENTS.items()}
-    destination, mode = values["destination"], values["mode"]
+    dataset, mode = values["destination"], values["mode"]
+    for_airflow: dict[str, Any] = {name: value for name, value in kwargs.items() if name not in ARGUMENTS}
+    group = BoundingGroup(group_id, **for_airflow)
+    # An explicit None would override `default_args`, and with them perhaps a file of opt-outs.
+    given = {name: value for name, value in values.items() if value is not None or name in ALWAYS_GIVEN}
 
-    def add_task(operator: type[BoundingOperator], task_id: str, takes: Any, **fixed: Any) -> BoundingOperator:
-        # An explicit None would override `default_args`, and with them perhaps a file of opt-outs.
-        given = {name: values[name] for name in takes if values.get(name) is not None}
-        return operator(task_id=task_id, dag=group.dag, task_group=group, **given | fixed)
+    def add_task(operator: type[BoundingOperator], task_id: str, **fixed: Any) -> BoundingOperator:
+        own = {name: value for name, value in given.items() if name in operator.declared_arguments}
+        return operator(task_id=task_id, dag=group.dag, task_group=group, **own | fixed)
 
-    inherited = arguments_in(EngineArguments).keys()  # later tasks take these from `extract`
-    group = BoundingGroup(group_id, **{name: value for name, value in kwargs.items() if name not in ARGUMENTS})  # type: ignore[arg-type]
-    prepare = add_task(PrepareStagingOperator, "prepare_staging", ())
-    extract = add_task(
-        ExtractRecordsOperator,
-        "extract",
-        ExtractRecordsOperator.declared_arguments,
-        source=values["source"],
-        sql=values["sql"],
-        destination=None,
-        mode=mode,
-    )
-    bound = add_task(
-        ContributionBoundingOperator,
-        "bound",
-        ContributionBoundingOperator.declared_arguments.keys() - inherited,
-        source=extract.output,
-        destination=None,
-        dataset=destination,
-        mode=mode,
-        capacity=values["capacity"],
-    )
-    check = add_task(
-        CheckContributionBoundsOperator,
-        "check",
-        CheckContributionBoundsOperator.declared_arguments.keys() - inherited,
-        source=bound.output,
-        capacity=None,
-    )
-    publish = add_task(
-        PublishDatasetOperator,
-        "publish",
-        arguments_in(PublishOptions),
-        source=check.output,
-        destination=destination,
-        mode=mode,
-        outlets=list(values["outlets"]),
-        **dict.fromkeys(LIMITS),  # the check has held the records to them
-    )
-    teardown = add_task(RemoveStagingOperator, "remove_staging", ()).as_teardown()
+    prepare = add_task(PrepareStagingOperator, "prepare_staging")
+    extract = add_task(ExtractRecordsOperator, "extract", destination=None)
+    given = {name: value for name, value in given.items() if name not in arguments_in(EngineArguments)}  # inherited
+    bound = add_task(ContributionBoundingOperator, "bound", source=extract.output, destination=None, dataset=dataset)
+    check = add_task(CheckContributionBoundsOperator, "check", source=bound.output, capacity=None)
+    # The check has held the records to their limits, so `publish` needs nothing that describes owners.
+    given = {name: value for name, value in given.items() if name not in arguments_in(OwnerArguments)}
+    given |= dict.fromkeys(LIMITS)
+    publish = add_task(PublishDatasetOperator, "publish", source=check.output, outlets=list(values["outlets"]))
+    teardown = add_task(RemoveStagingOperator, "remove_staging").as_teardown()
     prepare >> extract >> bound >> check >> publish >> teardown
 
-    settings = {"dataset": destination, "staging": values["staging"], "mode": mode}
+    settings = {"dataset": dataset, "staging": values["staging"], "mode": mode}
     task_ids = {"first": prepare.task_id, "publisher": publish.task_id, "teardown": teardown.task_id}
     for previous, step in ((None, extract), (extract, bound), (bound, check), (check, publish)):
         step.pipeline = {**settings, **task_ids, "previous": previous.task_id if previous else None}

@@ -5,16 +5,7 @@ from typing import Annotated, Any, Required, TypedDict, Unpack
 from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Mode
-from contribution_bounding.operators.arguments import (
-    Capacity,
-    EngineArguments,
-    OwnerArguments,
-    Source,
-    TaskArguments,
-    Template,
-    arguments_in,
-    templated_in,
-)
+from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.inputs import build_check_request
 from contribution_bounding.operators.runs import identify, times_of
@@ -35,10 +26,9 @@ class PublishOptions(TypedDict, total=False):
     ]
 
 
-class PublishArguments(PublishOptions, OwnerArguments, EngineArguments, TaskArguments, total=False):
+class PublishArguments(PublishOptions, StepArguments, total=False):
     """All that this operator takes."""
 
-    source: Required[Source]
     capacity: Capacity
     mode: Annotated[Mode | Template | None, Option("refuse a source that was not bounded in this mode")]
 

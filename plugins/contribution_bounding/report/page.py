@@ -9,8 +9,7 @@ from msgspec.structs import asdict
 
 from contribution_bounding import wording
 from contribution_bounding.report import charts
-from contribution_bounding.report.findings import Findings
-from contribution_bounding.report.sections import Section, group_into_sections
+from contribution_bounding.report.sections import Findings, Section, group_into_sections
 from contribution_bounding.results.reports import Report
 
 # The page needs nothing but its own styles, so nothing else is allowed to load or run.
