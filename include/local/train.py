@@ -19,7 +19,7 @@ def main() -> int:
         return code
     print()
     if "BOUNDING_INPUT" not in variables:
-        variables["BOUNDING_PUBLIC_TEST"] = str(sample.ensure_public_test(HOME / "public-test.parquet"))
+        variables.setdefault("BOUNDING_PUBLIC_TEST", str(sample.ensure_public_test(HOME / "public-test.parquet")))
     outcome, log = run_in_airflow("train_with_dp", variables, {"epsilon": float(epsilon)} if epsilon else {})
     if outcome.get("state") != "success":
         return explain_failure(outcome, log)

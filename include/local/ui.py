@@ -47,10 +47,9 @@ def serve() -> None:
     port = require_free(variables.pop("BOUNDING_PORT", "8080"))
     environment = without_other_airflow() | settings() | services.server_settings(HOME, port) | variables
     environment["AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION"] = "true"
-    if "capacity" in conf:
-        environment["BOUNDING_CAPACITY"] = str(conf["capacity"])
+    environment |= {f"BOUNDING_{name.upper()}": str(conf[name]) for name in ("capacity", "order") if name in conf}
     if "BOUNDING_INPUT" not in variables:
-        environment["BOUNDING_PUBLIC_TEST"] = str(sample.ensure_public_test(HOME / "public-test.parquet"))
+        environment.setdefault("BOUNDING_PUBLIC_TEST", str(sample.ensure_public_test(HOME / "public-test.parquet")))
     print(f"Starting Airflow, which takes about half a minute. Its logs are in {HOME}", flush=True)
     with services.running(environment) as running:
         running.api.log_in(services.USER, services.password(HOME))
