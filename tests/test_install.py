@@ -1,4 +1,4 @@
-"""The package outside its checkout, and `make run`."""
+"""The two packages outside their checkout, and `make run`."""
 
 import os
 import shutil
@@ -15,12 +15,14 @@ from tests.support.pipeline import Attempt
 pytestmark = pytest.mark.slow
 UV = Path(sys.executable).with_name("uv")
 DAG = """
-from airflow.sdk import DAG
+from contribution_bounding.compat import DAG  # for any version of Airflow
 from contribution_bounding.operators import contribution_bounding_group
 
 with DAG("mine") as dag:
     contribution_bounding_group(source="{folder}/in.csv", destination="{folder}/dataset", capacity=2)
 """
+READ_LATEST = "import sys, bounded_training; print(bounded_training.open_version(sys.argv[1]).to_arrow().num_rows)"
+FOLDERS = {"provider": ".", "trainer": "include/training"}
 
 
 def run(*command, **options):
@@ -34,36 +36,80 @@ def repository(tmp_path_factory):
     """The working tree as a repository of its own."""
     folder = tmp_path_factory.mktemp("repository")
     ignored = shutil.ignore_patterns(".*cache", ".git", ".venv*", ".airflow", ".bench", ".env", "output", "__pycache__")
-    shutil.copytree(PROJECT, folder, ignore=ignored, dirs_exist_ok=True)
+    shutil.copytree(PROJECT, folder, symlinks=True, ignore=ignored, dirs_exist_ok=True)
     for command in ("init -q", "add .", "-c user.name=t -c user.email=t@example.org commit -qm t"):
         run("git", *command.split(), cwd=folder)
     return folder
 
 
-@pytest.mark.parametrize("form", ["wheel", "git"])
-def test_the_installed_package_works_on_its_own(repository, tmp_path, form):
-    requirement = f"git+{repository.as_uri()}"
-    if form == "wheel":
-        run(UV, "build", "--quiet", "--wheel", "--out-dir", tmp_path / "dist", cwd=repository)
-        (requirement,) = (tmp_path / "dist").glob("*.whl")
-    python = tmp_path / "venv/bin/python"
-    run(UV, "venv", "--quiet", "--python", sys.executable, tmp_path / "venv")
-    run(UV, "pip", "install", "--quiet", "--python", python, "-c", PROJECT / "constraints.txt", requirement)
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def requirements(request, repository, tmp_path_factory):
+    """What to give pip for each package. A wheel is built from the source archive, which must hold the core too."""
+    if request.param == "git":
+        url = f"git+{repository.as_uri()}"
+        return {"provider": url, "trainer": f"{url}#subdirectory={FOLDERS['trainer']}"}
+    wheels = {}
+    for name, folder in FOLDERS.items():
+        built = tmp_path_factory.mktemp(name)
+        run(UV, "build", "--quiet", "--out-dir", built, cwd=repository / folder)
+        (wheels[name],) = built.glob("*.whl")
+    return wheels
 
-    (tmp_path / "in.csv").write_text("record_id,owners\n1,a\n2,a;b\n3,a\n4,c\n")
-    (tmp_path / "home/dags").mkdir(parents=True)
-    (tmp_path / "home/dags/mine.py").write_text(DAG.format(folder=tmp_path))
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("AIRFLOW", "PYTHON"))}
-    environment |= {"AIRFLOW_HOME": str(tmp_path / "home"), "AIRFLOW__CORE__LOAD_EXAMPLES": "false"}
 
-    def installed(program, line):
-        return run(python.with_name(program), *line.split(), cwd=tmp_path, env=environment)
+class Environment:
+    """A new virtual environment, with a file of records and a DAG that publishes it."""
 
-    assert "Kept 3 of 4" in installed("contribution-bounding", "bound in.csv --output out.csv --capacity 2")
-    assert "airflow-provider-contribution-bounding" in installed("airflow", "providers list -o plain")
-    installed("airflow", "db migrate")
-    installed("airflow", "dags test mine")
+    def __init__(self, folder):
+        self.folder, self.python = folder, folder / "venv/bin/python"
+        run(UV, "venv", "--quiet", "--python", sys.executable, folder / "venv")
+        (folder / "in.csv").write_text("record_id,owners\n1,a\n2,a;b\n3,a\n4,c\n")
+        (folder / "home/dags").mkdir(parents=True)
+        (folder / "home/dags/mine.py").write_text(DAG.format(folder=folder))
+
+    def pip(self, verb, *arguments):
+        return run(UV, "pip", verb, "--python", self.python, *arguments)
+
+    def run(self, program, *arguments):
+        variables = {name: value for name, value in os.environ.items() if not name.startswith(("AIRFLOW", "PYTHON"))}
+        variables |= {"AIRFLOW_HOME": str(self.folder / "home"), "AIRFLOW__CORE__LOAD_EXAMPLES": "false"}
+        return run(self.python.with_name(program), *arguments, cwd=self.folder, env=variables)
+
+    def publish(self):
+        self.run("airflow", "db", "migrate")
+        self.run("airflow", "dags", "test", "mine")
+
+
+def test_the_provider_works_alone(requirements, tmp_path):
+    installed = Environment(tmp_path)
+    installed.pip("install", "-c", PROJECT / "constraints.txt", requirements["provider"])
+    printed = installed.run("contribution-bounding", "bound", "in.csv", "--output", "out.csv", "--capacity", "2")
+    assert "Kept 3 of 4" in printed
+    assert "airflow-provider-contribution-bounding" in installed.run("airflow", "providers", "list", "-o", "plain")
+    installed.publish()
     assert manifests(tmp_path / "dataset")[0]["records"] == 3
+
+
+def test_the_trainer_works_alone(requirements, tmp_path):
+    Attempt(tmp_path, table([["a"], ["a"], ["b"]]), capacity=1).complete()
+    installed = Environment(tmp_path)
+    installed.pip("install", "-c", PROJECT / "include/training/constraints.txt", requirements["trainer"])
+    packages = installed.pip("freeze")
+    assert "dp-accounting==" in packages
+    assert "apache-airflow" not in packages
+    assert installed.run("python", "-c", READ_LATEST, "dataset") == "2\n"
+
+
+def test_both_work_together_and_each_outlives_the_other(requirements, tmp_path):
+    installed = Environment(tmp_path)
+    installed.pip("install", *requirements.values())  # dp-accounting holds Airflow at 2.11
+    installed.publish()
+    assert installed.run("python", "-c", READ_LATEST, "dataset") == "3\n"
+
+    installed.pip("uninstall", "bounded-training")
+    installed.run("contribution-bounding", "check", "dataset")
+    installed.pip("install", "--no-deps", requirements["trainer"])
+    installed.pip("uninstall", "airflow-provider-contribution-bounding")
+    assert installed.run("python", "-c", READ_LATEST, "dataset") == "3\n"
 
 
 def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(tmp_path, monkeypatch):

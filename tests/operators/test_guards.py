@@ -87,3 +87,25 @@ def test_workers_that_share_no_disk_are_refused_and_nothing_is_left(airflow, sou
 def test_a_staging_folder_that_is_refused_is_named_in_the_report(airflow, source, tmp_path):
     run = airflow.run(airflow.group(source=source, destination=tmp_path, capacity=1, staging="/x/{{ '..' }}/y"))
     assert (run.state, "staging was given '..'" in run.message) == ("failed", True)
+
+
+def test_a_folder_that_is_named_with_an_address_works_and_is_hidden_in_a_refusal(airflow, tmp_path):
+    folder = tmp_path / "ana@example.org"
+    source = write(folder / "in.parquet", table([["a"], ["b"]]))
+    (folder / "request.csv").write_text("user_id\nb\n")
+    body = f"""
+        work, dataset = "{folder}/work", "{folder}/dataset"
+        extract = ExtractRecordsOperator(task_id="extract", source="{source}", destination=work)
+        bound = ContributionBoundingOperator(
+            task_id="bound", source=extract.output, destination=work, capacity=1, dataset=dataset
+        )
+        check = CheckContributionBoundsOperator(task_id="check", source=bound.output)
+        publish = PublishDatasetOperator(task_id="publish", source=check.output, destination=dataset)
+        withdraw = WithdrawOperator(task_id="withdraw", dataset=dataset, users="{folder}/request.csv")
+        absent = ExtractRecordsOperator(task_id="absent", source="{folder}/absent.csv", destination=work)
+        publish >> withdraw >> absent
+    """
+    run = airflow.run(airflow.dag(body))
+    assert [manifest["records"] for manifest in manifests(folder / "dataset")] == [2, 1]
+    assert f"{tmp_path}/*/absent.csv" in run.message
+    assert "ana@" not in run.message

@@ -138,6 +138,7 @@ def test_refusals_name_no_value_and_leave_nothing(spark, tmp_path, records, opti
 
 def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp_path):
     """Day 1 locally, day 2 on Spark with an opt-out and a record seen again, day 3 locally on Spark's ledger."""
+    tmp_path /= "ana@example.org"  # messages hide such a name, and the hidden form must never be used as a path
     days = [MONTHS.slice(0, 60), MONTHS.slice(50, 200).append_column("more", [["x"] * 200]), MONTHS.slice(200)]
     for engines in (["local"] * 3, ["local", "spark", "local"]):
         for day, engine in enumerate(engines):
