@@ -15,7 +15,7 @@ CHUNK = 250_000
 
 
 def skewed(records: int, *, text_ids: bool = False, first: int = 0, users: int | None = None) -> pa.Table:
-    """1 + Poisson(2) owners for each record, from `records / 5` users; the k-th busiest has weight k^(-2/3)."""
+    """Draw 1 + Poisson(2) owners for each record, from `records / 5` users. The k-th busiest has weight k^(-2/3)."""
     random = np.random.default_rng(first)
     sizes = 1 + random.poisson(2, records)
     numbers = ((users or records // 5) * random.random(sizes.sum()) ** 3).astype(np.int64)
@@ -26,7 +26,7 @@ def skewed(records: int, *, text_ids: bool = False, first: int = 0, users: int |
 
 
 def hard(records: int, users: int) -> pa.Table:
-    """2 + Poisson(1) owners for each record, all users equally busy: the reductions find nothing."""
+    """Draw 2 + Poisson(1) owners for each record, with all users equally busy, so that the reductions find nothing."""
     random = np.random.default_rng(0)
     sizes = 2 + random.poisson(1, records)
     return _table(np.arange(records), sizes, pa.array(random.integers(users, size=sizes.sum())))
@@ -52,7 +52,7 @@ def write_skewed(path: Path, records: int, *, text_ids: bool = False, content_by
 
 
 def write_mails(path: Path, records: int) -> None:
-    """An export with addresses and a sentence of text, as CSV or JSON Lines."""
+    """Write an export with addresses and a sentence of text, as CSV or JSON Lines."""
     words = pa.array(
         [
             "the",

@@ -30,7 +30,7 @@ def generate_mails(path: str, records: int) -> None:
 
 
 def duckdb_first_owner(source: str, output: str, capacity: int) -> dict[str, int]:
-    """An easier job, whose result leaves other owners over the cap."""
+    """Cap only each record's first owner: an easier job, whose result leaves other owners over the cap."""
     import duckdb
 
     database = duckdb.connect(config={"autoinstall_known_extensions": False})
@@ -68,7 +68,7 @@ def python_greedy(source: str, output: str, capacity: int) -> dict[str, int]:
 
 
 def in_memory(count: int, capacity: int) -> dict[str, Any]:
-    """`bound()` from an Arrow table with raw ids, beside HeiHGM from a hypergraph that is already built."""
+    """Time `bound()` on an Arrow table with raw ids, beside HeiHGM on a hypergraph that is already built."""
     import numpy as np
     from chszlablib import HyperGraph, IndependenceProblems
 
@@ -126,7 +126,7 @@ def heaviest(source: str, capacity: int) -> dict[str, Any]:
 
 
 def second_look(source: str, capacity: int) -> Any:
-    """The seconds that it takes on an input's users, beside those of reading and selecting with it."""
+    """Time the search for suspect ids among an input's users, beside reading and selecting with it."""
     from contribution_bounding import bound
     from contribution_bounding.selection import problem
 
@@ -169,7 +169,7 @@ def some_users(source: str, path: str, count: int) -> None:
 
 
 def task(step: str, source: str, folder: str, capacity: int) -> Any:
-    """One task of the shipped DAG, without Airflow around it."""
+    """Run one task of the shipped DAG, without Airflow around it."""
     from contribution_bounding.core.documents import to_json
     from contribution_bounding.options import Options
     from contribution_bounding.results.steps import read_result
@@ -219,7 +219,7 @@ def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, op
 
 
 def paced(group_capacity: int | None) -> list[int]:
-    """The records that each month of the sample adds to an append dataset."""
+    """Count the records that each month of the sample adds to an append dataset."""
     import tempfile
     from datetime import UTC, datetime
 

@@ -203,5 +203,5 @@ def requests() -> Rows:
 
 
 def warm_up() -> None:
-    """Kernels are compiled once for each installation, which is not what is measured."""
+    """Compile the kernels, which happens once for each installation and is not what is measured."""
     measure("contribution_bounding", "warm-up", "--json")

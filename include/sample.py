@@ -89,7 +89,7 @@ def ensure_public_test(path: Path) -> Path:
 
 
 def write_files(folder: Path) -> None:
-    """The same messages and capacities as files, for the examples in the docs."""
+    """Write the same messages and capacities as files, for the examples in the docs."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -13,7 +13,7 @@ from include import sample
 
 
 def load_sample() -> None:
-    """Into a database of its own, behind a login that can only read it."""
+    """Load the sample into a database of its own, behind a login that can only read it."""
     owner = urlsplit(os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"])._replace(scheme="postgresql").geturl()
     reader = urlsplit(os.environ["AIRFLOW_CONN_SAMPLE_MESSAGES"])
     name, login = reader.path.lstrip("/"), sql.Identifier(str(reader.username))
@@ -29,7 +29,7 @@ def load_sample() -> None:
 
 
 def create_admin() -> None:
-    """The password goes through standard input, where no process list shows it. An admin who exists is left alone."""
+    """Create the admin, unless there is one. The password goes through standard input, where `ps` cannot show it."""
     person = ["--username", "admin", "--firstname", "Admin", "--lastname", "User", "--email", "admin@example.org"]
     typed = f"{os.environ['ADMIN_PASSWORD']}\n" * 2
     command = ["airflow", "users", "create", "--role", "Admin", *person]

@@ -14,7 +14,7 @@ HOME = Path(os.environ.get("LOCAL_AIRFLOW_HOME") or PROJECT / ".airflow")
 
 
 def settings(home: Path = HOME) -> dict[str, str]:
-    """Environment variables for an Airflow in `home`, with the sample and its connection ready."""
+    """Return the environment variables for an Airflow in `home`, with the sample and its connection ready."""
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     sample = ensure_sqlite(home / "sample.db")
     return {
@@ -32,5 +32,5 @@ def settings(home: Path = HOME) -> dict[str, str]:
 
 
 def without_other_airflow() -> dict[str, str]:
-    """This process's environment, less any setting that would point at another Airflow and its database."""
+    """Return this process's environment, less any setting that points at another Airflow and its database."""
     return {name: value for name, value in os.environ.items() if not name.startswith(("AIRFLOW__", "AIRFLOW_CONFIG"))}

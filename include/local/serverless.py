@@ -21,7 +21,7 @@ def prepare_database() -> None:
 
 
 def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
-    """The run's state and what each task reported and returned, or `problem` where the DAG cannot start."""
+    """Run the DAG, and return its state and what each task reported and returned, or `problem` if it cannot start."""
     from airflow.dag_processing.dagbag import DagBag
     from airflow.sdk.exceptions import ParamValidationError
 

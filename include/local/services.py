@@ -30,7 +30,7 @@ class ServiceError(RuntimeError):
 
 
 def server_settings(home: Path, port: int) -> dict[str, str]:
-    """Settings for services in `home`, whose login is made on first use."""
+    """Return the settings for services in `home`. Their login is made on first use."""
     passwords = home / "passwords.json"
     if not passwords.exists():
         passwords.touch(mode=0o600)

@@ -29,7 +29,7 @@ def examples(table: Any, label: str = "label") -> list[classifier.Example]:
 
 
 def without_privacy(table: Any, test: list[classifier.Example]) -> float:
-    """The same model, batches and steps, with no clipping and no noise."""
+    """Train the same model on the same batches and steps, with no clipping and no noise."""
     (model, optimizer), rows, randomness = classifier.new_model(0.05), examples(table), Randomness()
     for _ in range(STEPS):
         batch = [rows[index] for index in randomness.poisson_sample(len(rows), RATE)]
@@ -52,7 +52,7 @@ def capacities(folder: Path) -> Any:
 
 
 def defaults(folder: Path) -> Any:
-    """The classifier's settings beside plain ones, on two tasks."""
+    """Compare the classifier's settings with plain ones, on two tasks."""
     version, held_out = open_version(next(folder.glob("dataset-*"))), pq.read_table(folder / "test.parquet")
     settings = {
         "plain": (1.0, 1.0, 0.05),

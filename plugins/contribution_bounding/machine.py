@@ -42,7 +42,10 @@ def usable_memory() -> float:
 
 @contextmanager
 def seldom_collecting() -> Iterator[None]:
-    """Large libraries make lasting objects as they load. Python would search those again and again, and at exit."""
+    """Run the garbage collector less often inside the block, and not at all at exit.
+
+    Large libraries make lasting objects as they load, which Python would otherwise search again and again.
+    """
     before = gc.get_threshold()
     gc.set_threshold(200_000)
     atexit.unregister(gc.freeze)

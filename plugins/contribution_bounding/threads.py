@@ -60,7 +60,10 @@ def in_slices(count: int, work: Callable[[int, int], object]) -> None:
 
 @contextmanager
 def importing(module: str) -> Iterator[None]:
-    """Meanwhile. The block must import nothing that the module does. An error is left to the real import."""
+    """Import a module in the background while the block runs.
+
+    The block must import nothing that the module does. A failure is left for the real import to raise.
+    """
     with ThreadPoolExecutor(1) as pool:
         pool.submit(importlib.import_module, module)
         yield

@@ -165,7 +165,7 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[Removabl
         rows[0] = 1  # the model's other methods take batches of their own
 
     def repeat_positions(layer: torch.nn.Module, given: tuple[Any, ...]) -> Any:
-        """Models look up one row of positions for the whole batch, which would have one gradient for all records."""
+        """Give each record its own row of positions. One row for the whole batch would have one gradient for all."""
         is_learning = is_on() and layer.training and torch.is_grad_enabled()
         if is_learning and given and given[0].ndim == 2 and len(given[0]) == 1:
             return (given[0].expand(rows[0], -1), *given[1:])
