@@ -41,3 +41,24 @@ def test_airflow_s_configuration_lists_every_setting_and_reaches_the_dag(airflow
     assert airflow.shipped("bound_contributions").params["capacity"] == 7
     monkeypatch.setenv("BOUNDING_CAPACITY", "5")
     assert airflow.shipped("bound_contributions").params["capacity"] == 5
+
+
+@pytest.mark.parametrize("prefix", ["BOUNDING_", "AIRFLOW__CONTRIBUTION_BOUNDING__"])
+def test_a_misspelt_file_of_opt_outs_is_refused_and_an_unrelated_name_is_not(monkeypatch, prefix):
+    monkeypatch.setenv(f"{prefix}CAPACITY", "2")
+    monkeypatch.setenv(f"{prefix}TEAM", "search")
+    assert setting("CAPACITIES") is None
+    monkeypatch.setenv(f"{prefix}CAPACITES", "/data/capacities.csv")
+    with pytest.raises(BoundingError, match="no setting CAPACITES, and CAPACITIES is not set"):
+        setting("CAPACITIES")
+
+
+def test_a_misspelling_in_airflow_s_configuration_file_is_refused():
+    from contribution_bounding.compat import conf
+
+    conf.read_string("[contribution_bounding]\naliasses = /data/aliases.csv")
+    try:
+        with pytest.raises(BoundingError, match="no setting ALIASSES"):
+            setting("ALIASES")
+    finally:
+        conf.remove_option("contribution_bounding", "aliasses")

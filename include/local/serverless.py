@@ -30,7 +30,8 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
 
     bag = DagBag()
     if dag_id not in bag.dags:
-        return {"problem": "".join(bag.import_errors.values()).strip().rpartition("\n")[2]}
+        last_line = "".join(bag.import_errors.values()).strip().rpartition("\n")[2]
+        return {"problem": last_line.removeprefix("contribution_bounding.errors.BoundingError: ")}
     dag = bag.dags[dag_id]
     for name, value in conf.items():
         try:

@@ -6,6 +6,7 @@ A setting is read from the environment variable `BOUNDING_<NAME>`. In Airflow it
 
 from __future__ import annotations
 
+import difflib
 import os
 import sys
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from contribution_bounding.options.declaring import refuse_unknown_names
 
 __all__ = ["is_set", "setting"]
 SECTION = "contribution_bounding"
+# Without one of these a run is still green, but protects less. So a name that is nearly one of them is refused.
+PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON")
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ SETTINGS = {
 def setting(name: str, default: Any = None) -> Any:
     """Return the value of a setting, such as "OUTPUT". If it is not set, return `default` or its declared default."""
     if not (text := _read_text(name)):
+        if name in PROTECTING:
+            _refuse_misspelling(name)
         return SETTINGS[name].default if default is None else default
     try:
         return SETTINGS[name].kind(text)
@@ -89,3 +94,16 @@ def _read_text(name: str) -> str | None:
     from contribution_bounding.compat import conf
 
     return conf.get(SECTION, name.lower(), fallback=None)
+
+
+def _refuse_misspelling(name: str) -> None:
+    prefixes = ("BOUNDING_", f"AIRFLOW__{SECTION.upper()}__")
+    given = {key.removeprefix(prefix) for key in os.environ for prefix in prefixes if key.startswith(prefix)}
+    if "airflow" in sys.modules:
+        from contribution_bounding.compat import conf
+
+        given.update(map(str.upper, conf.get_options_including_defaults(SECTION)))
+    if nearest := difflib.get_close_matches(name, given - SETTINGS.keys(), 1, 0.8):
+        raise BoundingError(
+            f"There is no setting {nearest[0]}, and {name} is not set. Rename it to {name}, or remove it."
+        )
