@@ -41,7 +41,7 @@ def usable_memory() -> float:
 
 
 @contextmanager
-def seldom_collecting() -> Iterator[None]:
+def collect_garbage_seldom() -> Iterator[None]:
     """Run the garbage collector less often inside the block, and not at all at exit.
 
     Large libraries make lasting objects as they load, which Python would otherwise search again and again.

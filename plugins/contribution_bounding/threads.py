@@ -59,7 +59,7 @@ def in_slices(count: int, work: Callable[[int, int], object]) -> None:
 
 
 @contextmanager
-def importing(module: str) -> Iterator[None]:
+def import_in_background(module: str) -> Iterator[None]:
     """Import a module in the background while the block runs.
 
     The block must import nothing that the module does. A failure is left for the real import to raise.

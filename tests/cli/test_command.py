@@ -127,3 +127,10 @@ class TestPublishedVersions:
         Attempt(tmp_path, pa.table({"record_id": [1, 2]}), links=links, capacity=2, mode="append").complete()
         assert run("check dataset --json")[1]["max_contribution"] == 2
         assert run("check dataset --capacity 1")[0] == 1
+
+
+def test_a_misspelt_flag_is_refused_with_the_right_one(capsys):
+    with pytest.raises(SystemExit) as stopped:
+        main(["bound", "in.csv", "--output", "out.csv", "--capacity", "1", "--owner-columns", "to"])
+    assert stopped.value.code == 2
+    assert "Did you mean '--owner-column'?" in capsys.readouterr().err

@@ -8,22 +8,22 @@ import os
 import sys
 from collections.abc import Sequence
 
-from contribution_bounding.cli.arguments import build_parser
+from contribution_bounding.cli.arguments import parse_arguments
 from contribution_bounding.core.errors import describe_safely
-from contribution_bounding.machine import seldom_collecting
+from contribution_bounding.machine import collect_garbage_seldom
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    given = build_parser().parse_args(arguments)
+    given = parse_arguments(arguments)
     log = logging.getLogger("contribution_bounding")
     handler = logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with seldom_collecting():
+        with collect_garbage_seldom():
             from contribution_bounding.cli import commands  # after parsing, so that --help is quick
 
             outcome = getattr(commands, given.command.replace("-", "_"))(given)

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import argparse
+import re
+from collections.abc import Sequence
 from typing import get_args
 
 from contribution_bounding.core import __version__
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import declared_in
+from contribution_bounding.options.parsing import suggest
 
 INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, JSON, Arrow, ORC, Excel, Delta or Iceberg"
+
+
+def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """Parse a command line. For a flag that its command lacks, name the one that was probably meant."""
+    given, unknown = build_parser().parse_known_args(arguments)
+    if unknown:
+        flags = re.findall(r"--[\w-]+", given.parser.format_usage())
+        given.parser.error(f"unrecognized arguments: {' '.join(unknown)}.{suggest(unknown[0], flags)}")
+    return given
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -26,6 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     def add_command(name: str, summary: str) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+        command.set_defaults(parser=command)
         return command
 
     bound = add_command("bound", "keep as many records as possible within each user's capacity")

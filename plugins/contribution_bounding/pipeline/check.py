@@ -17,7 +17,7 @@ from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.documents import shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.machine import seldom_collecting
+from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.capacities import NO_ROWS, hash_capacity_rows
 from contribution_bounding.ownership.opening import load_aliases
@@ -73,7 +73,7 @@ class CheckRequest:
 
 def check(request: CheckRequest, backend: Backend) -> Checked:
     """Recount and judge the records. Unless every check passes, raise `ChecksFailedError`, which holds the result."""
-    with seldom_collecting(), backend.working("Checking", request.bounded) as work:
+    with collect_garbage_seldom(), backend.working("Checking", request.bounded) as work:
         checked = _recount_and_judge(request, work)
     for line in wording.check_lines(checked.checks, checked):
         log.info("%s", line)

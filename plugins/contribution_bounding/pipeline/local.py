@@ -30,7 +30,7 @@ from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.time_column import rows_within
 from contribution_bounding.tables.writing import encode_in_background, write_file, writer_for
-from contribution_bounding.threads import importing
+from contribution_bounding.threads import import_in_background
 from contribution_bounding.times import Window
 
 if TYPE_CHECKING:
@@ -217,7 +217,7 @@ def _suite_loading() -> AbstractContextManager[None]:
     from contribution_bounding.ownership.numbering import Numbering
 
     Numbering().add(pa.array([0]))  # Arrow loads pandas on first use, and numba SciPy: the suite needs both too
-    return importing("contribution_bounding.checks.suite")
+    return import_in_background("contribution_bounding.checks.suite")
 
 
 def _origin(records: Source) -> Origin:
