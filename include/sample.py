@@ -52,7 +52,7 @@ def messages(count: int = MESSAGES, seed: int = 0) -> Iterator[tuple[Any, ...]]:
 
 
 def capacities() -> list[tuple[str, int]]:
-    """Ten users have opted out, and twenty have asked for less than the default."""
+    """Return the sample's capacities: ten users have opted out, and twenty have asked for less than the default."""
     return [(address(number), 0 if number % 30 == 3 else 1) for number in range(3, 303, 10)]
 
 
@@ -78,7 +78,7 @@ def ensure_sqlite(path: Path) -> Path:
 
 
 def ensure_public_test(path: Path) -> Path:
-    """Other generated messages, which stand in for test data that is public."""
+    """Write other generated messages, which stand in for test data that is public."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 

@@ -46,6 +46,7 @@ def make_private(
     - `batches` yields exactly `steps` Poisson samples at exactly `sample_rate`, and only once.
     - The optimiser refuses a step that has no fresh batch, or that has several. Any other optimiser is refused.
     - It also refuses if gradients were not clipped record by record, or if the model's buffers have learnt.
+    - An opt-out that comes after the reservation does not stop the loop.
     - Sampling and noise come from a cryptographic generator.
 
     :param dataset: one example for each record, made from that record alone, as `version.to_torch()` gives

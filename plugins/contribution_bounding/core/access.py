@@ -5,7 +5,8 @@ This is how an opt-out reaches a trainer, who can read no user id:
 1. A run or a withdrawal looks for the user in every version, and commits an `OptOutEntry` that lists the versions
    which hold them (the provider's `publishing/opt_outs.py`).
 2. From then on `closed_versions` counts those versions as closed.
-3. The trainer calls `require_not_closed` when it opens a version, before it reserves budget, and as it trains.
+3. The trainer calls `require_not_closed` when it opens a version, and before it reserves budget. `train_private` and
+   the reference trainers also call it between stretches of steps. A loop on `make_private` runs to its end.
 
 So the entry takes effect by itself. A kill or a race can close a version too many, but never leave one open.
 """
@@ -27,7 +28,9 @@ def closed_versions(manifests: Sequence[ReaderManifest], opt_outs: Sequence[OptO
             reasons[manifest.version] = f"An opt-out has withdrawn records that version {manifest.version} may hold."
     # An append version also withdraws records without any opt-out, when a capacity is lowered.
     for later in manifests:
-        for version in range(later.withdrawn_since_version or later.version, later.version):
+        if later.withdrawn_since_version is None:
+            continue
+        for version in range(later.withdrawn_since_version, later.version):
             reasons[version] = f"Version {later.version} has withdrawn records that version {version} holds."
     return reasons
 
@@ -37,7 +40,7 @@ def _closes(entry: OptOutEntry, manifest: ReaderManifest) -> bool:
         return False
     if manifest.version <= entry.versions_seen:
         return manifest.version in entry.versions_holding
-    # The entry was written without a look at this version, so the version must have been made with a look at it.
+    # This version is newer than the entry's search. It is closed unless its publisher had read the entry.
     return manifest.opt_outs_read < entry.number
 
 

@@ -79,7 +79,7 @@ def commit_version(
         folder_name = f"{publisher.key}-{secrets.token_hex(4)}-for-{number}"
         try:
             if dataset.commit(write_files(number, folder_name)):
-                continue
+                continue  # the next pass finds this manifest, and returns it
         except InputError:  # this attempt certainly has no manifest; after any other error it may, and its files stay
             _remove_attempts(dataset, folder_name.__eq__)
             raise

@@ -107,7 +107,7 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     max_contribution: int
     checks: tuple[Check, ...]
     withdrawn_since_version: int | None  # the first version that held a record which this one has withdrawn
-    opt_outs_read: int = 0  # it holds nobody of the first that many opt-out entries
+    opt_outs_read: int = 0  # how many opt-out entries were applied to it
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.data_time)
@@ -166,7 +166,7 @@ class OptOutEntry(Document, frozen=True, kw_only=True):
     users: tuple[StoredFile, ...]
     records: tuple[StoredFile, ...]
     versions_seen: int  # the last version that was searched for these ids
-    versions_holding: tuple[int, ...]  # the versions in which they were found
+    versions_holding: tuple[int, ...]  # the versions that hold them, or may
 
 
 class PruneMark(Document, frozen=True, kw_only=True):

@@ -114,19 +114,19 @@ class BoundingOperator(BaseOperator):
     def _run_in_group(self, context: Context) -> StepResult:
         """Run as one of the group's steps, which may be retried or cleared in any order.
 
-        - Once a run has published, each of its steps only reports that version.
+        - Once a run has published, each of its steps reports that version, and makes none for this run again.
         - A step whose input is gone does the earlier steps again.
         - A step that finds another run's version in the way bounds again.
         - No staging outlasts the run.
         """
-        from contribution_bounding.pipeline.publish import find_published
+        from contribution_bounding.pipeline.publish import finish_if_published
 
         assert self.pipeline is not None
         self.before = self.read_source()
         staging, mode = self.group_staging(context), self.pipeline["mode"]
         try:
             known_mode = mode if mode in ("replace", "append") else None  # `extract` refuses any other
-            if published := find_published(self.group_dataset(), staging.run, known_mode):
+            if published := finish_if_published(self.group_dataset(), staging.run, known_mode):
                 return self._with_engine(published)
             if not runs.has_finished(context, self.pipeline["teardown"]):  # afterwards a step does all itself
                 disk_mark = runs.returned_by(context, self.pipeline["first"])

@@ -37,7 +37,7 @@ class PublishDatasetOperator(BoundingOperator):
     """Publish exactly the bytes that were checked, as an immutable version with a manifest.
 
     Returns the version's `uri`, `version`, `manifest` and `summary`, and emits an Asset event that names it.
-    A retry or a clear finds the run's version and does not publish another.
+    A retry or a clear finds the run's version, and does not publish the run's records again.
 
     `source` is the checking task's result. Any other Parquet source is checked here first, which needs `capacity`.
     `destination` is the task's Asset. Where it is a template or is mapped over, the outlet is the `AssetAlias`
@@ -56,11 +56,11 @@ class PublishDatasetOperator(BoundingOperator):
 
     def run_step(self, context: Context) -> Published:
         """Publish the source, unless this run has published already."""
-        from contribution_bounding.pipeline.publish import PublishRequest, find_published, publish
+        from contribution_bounding.pipeline.publish import PublishRequest, finish_if_published, publish
 
         dataset = Dataset(self.locate(self.argument("destination"), "destination"))
         run = identify(context, self.task_id)
-        if published := find_published(dataset, run):
+        if published := finish_if_published(dataset, run):
             return published
         needs_check = not isinstance(self.before, Checked) or any(self.argument(name) is not None for name in LIMITS)
         request = PublishRequest(

@@ -15,7 +15,7 @@ from contribution_bounding.results.steps import Published
 
 
 class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, total=False):
-    """All that this operator takes. It has no use for a source, columns or an engine, but releases accepted them."""
+    """All that this operator takes. A source, columns and an engine are ignored: earlier releases accepted them."""
 
     dataset: Required[Annotated[Any, Option("the folder or URI that was published to")]]
     users: Annotated[Any, Option("the location of a file with the column user_id; never the ids themselves")]

@@ -56,7 +56,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             _limit_withdrawals(selected.summary, request.max_share_withdrawn)
         summary = replace(selected.summary, opt_outs_lifted=len(changes.lifted) if changes else None)
         is_skipped = history is not None and not (summary.records_kept or summary.records_withdrawn)
-        # Now, so that they hold even if this run goes no further. A first version brings its own.
+        # New opt-outs are recorded now, in case this run goes no further. With no version yet, publishing records them.
         if target is not None and (is_skipped or target.dataset.manifests()):
             capacity_0 = work.users_with_capacity_0(given)
             record_opt_outs_of_run(target.dataset, capacity_0, target.data_time, options, is_skipped=is_skipped)

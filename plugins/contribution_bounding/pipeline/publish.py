@@ -51,15 +51,18 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
         if request.own_check is not None:
             side_folder.remove()
     log.info("Published version %s at %s", manifest.version, dataset.root / manifest.path)
-    _keep_latest_open(dataset)
+    _try_to_republish(dataset)
     if request.keep_versions is not None:
         for version in prune(dataset, withdrawn=False, keep=request.keep_versions, delete=True).versions:
             log.info("Deleted the records of version %d.", version)
     return describe_version(dataset, manifest)
 
 
-def find_published(dataset: Dataset, run: Publisher, mode: Mode | None = None) -> Published | None:
-    """Return the run's version if it has one. If it has none, refuse a `mode` that could never be published."""
+def finish_if_published(dataset: Dataset, run: Publisher, mode: Mode | None = None) -> Published | None:
+    """If the run has a version, finish what follows its commit and return it.
+
+    If it has none, refuse a `mode` that could never be published.
+    """
     manifests = dataset.manifests()
     manifest = committed_by(manifests, run)
     if manifest is None:
@@ -68,11 +71,11 @@ def find_published(dataset: Dataset, run: Publisher, mode: Mode | None = None) -
         return None
     log.info("This run has already published version %s, which stands.", manifest.version)
     tidy_after_commit(dataset, manifest)
-    _keep_latest_open(dataset)
+    _try_to_republish(dataset)
     return describe_version(dataset, manifest)
 
 
-def _keep_latest_open(dataset: Dataset) -> None:
+def _try_to_republish(dataset: Dataset) -> None:
     """Publish the latest version again if the opt-outs of a backfill, or of a racing run, have closed it."""
     if dataset.read_all(OptOutEntry):
         from contribution_bounding.pipeline.withdraw import republish_if_closed  # it loads the engine

@@ -64,7 +64,7 @@ def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdra
     opt_outs = OptOuts.read(request.dataset)
     named, people = request.read_ids(opt_outs)
     while True:
-        new = IdSet(named.users - opt_outs.users_by_command, named.records - opt_outs.records, named.rules)
+        new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
         # First, so that the versions which hold them are closed even if this process goes no further.
         found = opt_outs.commit_entry("withdraw", new) if new else Holdings()
         if found is not None:

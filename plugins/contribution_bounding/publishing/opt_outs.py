@@ -54,7 +54,7 @@ class OptOuts:
     manifests: Sequence[Manifest]
     entries: Sequence[OptOutEntry]
     users_by_run: dict[str, datetime] = field(default_factory=dict)  # with the time of the data that each came with
-    users_by_command: set[str] = field(default_factory=set)
+    users_by_withdrawal: set[str] = field(default_factory=set)
     records: set[str] = field(default_factory=set)
 
     @classmethod
@@ -72,7 +72,7 @@ class OptOuts:
     @property
     def users(self) -> set[str]:
         """The keys of all users who are out."""
-        return self.users_by_command | self.users_by_run.keys()
+        return self.users_by_withdrawal | self.users_by_run.keys()
 
     def closed_versions(self) -> set[int]:
         """Return the versions that are refused for training."""
@@ -87,14 +87,14 @@ class OptOuts:
         out_by_capacity = add_aliases(capacity_0 or set(), options)
         lifted: set[str] = set()
         if capacity_0 is not None and self._is_newest(data_time):
-            still_out = out_by_capacity | add_aliases(self.users_by_command, options)
+            still_out = out_by_capacity | add_aliases(self.users_by_withdrawal, options)
             earlier = sorted(user for user, time in self.users_by_run.items() if time < data_time)
             keys = current_keys(as_array(earlier), options).to_pylist()
             lifted = {user for user, key in zip(earlier, keys, strict=True) if key not in still_out}
-        staying = add_aliases((self.users - lifted) | self.users_by_command, options)
+        remain_out = add_aliases((self.users - lifted) | self.users_by_withdrawal, options)
         newly_out = out_by_capacity - self.users_by_run.keys()
-        new_aliases = staying - self.users
-        in_force = IdSet(staying | out_by_capacity, self.records, options.id_rules)
+        new_aliases = remain_out - self.users
+        in_force = IdSet(remain_out | out_by_capacity, self.records, options.id_rules)
         return OptOutChanges(newly_out | new_aliases, lifted, in_force)
 
     def commit_entry(
@@ -126,11 +126,11 @@ class OptOuts:
     def _apply(self, entry: OptOutEntry) -> None:
         users, records = self._read_users(entry.users), self._read_ids(entry.records)
         if entry.by == "readmit":
-            self.users_by_command -= users
+            self.users_by_withdrawal -= users
             self.records -= records
             self._lift(users)
         elif entry.by == "withdraw":
-            self.users_by_command |= users
+            self.users_by_withdrawal |= users
             self.records |= records
         else:
             self.users_by_run |= dict.fromkeys(users, datetime.fromisoformat(str(entry.data_time)))
@@ -171,9 +171,9 @@ def record_opt_outs_of_run(
     dataset: Dataset, capacity_0: set[str] | None, data_time: datetime, options: Options, *, is_skipped: bool = False
 ) -> tuple[OptOuts, OptOutChanges]:
     """Commit a run's new opt-outs, and return the opt-outs as they then are, with what the run must leave out."""
-    # A skipped run has no manifest to hold off runs for older data, so it records all its opt-outs with its own time.
+    # A skipped run has no manifest. So it records all its opt-outs again with its time, which no older run can lift.
     to_repeat = add_aliases(capacity_0, options) if is_skipped and capacity_0 else set()
-    while True:
+    while True:  # it reads again after a commit too, so that the result includes that entry
         opt_outs = OptOuts.read(dataset)
         changes = opt_outs.changes_by_run(capacity_0, data_time, options)
         if not (users := changes.new_users | to_repeat):

@@ -1,7 +1,7 @@
 """Copy checked bytes into a dataset as a version, for a run or for a withdrawal. `core.commit` makes that atomic.
 
-A version holds nobody of the opt-outs that it has read. They are read after the copy, so that little time passes
-between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
+A version holds nobody who is out by the entries that it has read. They are read after the copy, so that little time
+passes between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
 """
 
 from __future__ import annotations
