@@ -28,9 +28,10 @@ class Window:
         """Return both ends under the names that queries know them by."""
         return {"window_start": self.start or BEGINNING, "window_end": self.end}
 
-    def as_span(self) -> Span:
-        """Return the window as it is stored."""
-        return Span(self.start.isoformat() if self.start else None, self.end.isoformat())
+
+def span_of(window: Window) -> Span:
+    """Return the window as it is recorded. It is no method, since a `Window` travels to Spark's executors."""
+    return Span(window.start.isoformat() if window.start else None, window.end.isoformat())
 
 
 def parse_time(name: str, value: Any) -> datetime:

@@ -1,7 +1,9 @@
 import logging
 import shutil
 
+import msgspec
 import pytest
+from pyspark import cloudpickle
 
 from contribution_bounding.spark import rounds
 from contribution_bounding.spark.session import Cluster
@@ -36,3 +38,15 @@ def spark(java):
 @pytest.fixture
 def remainder(monkeypatch):
     return lambda entries: monkeypatch.setattr(rounds, "REMAINDER_ENTRIES", entries)
+
+
+@pytest.fixture(autouse=True)
+def no_struct_travels(monkeypatch):
+    """Spark 4 can send one to an executor, but Spark 3.5 cannot, and only one test runs on that."""
+    reduce = cloudpickle.CloudPickler.reducer_override
+
+    def reduce_or_refuse(pickler, value):
+        assert not (isinstance(value, type) and issubclass(value, msgspec.Struct)), value
+        return reduce(pickler, value)
+
+    monkeypatch.setattr(cloudpickle.CloudPickler, "reducer_override", reduce_or_refuse)

@@ -17,7 +17,7 @@ from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql.query import Query
 from contribution_bounding.tables.writing import refuse_overwriting, writer_for
-from contribution_bounding.times import Window
+from contribution_bounding.times import Window, span_of
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
         originals_uri=copy.uri if has_originals else None,
         stamp=stamp_of(records) if has_originals else None,
         ownership_uri=None if request.ownership is None else links.uri,
-        window=window.as_span(),
+        window=span_of(window),
         origin="the query" if isinstance(source, Query) else str(source),
         from_sql=isinstance(source, Query),
         options=request.options.record(only=TABLE_NAMES),

@@ -21,6 +21,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.releases import arrow_schema, query_loggers
 
 # Functions travel with their code, so executors need pyarrow, NumPy and fsspec, but not this package.
+# No `msgspec.Struct` may be reachable from one: Spark 3.5 cannot rebuild such a class.
 cloudpickle.register_pickle_by_value(sys.modules[__name__.partition(".")[0]])
 REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
 
