@@ -1,5 +1,6 @@
 import _thread
 import re
+import signal
 import sqlite3
 import threading
 import uuid
@@ -179,6 +180,7 @@ class TestPostgres:
         task = ExtractRecordsOperator(
             task_id="t", destination="x", conn_id="warehouse", sql="SELECT pg_sleep(90)::text"
         )
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # an earlier Spark session leaves its own handler
         stop = task.on_kill if by == "kill" else _thread.interrupt_main
         threading.Thread(target=lambda: wait_for(sleepers, "the query", 30) and stop()).start()
         with pytest.raises(TransientError if by == "kill" else KeyboardInterrupt):
