@@ -46,7 +46,7 @@ def _closes(entry: OptOutEntry, manifest: ReaderManifest) -> bool:
 
 def require_not_closed(dataset: Dataset, version: int) -> None:
     """Refuse a version that is closed at this moment."""
-    manifests = dataset.read_all(ReaderManifest)
+    manifests = dataset.require_whole_history(dataset.read_all(ReaderManifest))
     if reason := closed_versions(manifests, dataset.opt_outs(manifests)).get(version):
         raise InputError(
             f"{reason} Use a later version, which the next run or withdrawal publishes if there is none, "

@@ -97,7 +97,8 @@ def committed_by(manifests: Sequence[Manifest], publisher: Publisher) -> Manifes
 
 
 def tidy_after_commit(dataset: Dataset, manifest: Manifest) -> None:
-    """Remove the files of the publisher's other attempts, none of which can commit now."""
+    """Mark the version as committed, and remove the files of the publisher's other attempts."""
+    dataset.mark_committed(manifest.folder_name, manifest)
     prefix, winner = manifest.run.key + "-", manifest.folder_name
     _remove_attempts(dataset, lambda folder: folder.startswith(prefix) and folder != winner)
     if manifest.format_version > 1:  # the manifest itself now stops a reader of format 1

@@ -32,6 +32,7 @@ from .storage import Fingerprint, Location
 
 DOCUMENT_NAME = re.compile(r"(?!0{8})\d{8}\.json")
 FORMAT_FENCE = "manifests/00000000.json"  # makes a reader of format 1 refuse a dataset that has no later manifest yet
+COMMIT_MARK = "_committed"  # in a folder of `_ledger/`, it names the document that lists the folder
 AnyDocument = TypeVar("AnyDocument", bound=Document)
 AnyManifest = TypeVar("AnyManifest", bound=ReaderManifest)
 
@@ -73,14 +74,44 @@ class Dataset:
 
     def manifests(self) -> list[Manifest]:
         """Read the manifest of every version, oldest first."""
-        return self.read_all(Manifest)
+        return self.require_whole_history(self.read_all(Manifest))
+
+    def require_whole_history(self, manifests: list[AnyManifest]) -> list[AnyManifest]:
+        """Return the manifests, unless one of an append dataset is gone: each version builds on all before it."""
+        if manifests and manifests[0].mode == "append":
+            for number, manifest in enumerate(manifests, 1):
+                if manifest.version != number:
+                    file = self.file_of(Manifest, number)
+                    raise AlteredError(f"{file} is gone, so lifetime caps are unknown. Restore it from a backup.")
+        return manifests
 
     def opt_outs(self, manifests: Sequence[ReaderManifest]) -> list[OptOutEntry]:
         """Read the opt-out entries, and refuse if one is gone. Read the manifests first: they count the entries."""
         entries = self.read_all(OptOutEntry)
         expected = max([len(entries), *(manifest.opt_outs_read for manifest in manifests)])
         self._require_unbroken(OptOutEntry, [entry.number for entry in entries], expected, "who has opted out")
+        last_seen = max((entry.versions_seen for entry in entries), default=0)
+        if last_seen > (manifests[-1].version if manifests else 0):  # it may have been committed just now
+            self._require_document(self.file_of(Manifest, last_seen))
         return entries
+
+    def mark_committed(self, folder_name: str, document: Document) -> None:
+        """Note that a folder of `_ledger/` belongs to this document. Without that, its loss would look like a kill."""
+        mark = self.root / "_ledger" / folder_name / COMMIT_MARK
+        if not mark.exists():
+            mark.parent.parent.make_private_folder()
+            file = self.file_of(type(document), getattr(document, document.NUMBERED_BY))
+            mark.write(f"{file.parent.name}/{file.name}".encode())
+
+    def require_none_lost(self, manifests: Sequence[Manifest], entries: Sequence[OptOutEntry]) -> None:
+        """Refuse if `_ledger/` shows that another document was committed, which is gone. Trainers cannot ask this."""
+        named = folders_named_by(manifests, entries)
+        for folder in (self.root / "_ledger").children():
+            if folder.name not in named and (folder / COMMIT_MARK).exists():
+                kind, _, name = (folder / COMMIT_MARK).read().decode(errors="replace").partition("/")
+                if kind not in (Manifest.FOLDER, OptOutEntry.FOLDER) or not DOCUMENT_NAME.fullmatch(name):
+                    raise AlteredError(f"{folder / COMMIT_MARK} is damaged. Restore it from a backup.")
+                self._require_document(self.root / kind / name)
 
     def reservations(self) -> list[Reservation]:
         """Read what each training run has reserved, and refuse if one is gone."""
@@ -110,10 +141,20 @@ class Dataset:
         files = (self.root / kind.FOLDER).children()
         return [int(file.name[:8]) for file in files if DOCUMENT_NAME.fullmatch(file.name)]
 
+    def _require_document(self, file: Location) -> None:
+        if not file.exists():
+            raise AlteredError(f"{file} was committed, but is gone. Restore it from a backup.")
+
     def _require_unbroken(self, kind: type[Document], numbers: list[int], count: int, subject: str) -> None:
         if absent := set(range(1, count + 1)) - set(numbers):
             file = self.file_of(kind, min(absent))
             raise AlteredError(f"{file} is missing, so {subject} is unknown. Restore it from a backup.")
+
+
+def folders_named_by(manifests: Sequence[Manifest], entries: Sequence[OptOutEntry]) -> set[str]:
+    """Return the names of the folders in `versions/` and `_ledger/` that belong to these documents."""
+    of_entries = {file.path.split("/")[1] for entry in entries for file in (*entry.users, *entry.records)}
+    return of_entries | {manifest.folder_name for manifest in manifests}
 
 
 def create_json(file: Location, document: Json) -> bool:

@@ -72,7 +72,7 @@ def _find_version(place: Location, number: int | None) -> tuple[Dataset, Manifes
     dataset = Dataset(place.parent.parent if is_inner else place)
     if not is_inner and not (place / "manifests").children():
         return None
-    manifests = dataset.manifests()
+    manifests = dataset.read_all(Manifest)  # one that is gone fails a check later
     if is_inner and DOCUMENT_NAME.fullmatch(place.name):
         manifests = [item for item in manifests if item.version == int(place.name[:8])]
     elif is_inner:

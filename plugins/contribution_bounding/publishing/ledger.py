@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 from contribution_bounding.core.commit import HasMode
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
-from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.matching import current_keys
@@ -45,10 +44,6 @@ class AppendHistory:
         """Read the manifests, or the first `up_to` of them, and refuse if one is gone."""
         manifests = dataset.manifests()
         HasMode("append").require(dataset, manifests)
-        for number, manifest in enumerate(manifests, 1):
-            if manifest.version != number:
-                file = dataset.file_of(Manifest, number)
-                raise AlteredError(f"{file} is gone, so lifetime caps are unknown. Restore it from a backup.")
         return cls(dataset, manifests[:up_to])
 
     @property

@@ -62,6 +62,7 @@ class OptOuts:
         """Replay the entries and the lifts, in the order in which they were committed."""
         manifests = dataset.manifests()
         opt_outs = cls(dataset, manifests, dataset.opt_outs(manifests))
+        dataset.require_none_lost(manifests, opt_outs.entries)
         for entry in opt_outs.entries:
             opt_outs._apply(entry)
             for manifest in manifests:
@@ -101,11 +102,14 @@ class OptOuts:
         self, by: Literal["run", "withdraw", "readmit"], ids: IdSet, data_time: datetime | None = None
     ) -> Holdings | None:
         """Add an entry, and return where its ids were found. None means that another came first: read again."""
-        dataset, folder = self.dataset, f"_ledger/opt-outs-{secrets.token_hex(8)}"
+        dataset, folder_name = self.dataset, f"opt-outs-{secrets.token_hex(8)}"
+        folder, last_version = f"_ledger/{folder_name}", self.manifests[-1].version if self.manifests else 0
         require_exclusive_create(dataset.root)
         holdings = Holdings() if by == "readmit" else find_holdings(dataset, self.manifests, ids)
         if all(manifest.format_version < FORMAT_VERSION for manifest in self.manifests):
             create_json(dataset.root / FORMAT_FENCE, {"format_version": FORMAT_VERSION})
+        # A snapshot whose manifest is absent could not be searched, and may come back from a backup.
+        absent = set(range(1, last_version)) - {manifest.version for manifest in self.manifests}
         entry = OptOutEntry(
             format_version=FORMAT_VERSION,
             number=len(self.entries) + 1,
@@ -115,10 +119,11 @@ class OptOuts:
             exact_ids=ids.rules.is_exact,
             users=store_ids(dataset, f"{folder}/users.parquet", ids.users),
             records=store_ids(dataset, f"{folder}/records.parquet", ids.records),
-            versions_seen=self.manifests[-1].version if self.manifests else 0,
-            versions_holding=tuple(holdings.versions_holding),
+            versions_seen=last_version,
+            versions_holding=tuple(sorted(absent.union(holdings.versions_holding))),
         )
         if dataset.commit(entry):
+            dataset.mark_committed(folder_name, entry)
             return holdings
         (dataset.root / folder).remove()
         return None

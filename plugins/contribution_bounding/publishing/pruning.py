@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 from contribution_bounding.core.access import closed_versions, pruned_versions
-from contribution_bounding.core.dataset import Dataset, recency
+from contribution_bounding.core.dataset import Dataset, folders_named_by, recency
 from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, OptOutEntry, PruneMark
 from contribution_bounding.core.storage import Location
 from contribution_bounding.publishing.versions import require_latest
@@ -27,6 +27,7 @@ def prune(dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool) 
     folders += [item for item in dataset.root.children() if item.name.startswith("_probe-")]
     manifests = dataset.manifests()
     opt_outs = dataset.opt_outs(manifests)
+    dataset.require_none_lost(manifests, opt_outs)  # or its files would be taken for leftovers
     if not folders:
         require_latest(dataset, manifests)
 
@@ -55,8 +56,7 @@ def _find_leftovers(
     dataset: Dataset, folders: Sequence[Location], manifests: Sequence[Manifest], opt_outs: Sequence[OptOutEntry]
 ) -> tuple[list[str], list[str]]:
     """Return the paths that no document names: those of dead attempts, and those that may still be written."""
-    named = {manifest.folder_name for manifest in manifests}
-    named |= {file.path.split("/")[1] for entry in opt_outs for file in (*entry.users, *entry.records)}
+    named = folders_named_by(manifests, opt_outs)
     last_version = manifests[-1].version if manifests else 0
     dead: list[str] = []
     maybe_alive: list[str] = []

@@ -37,7 +37,7 @@ def require_latest(dataset: Dataset, manifests: Sequence[Manifest]) -> Manifest:
 
 def describe_version(dataset: Dataset, manifest: Manifest) -> Published:
     """Describe a version, with the versions that lead up to it."""
-    manifests = dataset.manifests()
+    manifests = dataset.read_all(Manifest)
     history = [item for item in manifests if item.version <= manifest.version][-VERSIONS_LISTED:]
     return Published(
         **shared_fields(manifest, Published),
