@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from contribution_bounding.times import RunTimes, Window
+from contribution_bounding.times import RunTimes, Window, span_of
 
 
 def day(number):
@@ -30,4 +30,4 @@ def test_the_window_of_a_run(times, arguments, expected):
 
 @pytest.mark.parametrize(("end", "expected"), [(1, 1), (20, 2)])
 def test_data_is_never_newer_than_its_run(end, expected):
-    assert SCHEDULED.data_time(Window(None, day(end)).as_span()) == day(expected)
+    assert SCHEDULED.data_time(span_of(Window(None, day(end)))) == day(expected)
