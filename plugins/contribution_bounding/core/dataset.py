@@ -119,6 +119,10 @@ class Dataset:
         self._require_unbroken(Reservation, [run.run for run in runs], len(runs), "what was spent")
         return runs
 
+    def last_number(self, kind: type[Document]) -> int:
+        """Return the number of the last document of one kind, or 0 if there is none."""
+        return max(self._numbers(kind), default=0)
+
     def marked_as_pruned(self) -> set[int]:
         """Return the versions that are marked as deleted."""
         return set(self._numbers(PruneMark))

@@ -59,7 +59,9 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         # New opt-outs are recorded now, in case this run goes no further. With no version yet, publishing records them.
         if target is not None and (is_skipped or target.dataset.manifests()):
             capacity_0 = work.users_with_capacity_0(given)
-            record_opt_outs_of_run(target.dataset, capacity_0, target.data_time, options, is_skipped=is_skipped)
+            record_opt_outs_of_run(
+                target.dataset, capacity_0, target.data_time, options, target.entries_seen, is_skipped=is_skipped
+            )
         if is_skipped:
             raise NothingToDo(_explain_skip(summary))
         selected.write(destination)

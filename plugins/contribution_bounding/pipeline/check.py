@@ -8,6 +8,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -91,6 +92,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     before, summary, target = request.before, request.summary, request.target
     full_options = load_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
     options = full_options.without_order()
+    began_at = datetime.now(UTC).isoformat()
     digest = fingerprint(request.bounded)
     history = _read_history(request, target) if target else request.history
     reading = options.for_own_output() if summary else options
@@ -127,6 +129,8 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         options=full_options.record() if summary else full_options.record(only=NAMES_BESIDE_ORDER),
         capacities_sha256=capacities_sha256,
         has_own_limits=work.has_own_limits(given),
+        opt_outs_seen=target.entries_seen if target else None,
+        began_at=began_at,
         link_table=request.ownership is not None,
         ownership_uri=request.ownership.uri if isinstance(request.ownership, Location) else None,
         mode=before.mode or "replace",

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Mode
+from contribution_bounding.core.documents import Mode, OptOutEntry
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.pipeline.backend import Workspace
@@ -23,10 +23,15 @@ class Target:
     dataset: Dataset
     mode: Mode
     data_time: datetime
+    entries_seen: int = field(init=False)  # of opt-outs, when the step began, and so before it read any capacities
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "entries_seen", self.dataset.last_number(OptOutEntry))
 
     def apply_opt_outs(self, work: Workspace[Any], inputs: Any, options: Options) -> tuple[Any, OptOutChanges]:
         """Return the inputs with capacity 0 for each user who is out, and with the withdrawn records marked."""
-        changes = OptOuts.read(self.dataset).changes_by_run(work.users_with_capacity_0(inputs), self.data_time, options)
+        capacity_0 = work.users_with_capacity_0(inputs)
+        changes = OptOuts.read(self.dataset).changes_by_run(capacity_0, self.data_time, options, self.entries_seen)
         users = current_keys(as_array(changes.in_force.users), options).unique()
         return work.exclude(inputs, users, as_array(changes.in_force.records)), changes
 

@@ -7,7 +7,8 @@ names the versions that hold the user. The entry has two effects:
 - Every later run leaves the user out, because it reads the entries before it selects: see `pipeline.target`.
 
 `readmit` lifts any opt-out, by an entry of its own. A run for the newest data lifts one that came from a run, if its
-capacities no longer hold it. That lift is listed in the run's manifest, so it counts only if the run publishes.
+capacities no longer hold it, and were read after it was recorded. That lift is listed in the run's manifest, so it
+counts only if the run publishes.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class OptOuts:
     dataset: Dataset
     manifests: Sequence[Manifest]
     entries: Sequence[OptOutEntry]
-    users_by_run: dict[str, datetime] = field(default_factory=dict)  # with the time of the data that each came with
+    users_by_run: dict[str, OptOutEntry] = field(default_factory=dict)  # each with the last entry that lists them
     users_by_withdrawal: set[str] = field(default_factory=set)
     records: set[str] = field(default_factory=set)
 
@@ -79,17 +80,25 @@ class OptOuts:
         """Return the versions that are refused for training."""
         return set(closed_versions(self.manifests, self.entries))
 
-    def changes_by_run(self, capacity_0: set[str] | None, data_time: datetime, options: Options) -> OptOutChanges:
+    def changes_by_run(
+        self, capacity_0: set[str] | None, data_time: datetime, options: Options, entries_seen: int
+    ) -> OptOutChanges:
         """Work out what a run adds and lifts. Nothing is written.
 
         :param capacity_0: the users to whom the run's capacities give 0, or None if it has no capacities
+        :param entries_seen: how many entries there were before the run read those capacities; it lifts no later one
         """
         self._require_comparable(capacity_0 is not None, data_time, options)
         out_by_capacity = add_aliases(capacity_0 or set(), options)
         lifted: set[str] = set()
         if capacity_0 is not None and self._is_newest(data_time):
             still_out = out_by_capacity | add_aliases(self.users_by_withdrawal, options)
-            earlier = sorted(user for user, time in self.users_by_run.items() if time < data_time)
+            liftable = {
+                entry.number
+                for entry in self.entries[:entries_seen]
+                if entry.data_time and datetime.fromisoformat(entry.data_time) < data_time
+            }
+            earlier = sorted(user for user, entry in self.users_by_run.items() if entry.number in liftable)
             keys = current_keys(as_array(earlier), options).to_pylist()
             lifted = {user for user, key in zip(earlier, keys, strict=True) if key not in still_out}
         remain_out = add_aliases((self.users - lifted) | self.users_by_withdrawal, options)
@@ -138,10 +147,10 @@ class OptOuts:
             self.users_by_withdrawal |= users
             self.records |= records
         else:
-            self.users_by_run |= dict.fromkeys(users, datetime.fromisoformat(str(entry.data_time)))
+            self.users_by_run |= dict.fromkeys(users, entry)
 
     def _lift(self, users: set[str]) -> None:
-        self.users_by_run = {user: time for user, time in self.users_by_run.items() if user not in users}
+        self.users_by_run = {user: entry for user, entry in self.users_by_run.items() if user not in users}
 
     def _read_ids(self, files: Sequence[StoredFile]) -> set[str]:
         return set(open_stored_files(self.dataset, files).column("id").to_pylist()) if files else set()
@@ -173,14 +182,20 @@ class OptOuts:
 
 
 def record_opt_outs_of_run(
-    dataset: Dataset, capacity_0: set[str] | None, data_time: datetime, options: Options, *, is_skipped: bool = False
+    dataset: Dataset,
+    capacity_0: set[str] | None,
+    data_time: datetime,
+    options: Options,
+    entries_seen: int,
+    *,
+    is_skipped: bool = False,
 ) -> tuple[OptOuts, OptOutChanges]:
     """Commit a run's new opt-outs, and return the opt-outs as they then are, with what the run must leave out."""
     # A skipped run has no manifest. So it records all its opt-outs again with its time, which no older run can lift.
     to_repeat = add_aliases(capacity_0, options) if is_skipped and capacity_0 else set()
     while True:  # it reads again after a commit too, so that the result includes that entry
         opt_outs = OptOuts.read(dataset)
-        changes = opt_outs.changes_by_run(capacity_0, data_time, options)
+        changes = opt_outs.changes_by_run(capacity_0, data_time, options, entries_seen)
         if not (users := changes.new_users | to_repeat):
             return opt_outs, changes
         if opt_outs.commit_entry("run", IdSet(users, set(), options.id_rules), data_time) is not None:

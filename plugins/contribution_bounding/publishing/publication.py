@@ -10,6 +10,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import takewhile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,7 +19,14 @@ from msgspec.structs import replace
 from contribution_bounding.core import __version__
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset, latest
-from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, Publisher, StoredFile, shared_fields
+from contribution_bounding.core.documents import (
+    FORMAT_VERSION,
+    Manifest,
+    OptOutEntry,
+    Publisher,
+    StoredFile,
+    shared_fields,
+)
 from contribution_bounding.core.storage import Fingerprint, Location, combined_digest, copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.matching import MATCHING_VERSION
@@ -61,7 +69,9 @@ def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time
         manifest = _copy_version(dataset, files, run, data_time, copy, number, folder_name)
         capacity_0 = None if files.opt_outs is None else read_id_file(files.opt_outs)
         options = options_of_version(dataset, manifest)
-        opt_outs, changes = record_opt_outs_of_run(dataset, capacity_0, data_time, options)
+        opt_outs, changes = record_opt_outs_of_run(
+            dataset, capacity_0, data_time, options, _count_entries_seen(dataset, checked)
+        )
         _refuse_opted_out_records(opt_outs, changes.in_force, manifest, checked)
         before = latest([item for item in opt_outs.manifests if item.version < number])
         warnings = _warn_of_lost_protection(before, manifest, len(changes.lifted))
@@ -91,6 +101,17 @@ def publish_withdrawal(dataset: Dataset, files: CheckedFiles, name: str, data_ti
         return replace(manifest, opt_outs_read=len(opt_outs.entries), opt_outs_known=are_known)
 
     return commit_version(dataset, publisher, [BuildsOn(files.checked.base)], write_files)
+
+
+def _count_entries_seen(dataset: Dataset, checked: Checked) -> int:
+    """Count the opt-out entries that were there when the check read the capacities. It can lift only those."""
+    if checked.opt_outs_seen is not None:
+        return checked.opt_outs_seen
+    if checked.began_at is None:  # the check was made by an earlier release
+        return 0
+    began_at = datetime.fromisoformat(checked.began_at)
+    times = (datetime.fromisoformat(entry.recorded_at) for entry in dataset.read_all(OptOutEntry))
+    return len(list(takewhile(lambda time: time < began_at, times)))
 
 
 def _refuse_opted_out_records(opt_outs: OptOuts, in_force: IdSet, manifest: Manifest, checked: Checked) -> None:

@@ -90,6 +90,9 @@ class Checked(StepResult, frozen=True, kw_only=True):
     opt_outs_uri: str | None = None
     aliases_uri: str | None = None
     has_own_limits: bool = True
+    # When the capacities were read: by the dataset's opt-out entries, and for a check without a dataset by the clock.
+    opt_outs_seen: int | None = None
+    began_at: str | None = None
     # The recount's `Figures`.
     records: int
     users: int

@@ -1,0 +1,43 @@
+"""Sequences of runs and commands in which a rule about a person could be forgotten."""
+
+import contextlib
+
+import pytest
+
+from contribution_bounding import BoundingError
+from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.errors import NothingToDo
+from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.results.steps import StepResult
+from tests.pipeline.test_requests import MODES, ROWS, command, dataset, open_versions, run  # noqa: F401
+from tests.support.helpers import MARKER
+from tests.support.pipeline import LOCAL
+
+# ruff: noqa: F811
+
+
+@MODES
+def test_a_run_that_waits_to_publish_lifts_no_opt_out_that_came_meanwhile(run, dataset, mode):
+    run({3: ["c"]}, 1, mode).complete()
+    waiting = run(ROWS, 9, mode, capacities={"z": 1}).bound().check()
+    with contextlib.suppress(NothingToDo):
+        run({3: ["c"]}, 5, mode, capacities={MARKER: 0}).bound()
+    with pytest.raises(RaceLostError):
+        waiting.publish()
+    assert open_versions(dataset) == {1: [3]}
+
+
+@pytest.mark.parametrize("opts_out", ["before the check", "after the check"])
+def test_a_check_that_knows_no_dataset_lifts_only_what_came_before_it(run, dataset, opts_out):
+    run({3: ["c"]}, 1, "replace").complete()
+    late, opting_out = run(ROWS, 9, "replace"), run({3: ["c"]}, 5, "replace", capacities={MARKER: 0})
+    if opts_out == "before the check":
+        opting_out.bound()
+    request = CheckRequest(late.extract, late.options, StepResult(uri=late.extract.uri), {"z": 1})
+    late.result = check(request, LOCAL)
+    if opts_out == "before the check":
+        assert late.publish()["opt_outs_lifted"] == 1
+        return
+    opting_out.bound()
+    with pytest.raises(BoundingError, match="opted out"):
+        late.publish()
