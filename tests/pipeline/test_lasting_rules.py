@@ -41,3 +41,17 @@ def test_a_check_that_knows_no_dataset_lifts_only_what_came_before_it(run, datas
     opting_out.bound()
     with pytest.raises(BoundingError, match="opted out"):
         late.publish()
+
+
+@pytest.mark.parametrize("pattern", [r"user\d+", r"\w+@\w+"])
+@pytest.mark.parametrize("way", ["withdraw", "capacities of the first run"])
+def test_a_pattern_that_would_void_an_opt_out_is_refused(run, dataset, way, pattern):
+    rows, capacities = {1: ["user5@example.org"], 2: ["user6@example.org"]}, {"user5@example.org": 0}
+    if way == "withdraw":
+        run(rows, 1, "replace").complete()
+        command("withdraw", dataset, users=capacities)
+        capacities = None
+    with pytest.raises(BoundingError, match="owner_pattern matches only a part of the id of 1 of") as refusal:
+        run(rows, 2, "replace", capacities=capacities, owner_pattern=pattern).bound()
+    assert "user5" not in str(refusal.value)
+    assert run(rows, 2, "replace", capacities=capacities, owner_pattern=r"[\w.]+@[\w.]+").complete()["records"] == 1

@@ -28,7 +28,8 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import current_keys, join_binary_forms
+from contribution_bounding.ownership.matching import current_keys, join_binary_forms, user_keys
+from contribution_bounding.ownership.owner_text import match_cells
 from contribution_bounding.publishing.holdings import Holdings, IdSet, as_array, find_holdings
 from contribution_bounding.publishing.versions import open_stored_files
 from contribution_bounding.tables.formats.parquet import parquet_part
@@ -105,6 +106,7 @@ class OptOuts:
         newly_out = out_by_capacity - self.users_by_run.keys()
         new_aliases = remain_out - self.users
         in_force = IdSet(remain_out | out_by_capacity, self.records, options.id_rules)
+        refuse_pattern_that_misses(in_force.users, options)
         return OptOutChanges(newly_out | new_aliases, lifted, in_force)
 
     def commit_entry(
@@ -200,6 +202,20 @@ def record_opt_outs_of_run(
             return opt_outs, changes
         if opt_outs.commit_entry("run", IdSet(users, set(), options.id_rules), data_time) is not None:
             to_repeat = set()
+
+
+def refuse_pattern_that_misses(users: set[str], options: Options) -> None:
+    """Refuse an owner pattern that reads the id of a user who is out as another id, which is not out."""
+    if not options.owner_pattern or not users:
+        return
+    rows, matches = match_cells(as_array(users), options.owner_pattern, are_items=False)
+    keys = user_keys(matches, options.id_rules, lambda index: "the opt-outs").to_pylist()
+    if missed := {row for row, key in zip(rows, keys, strict=True) if key is not None and key not in users}:
+        raise BoundingError(
+            f"owner_pattern matches only a part of the id of {len(missed):,} of the users who have opted out, so their "
+            "records would be published under other ids. Make the pattern match the whole id. Or opt out, as well, "
+            "the ids that the pattern finds."
+        )
 
 
 def add_aliases(users: set[str], options: Options) -> set[str]:
