@@ -10,8 +10,8 @@ from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.results.steps import StepResult
 from tests.pipeline.test_requests import MODES, ROWS, command, dataset, open_versions, run  # noqa: F401
-from tests.support.helpers import MARKER
-from tests.support.pipeline import LOCAL
+from tests.support.helpers import MARKER, table
+from tests.support.pipeline import LOCAL, Attempt
 
 # ruff: noqa: F811
 
@@ -55,3 +55,18 @@ def test_a_pattern_that_would_void_an_opt_out_is_refused(run, dataset, way, patt
         run(rows, 2, "replace", capacities=capacities, owner_pattern=pattern).bound()
     assert "user5" not in str(refusal.value)
     assert run(rows, 2, "replace", capacities=capacities, owner_pattern=r"[\w.]+@[\w.]+").complete()["records"] == 1
+
+
+def test_records_are_not_withdrawn_by_their_row_position(tmp_path, dataset):
+    without_ids = table([["a"], ["b"], ["c"]]).drop_columns("record_id")
+    Attempt(tmp_path, without_ids, capacity=1).complete()
+    command("withdraw", dataset, users=["c"])
+    assert "has no record ids" in command("withdraw", dataset, records=[1], code=2)
+    assert open_versions(dataset) == {2: [0, 1]}
+
+
+def test_a_run_without_ids_cannot_publish_a_withdrawn_record_again(run, dataset, tmp_path):
+    run(ROWS, 1, "replace").complete()
+    command("withdraw", dataset, records=[3])
+    with pytest.raises(BoundingError, match="withdrawn by their id cannot be found"):
+        Attempt(tmp_path, table([["c"]]).drop_columns("record_id"), capacity=1, day=2).bound()

@@ -134,6 +134,7 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     window: Span | None
     snapshot: str | None = None
     types_inferred: bool = False
+    ids_are_positions: bool = False
     options: Json
     link_table: bool
     capacities_sha256: str | None

@@ -43,6 +43,7 @@ class Selected:
 
     summary: Summary
     write: Callable[[Location], object]  # contents are first read here
+    ids_are_positions: bool = False
 
 
 @dataclass(frozen=True)

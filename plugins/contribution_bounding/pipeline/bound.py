@@ -11,6 +11,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.opening import load_aliases
+from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target
@@ -50,6 +51,11 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         if history is None:
             from_sql = isinstance(before, Extracted) and before.from_sql
             selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
+            if selected.ids_are_positions and changes and changes.in_force.records:
+                raise BoundingError(
+                    f"{records} has no column '{options.id_column}', so the records that were withdrawn by their id "
+                    f"cannot be found in it. {id_advice()}"
+                )
         else:
             history.require_same_rules(options, request.ownership is not None, request.capacities is not None)
             selected = work.select_addition(inputs, options, history)
@@ -74,6 +80,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             extract_uri=records.uri,
             snapshot=origin.snapshot or (before.snapshot if before else None),
             types_inferred=origin.is_untyped or bool(history and history.head and history.head.types_inferred),
+            ids_are_positions=selected.ids_are_positions,
             ownership_uri=request.ownership.uri if request.ownership else None,
             window=before.window if before else None,
             mode=target.mode if target else "replace",

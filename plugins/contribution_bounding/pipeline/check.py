@@ -139,6 +139,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         window=before.window,
         snapshot=before.snapshot,
         types_inferred=before.types_inferred,
+        ids_are_positions=before.ids_are_positions,
         checks=tuple(checks),
         warnings=(*map(str, suspects), *figures.doubts, *warnings),
         sha256=digest,

@@ -115,16 +115,17 @@ class LocalWorkspace:
         from contribution_bounding.selection.solve import select
 
         selection = select(Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities)
+        has_ids = inputs.records.find(options.id_column) is not None
 
         def write(destination: Location) -> None:
-            if not add_positions or inputs.records.find(options.id_column):
+            if has_ids or not add_positions:
                 write_kept(destination, inputs.records, selection.kept, options.schema, options.columns)
                 return
             kept = kept_rows(inputs.records, selection.kept, options.schema, options.columns)
             batches = _with_positions(kept.batches(), np.flatnonzero(selection.kept), options.id_column)
             write_file(destination, kept.schema.append(pa.field(options.id_column, pa.int64())), batches)
 
-        return Selected(selection.summary, write)
+        return Selected(selection.summary, write, ids_are_positions=not has_ids)
 
     def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory) -> Selected:
         """Run the rounds on the new records, with the whole ledger in memory."""

@@ -48,7 +48,15 @@ log = logging.getLogger(__name__)
 
 LINK_SCHEMA = pa.schema({"record_id": pa.large_string(), DEFAULT_OWNER_COLUMN: pa.large_list(pa.large_string())})
 # The new version differs from the old one only in its records, so its manifest takes these over.
-INHERITED_FIELDS = ("options", "capacities_sha256", "has_own_limits", "window", "snapshot", "types_inferred")
+INHERITED_FIELDS = (
+    "options",
+    "capacities_sha256",
+    "has_own_limits",
+    "window",
+    "snapshot",
+    "types_inferred",
+    "ids_are_positions",
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,11 @@ def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdra
     """Record the opt-out of some users and records, and publish the latest version again without them."""
     opt_outs = OptOuts.read(request.dataset)
     named, people = request.read_ids(opt_outs)
+    if named.records and require_latest(request.dataset, opt_outs.manifests).ids_are_positions:
+        raise BoundingError(
+            "The source of this dataset has no record ids, and a row position means another record in each run. "
+            "Withdraw the records' users, or give the source an id column and publish again."
+        )
     while True:
         new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
         # First, so that the versions which hold them are closed even if this process goes no further.

@@ -25,6 +25,7 @@ class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.
     window: Span | None = None
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version
+    ids_are_positions: bool = False  # the source had no record ids
     mode: Mode | None = None
     dataset: str | None = None  # whose opt-outs were applied
     base: str | None = None  # in append mode: the folder of the version that was built on
