@@ -10,7 +10,7 @@ from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.results.steps import StepResult
 from tests.pipeline.test_requests import MODES, ROWS, command, dataset, open_versions, run  # noqa: F401
-from tests.support.helpers import MARKER, table
+from tests.support.helpers import MARKER, manifests, table
 from tests.support.pipeline import LOCAL, Attempt
 
 # ruff: noqa: F811
@@ -70,3 +70,12 @@ def test_a_run_without_ids_cannot_publish_a_withdrawn_record_again(run, dataset,
     command("withdraw", dataset, records=[3])
     with pytest.raises(BoundingError, match="withdrawn by their id cannot be found"):
         Attempt(tmp_path, table([["c"]]).drop_columns("record_id"), capacity=1, day=2).bound()
+
+
+def test_a_warning_outlasts_a_withdrawal(tmp_path, dataset):
+    records = table([["a"], ["b"]], cc=["c", "d"])
+    Attempt(tmp_path, records, capacity=1, owner_columns=["owners", "cc"]).complete()
+    (warning,) = Attempt(tmp_path, records, capacity=1, day=2).complete()["warnings"]
+    command("withdraw", dataset, users=["a"])
+    assert "does not read the owners in cc" in warning
+    assert manifests(dataset)[2]["warnings"] == [warning]

@@ -154,7 +154,9 @@ def _republish(opt_outs: OptOuts, newest: Manifest, format_1: Format1Inputs, wor
         side_folder=work,
     )
     inherited = {name: getattr(newest, name) for name in INHERITED_FIELDS}
-    checked = replace(check(request, LocalBackend()), **inherited, records_withdrawn=len(leaving))
+    checked = check(request, LocalBackend())
+    warnings = newest.warnings or checked.warnings  # taking records out settles no doubt about the others
+    checked = replace(checked, **inherited, warnings=warnings, records_withdrawn=len(leaving))
     files = CheckedFiles.find(checked, lambda uri: work / uri.rpartition("/")[2])
     return publish_withdrawal(dataset, files, work.name, datetime.fromisoformat(newest.data_time))
 
