@@ -156,3 +156,14 @@ def test_another_author_s_result_needs_only_a_uri():
     assert to_json(read_result({"uri": "/x", "window": "7d", "summary": 3})) == to_json(read_result({"uri": "/x"}))
     with pytest.raises(BoundingError, match="not a whole result"):
         read_result({"uri": "/x", "ledger_sha256": None})
+
+
+def test_a_publisher_that_dies_after_its_commit_prunes_in_its_retry(tasks, tmp_path):
+    tasks.run(*STEPS)
+    later = Tasks(tmp_path, "later")
+    later.dag.get_task("publish").keep_versions = 1
+    killed = mock.patch("contribution_bounding.pipeline.publish._finish", side_effect=ConnectionError)
+    with killed, pytest.raises(ConnectionError):
+        later.run(*STEPS)
+    published = later.run("publish")
+    assert list(map(str, tmp_path.glob("dataset/versions/*"))) == [published.uri]

@@ -126,7 +126,8 @@ class BoundingOperator(BaseOperator):
         staging, mode = self.group_staging(context), self.pipeline["mode"]
         try:
             known_mode = mode if mode in ("replace", "append") else None  # `extract` refuses any other
-            if published := finish_if_published(self.group_dataset(), staging.run, known_mode):
+            keep_versions = self.argument("keep_versions") if self.step == "publish" else None
+            if published := finish_if_published(self.group_dataset(), staging.run, known_mode, keep_versions):
                 return self._with_engine(published)
             if not runs.has_finished(context, self.pipeline["teardown"]):  # afterwards a step does all itself
                 disk_mark = runs.returned_by(context, self.pipeline["first"])

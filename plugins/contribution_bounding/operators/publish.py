@@ -60,7 +60,7 @@ class PublishDatasetOperator(BoundingOperator):
 
         dataset = Dataset(self.locate(self.argument("destination"), "destination"))
         run = identify(context, self.task_id)
-        if published := finish_if_published(dataset, run):
+        if published := finish_if_published(dataset, run, keep_versions=self.argument("keep_versions")):
             return published
         needs_check = not isinstance(self.before, Checked) or any(self.argument(name) is not None for name in LIMITS)
         request = PublishRequest(

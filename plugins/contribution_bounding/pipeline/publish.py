@@ -11,7 +11,7 @@ from msgspec import structs
 
 from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Mode, OptOutEntry, Publisher
+from contribution_bounding.core.documents import Manifest, Mode, OptOutEntry, Publisher
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.backend import Backend
@@ -51,14 +51,12 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
         if request.own_check is not None:
             side_folder.remove()
     log.info("Published version %s at %s", manifest.version, dataset.root / manifest.path)
-    _try_to_republish(dataset)
-    if request.keep_versions is not None:
-        for version in prune(dataset, withdrawn=False, keep=request.keep_versions, delete=True).versions:
-            log.info("Deleted the records of version %d.", version)
-    return describe_version(dataset, manifest)
+    return _finish(dataset, manifest, request.keep_versions)
 
 
-def finish_if_published(dataset: Dataset, run: Publisher, mode: Mode | None = None) -> Published | None:
+def finish_if_published(
+    dataset: Dataset, run: Publisher, mode: Mode | None = None, keep_versions: int | None = None
+) -> Published | None:
     """If the run has a version, finish what follows its commit and return it.
 
     If it has none, refuse a `mode` that could never be published.
@@ -71,7 +69,15 @@ def finish_if_published(dataset: Dataset, run: Publisher, mode: Mode | None = No
         return None
     log.info("This run has already published version %s, which stands.", manifest.version)
     tidy_after_commit(dataset, manifest)
+    return _finish(dataset, manifest, keep_versions)
+
+
+def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> Published:
+    """Do what follows a commit. A task that is killed after its commit does all of this in its retry."""
     _try_to_republish(dataset)
+    if keep_versions is not None:
+        for version in prune(dataset, withdrawn=False, keep=keep_versions, delete=True).versions:
+            log.info("Deleted the records of version %d.", version)
     return describe_version(dataset, manifest)
 
 
