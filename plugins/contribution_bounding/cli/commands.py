@@ -115,7 +115,8 @@ def versions(given: Namespace) -> Outcome:
 
 def withdraw(given: Namespace) -> Outcome:
     """Take users or records out of a dataset."""
-    from contribution_bounding.pipeline.withdraw import Format1Inputs, withdraw
+    from contribution_bounding.pipeline.republish import Format1Inputs
+    from contribution_bounding.pipeline.withdraw import withdraw
 
     with _request(given) as request:
         done = withdraw(request, Format1Inputs(_place(given.ownership), tuple(given.missing_values or ())))

@@ -84,7 +84,7 @@ def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> 
 def _try_to_republish(dataset: Dataset) -> None:
     """Publish the latest version again if the opt-outs of a backfill, or of a racing run, have closed it."""
     if dataset.read_all(OptOutEntry):
-        from contribution_bounding.pipeline.withdraw import republish_if_closed  # it loads the engine
+        from contribution_bounding.pipeline.republish import republish_if_closed  # it loads the engine
 
         try:
             republish_if_closed(dataset)
