@@ -1,10 +1,13 @@
 """A manifest, an entry or a ledger that is gone or damaged."""
 
+import errno
+
 import pytest
 
 from contribution_bounding import BoundingError
+from contribution_bounding.core.storage import Location
 from tests.pipeline.test_requests import MODES, ROWS, command, dataset, open_versions, run  # noqa: F401
-from tests.support.helpers import MARKER
+from tests.support.helpers import MARKER, manifests
 
 # ruff: noqa: F811
 
@@ -40,3 +43,37 @@ def test_a_snapshot_without_a_mark_that_comes_back_after_an_opt_out_is_closed(ru
     command("withdraw", dataset, users=[MARKER])
     (dataset / "backup").rename(dataset / "manifests/00000002.json")
     assert open_versions(dataset) == {3: [3]}
+
+
+@MODES
+def test_an_opt_out_is_recorded_although_an_old_ledger_is_damaged(run, dataset, mode):
+    run(ROWS, 1, mode).complete()
+    run(ROWS | {4: ["d"]}, 2, mode).complete()
+    command("prune", dataset, "--keep=1", "--yes")
+    ledger = dataset / manifests(dataset)[0]["ledger"][0]["path"]
+    saved = ledger.read_bytes()
+    ledger.write_bytes(b"damaged")
+    if mode == "append":  # the next version needs every ledger
+        assert "The opt-out is recorded, but" in command("withdraw", dataset, users=[MARKER], code=2)
+        assert open_versions(dataset) == {}
+        ledger.write_bytes(saved)
+    command("withdraw", dataset, users=[MARKER])
+    assert open_versions(dataset) == {3: [2, 3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("folder", "state"), [("opt_outs", "may not have been recorded"), ("manifests", "is recorded")]
+)
+def test_a_withdrawal_whose_write_fails_says_how_far_it_got(run, dataset, monkeypatch, folder, state):
+    run(ROWS, 1).complete()
+    create = Location.create
+
+    def create_unless_full(place, **options):
+        if place.parent.name == folder:
+            raise OSError(errno.ENOSPC, MARKER)
+        return create(place, **options)
+
+    monkeypatch.setattr(Location, "create", create_unless_full)
+    error = command("withdraw", dataset, users=[MARKER], code=2)
+    assert f"No space left on device. The opt-out {state}" in error
+    assert "repeat the withdrawal" in error

@@ -14,7 +14,7 @@ from contribution_bounding.ownership.aliases import read_user_column
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.record_columns import read_record_ids
-from contribution_bounding.publishing.holdings import IdSet, find_holdings, options_of_version
+from contribution_bounding.publishing.holdings import Holdings, IdSet, find_holdings, options_of_version
 from contribution_bounding.publishing.opt_outs import OptOuts
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import RecordHistory, UserRecords
@@ -60,7 +60,7 @@ def readmit(request: Request) -> int:
         opt_outs = OptOuts.read(request.dataset)
         named, people = request.read_ids(opt_outs)
         lifted = IdSet(named.users & opt_outs.users, named.records & opt_outs.records, named.rules)
-        if not lifted or opt_outs.commit_entry("readmit", lifted) is not None:
+        if not lifted or opt_outs.commit_entry("readmit", lifted, Holdings()):
             return sum(bool(ids & lifted.users) for ids in people) + len(lifted.records)
 
 

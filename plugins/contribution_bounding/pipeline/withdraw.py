@@ -6,7 +6,11 @@ without them, so that trainers have one that opens.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.republish import Format1Inputs, republish_if_closed
 from contribution_bounding.pipeline.requests import Request
@@ -19,21 +23,13 @@ from contribution_bounding.results.steps import Published
 
 def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdrawal:
     """Record the opt-out of some users and records, and publish the latest version again without them."""
-    opt_outs = OptOuts.read(request.dataset)
-    named, people = request.read_ids(opt_outs)
-    if named.records and require_latest(request.dataset, opt_outs.manifests).ids_are_positions:
-        raise BoundingError(
-            "The source of this dataset has no record ids, and a row position means another record in each run. "
-            "Withdraw the records' users, or give the source an id column and publish again."
-        )
-    while True:
-        new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
-        # First, so that the versions which hold them are closed even if this process goes no further.
-        found = opt_outs.commit_entry("withdraw", new) if new else Holdings()
-        if found is not None:
-            break
+    # First, so that the versions which hold them are closed even if this process goes no further.
+    with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
         opt_outs = OptOuts.read(request.dataset)
-    manifest = republish_if_closed(request.dataset, format_1)
+        named, people = request.read_ids(opt_outs)
+        new, found = _record_opt_out(opt_outs, named)
+    with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
+        manifest = republish_if_closed(request.dataset, format_1)
 
     new_people = [ids for ids in people if ids & new.users]
     unmatched_people = [ids for ids in new_people if ids.isdisjoint(found.records_of_user)]
@@ -51,3 +47,30 @@ def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdra
 def describe_latest(dataset: Dataset) -> Published:
     """Describe the dataset's latest version."""
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
+
+
+def _record_opt_out(opt_outs: OptOuts, named: IdSet) -> tuple[IdSet, Holdings]:
+    """Commit an entry for those of the named ids that are not withdrawn yet. Return them, and where they were found."""
+    if named.records and require_latest(opt_outs.dataset, opt_outs.manifests).ids_are_positions:
+        raise BoundingError(
+            "The source of this dataset has no record ids, and a row position means another record in each run. "
+            "Withdraw the records' users, or give the source an id column and publish again."
+        )
+    while True:
+        new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
+        found = opt_outs.search(new)
+        if not new or opt_outs.commit_entry("withdraw", new, found):
+            return new, found
+        opt_outs = OptOuts.read(opt_outs.dataset)
+
+
+@contextmanager
+def _on_failure_say(state: str, refusals: type[BoundingError] = BoundingError) -> Iterator[None]:
+    """Add to an error how far the withdrawal has got. Of our own refusals, only `refusals` need that."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, BoundingError) and not isinstance(error, refusals):
+            raise
+        kind = BoundingError if isinstance(error, BoundingError) else TransientError
+        raise kind(f"{describe_safely(error).rstrip('.')}. {state} Mend this, and repeat the withdrawal.") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 from contribution_bounding.core.access import pruned_versions
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
+from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, IdRules, Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
 from contribution_bounding.ownership.groups import read_groups
@@ -21,6 +23,8 @@ from contribution_bounding.ownership.record_columns import find_id_column, read_
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, with_ledger_schema
 from contribution_bounding.publishing.versions import open_stored_files, open_version
 from contribution_bounding.tables.source import Source
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,30 @@ def as_array(ids: Iterable[str]) -> pa.Array:
     return pa.array(sorted(ids), pa.large_string())
 
 
-def find_holdings(dataset: Dataset, manifests: Sequence[Manifest], ids: IdSet) -> Holdings:
-    """Search these versions, which in append mode must start from the first, for some users and records."""
+def find_holdings(
+    dataset: Dataset, manifests: Sequence[Manifest], ids: IdSet, *, despite_damage: bool = False
+) -> Holdings:
+    """Search these versions, which in append mode must start from the first, for some users and records.
+
+    :param despite_damage: count a version whose ledger is damaged as unknown, so that an opt-out can be recorded
+    """
     holdings = Holdings()
     if not ids:
         return holdings
     held: set[str] = set()  # the matching records of the version at hand
+    is_damaged = False  # the ledger of the version at hand, or of one that it builds on
     for manifest in manifests:
         if manifest.mode == "replace":
             held = set()
-        batches = read_ledger_rows(dataset, manifest)
-        if batches is None:
+            is_damaged = False
+        try:
+            batches = read_ledger_rows(dataset, manifest)
+        except AlteredError as error:
+            if not despite_damage:
+                raise
+            log.warning("Version %d cannot be searched, so it counts as holding them. %s", manifest.version, error)
+            batches, is_damaged = None, True
+        if batches is None or is_damaged:
             holdings.versions_unknown.append(manifest.version)
         for record, users, is_withdrawn in _matching_rows(batches or (), manifest, ids):
             if is_withdrawn:

@@ -109,14 +109,21 @@ class OptOuts:
         refuse_pattern_that_misses(in_force.users, options)
         return OptOutChanges(newly_out | new_aliases, lifted, in_force)
 
+    def search(self, ids: IdSet) -> Holdings:
+        """Find the versions that an opt-out of these ids would close."""
+        return find_holdings(self.dataset, self.manifests, ids, despite_damage=True)
+
     def commit_entry(
-        self, by: Literal["run", "withdraw", "readmit"], ids: IdSet, data_time: datetime | None = None
-    ) -> Holdings | None:
-        """Add an entry, and return where its ids were found. None means that another came first: read again."""
+        self,
+        by: Literal["run", "withdraw", "readmit"],
+        ids: IdSet,
+        holdings: Holdings,
+        data_time: datetime | None = None,
+    ) -> bool:
+        """Add an entry, with what `search` found for its ids. False means that another came first: read again."""
         dataset, folder_name = self.dataset, f"opt-outs-{secrets.token_hex(8)}"
         folder, last_version = f"_ledger/{folder_name}", self.manifests[-1].version if self.manifests else 0
         require_exclusive_create(dataset.root)
-        holdings = Holdings() if by == "readmit" else find_holdings(dataset, self.manifests, ids)
         if all(manifest.format_version < FORMAT_VERSION for manifest in self.manifests):
             create_json(dataset.root / FORMAT_FENCE, {"format_version": FORMAT_VERSION})
         # A snapshot whose manifest is absent could not be searched, and may come back from a backup.
@@ -135,9 +142,9 @@ class OptOuts:
         )
         if dataset.commit(entry):
             dataset.mark_committed(folder_name, entry)
-            return holdings
+            return True
         (dataset.root / folder).remove()
-        return None
+        return False
 
     def _apply(self, entry: OptOutEntry) -> None:
         users, records = self._read_users(entry.users), self._read_ids(entry.records)
@@ -200,7 +207,8 @@ def record_opt_outs_of_run(
         changes = opt_outs.changes_by_run(capacity_0, data_time, options, entries_seen)
         if not (users := changes.new_users | to_repeat):
             return opt_outs, changes
-        if opt_outs.commit_entry("run", IdSet(users, set(), options.id_rules), data_time) is not None:
+        ids = IdSet(users, set(), options.id_rules)
+        if opt_outs.commit_entry("run", ids, opt_outs.search(ids), data_time):
             to_repeat = set()
 
 
