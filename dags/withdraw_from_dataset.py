@@ -33,6 +33,20 @@ with DAG(
     params={
         "users": location("Users", "the column user_id"),
         "records": location("Records", "the dataset's id column"),
+        "max_share_withdrawn": Param(
+            float(setting("MAX_SHARE_WITHDRAWN")),
+            type="number",
+            minimum=0,
+            maximum=1,
+            title="Largest share to withdraw",
+            description="A guard against the wrong file: a withdrawal that takes more of the records is refused.",
+        ),
     },
 ):
-    WithdrawOperator(task_id="withdraw", dataset=DATASET, users="{{ params.users }}", records="{{ params.records }}")
+    WithdrawOperator(
+        task_id="withdraw",
+        dataset=DATASET,
+        users="{{ params.users }}",
+        records="{{ params.records }}",
+        max_share_withdrawn="{{ params.max_share_withdrawn }}",
+    )

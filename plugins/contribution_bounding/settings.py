@@ -51,7 +51,7 @@ SETTINGS = {
     "MIN_SHARE_KEPT": Setting("fail if less than this share, from 0 to 1, was kept"),
     "ENGINE": Setting("local or spark", "local"),
     "SPARK_CONN_ID": Setting("the cluster's connection; without one, Spark runs on the worker"),
-    "MAX_SHARE_WITHDRAWN": Setting("in append mode, refuse a run that would withdraw more than this share", 0.5),
+    "MAX_SHARE_WITHDRAWN": Setting("refuse an append run or a withdrawal that takes more than this share", 0.5),
     "KEEP_VERSIONS": Setting("delete the records of all but this many newest versions"),
     "RETRY_SECONDS": Setting("the wait before each of two retries", 60, int),
     "TOTAL_EPSILON": Setting("the budget for all training; the default never loosens a stricter one", 10.0, float),

@@ -79,3 +79,12 @@ def test_a_warning_outlasts_a_withdrawal(tmp_path, dataset):
     command("withdraw", dataset, users=["a"])
     assert "does not read the owners in cc" in warning
     assert manifests(dataset)[2]["warnings"] == [warning]
+
+
+@MODES
+def test_a_withdrawal_of_everybody_needs_confirming(run, dataset, mode):
+    run(ROWS, 1, mode).complete()
+    assert "withdraw 3 of the 3 records" in command("withdraw", dataset, users=["b", "c"], code=2)
+    assert "withdraw 2 of the 3" in command("withdraw", dataset, "--max-share-withdrawn=0.5", users=["b"], code=2)
+    assert open_versions(dataset) == {1: [1, 2, 3]}
+    assert command("withdraw", dataset, "--max-share-withdrawn=1", users=["b", "c"])["records_withdrawn"] == 3

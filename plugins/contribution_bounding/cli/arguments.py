@@ -94,6 +94,9 @@ def build_parser() -> argparse.ArgumentParser:
             command.add_argument("--records", metavar="FILE", help="with the dataset's id column")
         command.add_argument("--encoding", metavar="NAME", help="of a file that is not Unicode")
         if name == "withdraw":
+            command.add_argument(
+                "--max-share-withdrawn", metavar="SHARE", help="refuse to take more of the latest version; 1 allows all"
+            )
             command.add_argument("--ownership", metavar="FILE", help="the link table of a version of format 1")
             command.add_argument(
                 "--missing-value", dest="missing_values", action="append", metavar="TEXT", help="its placeholders"

@@ -15,7 +15,7 @@ from contribution_bounding.core.documents import Json, to_json
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
-from contribution_bounding.options.parsing import parse_whole_number
+from contribution_bounding.options.parsing import parse_share, parse_whole_number
 from contribution_bounding.report.sections import Findings
 
 
@@ -118,8 +118,12 @@ def withdraw(given: Namespace) -> Outcome:
     from contribution_bounding.pipeline.republish import Format1Inputs
     from contribution_bounding.pipeline.withdraw import withdraw
 
+    format_1 = Format1Inputs(_place(given.ownership), tuple(given.missing_values or ()))
+    most = (
+        None if given.max_share_withdrawn is None else parse_share("--max-share-withdrawn", given.max_share_withdrawn)
+    )
     with _request(given) as request:
-        done = withdraw(request, Format1Inputs(_place(given.ownership), tuple(given.missing_values or ())))
+        done = withdraw(request, format_1, most)
     return Outcome(to_json(done), wording.withdrawal_lines(done))
 
 

@@ -11,6 +11,7 @@ from contribution_bounding.operators.arguments import EngineArguments, Source, T
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
+from contribution_bounding.options.parsing import parse_share
 from contribution_bounding.results.steps import Published
 
 
@@ -20,6 +21,10 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
     dataset: Required[Annotated[Any, Option("the folder or URI that was published to")]]
     users: Annotated[Any, Option("the location of a file with the column user_id; never the ids themselves")]
     records: Annotated[Any, Option("the location of a file with the dataset's id column")]
+    max_share_withdrawn: Annotated[
+        float | Template | None,
+        Option("refuse to take more of the latest version's records; 1 allows all", parse_share),
+    ]
     source: Source
 
 
@@ -32,7 +37,7 @@ class WithdrawOperator(BoundingOperator):
     step = "withdraw"
     publishes_to = "dataset"
     declared_arguments = arguments_in(WithdrawArguments)
-    template_fields = ("dataset", "users", "records")
+    template_fields = ("dataset", "users", "records", "max_share_withdrawn")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[WithdrawArguments]) -> None:
@@ -47,7 +52,9 @@ class WithdrawOperator(BoundingOperator):
 
         files = {name: self.locate(self.argument(name), name) for name in ("users", "records") if self.argument(name)}
         dataset = Dataset(self.locate(self.argument("dataset"), "dataset"))
-        withdrawal = withdraw(Request(dataset, files.get("users"), files.get("records")))
+        request = Request(dataset, files.get("users"), files.get("records"))
+        withdrawal = withdraw(request, max_share_withdrawn=self.argument("max_share_withdrawn"))
         for line in wording.withdrawal_lines(withdrawal):
             self.log.info("%s", line)
-        return replace(describe_latest(dataset), warnings=wording.withdrawal_warnings(withdrawal))
+        latest = describe_latest(dataset)
+        return replace(latest, warnings=(*latest.warnings, *wording.withdrawal_warnings(withdrawal)))

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.republish import Format1Inputs, republish_if_closed
@@ -21,13 +22,15 @@ from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.steps import Published
 
 
-def withdraw(request: Request, format_1: Format1Inputs | None = None) -> Withdrawal:
+def withdraw(
+    request: Request, format_1: Format1Inputs | None = None, max_share_withdrawn: float | None = None
+) -> Withdrawal:
     """Record the opt-out of some users and records, and publish the latest version again without them."""
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
         opt_outs = OptOuts.read(request.dataset)
         named, people = request.read_ids(opt_outs)
-        new, found = _record_opt_out(opt_outs, named)
+        new, found = _record_opt_out(opt_outs, named, len(people) + len(named.records), max_share_withdrawn)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
         manifest = republish_if_closed(request.dataset, format_1)
 
@@ -49,7 +52,7 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(opt_outs: OptOuts, named: IdSet) -> tuple[IdSet, Holdings]:
+def _record_opt_out(opt_outs: OptOuts, named: IdSet, rows: int, most: float | None) -> tuple[IdSet, Holdings]:
     """Commit an entry for those of the named ids that are not withdrawn yet. Return them, and where they were found."""
     if named.records and require_latest(opt_outs.dataset, opt_outs.manifests).ids_are_positions:
         raise BoundingError(
@@ -59,9 +62,21 @@ def _record_opt_out(opt_outs: OptOuts, named: IdSet) -> tuple[IdSet, Holdings]:
     while True:
         new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
         found = opt_outs.search(new)
+        _refuse_too_many(require_latest(opt_outs.dataset, opt_outs.manifests), found, rows, most)
         if not new or opt_outs.commit_entry("withdraw", new, found):
             return new, found
         opt_outs = OptOuts.read(opt_outs.dataset)
+
+
+def _refuse_too_many(newest: Manifest, found: Holdings, rows: int, most: float | None) -> None:
+    """Refuse more than the share `most`. Without one, refuse a list that takes every record: it is the wrong file."""
+    leaving = sum(newest.version in versions for versions in found.versions_of_record.values())
+    is_too_many = (rows > 1 and leaving == newest.records > 0) if most is None else leaving > most * newest.records
+    if is_too_many:
+        raise BoundingError(
+            f"This would withdraw {leaving:,} of the {newest.records:,} records of version {newest.version}, so "
+            "nothing is recorded. Look at the file. If it is right, set max_share_withdrawn (--max-share-withdrawn) to 1."
+        )
 
 
 @contextmanager
