@@ -1,5 +1,7 @@
 """Retries and clears in any order, with the group's real tasks and no scheduler."""
 
+import os
+import time
 from datetime import UTC, datetime
 from types import SimpleNamespace
 from unittest import mock
@@ -167,3 +169,17 @@ def test_a_publisher_that_dies_after_its_commit_prunes_in_its_retry(tasks, tmp_p
         later.run(*STEPS)
     published = later.run("publish")
     assert list(map(str, tmp_path.glob("dataset/versions/*"))) == [published.uri]
+
+
+def test_a_later_teardown_removes_stale_staging_and_the_stale_run_can_still_finish(tasks, tmp_path):
+    stale, recent = Tasks(tmp_path, "stale"), Tasks(tmp_path, "recent")
+    for other in (stale, recent):
+        other.run("extract")
+    foreign = write(tmp_path / "staging/run-of-my-own/notes.parquet", table(["a"]))
+    for file in (foreign, *tmp_path.glob(f"staging/{stale.staging.folder.name}/**/*")):
+        os.utime(file, (time.time() - 25 * 3600,) * 2)
+    tasks.tear_down()
+    assert not stale.staging.folder.exists()
+    assert recent.staging.folder.exists()
+    assert foreign.exists()
+    assert stale.run("bound", "check", "publish").records == 2

@@ -7,6 +7,7 @@ import logging
 import secrets
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from .errors import InputError
@@ -14,6 +15,7 @@ from .storage import Location
 
 log = logging.getLogger(__name__)
 
+IDLE = timedelta(hours=24)
 NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK)
 
 
@@ -36,6 +38,15 @@ def require_exclusive_create(folder: Location) -> None:
             probe.remove()
     lack = "has no hard links" if folder.is_local else "does not honour conditional writes"
     raise InputError(f"{folder} is on a store that {lack}, so two runs could take one version. Publish elsewhere.")
+
+
+def is_idle(folder: Location) -> bool:
+    """Tell whether nothing has been written to a folder for so long that its writer is taken for dead."""
+    try:
+        written = max(map(folder.fs.modified, folder.fs.find(folder.path) or [folder.path]))
+    except FileNotFoundError:
+        return False
+    return bool(datetime.now(UTC) - written.replace(tzinfo=written.tzinfo or UTC) > IDLE)
 
 
 def erase(folder: Location) -> None:

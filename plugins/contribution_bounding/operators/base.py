@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import copy
-import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from msgspec.structs import replace
@@ -25,7 +23,7 @@ from contribution_bounding.operators.connections import find_cluster, locate_arg
 from contribution_bounding.options.declaring import Option
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.backend import Backend
-from contribution_bounding.pipeline.staging import Staging
+from contribution_bounding.pipeline.staging import Staging, default_staging
 from contribution_bounding.results.reports import REPORT_KEY, Outcome, Report, Step
 from contribution_bounding.results.steps import ChecksFailedError, StepResult, read_result
 from contribution_bounding.ui.links import ReportLink
@@ -199,10 +197,7 @@ class BoundingOperator(BaseOperator):
     def group_staging(self, context: Context) -> Staging:
         """Return the folder in which this run of the group keeps its files."""
         assert self.pipeline is not None
-        root = self.pipeline["staging"]
-        if is_unset(root):
-            home = os.path.abspath(Path(os.environ.get("AIRFLOW_HOME", "~/airflow")).expanduser())  # noqa: PTH100
-            root = f"{home}/contribution_bounding/staging"
+        root = default_staging() if is_unset(self.pipeline["staging"]) else self.pipeline["staging"]
         place = locate_argument(root, "staging", self.as_written("pipeline")["staging"])
         return Staging(place, runs.identify(context, self.pipeline["publisher"]))
 

@@ -20,6 +20,7 @@ from contribution_bounding.operators.check import CheckContributionBoundsOperato
 from contribution_bounding.operators.extract import ExtractOptions, ExtractRecordsOperator
 from contribution_bounding.operators.publish import LIMITS, PublishDatasetOperator, PublishOptions
 from contribution_bounding.options.declaring import Option, takes_options
+from contribution_bounding.pipeline.staging import remove_stale_staging
 
 
 class TaskGroupArguments(TypedDict, total=False):
@@ -88,8 +89,12 @@ class RemoveStagingOperator(BoundingOperator):
     template_fields = ("pipeline",)
 
     def run_task(self, context: Context) -> None:
-        """Delete the run's folder."""
-        self.group_staging(context).remove()
+        """Delete the run's folder, and the stale ones of runs that timed out or were marked as failed."""
+        staging = self.group_staging(context)
+        staging.remove()
+        removed, _ = remove_stale_staging(staging.root)
+        if removed:
+            self.log.info("Stale folders of earlier runs that were removed: %d.", removed)
 
 
 @takes_options(ARGUMENTS, takes_more=True)

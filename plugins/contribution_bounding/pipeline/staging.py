@@ -2,15 +2,46 @@
 
 from __future__ import annotations
 
+import logging
+import os
+import re
 import secrets
 from dataclasses import dataclass
+from pathlib import Path
 
 from contribution_bounding.core.documents import Publisher
+from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.core.storage import Location
-from contribution_bounding.core.stores import erase
+from contribution_bounding.core.stores import erase, is_idle
 from contribution_bounding.errors import BoundingError
 
+log = logging.getLogger(__name__)
+
 DISK_MARK = ".disk-"
+RUN_FOLDER = re.compile(r"run-[0-9a-f]{20}")
+
+
+def default_staging() -> str:
+    """Return the folder that serves where `staging` is not given."""
+    home = os.path.abspath(Path(os.environ.get("AIRFLOW_HOME", "~/airflow")).expanduser())  # noqa: PTH100
+    return f"{home}/contribution_bounding/staging"
+
+
+def remove_stale_staging(root: Location) -> tuple[int, int]:
+    """Delete the folders of runs whose teardown never ran. Return how many were deleted, and how many are left.
+
+    Should such a run go on after all, it finds its input gone, and does the earlier steps again.
+    """
+    folders = [folder for folder in root.children() if RUN_FOLDER.fullmatch(folder.name)]
+    removed = 0
+    for folder in folders:
+        try:
+            if is_idle(folder):
+                erase(folder)
+                removed += 1
+        except OSError as error:
+            log.warning("%s may hold unbounded records, and could not be removed. %s", folder, describe_safely(error))
+    return removed, len(folders) - removed
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from contribution_bounding.core.access import closed_versions, pruned_versions
 from contribution_bounding.core.dataset import Dataset, folders_named_by, recency
 from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, OptOutEntry, PruneMark
 from contribution_bounding.core.storage import Location
+from contribution_bounding.core.stores import is_idle
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import Pruning
-
-IDLE = timedelta(hours=24)  # after this long without a write, an attempt is taken for dead
 
 
 def prune(dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool) -> Pruning:
@@ -70,8 +69,4 @@ def _find_leftovers(
 def _is_dead(folder: Location, last_version: int) -> bool:
     if (number := re.search(r"-for-(\d+)$", folder.name)) and int(number[1]) <= last_version:
         return True
-    try:
-        written = max(map(folder.fs.modified, folder.fs.find(folder.path) or [folder.path]))
-    except FileNotFoundError:
-        return False
-    return bool(datetime.now(UTC) - written.replace(tzinfo=written.tzinfo or UTC) > IDLE)
+    return is_idle(folder)
