@@ -2,7 +2,8 @@
 ### Withdraw from the dataset
 
 Publishes the latest version again without some users or records, at once. They stay out of every later run, and
-older versions that hold them are refused for training. `contribution-bounding prune --withdrawn` deletes those.
+older versions that hold them are refused for training. With **Delete**, those are deleted too, and the
+run's report shows a receipt.
 
 Give the **location of a file**, and never an id: Airflow keeps what is typed into this form.
 """
@@ -33,6 +34,12 @@ with DAG(
     params={
         "users": location("Users", "the column user_id"),
         "records": location("Records", "the dataset's id column"),
+        "delete": Param(
+            False,
+            type="boolean",
+            title="Delete",
+            description="Also delete the versions that hold them, for good, and give a receipt.",
+        ),
         "max_share_withdrawn": Param(
             float(setting("MAX_SHARE_WITHDRAWN")),
             type="number",
@@ -48,5 +55,7 @@ with DAG(
         dataset=DATASET,
         users="{{ params.users }}",
         records="{{ params.records }}",
+        delete="{{ params.delete }}",
+        staging=setting("STAGING"),
         max_share_withdrawn="{{ params.max_share_withdrawn }}",
     )

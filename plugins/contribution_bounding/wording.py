@@ -7,7 +7,15 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from contribution_bounding.core.documents import Check
-from contribution_bounding.results.commands import Inspection, ListedVersion, Pruning, Sweep, UserRecords, Withdrawal
+from contribution_bounding.results.commands import (
+    Inspection,
+    ListedVersion,
+    Pruning,
+    Receipt,
+    Sweep,
+    UserRecords,
+    Withdrawal,
+)
 from contribution_bounding.results.steps import Checked, Figures
 from contribution_bounding.results.summary import Bucket, Summary
 
@@ -206,7 +214,27 @@ def pruning_lines(pruning: Pruning) -> list[str]:
 def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
     """Return what is doubtful about a withdrawal."""
     advice = "Check their spelling. They are recorded as opt-outs all the same."
-    return (f"Ids that matched no published record: {done.unmatched:,}. {advice}",) if done.unmatched else ()
+    warnings = [f"Ids that matched no published record: {done.unmatched:,}. {advice}"] if done.unmatched else []
+    if done.receipt and done.receipt.versions_left:
+        warnings.append(f"Versions that may still hold them: {_spans(done.receipt.versions_left)}. Repeat the erasure.")
+    if done.receipt and done.receipt.folders_left:
+        warnings.append(
+            f"Folders that a run may still be using, and that may hold them: {done.receipt.folders_left:,}. "
+            "Repeat the erasure once no run is under way, or in a day."
+        )
+    return tuple(warnings)
+
+
+def receipt_lines(receipt: Receipt) -> list[str]:
+    """Say what an erasure has removed, and what remains."""
+    runs = [f"run {run.run} (version {run.version}, epsilon {run.epsilon:.3g})" for run in receipt.training_runs]
+    return [
+        f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
+        f"Versions that held them, and are deleted: {_spans(receipt.versions_deleted)}.",
+        f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
+        f"Training runs on versions that held them, whose models remain: {', '.join(runs) or 'none'}.",
+        "The ledger keeps the ids, but no contents, so that the opt-out holds.",
+    ]
 
 
 def withdrawal_lines(done: Withdrawal) -> list[str]:
@@ -215,7 +243,8 @@ def withdrawal_lines(done: Withdrawal) -> list[str]:
     lines += warning_lines(withdrawal_warnings(done))
     if done.version is not None:
         lines.append(f"Published version {done.version}, without {done.records_withdrawn:,} records.")
-    return [*lines, f"Versions that are refused for training: {_spans(done.versions_closed)}."]
+    lines.append(f"Versions that are refused for training: {_spans(done.versions_closed)}.")
+    return lines + receipt_lines(done.receipt) if done.receipt else lines
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:

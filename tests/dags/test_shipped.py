@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from contribution_bounding.report.page import render_page
 from include import sample
 from tests.support.helpers import MARKER, PROJECT, contributions, manifests, read_version, table, write
 
@@ -134,3 +135,15 @@ def test_a_withdrawal_by_hand_holds_in_later_runs_and_old_versions_go(airflow, d
     assert airflow.run(airflow.shipped("bound_contributions")).result("publish").records == 1
     assert len(list(dataset.glob("versions/*"))) == 1
     assert "marker" not in str(run.reports)
+
+
+def test_an_erasure_from_the_form_shows_its_receipt(airflow, dataset, tmp_path, monkeypatch):
+    monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", table([MARKER, "b@x.org"]))))
+    (users := tmp_path / "users.csv").write_text(f"user_id\n{MARKER}\n")
+    airflow.run(airflow.shipped("bound_contributions"))
+    run = airflow.run(airflow.shipped("withdraw_from_dataset"), {"users": str(users), "delete": True})
+    assert run.returned("withdraw")["receipt"]["versions_deleted"] == [1]
+    assert list(dataset.glob("versions/*")) == [dataset / manifests(dataset)[1]["path"]]
+    page = render_page(run.reports, "erasure")
+    assert "Versions that held them, and are deleted: 1." in page
+    assert "marker" not in page

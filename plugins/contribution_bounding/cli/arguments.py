@@ -95,6 +95,10 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--encoding", metavar="NAME", help="of a file that is not Unicode")
         if name == "withdraw":
             command.add_argument(
+                "--delete", action="store_true", help="also delete the versions that hold them, and print a receipt"
+            )
+            command.add_argument("--staging", metavar="FOLDER", help="with --delete, where the runs' staging is")
+            command.add_argument(
                 "--max-share-withdrawn", metavar="SHARE", help="refuse to take more of the latest version; 1 allows all"
             )
             command.add_argument("--ownership", metavar="FILE", help="the link table of a version of format 1")

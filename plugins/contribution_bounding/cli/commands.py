@@ -17,6 +17,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
 from contribution_bounding.options.parsing import parse_share, parse_whole_number
 from contribution_bounding.report.sections import Findings
+from contribution_bounding.settings import setting
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,16 @@ def versions(given: Namespace) -> Outcome:
 def withdraw(given: Namespace) -> Outcome:
     """Take users or records out of a dataset."""
     from contribution_bounding.pipeline.republish import Format1Inputs
+    from contribution_bounding.pipeline.staging import default_staging
     from contribution_bounding.pipeline.withdraw import withdraw
 
+    staging = (_place(given.staging) or locate(setting("STAGING", default_staging()))) if given.delete else None
     format_1 = Format1Inputs(_place(given.ownership), tuple(given.missing_values or ()))
     most = (
         None if given.max_share_withdrawn is None else parse_share("--max-share-withdrawn", given.max_share_withdrawn)
     )
     with _request(given) as request:
-        done = withdraw(request, format_1, most)
+        done = withdraw(request, format_1, most, staging)
     return Outcome(to_json(done), wording.withdrawal_lines(done))
 
 

@@ -11,7 +11,8 @@ from contribution_bounding.operators.arguments import EngineArguments, Source, T
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
-from contribution_bounding.options.parsing import parse_share
+from contribution_bounding.options.parsing import parse_share, parse_switch
+from contribution_bounding.pipeline.staging import default_staging
 from contribution_bounding.results.steps import Published
 
 
@@ -25,6 +26,11 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
         float | Template | None,
         Option("refuse to take more of the latest version's records; 1 allows all", parse_share),
     ]
+    delete: Annotated[
+        bool | Template | None,
+        Option("also delete the versions that hold them and stale staging, and give a receipt", parse_switch, False),
+    ]
+    staging: Annotated[Any, Option("with delete, the staging of the task group; by default the one under AIRFLOW_HOME")]
     source: Source
 
 
@@ -37,7 +43,7 @@ class WithdrawOperator(BoundingOperator):
     step = "withdraw"
     publishes_to = "dataset"
     declared_arguments = arguments_in(WithdrawArguments)
-    template_fields = ("dataset", "users", "records", "max_share_withdrawn")
+    template_fields = ("dataset", "users", "records", "max_share_withdrawn", "delete", "staging")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[WithdrawArguments]) -> None:
@@ -53,8 +59,12 @@ class WithdrawOperator(BoundingOperator):
         files = {name: self.locate(self.argument(name), name) for name in ("users", "records") if self.argument(name)}
         dataset = Dataset(self.locate(self.argument("dataset"), "dataset"))
         request = Request(dataset, files.get("users"), files.get("records"))
-        withdrawal = withdraw(request, max_share_withdrawn=self.argument("max_share_withdrawn"))
+        staging = (
+            self.locate(self.argument("staging") or default_staging(), "staging") if self.argument("delete") else None
+        )
+        withdrawal = withdraw(request, None, self.argument("max_share_withdrawn"), staging)
         for line in wording.withdrawal_lines(withdrawal):
             self.log.info("%s", line)
         latest = describe_latest(dataset)
-        return replace(latest, warnings=(*latest.warnings, *wording.withdrawal_warnings(withdrawal)))
+        warnings = (*latest.warnings, *wording.withdrawal_warnings(withdrawal))
+        return replace(latest, warnings=warnings, receipt=withdrawal.receipt)

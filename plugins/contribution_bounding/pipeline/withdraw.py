@@ -12,7 +12,9 @@ from contextlib import contextmanager
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.pipeline.erasure import erase_withdrawn
 from contribution_bounding.pipeline.republish import Format1Inputs, republish_if_closed
 from contribution_bounding.pipeline.requests import Request
 from contribution_bounding.publishing.holdings import Holdings, IdSet
@@ -23,9 +25,15 @@ from contribution_bounding.results.steps import Published
 
 
 def withdraw(
-    request: Request, format_1: Format1Inputs | None = None, max_share_withdrawn: float | None = None
+    request: Request,
+    format_1: Format1Inputs | None = None,
+    max_share_withdrawn: float | None = None,
+    erase_with_staging: Location | None = None,
 ) -> Withdrawal:
-    """Record the opt-out of some users and records, and publish the latest version again without them."""
+    """Record the opt-out of some users and records, and publish the latest version again without them.
+
+    :param erase_with_staging: if given, also delete the versions that hold them, and what is stale in this folder
+    """
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
         opt_outs = OptOuts.read(request.dataset)
@@ -33,6 +41,8 @@ def withdraw(
         new, found = _record_opt_out(opt_outs, named, len(people) + len(named.records), max_share_withdrawn)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
         manifest = republish_if_closed(request.dataset, format_1)
+    with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
+        receipt = erase_withdrawn(request.dataset, named, erase_with_staging) if erase_with_staging else None
 
     new_people = [ids for ids in people if ids & new.users]
     unmatched_people = [ids for ids in new_people if ids.isdisjoint(found.records_of_user)]
@@ -44,6 +54,7 @@ def withdraw(
         version=manifest.version if manifest else None,
         records_withdrawn=manifest.records_withdrawn if manifest else 0,
         versions_closed=tuple(sorted(OptOuts.read(request.dataset).closed_versions())),
+        receipt=receipt,
     )
 
 
@@ -75,7 +86,8 @@ def _refuse_too_many(newest: Manifest, found: Holdings, rows: int, most: float |
     if is_too_many:
         raise BoundingError(
             f"This would withdraw {leaving:,} of the {newest.records:,} records of version {newest.version}, so "
-            "nothing is recorded. Look at the file. If it is right, set max_share_withdrawn (--max-share-withdrawn) to 1."
+            "nothing is recorded. Look at the file. "
+            "If it is right, set max_share_withdrawn (--max-share-withdrawn) to 1."
         )
 
 

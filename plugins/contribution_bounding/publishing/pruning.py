@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
 from contribution_bounding.core.access import closed_versions, pruned_versions
@@ -15,11 +15,14 @@ from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import Pruning
 
 
-def prune(dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool) -> Pruning:
+def prune(
+    dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool, among: Collection[int] | None = None
+) -> Pruning:
     """List what can go, and with `delete` delete it. The latest version always stays.
 
     :param withdrawn: take the versions that are closed
     :param keep: take all but this many newest versions
+    :param among: take no version but these
     """
     # Listed before the manifests, so that a folder which is committed meanwhile is seen to be named.
     folders = [item for area in ("versions", "_ledger") for item in (dataset.root / area).children()]
@@ -37,6 +40,8 @@ def prune(dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool) 
         unwanted.update(present[keep - 1 :])
     if withdrawn:
         unwanted.update(closed_versions(manifests, opt_outs))
+    if among is not None:
+        unwanted.intersection_update(among)
     doomed = [item for item in older if item.version in unwanted and (dataset.root / item.path).exists()]
     dead, maybe_alive = _find_leftovers(dataset, folders, manifests, opt_outs)
 

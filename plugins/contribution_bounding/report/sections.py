@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from contribution_bounding.core.documents import Check, Span, shared_fields
 from contribution_bounding.options import RecordedOptions
+from contribution_bounding.results.commands import Receipt
 from contribution_bounding.results.reports import Report, Step, Training
 from contribution_bounding.results.steps import VersionRow, advise_on
 from contribution_bounding.results.summary import Summary
@@ -40,6 +41,7 @@ class Findings(Struct, frozen=True, kw_only=True):
     version: int | None = None
     latest_version: int | None = None
     history: tuple[VersionRow, ...] | None = None
+    receipt: Receipt | None = None
 
     @classmethod
     def of(cls, *results: Struct | None) -> Findings:

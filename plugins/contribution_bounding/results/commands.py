@@ -75,6 +75,28 @@ class ListedVersion(Struct, frozen=True, kw_only=True):
     opens: bool  # for training
 
 
+class TrainingRun(Struct, frozen=True, kw_only=True):
+    """A training run, as `spent` numbers it."""
+
+    run: int
+    version: int
+    reserved_at: str
+    epsilon: float
+    delta: float
+
+
+class Receipt(Struct, frozen=True, kw_only=True):
+    """What an erasure has removed, and what remains. It holds no id."""
+
+    erased_at: str
+    records: int  # of those users, or with those ids, in any version
+    versions_deleted: tuple[int, ...]  # that held them or may have, whenever they were deleted
+    versions_left: tuple[int, ...]  # that may still hold them, as another run came in between
+    training_runs: tuple[TrainingRun, ...]  # on any of those versions
+    folders_deleted: int  # leftovers of killed runs, and stale staging
+    folders_left: int  # that a run may still be using
+
+
 class Withdrawal(Struct, frozen=True, kw_only=True):
     """What `withdraw` has done."""
 
@@ -84,6 +106,7 @@ class Withdrawal(Struct, frozen=True, kw_only=True):
     version: int | None  # that was published for it
     records_withdrawn: int
     versions_closed: tuple[int, ...]
+    receipt: Receipt | None = None  # only of an erasure
 
 
 class RecordHistory(Struct, frozen=True):

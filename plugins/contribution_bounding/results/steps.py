@@ -10,6 +10,7 @@ from msgspec import Struct, ValidationError
 from contribution_bounding.core.documents import Check, Json, Mode, Span, from_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import RecordedOptions
+from contribution_bounding.results.commands import Receipt
 from contribution_bounding.results.summary import Summary, Suspects
 
 KIND_KEY = "result_kind"
@@ -129,6 +130,7 @@ class Published(StepResult, frozen=True, kw_only=True):
     opt_outs_lifted: int = 0
     latest_version: int | None = None
     history: tuple[VersionRow, ...] = ()
+    receipt: Receipt | None = None  # only of an erasure
 
 
 KINDS: dict[str, type[StepResult]] = {kind.__name__.lower(): kind for kind in (Extracted, Bounded, Checked, Published)}
