@@ -131,6 +131,23 @@ class Location:
                     copy_to.write(block)
         return Fingerprint(size, digest.hexdigest())
 
+    def copy_to(self, target: Location) -> None:
+        """Copy the file. Within one object store the server does that."""
+        if self.fs is target.fs and not self.is_local:
+            self.fs.cp_file(self.path, target.path)
+            return
+        with self.open() as stream, target.create() as copy:
+            shutil.copyfileobj(stream, copy, BLOCK_BYTES)
+
+    def share_with(self, target: Location) -> None:
+        """Give a file that never changes a second name on its store. On a disk that takes no room."""
+        if not self.is_local:
+            self.copy_to(target)
+            return
+        Path(target.parent.path).mkdir(parents=True, exist_ok=True)
+        os.link(self.path, target.path)
+        _sync_folders_of(Path(target.path))
+
     def make_private_folder(self) -> None:
         """On a disk, make the folder so that only its owner can read it."""
         if self.is_local:
@@ -192,15 +209,19 @@ def _create_local(path: Path, exclusive: bool) -> Iterator[IO[bytes]]:
             os.fsync(stream.fileno())
         # A hard link is exclusive like O_EXCL, but a kill cannot leave it half written.
         (os.link if exclusive else os.replace)(draft, path)
-        for folder in (path.parent, path.parent.parent):
-            with suppress(OSError):  # some mounts cannot sync a folder
-                descriptor = os.open(folder, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+        _sync_folders_of(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync_folders_of(path: Path) -> None:
+    for folder in (path.parent, path.parent.parent):
+        with suppress(OSError):  # some mounts cannot sync a folder
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 def combined_digest(fingerprints: Sequence[Fingerprint]) -> str:

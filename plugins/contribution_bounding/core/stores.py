@@ -8,6 +8,8 @@ import secrets
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from stat import S_ISREG
 from typing import Any
 
 from .errors import InputError
@@ -43,10 +45,17 @@ def require_exclusive_create(folder: Location) -> None:
 def is_idle(folder: Location) -> bool:
     """Tell whether nothing has been written to a folder for so long that its writer is taken for dead."""
     try:
-        written = max(map(folder.fs.modified, folder.fs.find(folder.path) or [folder.path]))
+        written = max(_last_written(folder.at(path)) for path in folder.fs.find(folder.path) or [folder.path])
     except FileNotFoundError:
         return False
-    return bool(datetime.now(UTC) - written.replace(tzinfo=written.tzinfo or UTC) > IDLE)
+    return datetime.now(UTC) - written > IDLE
+
+
+def _last_written(file: Location) -> datetime:
+    if file.is_local and (status := Path(file.path).stat()).st_nlink > 1 and S_ISREG(status.st_mode):
+        return datetime.fromtimestamp(status.st_ctime, UTC)  # a new link to an old file has the old file's time
+    written: datetime = file.fs.modified(file.path)
+    return written.replace(tzinfo=written.tzinfo or UTC)
 
 
 def erase(folder: Location) -> None:

@@ -1,5 +1,6 @@
 """The operator that bounds."""
 
+import secrets
 from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
@@ -65,15 +66,20 @@ class ContributionBoundingOperator(BoundingOperator):
             self.before, Extracted
         ):  # staging is gone before anybody reads of a fault in it
             records = records.called(f"the extract of {self.before.origin}")
+        # Only the group's own tasks read its staging, so a folder may stand for the file. Each attempt has another,
+        # so that no later task can meet one that is half written.
+        as_folder = bool(self.pipeline) and mode == "append"
+        name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder else "bounded.parquet"
         request = BoundRequest(
             records=records,
             options=read_options(self, inherited=TABLE_NAMES),
-            destination=self.locate_output(context, "bounded.parquet"),
+            destination=self.locate_output(context, name),
             capacities=read_user_table(self, "capacities"),
             ownership=locate_ownership(self),
             target=find_target(self, context, dataset, mode),
             before=self.before,
             max_share_withdrawn=self.argument("max_share_withdrawn"),
+            as_folder=as_folder,
         )
         result = bound(request, self.open_backend())
         for line in wording.summary_lines(result.summary):

@@ -89,8 +89,11 @@ class Workspace(Protocol[Opened]):
     def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         """Select records. `ids_needed_for` says why row positions may not serve as ids, if they may not."""
 
-    def select_addition(self, inputs: Opened, options: Options, history: AppendHistory) -> Selected:
-        """Select new records within what each user has left. What is written is the whole next version."""
+    def select_addition(self, inputs: Opened, options: Options, history: AppendHistory, as_folder: bool) -> Selected:
+        """Select new records within what each user has left. What is written is the whole next version.
+
+        With `as_folder` the destination may become a folder, in which unchanged files stay as they are.
+        """
 
     def recount(
         self,

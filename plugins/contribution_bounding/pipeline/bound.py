@@ -35,6 +35,7 @@ class BoundRequest:
     before: StepResult | None = None  # the result of the step that wrote `records`
     add_positions: bool = True  # so that a check can trace records that have no ids
     max_share_withdrawn: float | None = None
+    as_folder: bool = False  # in append mode, `destination` is new and may become a folder: see `next_version`
 
 
 def bound(request: BoundRequest, backend: Backend) -> Bounded:
@@ -58,7 +59,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
                 )
         else:
             history.require_same_rules(options, request.ownership is not None, request.capacities is not None)
-            selected = work.select_addition(inputs, options, history)
+            selected = work.select_addition(inputs, options, history, request.as_folder)
             _limit_withdrawals(selected.summary, request.max_share_withdrawn)
         summary = replace(selected.summary, opt_outs_lifted=len(changes.lifted) if changes else None)
         is_skipped = history is not None and not (summary.records_kept or summary.records_withdrawn)

@@ -11,21 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Location, copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
+from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
-from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, parquet_part
-from contribution_bounding.tables.kept import kept_rows, without_empty_columns, write_kept
+from contribution_bounding.tables.kept import kept_rows, write_kept
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.time_column import rows_within
@@ -127,7 +124,7 @@ class LocalWorkspace:
 
         return Selected(selection.summary, write, ids_are_positions=not has_ids)
 
-    def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory) -> Selected:
+    def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory, as_folder: bool) -> Selected:
         """Run the rounds on the new records, with the whole ledger in memory."""
         from contribution_bounding.selection.appending import select_addition
 
@@ -135,15 +132,15 @@ class LocalWorkspace:
         addition = select_addition(inputs, options, released)
 
         def write(destination: Location) -> None:
-            parts: list[Part] = []
-            if history.head is not None:
-                parts += read_version_without(
-                    history.dataset, history.head, released.ids_leaving(addition.staying), options
-                ).parts
+            added: Sequence[Part] = ()
             if addition.summary.records_kept:  # an extract that adds nothing must not change the columns either
-                parts += kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
-            whole = Source(str(destination), parts)
-            write_file(destination, whole.schema, whole.batches(), whole.row_count)
+                added = kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
+            if history.head is None:
+                first = Source(str(destination), added)
+                write_file(destination, first.schema, first.batches(), first.row_count)
+                return
+            version = NextVersion(history.dataset, history.head, released.ids_leaving(addition.staying), options, added)
+            (version.write_folder if as_folder else version.write_file)(destination)
 
         return Selected(addition.summary, write)
 
@@ -187,15 +184,6 @@ class LocalWorkspace:
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
         """Hash the files one after another."""
         return [file.fingerprint() for file in files]
-
-
-def read_version_without(dataset: Dataset, manifest: Manifest, leaving: pa.ChunkedArray, options: Options) -> Source:
-    """Open a version's records, without those that have one of these ids."""
-    earlier = open_version(dataset, manifest)
-    own_ids = read_record_ids(earlier, find_id_column(earlier, options.id_column))
-    rows = kept_rows(earlier, positions_in(own_ids, leaving) < 0)
-    is_narrowed = manifest.types_inferred and len(leaving)
-    return without_empty_columns(rows, (*options.columns, *dict(options.schema))) if is_narrowed else rows
 
 
 def _is_plain_parquet(source: Location, records: Source) -> bool:

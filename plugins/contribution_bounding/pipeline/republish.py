@@ -25,7 +25,8 @@ from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
 from contribution_bounding.ownership.opening import open_ownership
 from contribution_bounding.pipeline.check import CheckRequest, check
-from contribution_bounding.pipeline.local import LocalBackend, read_version_without
+from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing import holdings
 from contribution_bounding.publishing.holdings import IdSet, as_array, find_holdings
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory, build_ledger
@@ -90,9 +91,8 @@ def _republish(opt_outs: OptOuts, newest: Manifest, format_1: Format1Inputs, wor
     history = AppendHistory.read(dataset, newest.version) if newest.mode == "append" else None
 
     leaving = _find_leaving_records(opt_outs, newest, history, options, format_1, capacities)
-    staying = read_version_without(dataset, newest, leaving, options)
-    records = work / "records.parquet"
-    write_file(records, staying.schema, staying.batches(), staying.row_count)
+    version, records = NextVersion(dataset, newest, leaving, options), work / "records.parquet"
+    (version.write_folder if history else version.write_file)(records)
 
     links = None
     if newest.link_table:

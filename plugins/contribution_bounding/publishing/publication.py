@@ -27,19 +27,18 @@ from contribution_bounding.core.documents import (
     StoredFile,
     shared_fields,
 )
-from contribution_bounding.core.storage import Fingerprint, Location, combined_digest, copy_while_hashing
+from contribution_bounding.core.storage import Location, combined_digest, copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.holdings import IdSet, find_holdings, options_of_version
 from contribution_bounding.publishing.opt_outs import OptOuts, read_id_file, record_opt_outs_of_run, store_ids
+from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
 from contribution_bounding.tables.files import list_files, partitions_of
 from contribution_bounding.tables.source import fold
 
 log = logging.getLogger(__name__)
-
-Copier = Callable[[Sequence[Location], Sequence[Location]], list[Fingerprint]]
 
 
 @dataclass(frozen=True)
@@ -157,12 +156,14 @@ def _copy_version(
 ) -> Manifest:
     checked = files.checked
     path, private_path = f"versions/{folder_name}", f"_ledger/{folder_name}"
+    is_appended = checked.mode == "append" and number > 1
+    copy_records = share_or_copy(dataset, dataset.read(Manifest, number - 1), copy) if is_appended else copy
     return Manifest(
         **shared_fields(checked, Manifest),
         format_version=FORMAT_VERSION,
         version=number,
         path=path,
-        files=_copy_files(dataset, files.records, f"{path}/part", copy, checked.sha256),
+        files=_copy_files(dataset, files.records, f"{path}/part", copy_records, checked.sha256),
         ledger=_copy_files(dataset, files.ledger, f"{private_path}/part", copy, checked.ledger_sha256),
         aliases=_copy_files(dataset, files.aliases, f"{private_path}/aliases", copy_while_hashing),
         data_time=data_time.astimezone(UTC).isoformat(),

@@ -137,8 +137,10 @@ class SparkWorkspace:
             summary, lambda place: write_table(selection.kept_rows(self.scratch, inputs, options, kept), place)
         )
 
-    def select_addition(self, inputs: SparkInputs, options: Options, history: AppendHistory) -> Selected:
-        """Select in append mode, and return the summary with a function that writes the whole next version."""
+    def select_addition(
+        self, inputs: SparkInputs, options: Options, history: AppendHistory, as_folder: bool
+    ) -> Selected:
+        """Select in append mode, and return the summary with a function that writes the whole next version anew."""
         scratch = self.scratch
         ledger = read_ledger(scratch, history, options)
         added, staying, summary = appending.select_addition(scratch, inputs, options, ledger)
