@@ -88,3 +88,12 @@ def test_a_withdrawal_of_everybody_needs_confirming(run, dataset, mode):
     assert "withdraw 2 of the 3" in command("withdraw", dataset, "--max-share-withdrawn=0.5", users=["b"], code=2)
     assert open_versions(dataset) == {1: [1, 2, 3]}
     assert command("withdraw", dataset, "--max-share-withdrawn=1", users=["b", "c"])["records_withdrawn"] == 3
+
+
+@MODES
+def test_a_whole_id_is_found_in_a_version_whose_pattern_cut_it(run, dataset, mode):
+    rows = {1: ["user5@example.org"], 2: ["user6@example.org"]}
+    run(rows, 1, mode, owner_pattern=r"user\d+").complete()
+    assert command("withdraw", dataset, users=["user5@example.org"])["unmatched"] == 0
+    run(rows | {3: ["user5@example.org"], 4: ["user7@example.org"]}, 2, mode, owner_pattern=r"user\d+").complete()
+    assert open_versions(dataset) == {2: [2], 3: [2, 4]}

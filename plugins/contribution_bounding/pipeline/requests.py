@@ -14,7 +14,13 @@ from contribution_bounding.ownership.aliases import read_user_column
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.record_columns import read_record_ids
-from contribution_bounding.publishing.holdings import Holdings, IdSet, find_holdings, options_of_version
+from contribution_bounding.publishing.holdings import (
+    Holdings,
+    IdSet,
+    find_holdings,
+    options_of_version,
+    read_by_pattern,
+)
 from contribution_bounding.publishing.opt_outs import OptOuts
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import RecordHistory, UserRecords
@@ -51,6 +57,8 @@ def _read_people(file: Location, options: Options) -> list[set[str]]:
     aliases_of = defaultdict[str, set[str]](set)
     for alias, user in options.aliases.pairs() if options.aliases else ():
         aliases_of[user].add(alias)
+    for user, part in read_by_pattern(keys.to_pylist(), options.owner_pattern, options.id_rules):
+        aliases_of[user].add(part)
     return [{key} | aliases_of[key] for key in keys.to_pylist()]
 
 

@@ -19,6 +19,7 @@ from contribution_bounding.options import NAMES_BESIDE_ORDER, IdRules, Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.matching import MATCHING_VERSION, user_keys
+from contribution_bounding.ownership.owner_text import match_cells
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, with_ledger_schema
 from contribution_bounding.publishing.versions import open_stored_files, open_version
@@ -56,6 +57,17 @@ class Holdings:
 def as_array(ids: Iterable[str]) -> pa.Array:
     """Return ids as a sorted Arrow array."""
     return pa.array(sorted(ids), pa.large_string())
+
+
+def read_by_pattern(users: Iterable[str], pattern: str | None, rules: IdRules) -> list[tuple[str, str]]:
+    """Return pairs of a user and another id, wherever an owner pattern finds that id inside the user's own."""
+    if not pattern or not len(given := as_array(users)):
+        return []
+    rows, matches = match_cells(given, pattern, are_items=False)
+    keys = user_keys(matches, rules, lambda index: "the opt-outs").to_pylist()
+    return [
+        (user, key) for user, key in zip(given.take(rows).to_pylist(), keys, strict=True) if key not in (None, user)
+    ]
 
 
 def find_holdings(
@@ -108,8 +120,11 @@ def _matching_rows(
             return keys
         return user_keys(keys, looser_rules, lambda index: "the ledger")
 
-    users, records = as_array(ids.users), as_array(ids.records)
-    comparable_users = comparable(users)
+    # The version may have been read with a pattern that kept only a part of each id.
+    pairs = [(user, user) for user in sorted(ids.users)]
+    pairs += read_by_pattern(ids.users, manifest.options.get("owner_pattern"), ids.rules)
+    users, stored_as = (pa.array([pair[side] for pair in pairs], pa.large_string()) for side in (0, 1))
+    comparable_users, records = comparable(stored_as), as_array(ids.records)
     for batch in batches:
         users_in_row = defaultdict[int, list[str]](list)
         positions = pc.index_in(comparable(batch["owners"].flatten()), comparable_users)

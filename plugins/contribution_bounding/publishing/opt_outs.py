@@ -28,9 +28,8 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import current_keys, join_binary_forms, user_keys
-from contribution_bounding.ownership.owner_text import match_cells
-from contribution_bounding.publishing.holdings import Holdings, IdSet, as_array, find_holdings
+from contribution_bounding.ownership.matching import current_keys, join_binary_forms
+from contribution_bounding.publishing.holdings import Holdings, IdSet, as_array, find_holdings, read_by_pattern
 from contribution_bounding.publishing.versions import open_stored_files
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.source import Source
@@ -214,11 +213,9 @@ def record_opt_outs_of_run(
 
 def refuse_pattern_that_misses(users: set[str], options: Options) -> None:
     """Refuse an owner pattern that reads the id of a user who is out as another id, which is not out."""
-    if not options.owner_pattern or not users:
-        return
-    rows, matches = match_cells(as_array(users), options.owner_pattern, are_items=False)
-    keys = user_keys(matches, options.id_rules, lambda index: "the opt-outs").to_pylist()
-    if missed := {row for row, key in zip(rows, keys, strict=True) if key is not None and key not in users}:
+    if missed := {
+        user for user, key in read_by_pattern(users, options.owner_pattern, options.id_rules) if key not in users
+    }:
         raise BoundingError(
             f"owner_pattern matches only a part of the id of {len(missed):,} of the users who have opted out, so their "
             "records would be published under other ids. Make the pattern match the whole id. Or opt out, as well, "
