@@ -62,7 +62,7 @@ def of_command(main):
         raise Found(parser)
 
     try:
-        with mock.patch.object(argparse.ArgumentParser, "parse_args", stop):
+        with mock.patch.object(argparse.ArgumentParser, "parse_known_args", stop):
             main([])
     except Found as found:
         return list(_of_parser(found.args[0]))
