@@ -49,7 +49,7 @@ def test_it_deletes_what_holds_the_user_and_names_the_runs_that_saw_them(run, da
 def test_it_leaves_a_version_that_was_closed_for_somebody_else(run, dataset):
     run({3: ["c"]}, 1, "replace").complete()
     run(ROWS, 2, "replace").complete()
-    assert command("withdraw", dataset, users=["c"])["receipt"] is None
+    assert "receipt" not in command("withdraw", dataset, users=["c"])
     assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["versions_deleted"] == [2, 3]
     assert stored_versions(dataset) == [1, 4]
 

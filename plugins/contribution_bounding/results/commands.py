@@ -97,7 +97,7 @@ class Receipt(Struct, frozen=True, kw_only=True):
     folders_left: int  # that a run may still be using
 
 
-class Withdrawal(Struct, frozen=True, kw_only=True):
+class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What `withdraw` has done."""
 
     users: int  # newly recorded
