@@ -97,3 +97,14 @@ def test_a_whole_id_is_found_in_a_version_whose_pattern_cut_it(run, dataset, mod
     assert command("withdraw", dataset, users=["user5@example.org"])["unmatched"] == 0
     run(rows | {3: ["user5@example.org"], 4: ["user7@example.org"]}, 2, mode, owner_pattern=r"user\d+").complete()
     assert open_versions(dataset) == {2: [2], 3: [2, 4]}
+
+
+def test_a_pattern_in_upper_case_is_held_against_the_stored_opt_outs(run, dataset):
+    with pytest.raises(BoundingError, match="owner_pattern matches only a part"):
+        run({1: ["U123-A"]}, 1, "replace", capacities={"U123-A": 0}, owner_pattern=r"U\d+").bound()
+
+
+def test_readmitting_one_user_lifts_no_opt_out_of_an_id_inside_theirs(run, dataset):
+    run({1: ["jane@x.org"], 2: ["bo@x.org"]}, 1, "replace", owner_pattern=r"\w+@[\w.]+").complete()
+    command("withdraw", dataset, users=["jane@x.org"])
+    assert command("readmit", dataset, users=["mary-jane@x.org"]) == {"opt_outs_lifted": 0}

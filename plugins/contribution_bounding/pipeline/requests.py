@@ -35,12 +35,16 @@ class Request:
     records: Location | None = None  # a table with the dataset's id column
     encoding: str | None = None
 
-    def read_ids(self, opt_outs: OptOuts) -> tuple[IdSet, list[set[str]]]:
-        """Match ids as the latest version did. Return all of them, and for each row of users that person's ids."""
+    def read_ids(self, opt_outs: OptOuts, *, by_pattern: bool = True) -> tuple[IdSet, list[set[str]]]:
+        """Match ids as the latest version did. Return all of them, and for each row of users that person's ids.
+
+        :param by_pattern: a person's ids include what the owner pattern finds in theirs, which others may share
+        """
         newest = require_latest(self.dataset, opt_outs.manifests)
         if self.users is None and self.records is None:
             raise BoundingError("Give users or records: the location of a file that lists them.")
         options = replace(options_of_version(self.dataset, newest), encoding=self.encoding)
+        options = options if by_pattern else replace(options, owner_pattern=None)
         people = [] if self.users is None else _read_people(self.users, options)
         records = set()
         if self.records is not None:
@@ -66,7 +70,7 @@ def readmit(request: Request) -> int:
     """Lift the opt-outs of some users and records, and return how many. Nothing withdrawn or spent comes back."""
     while True:
         opt_outs = OptOuts.read(request.dataset)
-        named, people = request.read_ids(opt_outs)
+        named, people = request.read_ids(opt_outs, by_pattern=False)
         lifted = IdSet(named.users & opt_outs.users, named.records & opt_outs.records, named.rules)
         if not lifted or opt_outs.commit_entry("readmit", lifted, Holdings()):
             return sum(bool(ids & lifted.users) for ids in people) + len(lifted.records)

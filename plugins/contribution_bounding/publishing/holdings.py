@@ -63,7 +63,8 @@ def read_by_pattern(users: Iterable[str], pattern: str | None, rules: IdRules) -
     """Return pairs of a user and another id, wherever an owner pattern finds that id inside the user's own."""
     if not pattern or not len(given := as_array(users)):
         return []
-    rows, matches = match_cells(given, pattern, are_items=False)
+    # Stored ids are in lower case, and the pattern was written for ids as the source spells them.
+    rows, matches = match_cells(given, pattern if rules.is_exact else f"(?i){pattern}", are_items=False)
     keys = user_keys(matches, rules, lambda index: "the opt-outs").to_pylist()
     return [
         (user, key) for user, key in zip(given.take(rows).to_pylist(), keys, strict=True) if key not in (None, user)
