@@ -108,3 +108,11 @@ def test_readmitting_one_user_lifts_no_opt_out_of_an_id_inside_theirs(run, datas
     run({1: ["jane@x.org"], 2: ["bo@x.org"]}, 1, "replace", owner_pattern=r"\w+@[\w.]+").complete()
     command("withdraw", dataset, users=["jane@x.org"])
     assert command("readmit", dataset, users=["mary-jane@x.org"]) == {"opt_outs_lifted": 0}
+
+
+def test_a_run_lifts_no_opt_out_that_came_between_its_bounding_and_its_check(run, dataset):
+    run({3: ["c"]}, 1, "replace").complete()
+    late = run(ROWS, 9, "replace", capacities={"z": 1}).bound()
+    run({3: ["c"]}, 5, "replace", capacities={MARKER: 0}).bound()
+    with pytest.raises(RaceLostError):
+        late.check().publish()

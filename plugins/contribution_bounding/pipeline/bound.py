@@ -86,6 +86,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             window=before.window if before else None,
             mode=target.mode if target else "replace",
             dataset=target.dataset.root.uri if target else None,
+            opt_outs_seen=target.entries_seen if target else None,
             base=history.base if history else None,
         )
 

@@ -129,7 +129,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         options=full_options.record() if summary else full_options.record(only=NAMES_BESIDE_ORDER),
         capacities_sha256=capacities_sha256,
         has_own_limits=work.has_own_limits(given),
-        opt_outs_seen=target.entries_seen if target else None,
+        opt_outs_seen=before.opt_outs_seen,
         began_at=began_at,
         link_table=request.ownership is not None,
         ownership_uri=request.ownership.uri if isinstance(request.ownership, Location) else None,

@@ -103,7 +103,7 @@ def publish_withdrawal(dataset: Dataset, files: CheckedFiles, name: str, data_ti
 
 
 def _count_entries_seen(dataset: Dataset, checked: Checked) -> int:
-    """Count the opt-out entries that were there when the check read the capacities. It can lift only those."""
+    """Count the opt-out entries that were there before the run read its capacities. It can lift only those."""
     if checked.opt_outs_seen is not None:
         return checked.opt_outs_seen
     if checked.began_at is None:  # the check was made by an earlier release

@@ -29,6 +29,7 @@ class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.
     ids_are_positions: bool = False  # the source had no record ids
     mode: Mode | None = None
     dataset: str | None = None  # whose opt-outs were applied
+    opt_outs_seen: int | None = None  # the dataset's entries before the run first read its capacities
     base: str | None = None  # in append mode: the folder of the version that was built on
     engine: str | None = None
     spark_conn_id: str | None = None
@@ -92,9 +93,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     opt_outs_uri: str | None = None
     aliases_uri: str | None = None
     has_own_limits: bool = True
-    # When the capacities were read: by the dataset's opt-out entries, and for a check without a dataset by the clock.
-    opt_outs_seen: int | None = None
-    began_at: str | None = None
+    began_at: str | None = None  # stands in for `opt_outs_seen` where the check knows no dataset
     # The recount's `Figures`.
     records: int
     users: int
