@@ -222,6 +222,11 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
             f"Folders that a run may still be using, and that may hold them: {done.receipt.folders_left:,}. "
             "Repeat the erasure once no run is under way, or in a day."
         )
+    if done.receipt and not done.receipt.staging_found:
+        warnings.append(
+            "There is no staging folder here, so none was searched. If the runs keep theirs elsewhere, repeat the "
+            "erasure with staging (--staging)."
+        )
     return tuple(warnings)
 
 

@@ -76,3 +76,9 @@ def test_after_a_kill_at_any_write_repeating_it_finishes_and_gives_the_same_rece
         if not was_killed:
             break
     assert kill_at > 5
+
+
+def test_it_says_when_it_has_seen_no_staging(run, dataset, tmp_path):
+    run(ROWS, 1).complete()
+    done = command("withdraw", dataset, "--delete", f"--staging={tmp_path}/elsewhere", users=[MARKER])
+    assert not done["receipt"]["staging_found"]

@@ -37,4 +37,5 @@ def erase_withdrawn(dataset: Dataset, ids: IdSet, staging: Location) -> Receipt:
         training_runs=tuple(TrainingRun(**shared_fields(run, TrainingRun)) for run in runs),
         folders_deleted=len(pruning.leftovers) + staging_deleted,
         folders_left=len(pruning.maybe_in_progress) + staging_left,
+        staging_found=not staging.is_local or staging.exists(),
     )

@@ -34,7 +34,7 @@ class NextVersion:
     def __init__(
         self, dataset: Dataset, base: Manifest, leaving: pa.ChunkedArray, options: Options, added: Sequence[Part] = ()
     ) -> None:
-        self._dataset, self._files, self._added = dataset, base.files, added
+        self._root, self._files, self._added = dataset.root, base.files, added
         self._earlier = open_version(dataset, base)
         ids = read_record_ids(self._earlier, find_id_column(self._earlier, options.id_column))
         self._is_staying = positions_in(ids, leaving) < 0
@@ -59,7 +59,7 @@ class NextVersion:
             if not self._is_staying[rows].any():
                 continue
             if len(group) == 1 and self._is_staying[rows].all():
-                self._dataset.find_file(file).copy_to(folder / name_of_part(number, same_as=file))
+                (self._root / file.path).copy_to(folder / name_of_part(number, same_as=file))
                 continue
             chosen = np.zeros_like(self._is_staying)
             chosen[rows] = self._is_staying[rows]
@@ -70,7 +70,7 @@ class NextVersion:
     def _has_same_columns(self) -> bool:
         """Tell whether a file that is written now would have the very schema of the earlier files."""
         pq.write_table(self._whole.schema.empty_table(), empty := io.BytesIO())
-        with self._dataset.find_file(self._files[0]).open() as stream:
+        with (self._root / self._files[0].path).open() as stream:
             schemas = [pq.read_metadata(file).schema.to_arrow_schema() for file in (empty, stream)]
         return bool(self._whole.schema == self._earlier.schema and schemas[0] == schemas[1])
 

@@ -95,6 +95,7 @@ class Receipt(Struct, frozen=True, kw_only=True):
     training_runs: tuple[TrainingRun, ...]  # on any of those versions
     folders_deleted: int  # leftovers of killed runs, and stale staging
     folders_left: int  # that a run may still be using
+    staging_found: bool  # false for a local folder that does not exist, as on another machine than the workers'
 
 
 class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
