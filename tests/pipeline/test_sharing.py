@@ -3,6 +3,7 @@
 import os
 import random
 import time
+from types import SimpleNamespace
 from unittest import mock
 
 import pyarrow as pa
@@ -70,11 +71,24 @@ def test_a_new_column_rewrites_all_and_a_missing_one_nothing(tmp_path):
 
 
 def test_small_files_are_merged_and_keep_their_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(next_version, "MOST_FILES", 4)
-    monkeypatch.setattr(next_version, "FILES_MERGED", 3)
+    monkeypatch.setattr(next_version, "FEWEST_MERGED", 4)
     counts = [len(append(tmp_path, day).publish()["files"]) for day in range(8)]
-    assert counts == [1, 2, 3, 4, 3, 4, 3, 4]
+    assert counts == [1, 2, 3, 4, 2, 3, 4, 2]
     assert ids_in(tmp_path / "dataset", 8) == list(range(24))
+
+
+@pytest.mark.parametrize("spread", [0.01, 0.9])
+def test_in_ten_years_a_record_is_written_a_few_times_and_files_stay_few(spread):
+    chance, files, written = random.Random(0), [], 0
+    for _ in range(3650):
+        groups = next_version._group_files(files)
+        files = [SimpleNamespace(bytes=sum(files[index].bytes for index in group)) for group in groups]
+        files.append(SimpleNamespace(bytes=1 + chance.uniform(-spread, spread)))
+        written += files[-1].bytes + sum(
+            file.bytes for file, group in zip(files, groups, strict=False) if len(group) > 1
+        )
+        assert len(files) < 80
+    assert written < 3.5 * sum(file.bytes for file in files)
 
 
 def test_a_shared_file_must_be_the_one_that_was_checked(tmp_path):

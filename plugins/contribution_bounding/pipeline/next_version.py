@@ -25,7 +25,7 @@ from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.writing import write_file
 
 # Every manifest lists all files of its version, and every run reads all manifests. So small files are merged in time.
-MOST_FILES, FILES_MERGED = 48, 32
+FEWEST_MERGED = 32
 
 
 class NextVersion:
@@ -81,10 +81,12 @@ class NextVersion:
 
 
 def _group_files(files: Sequence[StoredFile]) -> list[range]:
-    """Put each file in a group of its own. If there are too many, the smallest run of neighbours becomes one group."""
+    """Put each file in a group of its own, but the last ones in one group if they are many and none stands out.
+
+    A merged file is large beside the days that follow it, so it is left alone until they are many times its size.
+    """
     groups = [range(index, index + 1) for index in range(len(files))]
-    if len(files) >= MOST_FILES:
-        starts = range(len(files) - FILES_MERGED + 1)
-        start = min(starts, key=lambda first: sum(file.bytes for file in files[first : first + FILES_MERGED]))
-        groups[start : start + FILES_MERGED] = [range(start, start + FILES_MERGED)]
+    for start in range(len(files) - FEWEST_MERGED + 1):
+        if files[start].bytes * FEWEST_MERGED <= 2 * sum(file.bytes for file in files[start:]):
+            return [*groups[:start], range(start, len(files))]
     return groups
