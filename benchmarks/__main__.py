@@ -25,6 +25,7 @@ PARTS = {
         local_engine.suspects,
         local_engine.tasks,
         local_engine.requests,
+        local_engine.appending,
         on_spark.spark,
         on_spark.shuffle,
         training.training,

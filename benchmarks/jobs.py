@@ -250,6 +250,41 @@ def paced(group_capacity: int | None) -> list[int]:
     return added
 
 
+def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) -> list[list[float]]:
+    """Append records of 300 bytes each day, as the task group does. Return the time and the sizes on some days."""
+    from datetime import UTC, datetime
+
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from contribution_bounding.backends import backend_on
+    from contribution_bounding.core.dataset import Dataset
+    from contribution_bounding.core.storage import locate
+    from contribution_bounding.options import Options
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
+    from contribution_bounding.pipeline.target import Target
+
+    options, chance, rows = Options.parse(capacity=4), np.random.default_rng(0), []
+    dataset, records, bounded = (locate(folder) / name for name in ("dataset", "records.parquet", "bounded.parquet"))
+    for day in range(1, days + 1):
+        ids = np.arange(records_a_day) + day * records_a_day
+        contents = [chance.bytes(300) for _ in ids]
+        pq.write_table(pa.table({"record_id": ids, "owners": ids // 2, "contents": contents}), records.path)
+        started = time.process_time()
+        target = Target(Dataset(dataset), "append", datetime.now(UTC))
+        result = bound(BoundRequest(records, options, bounded, target=target, as_folder=True), backend_on(None))
+        for step in ("check", "publish"):
+            result = _run_step(step, result, "", folder, "dataset", options, target)
+        bounded.remove()
+        if day in shown:
+            seconds = time.process_time() - started
+            sizes = {file.stat().st_ino: file.stat().st_size for file in Path(dataset.path).rglob("*.*")}
+            latest = sum(file.stat().st_size for file in Path(result.uri).iterdir())
+            rows.append([day, seconds, latest, sum(sizes.values())])
+    return rows
+
+
 def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, int]]) -> None:
     """Hold out a tenth as the public test data, then publish one dataset for each capacity, order and seed."""
     import numpy as np

@@ -202,6 +202,28 @@ def requests() -> Rows:
     return rows
 
 
+def appending() -> Rows:
+    """365 daily appends of 1,000 records of 300 bytes, on a disk"""
+    folder = WORK / "appending"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    days = measure(*job("daily_appends", folder, 365, 1000, [10, 16, 100, 365])).answer
+    shutil.rmtree(folder)
+    return [
+        ["run", "CPU seconds", "time / time of run 10", "latest version, MB", "dataset, MB", "dataset / latest"]
+    ] + [
+        [
+            str(day),
+            f"{seconds:.1f}",
+            f"{seconds / days[0][1]:.1f}",
+            f"{latest / 1e6:.1f}",
+            f"{whole / 1e6:.1f}",
+            f"{whole / latest:.2f}",
+        ]
+        for day, seconds, latest, whole in days
+    ]
+
+
 def warm_up() -> None:
     """Compile the kernels, which happens once for each installation and is not what is measured."""
     measure("contribution_bounding", "warm-up", "--json")
