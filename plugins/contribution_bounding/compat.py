@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import tempfile
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -95,6 +97,14 @@ def base_path() -> str:
     """Return where Airflow is served on its host: empty, unless it is behind a prefix."""
     address = conf.get("webserver" if IS_AIRFLOW_2 else "api", "base_url", fallback="")
     return str(urlsplit(address or "").path).rstrip("/")
+
+
+def bundle_storage() -> Path | None:
+    """Return the folder into which Airflow checks out its DAG bundles. Airflow 2 has none."""
+    if IS_AIRFLOW_2:
+        return None
+    configured = conf.get("dag_processor", "dag_bundle_storage_path", fallback=None)
+    return Path(configured) if configured else Path(tempfile.gettempdir(), "airflow", "dag_bundles")
 
 
 def run_times(run: Any) -> tuple[Any, Any, Any, Any]:

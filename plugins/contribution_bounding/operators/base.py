@@ -19,7 +19,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators import assets, runs
 from contribution_bounding.operators.arguments import AIRFLOW_NAMES, check_while_parsing, withhold_ids
-from contribution_bounding.operators.connections import find_cluster, locate_argument, uri_in
+from contribution_bounding.operators.connections import dataset_at, find_cluster, locate_argument, uri_in
 from contribution_bounding.options.declaring import Option
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.backend import Backend
@@ -45,7 +45,9 @@ class BoundingOperator(BaseOperator):
     publishes_to: ClassVar[str | None] = None  # the argument that names the dataset whose versions it announces
     ui_color = "#dcebfa"
     operator_extra_links: Any = (ReportLink(),)
-    template_fields_renderers = dict.fromkeys(("sql", "ownership_sql", "capacities_sql", "aliases_sql"), "sql")
+    template_fields_renderers = dict.fromkeys(
+        ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql"), "sql"
+    )
 
     def __init__(self, **kwargs: Any) -> None:
         is_mapped = runs.is_index_of_mapped_task(kwargs)  # then this is a worker, and `partial` has done the rest
@@ -192,7 +194,9 @@ class BoundingOperator(BaseOperator):
     def group_dataset(self) -> Dataset:
         """Return the dataset that this task's group publishes to."""
         assert self.pipeline is not None
-        return Dataset(locate_argument(self.pipeline["dataset"], "destination", self.as_written("pipeline")["dataset"]))
+        return dataset_at(
+            locate_argument(self.pipeline["dataset"], "destination", self.as_written("pipeline")["dataset"])
+        )
 
     def group_staging(self, context: Context) -> Staging:
         """Return the folder in which this run of the group keeps its files."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 from contribution_bounding.backends import Cluster
-from contribution_bounding.compat import AirflowNotFoundException, BaseHook, ObjectStoragePath, attach
+from contribution_bounding.compat import AirflowNotFoundException, BaseHook, ObjectStoragePath, attach, bundle_storage
+from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.storage import Location, account_in, locate, split_uri
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.parsing import is_unset
@@ -107,3 +109,17 @@ def find_cluster(conn_id: str | None) -> Cluster:
     elif connection.port and "://" not in address:
         address = f"spark://{address}"
     return Cluster(address, {name: str(value) for name, value in extras.items() if name.startswith("spark.")})
+
+
+def dataset_at(root: Location) -> Dataset:
+    """Return the dataset that a task publishes to. Refuse one inside the checkout of a DAG bundle."""
+    storage = bundle_storage()
+    if storage is not None and root.is_local:
+        checkout = rf"{re.escape(str(storage.resolve()))}/[^/]+/(versions/[^/]+|tracking_repo)/"
+        if re.match(checkout, str(Path(root.path).resolve())):
+            raise BoundingError(
+                f"{root} lies in the checkout of a DAG bundle, which Airflow replaces and deletes. Each commit would "
+                "start a new dataset, without the opt-outs and the budget. Set BOUNDING_OUTPUT, or the task's "
+                "destination, to a folder or URI that lasts."
+            )
+    return Dataset(root)

@@ -3,10 +3,10 @@
 from typing import Annotated, Any, Required, TypedDict, Unpack
 
 from contribution_bounding.compat import Context
-from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
 from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.inputs import build_check_request
 from contribution_bounding.operators.runs import identify, times_of
 from contribution_bounding.options.declaring import Option, takes_options
@@ -58,7 +58,7 @@ class PublishDatasetOperator(BoundingOperator):
         """Publish the source, unless this run has published already."""
         from contribution_bounding.pipeline.publish import PublishRequest, finish_if_published, publish
 
-        dataset = Dataset(self.locate(self.argument("destination"), "destination"))
+        dataset = dataset_at(self.locate(self.argument("destination"), "destination"))
         run = identify(context, self.task_id)
         if published := finish_if_published(dataset, run, keep_versions=self.argument("keep_versions")):
             return published
