@@ -230,7 +230,7 @@ def paced(group_capacity: int | None) -> list[int]:
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
     from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.target import Target
+    from contribution_bounding.pipeline.target import Target, note_position
     from include import sample
 
     groups = {"group_column": group_capacity and "month", "group_capacity": group_capacity}
@@ -240,7 +240,8 @@ def paced(group_capacity: int | None) -> list[int]:
         messages, records = pd.read_parquet(f"{folder}/messages.parquet"), locate(folder) / "records.parquet"
         for month, rows in messages.groupby(messages["sent_at"].dt.month):
             rows.assign(month=month).to_parquet(records.path, index=False)
-            target = Target(Dataset(locate(folder) / "dataset"), "append", datetime.now(UTC))
+            stored = Dataset(locate(folder) / "dataset")
+            target = Target(stored, "append", datetime.now(UTC), note_position(stored))
             request = BoundRequest(records, options, locate(folder) / "bounded.parquet", target=target)
             bounded = bound(request, backend_on(None))
             added.append(bounded.summary.records_kept)
@@ -263,7 +264,7 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
     from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.target import Target
+    from contribution_bounding.pipeline.target import Target, note_position
 
     options, chance, rows = Options.parse(capacity=4), np.random.default_rng(0), []
     dataset, records, bounded = (locate(folder) / name for name in ("dataset", "records.parquet", "bounded.parquet"))
@@ -272,7 +273,7 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
         contents = [chance.bytes(300) for _ in ids]
         pq.write_table(pa.table({"record_id": ids, "owners": ids // 2, "contents": contents}), records.path)
         started = time.process_time()
-        target = Target(Dataset(dataset), "append", datetime.now(UTC))
+        target = Target(Dataset(dataset), "append", datetime.now(UTC), note_position(Dataset(dataset)))
         result = bound(BoundRequest(records, options, bounded, target=target, as_folder=True), backend_on(None))
         for step in ("check", "publish"):
             result = _run_step(step, result, "", folder, "dataset", options, target)

@@ -134,6 +134,7 @@ with DAG(
         owner_pattern="{{ params.owner_pattern }}",
         # The form can replace the deployment's aliases, but an emptied field must not drop them.
         aliases="{{ params.aliases }}" if setting("ALIASES") else "{{ params.aliases or {} }}",
+        exempt=setting("EXEMPT"),
         on_suspect_ids=setting("ON_SUSPECT_IDS"),
         ownership=setting("OWNERSHIP"),
         capacities=setting("CAPACITIES"),

@@ -12,7 +12,7 @@ from contribution_bounding.core.documents import to_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import GroupCapOptions, Options, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names, takes_options
-from contribution_bounding.ownership.opening import Inputs, load_aliases
+from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.frames import is_pandas_frame, is_polars_frame, is_spark_frame, rows_of_frame
@@ -50,7 +50,8 @@ def bound(records: Any, capacity: int, **keywords: Unpack[BoundOptions]) -> Boun
     - The same ids, owners, capacities and seed keep the same records, whatever the row order or contents.
 
     A weight, group, rank or record id that is computed from contents voids the privacy guarantee. `capacities` and
-    `aliases` may each be a mapping, a table or a file, and `ownership` a table or a file.
+    `aliases` may each be a mapping, a table or a file, `exempt` a list, a table or a file, and `ownership` a table or a
+    file.
 
     :raises BoundingError: for bad input, naming the place and never the value
     :param records: a pandas, Polars or Spark DataFrame, which gives one back; or a path or any Arrow table or stream
@@ -59,7 +60,7 @@ def bound(records: Any, capacity: int, **keywords: Unpack[BoundOptions]) -> Boun
     refuse_unknown_names("bound()", keywords, BOUND_OPTIONS)
     given = dict(keywords)
     ownership, capacities, scratch = (given.pop(name, None) for name in ("ownership", "capacities", "scratch"))
-    options = load_aliases(Options.parse(capacity=capacity, **given))
+    options = load_id_tables(Options.parse(capacity=capacity, **given))
     if is_spark_frame(records):
         frame, summary = bound_spark_frame(records, ownership, capacities, options, scratch)
         return BoundResult(frame, to_json(summary))

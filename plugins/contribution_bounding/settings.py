@@ -32,7 +32,7 @@ class Setting:
 
 
 OPTION_SETTINGS = (
-    "id_column owner_separator owner_pattern aliases on_suspect_ids records_path schema ownership capacities "
+    "id_column owner_separator owner_pattern aliases exempt on_suspect_ids records_path schema ownership capacities "
     "weight_column weight_by group_column group_capacity"
 )
 SETTINGS = {

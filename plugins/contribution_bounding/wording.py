@@ -10,6 +10,7 @@ from contribution_bounding.core.documents import Check
 from contribution_bounding.results.commands import (
     Inspection,
     ListedVersion,
+    Overview,
     Pruning,
     Receipt,
     Sweep,
@@ -81,6 +82,8 @@ def user_lines(summary: Summary) -> list[str]:
         "unmatched_capacities": "Capacities that match no user, perhaps an opt-out that missed: {:,}.",
     }
     lines += [text.format(getattr(summary, key)) for key, text in notes.items() if getattr(summary, key)]
+    if summary.exempt_owners is not None:
+        lines.append(describe_exemptions(summary.exempt_owners, summary.records_without_protected_owner or 0))
     if summary.records_carried_over is not None:
         lines.append(
             f"Earlier records: {summary.records_carried_over:,} carried over, "
@@ -90,11 +93,18 @@ def user_lines(summary: Summary) -> list[str]:
     return lines
 
 
+def describe_exemptions(owners: int, records: int) -> str:
+    """Say how many owners are exempt, and how many records that leaves without anybody who is protected."""
+    return f"Exempt owners, who have no cap and no guarantee: {owners:,}. Records with no protected owner: {records:,}."
+
+
 def check_lines(checks: Sequence[Check], counted: Figures | Checked | None = None) -> list[str]:
     """List each check as passed or failed, followed by the figures that were counted, if any."""
     lines = [f"{'passed' if check.passed else 'FAILED'}  {check}" for check in checks]
     if counted is not None:
         lines.append(f"Records: {counted.records:,}. Most records of one user: {counted.max_contribution:,}.")
+        if counted.exempt_owners:
+            lines.append(describe_exemptions(counted.exempt_owners, counted.records_without_protected_owner))
     return lines
 
 
@@ -167,7 +177,52 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
         for row in rows
     ]
     places = ["files", *(row.uri for row in rows)]
-    return [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
+    lines = [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
+    overview = next(row.overview for row in rows if row.overview)
+    return [*lines, "", *_closed_lines(rows), *_overview_lines(overview)]
+
+
+def _closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
+    """Say why versions are closed, on one line for all that share a reason."""
+    versions_by_reason: dict[str, list[int]] = {}
+    for row in rows:
+        if row.closed_because:
+            versions_by_reason.setdefault(row.closed_because, []).append(row.version)
+    return [f"Closed: {name_versions(versions)}. {reason}" for reason, versions in versions_by_reason.items()]
+
+
+def name_versions(numbers: Sequence[int]) -> str:
+    """Name ascending versions, such as "version 2" or "versions 1-3, 7"."""
+    return f"version{'' if len(numbers) == 1 else 's'} {_spans(numbers)}"
+
+
+def _overview_lines(overview: Overview) -> list[str]:
+    lines, rules, spending = [], overview.rules, overview.spending
+    if rules is not None:
+        lines.append(
+            f"Rules in force: users opted out {rules.users_opted_out:,}, users withdrawn {rules.users_withdrawn:,}, "
+            f"records withdrawn {rules.records_withdrawn:,}, aliases {rules.aliases:,}, personal limits "
+            f"{rules.limits:,}, exempt owners {overview.exempt_owners:,}."
+        )
+    if overview.left_to_delete:
+        lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
+    else:
+        lines.append("Left to delete: nothing.")
+    if spending is not None and not spending.training_runs:
+        lines.append("Budget spent: nothing.")
+    elif spending is not None:
+        at_least = "at least " if spending.runs_understated else ""
+        of_total = "" if spending.total_epsilon is None else f" of {spending.total_epsilon:g}"
+        lines.append(
+            f"Budget spent: {at_least}epsilon {spending.composed_epsilon:g}{of_total}, at delta {spending.delta:g}. "
+            f"Training runs: {spending.training_runs:,}."
+        )
+        if spending.runs_understated:
+            lines.append(
+                f"Aliases have since raised the b of these runs: {_spans(spending.runs_understated)}. "
+                "`bounded-training spent` gives the true epsilon."
+            )
+    return lines + warning_lines(overview.warnings)
 
 
 def _label_version(row: ListedVersion) -> str:
@@ -232,7 +287,10 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
 
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
-    runs = [f"run {run.run} (version {run.version}, epsilon {run.epsilon:.3g})" for run in receipt.training_runs]
+    runs = [
+        f"run {run.run} (version {run.version}, epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g})"
+        for run in receipt.training_runs
+    ]
     return [
         f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
         f"Versions that held them, and are deleted: {_spans(receipt.versions_deleted)}.",

@@ -206,6 +206,12 @@ def test_no_user_id_content_or_password_is_stored_or_logged(
     ragged.write_text(f"record_id,owners\n1,{MARKER},{MARKER}\n")
     cases = [
         ({"source": source, "capacities": {MARKER: 1}, "missing_values": [MARKER + "x"]}, "success", 1),
+        ({"source": source, "exempt": [MARKER]}, "success", 1),
+        (
+            {"source": source, "conn_id": "warehouse", "exempt_sql": "SELECT 'marker' || '-4711' AS user_id"},
+            "success",
+            1,
+        ),
         ({"source": source, "capacities": {MARKER: -1}}, "failed", 1),
         ({"source": source, "expectations": own}, "failed", 1),
         ({"source": ragged}, "failed", 1),

@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.compat import DAG
+from contribution_bounding.compat import DAG, IS_AIRFLOW_2
 from contribution_bounding.core.documents import Publisher, to_json
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
@@ -17,6 +17,7 @@ from contribution_bounding.operators import contribution_bounding_group, runs
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.pipeline.staging import Staging
 from contribution_bounding.results.steps import read_result
+from tests.pipeline.test_requests import command
 from tests.support.helpers import manifests, read_version, table, write
 
 STEPS = ("extract", "bound", "check", "publish")
@@ -183,3 +184,22 @@ def test_a_later_teardown_removes_stale_staging_and_the_stale_run_can_still_fini
     assert recent.staging.folder.exists()
     assert foreign.exists()
     assert stale.run("bound", "check", "publish").records == 2
+
+
+def test_a_withdrawal_between_bounding_and_the_check_makes_the_run_bound_again(tasks, tmp_path):
+    Tasks(tmp_path, "first").run(*STEPS)
+    tasks.run("extract", "bound")
+    (owner, *_), *_ = read_version(tmp_path / "dataset", manifests(tmp_path / "dataset")[0])["owners"].to_pylist()
+    command("withdraw", tmp_path / "dataset", users=[owner])
+    assert tasks.run("check", "publish").version == 3
+    assert tasks.worked.count("bound") == 2
+
+
+@pytest.mark.skipif(IS_AIRFLOW_2, reason="it has no DAG bundles")
+def test_a_dataset_inside_a_dag_bundle_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("AIRFLOW__DAG_PROCESSOR__DAG_BUNDLE_STORAGE_PATH", str(tmp_path))
+    for folder in ("git/versions/0a1b2c/output", "git/tracking_repo/output"):
+        with pytest.raises(BoundingError, match=r"checkout of a DAG bundle.* Set BOUNDING_OUTPUT"):
+            Tasks(tmp_path / folder).run("extract")
+    write(tmp_path / "data/in.parquet", table(["a"]))
+    assert Tasks(tmp_path / "data").run(*STEPS).version == 1

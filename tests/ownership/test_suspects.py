@@ -7,7 +7,7 @@ import uuid
 import pandas as pd
 import pytest
 
-from contribution_bounding import BoundingError, bound
+from contribution_bounding import bound
 from contribution_bounding.cli import main
 from tests.ownership.test_owners import refusal
 from tests.support.helpers import MARKER, contributions, kept_ids, public_data, read_version, table, write
@@ -109,10 +109,9 @@ class TestAliases:
 
         run({1: ["a"], 2: ["b"]})
         assert run({1: ["b"], 3: ["a"], 4: ["c"]}, aliases={"a": "b", "c": "d"})["record_id"].to_pylist() == [1, 2, 4]
-        with pytest.raises(BoundingError, match="Give them again"):
-            run({5: ["e"]})
+        assert run({3: ["a"], 9: ["e"]})["record_id"].to_pylist() == [1, 2, 4, 9]
         corrected = run({5: ["c"], 6: ["c"], 7: ["d"], 8: ["d"]}, aliases={"a": "b"})
-        assert contributions(corrected["owners"].to_pylist()) == {"a": 1, "b": 1, "c": 2, "d": 2}
+        assert contributions(corrected["owners"].to_pylist()) == {"a": 1, "b": 1, "c": 2, "d": 2, "e": 1}
 
 
 def test_inspect_prints_ids_only_on_request(tmp_path, capsys):

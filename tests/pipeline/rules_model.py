@@ -5,43 +5,43 @@ from collections import Counter
 
 CAPACITY = 2
 USERS = [f"user{number}@example.org" for number in range(6)]
-SECOND_IDS = {user.replace("user", "other"): user for user in USERS[:3]}  # a run may declare these to be aliases
+SECOND_IDS = [f"other{number}@example.org" for number in range(3)]  # a run may declare these to be aliases
 _chance = random.Random(0)
 OWNERS = {record: _chance.sample([*USERS, *SECOND_IDS], _chance.choice([1, 1, 2])) for record in range(24)}
 
 
 class Model:
-    """Where a crash leaves a doubt, a person is in `maybe_out` but in neither set of those who are surely out."""
+    """Where a crash or a race leaves a doubt, a rule is among those that may hold, but not those that must."""
 
     def __init__(self):
         self.owners = {record: set(ids) for record, ids in OWNERS.items()}
         self.withdrawn, self.opted_out, self.maybe_out = set(), set(), set()
         self.barred, self.maybe_barred = set(), set()  # records
-        self.aliases, self.limits = {}, {}
+        self.limited, self.maybe_limited = set(), set()  # to one record
+        self.aliases = {}
 
     def people(self, ids):
         return {self.aliases.get(name, name) for name in ids}
 
-    def counts(self, records):
-        return Counter(person for record in records for person in self.people(self.owners[record]))
+    def counts(self, records, exempt=()):
+        owners = (self.people(self.owners[record]) - self.people(exempt) for record in records)
+        return Counter(person for people in owners for person in people)
 
-    def true_b(self, records):
-        return max(self.counts(records).values(), default=0)
+    def true_b(self, records, exempt):
+        return max(self.counts(records, exempt).values(), default=0)
 
     def out_in(self, records):
         """The people and the records in a version that must not be there."""
         return (self.counts(records).keys() & self.people(self.withdrawn | self.opted_out)) | (records & self.barred)
 
-    def over_their_limit(self, records):
-        return {person for person, count in self.counts(records).items() if count > self.limits.get(person, CAPACITY)}
+    def over_their_limit(self, records, exempt):
+        limited, counts = self.people(self.limited), self.counts(records, exempt)
+        return {person for person, count in counts.items() if count > (1 if person in limited else CAPACITY)}
 
-    def lost_without_cause(self, offered, kept, maybe_out):
-        counts, out = self.counts(kept), self.people(maybe_out)
+    def lost_without_cause(self, offered, kept, exempt, maybe_out):
+        limited, counts = self.people(self.maybe_limited), self.counts(kept, exempt)
+        full = {person for person, count in counts.items() if count >= (1 if person in limited else CAPACITY)}
+        blocked = full | self.people(maybe_out)
         return {
-            record
-            for record in offered - kept - self.maybe_barred
-            if not any(
-                person in out or counts[person] >= self.limits.get(person, CAPACITY)
-                for person in self.people(self.owners[record])
-            )
+            record for record in offered - kept - self.maybe_barred if not self.people(self.owners[record]) & blocked
         }

@@ -6,12 +6,11 @@ import random
 import pyarrow as pa
 import pytest
 
-from contribution_bounding import BoundingError
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import NothingToDo
-from contribution_bounding.publishing.opt_outs import OptOuts
+from contribution_bounding.publishing.rule_log import RuleLog
 from tests.pipeline.test_requests import command
 from tests.support.helpers import contributions, manifests, read_version, table
 from tests.support.pipeline import Attempt
@@ -24,7 +23,7 @@ class History:
         self.folder, self.root, self.chance = folder, folder / "dataset", random.Random(seed)
         self.mode, self.has_links = ("append", "replace")[seed % 2], seed % 4 > 1
         self.world = {record: self.chance.sample(USERS, self.chance.randint(1, 2)) for record in range(40)}
-        self.by_run, self.by_command, self.barred, self.limits = {}, set(), set(), {}
+        self.by_run, self.by_command, self.barred, self.limits = {}, set(), set(), {USERS[0]: 1 + seed % 3}
         self.contents, self.newest_day, self.day, self.late = {}, 0, 10, []
 
     @property
@@ -37,9 +36,7 @@ class History:
     def run(self):
         chance, self.day = self.chance, self.day + 2
         day = self.day if chance.random() < 0.7 else chance.randrange(1, self.day, 2)
-        self.limits = {user: chance.randint(1, 5) for user in chance.sample(USERS, 1)}
-        zeros = None if chance.random() < 0.3 else set(chance.sample(USERS, chance.randint(0, 2)))
-        self.limits = {} if zeros is None or (self.mode == "append" and day % 2) else self.limits
+        zeros = None if self.contents and chance.random() < 0.3 else set(chance.sample(USERS[1:], chance.randint(0, 2)))
         given = None if zeros is None else self.limits | dict.fromkeys(zeros, 0)
         window = chance.sample(sorted(self.world), chance.choice([0, 4, 9] if self.mode == "append" else [20]))
         records, links = (
@@ -55,15 +52,12 @@ class History:
             attempt.bound()
         except NothingToDo:
             self.by_run |= dict.fromkeys(zeros or (), day)
-            self.newest_day = max(self.newest_day, day if zeros else 0)
-            return
-        except BoundingError as error:
-            assert (given, "Give them again" in str(error)) == (None, True)  # noqa: PT017
+            self.newest_day = max(self.newest_day, 0 if zeros is None else day)
             return
         new = {user: day for user in zeros or () if user not in self.by_run}
         self.by_run |= new
         if self.contents and chance.random() < 0.15:  # it dies here, and may come back later
-            self.newest_day = max(self.newest_day, day if new else 0)
+            self.newest_day = max(self.newest_day, 0 if zeros is None else day)
             self.late.append(attempt.check())
             return
         manifest = attempt.check().publish()
@@ -130,11 +124,11 @@ class History:
         return set(read_version(self.root, manifest)["record_id"].to_pylist())
 
     def holds(self):
-        state = OptOuts.read(Dataset(locate(self.root)))
+        state = RuleLog.read(Dataset(locate(self.root)))
         for manifest in manifests(self.root)[len(self.contents) :] if state.manifests else ():
             self.contents[manifest["version"]] = self.ids_in(manifest)
-        assert (state.users, state.records) == (self.out, set(map(str, self.barred)))
-        for version in self.contents.keys() - state.closed_versions():
+        assert (state.rules.out, state.rules.records) == (self.out, set(map(str, self.barred)))
+        for version in self.contents.keys() - state.closed_versions().keys():
             assert all(map(self.is_clean, self.contents[version]))
         assert not self.contents or self.ids_in(self.latest()) == self.contents[self.latest()["version"]]
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import shutil
 import tempfile
 from contextlib import contextmanager, nullcontext, suppress
@@ -16,19 +17,21 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
 from contribution_bounding import BoundingError
+from contribution_bounding.core.access import read_true_max_contributions
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.requests import Request, readmit
 from contribution_bounding.pipeline.withdraw import withdraw
+from contribution_bounding.publishing.listing import list_versions
 from contribution_bounding.publishing.pruning import prune
-from contribution_bounding.publishing.versions import list_versions
 from tests.pipeline.rules_model import CAPACITY, OWNERS, SECOND_IDS, USERS, Model
 from tests.support.helpers import table
 from tests.support.pipeline import Attempt
 
-EXAMPLES = int(os.environ.get("RULES_EXAMPLES", "12"))
+EXAMPLES = int(os.environ.get("RULES_EXAMPLES", "14"))
 LINKS = pa.schema({"record_id": pa.int64(), "owner": pa.string()})
+PATTERNS = [r"[a-z]+\d+", r"\w+@\w+", r"[\w.]+@[\w.]+"]
 users, records = st.sampled_from(USERS), st.sampled_from(sorted(OWNERS))
 RUN = {
     "window": st.sampled_from([(0, 0), (0, 8), (4, 16), (12, 24), (0, 24)]),
@@ -45,31 +48,16 @@ class Crash(BaseException):
     pass
 
 
-# Rules that the dataset does not remember yet. For these the search leaves out the steps that would only slow it down.
-FORGOTTEN = [
-    ("replace", "aliases"),
-    ("append", "aliases"),
-    ("append", "limits"),
-    ("replace", "consent"),
-    ("append", "links"),
-]
-in_full_search = precondition(lambda machine: (machine.mode, machine.feature) not in FORGOTTEN)
-
-
-def needs(feature):
-    return precondition(lambda machine: machine.feature == feature)
-
-
 class Datasets(RuleBasedStateMachine):
-    def __init__(self, mode, feature):
+    def __init__(self, mode, has_links):
         super().__init__()
-        self.mode, self.feature, self.model = mode, feature, Model()
+        self.mode, self.has_links, self.model, self.exempt = mode, has_links, Model(), None
         self.folder = Path(tempfile.mkdtemp())
         self.root = self.folder / "dataset"
         self.dataset = Dataset(locate(self.root))
         self.days, self.waiting, self.attempts = itertools.count(10, 2), [], {}
-        self.contents, self.trained_on, self.left_by_crash = {}, [], set()
-        self.start_run((0, 4), is_backfill=False, waits=False)
+        self.contents, self.exempt_in, self.trained_on, self.left_by_crash = {}, {}, set(), set()
+        self.start_run((0, 8))
 
     def teardown(self):
         shutil.rmtree(self.folder)
@@ -111,24 +99,30 @@ class Datasets(RuleBasedStateMachine):
         kind, number = mishap
         return {"crash": self.crashing_at, "loss": self.losing, None: nullcontext}[kind](number)
 
-    def start_run(self, window, is_backfill, waits, capacities=None, **options):
+    def start_run(self, window, is_backfill=False, waits=False, capacities=None, added=(), **options):
         """Return whether the run has taken up its rules: it did not refuse them."""
         model, day, ids = self.model, next(self.days), list(range(*window))
-        rows = table(
-            pa.array([sorted(model.owners[record]) for record in ids], pa.list_(pa.string())), pa.array(ids, pa.int64())
-        )
-        if self.feature == "links":
-            added = options.pop("added", [])
-            pairs = [(record, owner) for record, owners in model.owners.items() for owner in owners if record in ids]
+        owners = pa.array([sorted(model.owners[record]) for record in ids], pa.list_(pa.string()))
+        rows = table(owners, pa.array(ids, pa.int64()))
+        if self.has_links:
+            pairs = [*((record, owner) for record in ids for owner in sorted(model.owners[record])), *added]
             options["links"] = pa.Table.from_pylist(
-                [dict(zip(LINKS.names, pair, strict=True)) for pair in pairs + added], LINKS
+                [dict(zip(LINKS.names, pair, strict=True)) for pair in pairs], LINKS
             )
             rows = rows.drop_columns("owners")
-        options = {"capacity": CAPACITY, "day": day - 9 if is_backfill else day} | options
+        options = {"capacity": CAPACITY, "day": day % 9 if is_backfill else day, "exempt": self.exempt} | options
         attempt = Attempt(self.folder, rows, mode=self.mode, capacities=capacities, **options)
-        zeros = {user for user, capacity in (capacities or {}).items() if capacity == 0}
+        given = capacities or {}
+        if options["capacity"] == 0:  # whoever is off the list is out, once a version holds them, unless exempt
+            model.maybe_out |= {*USERS, *SECOND_IDS} - given.keys()
+            held = model.counts(self.contents[max(self.contents)], self.exempt or ())
+            given = dict.fromkeys(held.keys() - model.people(given), 0) | given
+        zeros, ones = ({user for user, capacity in given.items() if capacity == limit} for limit in (0, 1))
         model.maybe_out |= zeros
-        attempt.offered, attempt.maybe_out = set(ids), set(model.maybe_out)
+        model.maybe_limited |= ones
+        if capacities is not None and not is_backfill:
+            model.limited &= ones
+        attempt.offered, attempt.maybe_out, attempt.exempt = set(ids), set(model.maybe_out), options["exempt"] or ()
         attempt.may_lift = model.opted_out - zeros if capacities is not None else set()
         self.attempts[attempt.run.key] = attempt
         try:
@@ -138,45 +132,48 @@ class Datasets(RuleBasedStateMachine):
         except BoundingError:
             return False
         model.opted_out |= zeros
-        if attempt and waits:
-            self.waiting.append(attempt.check())
-        elif attempt:
-            self.finish(attempt.check())
+        model.limited |= ones
+        with suppress(BoundingError):
+            if attempt and waits:
+                self.waiting.append(attempt.check())
+            elif attempt:
+                attempt.check().publish()
         return True
 
-    def finish(self, attempt):
-        with suppress(BoundingError):
-            attempt.publish()
-
-    @in_full_search
-    @rule(**RUN, zeros=st.none() | st.sets(users, max_size=1), mishap=mishaps)
-    def run(self, zeros, mishap, **run):
+    def start_run_with_retry(self, mishap, **run):
+        """For rules of which the model keeps no "maybe": as in Airflow, a run that was stopped is tried again."""
         with self.suffering(mishap):
-            self.start_run(**run, capacities=None if zeros is None else dict.fromkeys(zeros, 0))
+            if self.start_run(**run):
+                return True
+        self.take_in_new_versions()
+        return self.start_run(**run)
 
-    @precondition(lambda machine: machine.feature)
-    @rule(window=RUN["window"])
-    def run_without_rules(self, window):
-        self.start_run(window, is_backfill=False, waits=False)
+    @rule(**RUN, capacities=st.none() | st.dictionaries(users, st.integers(0, 1), max_size=2), mishap=mishaps)
+    def run(self, mishap, **run):
+        with self.suffering(mishap):
+            self.start_run(**run)
+
+    @rule(window=RUN["window"], is_backfill=st.booleans())
+    def run_without_rules(self, window, is_backfill):
+        """A backfill may have empty tables, from before there were any rules."""
+        self.start_run(window, is_backfill, **({"capacities": {}, "aliases": {}} if is_backfill else {}))
 
     @precondition(lambda machine: machine.waiting)
     @rule(mishap=mishaps)
     def publish_late(self, mishap):
-        with self.suffering(mishap):
-            self.finish(self.waiting.pop(0))
+        with self.suffering(mishap), suppress(BoundingError):
+            self.waiting.pop(0).publish()
 
-    @in_full_search
     @rule(**RUN, user=users)
     def run_is_overtaken(self, user, window, is_backfill, waits):
         """Two steps that the search would seldom put side by side."""
         self.start_run(window, is_backfill=False, waits=True, capacities={})
         self.start_run((0, 8) if self.mode == "replace" else (0, 0), is_backfill, waits, capacities={user: 0})
 
-    def request(self, column, value):
-        (file := self.folder / "request.csv").write_text(f"{column}\n{value}\n")
+    def request(self, column, *values):
+        (file := self.folder / "request.csv").write_text("\n".join(map(str, [column, *values])))
         return Request(self.dataset, **{"users" if column == "user_id" else "records": locate(file)})
 
-    @in_full_search
     @rule(user=users, erases=st.booleans(), mishap=mishaps)
     def withdraw_user(self, user, erases, mishap):
         self.model.maybe_out.add(user)
@@ -186,7 +183,6 @@ class Datasets(RuleBasedStateMachine):
             )
             self.model.withdrawn.add(user)
 
-    @in_full_search
     @rule(record=records, mishap=mishaps)
     def withdraw_record(self, record, mishap):
         self.model.maybe_barred.add(record)
@@ -198,11 +194,13 @@ class Datasets(RuleBasedStateMachine):
     @rule(data=st.data())
     def readmit_user(self, data):
         user = data.draw(st.sampled_from(sorted(self.model.maybe_out)))
-        readmit(self.request("user_id", user))
-        for group in (self.model.withdrawn, self.model.opted_out, self.model.maybe_out):
-            group.discard(user)
+        ids = {name for name in [*USERS, *SECOND_IDS] if self.model.people([name]) == self.model.people([user])}
+        readmit(self.request("user_id", *{re.match(pattern, name)[0] for name in ids for pattern in PATTERNS}))
+        for group in (self.model.withdrawn, self.model.opted_out):
+            group -= ids
+        if not self.waiting:  # a run that waits gives its capacities again
+            self.model.maybe_out -= ids
 
-    @in_full_search
     @rule(keep=st.none() | st.just(1), mishap=mishaps)
     def prune_versions(self, keep, mishap):
         with self.suffering(mishap):
@@ -210,41 +208,50 @@ class Datasets(RuleBasedStateMachine):
 
     @rule()
     def train(self):
-        """`spent` composes each run at the b that its version stated."""
-        self.trained_on += [(row.version, row.max_contribution) for row in list_versions(self.dataset) if row.opens]
+        self.trained_on |= {row.version for row in list_versions(self.dataset) if row.opens}
 
-    @needs("patterns")
-    @rule(**RUN, pattern=st.sampled_from([r"[a-z]+\d+", r"\w+@\w+", r"[\w.]+@[\w.]+"]))
+    @precondition(lambda machine: machine.mode == "replace")
+    @rule(**RUN, pattern=st.sampled_from(PATTERNS))
     def run_with_pattern(self, pattern, **run):
         self.start_run(**run, owner_pattern=pattern)
 
-    @needs("aliases")
-    @rule(**RUN, alias=st.sampled_from(sorted(SECOND_IDS)))
-    def run_with_alias(self, alias, **run):
-        aliases = self.model.aliases | {alias: SECOND_IDS[alias]}
-        if self.start_run(**run | {"waits": False}, aliases=aliases):
-            self.model.aliases = aliases
+    @rule(**RUN, alias=st.sampled_from(SECOND_IDS), user=users, mishap=mishaps)
+    def run_with_alias(self, alias, user, mishap, **run):
+        """It adds an alias, or corrects one."""
+        aliases = self.model.aliases | {alias: user}
+        self.change_aliases(aliases, aliases, mishap, **run)
 
-    @needs("limits")
-    @rule(**RUN | {"window": st.sampled_from([(0, 0), (4, 8)])}, user=users)  # a limit matters only while there is room
-    def run_with_limit(self, user, **run):
-        limits = self.model.limits | {user: 1}
-        if self.start_run(**run | {"waits": False}, capacities=limits):
-            self.model.limits = limits
+    @precondition(lambda machine: machine.model.aliases and machine.model.withdrawn == machine.model.maybe_out)
+    @rule(window=RUN["window"])
+    def run_with_empty_aliases(self, window):
+        """Those of users who are out must stay."""
+        out = self.model.people(self.model.withdrawn)
+        staying = {alias: user for alias, user in self.model.aliases.items() if user in out}
+        self.change_aliases({}, staying, (None, 0), window=window)
 
-    @needs("consent")
-    @rule(**RUN, user=users)
-    def run_with_consent_list(self, user, **run):
-        agreed = dict.fromkeys(sorted({*USERS, *SECOND_IDS} - {user}), CAPACITY)
-        self.model.maybe_out.add(user)
-        if self.start_run(**run | {"waits": False}, capacity=0, capacities=agreed):
-            self.model.opted_out.add(user)
+    def change_aliases(self, given, in_force, mishap, **run):
+        if self.model.aliases.items() - in_force.items():
+            self.waiting.clear()  # they would state the old aliases again
+        if self.start_run_with_retry(mishap, aliases=given, **run):
+            self.model.aliases = in_force
 
-    @needs("links")
-    @rule(**RUN, record=records, user=users)
-    def run_with_new_link(self, record, user, **run):
-        if self.start_run(**run | {"waits": False}, added=[(record, user)]):
-            self.model.owners[record].add(user)
+    @rule(**RUN, user=users, mishap=mishaps)
+    def run_with_consent_list(self, user, mishap, **run):
+        agreed = [name for name in [*USERS, *SECOND_IDS] if self.model.people([name]) != {user}]
+        self.start_run_with_retry(mishap, **run, capacity=0, capacities=dict.fromkeys(agreed, CAPACITY))
+
+    @rule(**RUN, exempt=st.lists(users, max_size=1))
+    def run_with_exempt_owners(self, exempt, **run):
+        self.exempt = exempt
+        self.start_run(**run)
+
+    @precondition(lambda machine: machine.has_links and not machine.waiting)
+    @rule(window=RUN["window"], record=records, user=users)
+    def run_with_new_link(self, window, record, user):
+        if record in self.contents[max(self.contents)] and self.start_run(window, added=[(record, user)]):
+            self.take_in_new_versions()
+            if record in self.contents[max(self.contents)]:
+                self.model.owners[record].add(user)
 
     def take_in_new_versions(self):
         manifests = self.dataset.manifests()
@@ -258,8 +265,10 @@ class Datasets(RuleBasedStateMachine):
                 else self.contents.get(before and before.version, set())
             )
             maybe_out = self.model.maybe_out | (attempt.maybe_out if attempt else set())
-            assert not self.model.lost_without_cause(offered, kept, maybe_out)
-            self.contents[manifest.version] = kept
+            exempt = attempt.exempt if attempt else self.exempt_in[before.version]
+            assert not self.model.lost_without_cause(offered, kept, exempt, maybe_out)
+            assert not self.model.over_their_limit(kept, exempt), f"Version {manifest.version} breaks a cap."
+            self.contents[manifest.version], self.exempt_in[manifest.version] = kept, exempt
             if attempt and all(other.data_time < manifest.data_time for other in manifests[: manifest.version - 1]):
                 self.model.opted_out -= attempt.may_lift
 
@@ -267,30 +276,22 @@ class Datasets(RuleBasedStateMachine):
     def every_rule_holds(self):
         self.take_in_new_versions()
         for row in list_versions(self.dataset):
-            held = self.contents[row.version]
+            held, exempt = self.contents[row.version], self.exempt_in[row.version]
             if row.opens:
                 assert not self.model.out_in(held), f"Version {row.version} opens."
-                assert self.model.true_b(held) <= row.max_contribution, f"Version {row.version} understates b."
-                assert not (row.latest and self.model.over_their_limit(held))
-        for version, stated_b in self.trained_on:
-            assert self.model.true_b(self.contents[version]) <= stated_b, "What was spent is understated."
+                assert self.model.true_b(held, exempt) <= row.max_contribution, f"Version {row.version} understates b."
+        charged_b = read_true_max_contributions(self.dataset)  # at which `spent` composes each run
+        for version in self.trained_on:
+            true_b = self.model.true_b(self.contents[version], self.exempt_in[version])
+            assert true_b <= charged_b[version], "What was spent is understated."
 
 
-def search(mode, feature, examples=EXAMPLES, **more):
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "has_links"), [("replace", False), ("append", False), ("append", True)])
+def test_no_order_of_steps_breaks_a_rule(mode, has_links):
     run_state_machine_as_test(
-        lambda: Datasets(mode, feature),
-        settings=settings(max_examples=examples, stateful_step_count=15, report_multiple_bugs=False, **more),
+        lambda: Datasets(mode, has_links),
+        settings=settings(
+            max_examples=EXAMPLES, stateful_step_count=15, phases=[Phase.generate]
+        ),  # shrinking takes minutes
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("mode", "feature"), [("replace", None), ("append", None), ("replace", "patterns")])
-def test_no_order_of_steps_breaks_a_rule(mode, feature):
-    search(mode, feature)
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the dataset does not remember these rules yet")
-@pytest.mark.parametrize(("mode", "feature"), FORGOTTEN)
-def test_rules_that_are_known_to_be_forgotten(mode, feature):
-    search(mode, feature, 100, phases=[Phase.generate])

@@ -41,7 +41,7 @@ def test_a_version_is_the_checked_bytes_and_opens_in_plain_readers(tmp_path):
     (entry,) = manifest["files"]
     assert (tmp_path / "dataset" / entry["path"]).read_bytes() == data
     assert (entry["rows"], entry["bytes"], entry["sha256"]) == (3, len(data), hashlib.sha256(data).hexdigest())
-    assert (manifest["format_version"], manifest["max_contribution"], manifest["options"]["seed"]) == (2, 2, 3)
+    assert (manifest["format_version"], manifest["max_contribution"], manifest["options"]["seed"]) == (3, 2, 3)
     assert len(manifest["capacities_sha256"]) == 64
     assert "marker" not in str(manifest)
     assert read_version(tmp_path / "dataset", manifest).to_pylist() == RECORDS.to_pylist()

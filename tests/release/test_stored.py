@@ -1,8 +1,10 @@
 """Datasets that the release wrote still open and go on, and each order keeps the records that it kept."""
 
 import json
+import os
 import shutil
 import subprocess
+import sys
 from importlib.metadata import version
 
 import pytest
@@ -13,7 +15,7 @@ from contribution_bounding.core.storage import locate
 from tests.pipeline.test_requests import command, open_versions
 from tests.release import facts, stories
 from tests.release.releases import HERE, RELEASES
-from tests.support.helpers import ORDERS, manifests, need_trainer, read_version, table
+from tests.support.helpers import ORDERS, PROJECT, manifests, need_trainer, read_version, table
 from tests.support.pipeline import Attempt
 
 SELECTIONS = [f"{name}, {order}" for name in stories.selection_inputs() for order in ORDERS]
@@ -61,7 +63,10 @@ def test_every_stored_version_verifies(name, stored, published):
 @pytest.mark.parametrize("name", stories.RUNS)
 def test_a_further_run_publishes_what_the_release_would(name, stored, published, airflow):
     dataset, released = stored(name), published[name][-1]
-    assert as_released(stories.make_run(airflow, dataset, released["version"]), released) == released
+    found = as_released(stories.make_run(airflow, dataset, released["version"]), released)
+    digest, plain_digest = found.pop("capacities_sha256"), released.pop("capacities_sha256")
+    assert found == released
+    assert digest is None if plain_digest is None else digest != plain_digest, "The plain one confirmed a guess."
     assert main(["check", str(dataset)]) == 0
 
 
@@ -142,3 +147,25 @@ def test_this_release_has_a_number_of_its_own(stored, tmp_path):
     written_now = Attempt(tmp_path, table(["a"]), capacity=1).complete()["written_by"]
     assert written_now == version("airflow-provider-contribution-bounding")
     assert written_now != manifests(stored("replace"))[0]["written_by"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_version_of_format_3", [False, True])
+def test_a_release_refuses_a_dataset_of_format_3(release, tmp_path, has_version_of_format_3):
+    archive = subprocess.run(["git", "archive", release], cwd=PROJECT, capture_output=True, check=False)
+    if archive.returncode:
+        pytest.skip(f"this checkout's history lacks {release}")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
+    Attempt(tmp_path, table(["a", "b"]), capacity=2).complete()
+    attempt = Attempt(tmp_path, table(["a", "b"]), capacity=2, day=2, aliases={"a": "b"}).bound()
+    if has_version_of_format_3:
+        attempt.check().publish()
+
+    programs = {
+        "plugins": [sys.executable, "-m", "contribution_bounding", "versions", "dataset"],
+        "include/training": [need_trainer().with_name("python"), "-c", OPEN, "dataset"],
+    }
+    for package, program in programs.items():
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / package)}
+        done = subprocess.run(program, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+        assert "format version that this release does not know" in done.stderr

@@ -11,13 +11,17 @@ from pyspark.sql import functions as f
 
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
+from contribution_bounding.core.storage import locate
 from contribution_bounding.engine.hashing import hash_texts
 from contribution_bounding.engine.optimal import strategy
 from contribution_bounding.ownership.groups import OTHER_FORM
+from contribution_bounding.pipeline.bound import BoundRequest
+from contribution_bounding.pipeline.bound import bound as bound_step
 from contribution_bounding.spark import rounds, selection
 from contribution_bounding.spark.backend import SparkBackend
 from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.session import Cluster
+from tests.pipeline.test_requests import command
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
 from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
 from tests.support.pipeline import Attempt
@@ -150,6 +154,7 @@ def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp
                 capacity=2,
                 capacities=CAPACITIES if day else None,
                 aliases={4: 5, 7: 8} if day else None,
+                exempt=[1, 2, 3] if day else None,
                 order="optimal",
                 weight_column="weight",
                 group_column="month",
@@ -167,12 +172,16 @@ def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp
             "records_withdrawn",
             "withdrawn_since_version",
             "max_contribution",
-            "capacities_sha256",
+            "exempt_owners",
+            "records_without_protected_owner",
         )
         assert {key: mixed[key] for key in same} == {key: local[key] for key in same}
         rows = [read_version(tmp_path / name, manifest) for name, manifest in (("local", local), ("spark", mixed))]
         assert rows[0].sort_by("record_id").to_pylist() == rows[1].sort_by("record_id").to_pylist()
-    assert manifests(tmp_path / "spark")[1]["records_withdrawn"] > 0
+    on_spark = manifests(tmp_path / "spark")[1]
+    assert on_spark["records_withdrawn"] > 0
+    assert on_spark["exempt_owners"] > 0
+    assert b"salt" in (tmp_path / "spark" / on_spark["ledger"][0]["path"]).read_bytes()
     assert main(["check", str(tmp_path / "spark"), "--dataset-version", "2"]) == 0
 
 
@@ -192,6 +201,35 @@ def test_times_of_pandas_as_groups_weights_and_contents(spark, tmp_path, kind):
             (kept["record_id"].tolist(), kept["month"].map(str if kind == "period" else pd.Timestamp).tolist())
         )
     assert (found[0], len(found[0][0])) == (found[1], 4)
+
+
+def test_exempt_owners_with_ranks_and_an_opt_out(spark, tmp_path):
+    options = {"ownership": LINKS, "order": "preference", "capacities": {0: 0}, "exempt": list(range(20))}
+    assert assert_same(spark, tmp_path, NUMBERS, **options)["records_without_protected_owner"] > 0
+
+
+def test_a_rule_that_would_be_missed_is_refused_on_spark(spark, tmp_path):
+    def complete(attempt):
+        target = locate(attempt.bounded_path)
+        request = BoundRequest(
+            attempt.extract, attempt.options, target, attempt.capacities, attempt.links, attempt.target
+        )
+        attempt.bounded = bound_step(request, SparkBackend(Cluster()))
+        attempt.check(SparkBackend(Cluster()))
+
+    records = table(["ana@x.org", "bo@x.org"])
+    with pytest.raises(BoundingError, match="owner_pattern matches only a part"):
+        complete(Attempt(tmp_path, records, capacity=1, owner_pattern="ana|bo", capacities={"bo@x.org": 1}))
+
+    Attempt(tmp_path, records, capacity=1, owner_pattern="ana|bo").complete()
+    command("withdraw", tmp_path / "dataset", users=["ana"])
+    with pytest.raises(BoundingError, match="With an earlier owner_pattern"):
+        complete(Attempt(tmp_path, records, capacity=1, day=2))
+
+    linked = {"root": locate(tmp_path / "linked"), "mode": "append", "capacity": 1}
+    Attempt(tmp_path, pa.table({"record_id": [1]}), links=table(["a"], [1]), **linked).complete()
+    with pytest.raises(BoundingError, match="released before with other owners"):
+        complete(Attempt(tmp_path, pa.table({"record_id": [2]}), links=table(["b", "a"], [1, 2]), **linked))
 
 
 def test_groups_in_a_new_form_are_doubted_on_spark(spark, tmp_path):

@@ -12,7 +12,7 @@ from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
-from contribution_bounding.pipeline.target import Target
+from contribution_bounding.pipeline.target import Target, note_position
 from contribution_bounding.results.steps import ChecksFailedError
 from contribution_bounding.times import RunTimes
 from tests.support.helpers import write
@@ -30,11 +30,12 @@ class Attempt:
         self.extract = locate(write(self.staging / "records.parquet", records))
         self.links = None if links is None else locate(write(self.staging / "links.parquet", links))
         self.bounded_path = self.staging / "bounded.parquet"
-        self.mode = mode
+        self.mode, self.position = mode, None
 
     @property
     def target(self):
-        return Target(self.dataset, self.mode, self.times.of_run)
+        self.position = self.position or note_position(self.dataset)
+        return Target(self.dataset, self.mode, self.times.of_run, self.position)
 
     def bound(self, **more):
         destination = locate(self.bounded_path)

@@ -18,6 +18,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
 from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger
@@ -84,13 +85,17 @@ def recount(
         users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
         users["group_records"] = _most_in_one_group(pairs, groups, in_ledger, ledger)
     doubts = find_suspect_ids(pairs.keys, users["records"], options, inputs.capacities)
+    is_protected = _flag_protected(pairs.keys, options, inputs.capacities)
+    protected_rows = pairs.rows if is_protected.all() else pairs.rows[is_protected[pairs.users]]
     suspects = doubts.describe(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
     figures = Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
         records=count,
-        users=len(pairs.keys),
-        max_contribution=int(users["records"].max(initial=0)),
+        users=int(is_protected.sum()),
+        exempt_owners=int((~is_protected).sum()),
+        records_without_protected_owner=int((np.bincount(protected_rows, minlength=count) == 0).sum()),
+        max_contribution=int(users["records"][is_protected].max(initial=0)),
         records_added=int(is_new.sum()),
         records_missing_owner=int(missing.sum()),
     )
@@ -98,7 +103,9 @@ def recount(
         new_groups = groups.filter(pa.array(is_new))
         sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
         figures = replace(figures, doubts=find_group_form_warnings(*(side.to_pylist() for side in sides)))
-    result = Recount(users, records, figures)
+    if ledger is not None:
+        users["lifetime_records"] = _count_for_lifetime(pairs, is_new, ledger)
+    result = Recount({name: column[is_protected] for name, column in users.items()}, records, figures)
     if ledger is None and not lists_rows:
         return result
     as_written = pairs
@@ -107,7 +114,7 @@ def recount(
     rows = _new_ledger_rows(ids, as_written, missing, is_new, groups)
     if ledger is None:
         return dataclasses.replace(result, ledger_rows=rows)
-    return _with_history(result, ledger, in_ledger, pairs, rows)
+    return _with_history(result, ledger, in_ledger, rows)
 
 
 def _new_ledger_rows(
@@ -150,6 +157,15 @@ def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> 
         users = pc.index_in(capacities.keys, keys)
         limits[users.drop_null().to_numpy()] = capacities.values[np.array(users.is_valid())]
     return limits
+
+
+def _flag_protected(keys: pa.Array, options: Options, capacities: Capacities | None) -> np.ndarray:
+    """Flag the users whom a cap must hold: those who are not exempt, and those who have opted out all the same."""
+    if options.exempt is None:
+        return np.ones(len(keys), np.bool_)
+    is_exempt = np.array(pc.is_in(keys, current_keys(options.exempt.keys, options)), np.bool_)
+    flags: np.ndarray = ~is_exempt | (_capacities(keys, 1, capacities) == 0)
+    return flags
 
 
 def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Ledger | None) -> np.ndarray:
@@ -196,20 +212,20 @@ def _released(ledger: Ledger, in_ledger: np.ndarray) -> Pairs:
     return Pairs.of(rows[rows >= 0], ledger.users[rows >= 0], ledger.keys)
 
 
-def _with_history(
-    result: Recount,
-    ledger: Ledger,
-    in_ledger: np.ndarray,
-    pairs: Pairs,
-    new_rows: Iterator[pa.RecordBatch],
-) -> Recount:
-    """Add lifetime counts and withdrawals to a recount, with the ledger rows of the new and the withdrawn records."""
-    is_new = in_ledger < 0
+def _count_for_lifetime(pairs: Pairs, is_new: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Return how many records each user has ever had, or 0 for a user to whom this version adds none."""
     added = pairs.per_user(is_new)
     ever = np.bincount(ledger.users, minlength=len(ledger.keys) + 1)
     spent = ever[pc.index_in(pairs.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()]
     # A user may be over a lowered capacity for good; what matters is that nothing new of theirs gets out.
-    users = result.users | {"lifetime_records": np.where(added > 0, spent + added, 0)}
+    return np.where(added > 0, spent + added, 0)
+
+
+def _with_history(
+    result: Recount, ledger: Ledger, in_ledger: np.ndarray, new_rows: Iterator[pa.RecordBatch]
+) -> Recount:
+    """Add the withdrawals to a recount, with the ledger rows of the new and the withdrawn records."""
+    is_new = in_ledger < 0
     records = result.records | {"not_withdrawn": np.append(ledger.active, True)[in_ledger]}
 
     leaving = ledger.active.copy()
@@ -227,4 +243,4 @@ def _with_history(
     gone = gone.filter(leaving)
     owners = gone["owners"].combine_chunks()
     gone = gone.set_column(1, "owners", pa.LargeListArray.from_arrays(owners.offsets, ledger.keys.take(owners.values)))
-    return Recount(users, records, figures, itertools.chain(new_rows, gone.cast(LEDGER_SCHEMA).to_batches()))
+    return Recount(result.users, records, figures, itertools.chain(new_rows, gone.cast(LEDGER_SCHEMA).to_batches()))

@@ -77,12 +77,12 @@ def check(given: Namespace) -> Outcome:
 
 def sweep(given: Namespace) -> Outcome:
     """Tabulate what several capacities would keep."""
-    from contribution_bounding.ownership.opening import Inputs, as_source, load_aliases
+    from contribution_bounding.ownership.opening import Inputs, as_source, load_id_tables
     from contribution_bounding.pipeline.sweep import sweep
     from contribution_bounding.tables.reading import Reading
 
     capacities = sorted({parse_whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
-    options = load_aliases(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
+    options = load_id_tables(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
     records = as_source("records", given.input, Reading.of_records(options, given.by))
     inputs = Inputs.open(records, _place(given.ownership), _place(given.capacities), options)
     found = sweep(inputs, options, capacities, given.by)
@@ -93,10 +93,10 @@ def sweep(given: Namespace) -> Outcome:
 
 def inspect(given: Namespace) -> Outcome:
     """Show how the owners are read."""
-    from contribution_bounding.ownership.opening import Inputs, load_aliases
+    from contribution_bounding.ownership.opening import Inputs, load_id_tables
     from contribution_bounding.pipeline.inspection import inspect
 
-    options = load_aliases(Options.parse(**{"capacity": 1} | _options_in(given)))
+    options = load_id_tables(Options.parse(**{"capacity": 1} | _options_in(given)))
     inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
     found = inspect(inputs, options, given.show_ids)
     return Outcome(
@@ -108,7 +108,7 @@ def inspect(given: Namespace) -> Outcome:
 
 def versions(given: Namespace) -> Outcome:
     """List a dataset's versions."""
-    from contribution_bounding.publishing.versions import list_versions
+    from contribution_bounding.publishing.listing import list_versions
 
     rows = list_versions(Dataset(locate(given.input)))
     return Outcome(list(map(to_json, rows)), wording.version_lines(rows))
@@ -197,4 +197,4 @@ def _write_report(place: Location | None, findings: Findings, given: Namespace) 
 
 def _options_in(given: Namespace) -> dict[str, object]:
     options = {name: value for name in PARSED_NAMES if (value := getattr(given, name, None)) is not None}
-    return options | ({"aliases": _place(options["aliases"])} if "aliases" in options else {})
+    return options | {name: _place(options[name]) for name in ("aliases", "exempt") if name in options}

@@ -1,9 +1,9 @@
 """Which versions open for training. The provider's commands and the trainer both ask here.
 
-This is how an opt-out reaches a trainer, who can read no user id:
+This is how an opt-out or an alias reaches a trainer, who can read no user id:
 
-1. A run or a withdrawal looks for the user in every version, and commits an `OptOutEntry` that lists the versions
-   which hold them (the provider's `publishing/opt_outs.py`).
+1. A run or a withdrawal looks for the user in every version. It commits a `LogEntry` that lists the versions which
+   hold somebody who is out, and those whose b has risen (the provider's `publishing/rule_log.py`).
 2. From then on `closed_versions` counts those versions as closed.
 3. The trainer calls `require_not_closed` when it opens a version, and before it reserves budget. `train_private` and
    the reference trainers also call it between stretches of steps. A loop on `make_private` runs to its end.
@@ -16,41 +16,83 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .dataset import Dataset, latest
-from .documents import OptOutEntry, ReaderManifest
+from .documents import LogEntry, ReaderManifest
 from .errors import InputError, PrunedError
 
 
-def closed_versions(manifests: Sequence[ReaderManifest], opt_outs: Sequence[OptOutEntry]) -> dict[int, str]:
-    """Return the versions that hold withdrawn records, or may hold some, each with the reason as a sentence."""
+def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, str]:
+    """Return the versions that are refused for training, each with the reason as a sentence."""
     reasons = {}
+    true_b = true_max_contributions(manifests, entries)
     for manifest in manifests:
-        if any(_closes(entry, manifest) for entry in opt_outs):
-            reasons[manifest.version] = f"An opt-out has withdrawn records that version {manifest.version} may hold."
+        version, stated_b = manifest.version, manifest.max_contribution
+        if any(_may_hold_somebody_out(entry, manifest) for entry in entries):
+            reasons[version] = "An opt-out has withdrawn records that it may hold."
+        elif true_b[version] > stated_b:
+            reasons[version] = f"Later aliases raise its b from {stated_b} to {true_b[version]}."
+        elif any(_overtakes(entry, manifest) and _may_conflict(entry, manifest) for entry in entries):
+            reasons[version] = "The rules changed just as it was published, so it may break them."
     # An append version also withdraws records without any opt-out, when a capacity is lowered.
     for later in manifests:
         if later.withdrawn_since_version is None:
             continue
         for version in range(later.withdrawn_since_version, later.version):
-            reasons[version] = f"Version {later.version} has withdrawn records that version {version} holds."
+            reasons[version] = f"Version {later.version} has withdrawn records that it holds."
     return reasons
 
 
-def _closes(entry: OptOutEntry, manifest: ReaderManifest) -> bool:
-    if entry.by == "readmit" or not (entry.users or entry.records):
-        return False
-    if manifest.version <= entry.versions_seen:
-        return manifest.version in entry.versions_holding
-    # This version is newer than the entry's search. It is closed unless its publisher had read the entry.
-    return manifest.opt_outs_read < entry.number
+def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:
+    """Return each version's b as it is known today, when aliases may have shown two of its users to be one.
+
+    It never falls again, since a budget that is too strict is the lesser harm.
+    """
+    true_b = {manifest.version: manifest.max_contribution for manifest in manifests}
+    for entry in entries:
+        for recount in entry.recounts:
+            true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
+        for manifest in manifests if entry.ids_merged > 1 else ():
+            if _overtakes(entry, manifest):
+                true_b[manifest.version] = max(true_b[manifest.version], most_if_merged(manifest, entry.ids_merged))
+    return true_b
+
+
+def most_if_merged(manifest: ReaderManifest, ids_merged: int) -> int:
+    """Return the most records that a user with this many ids can have in a version that could not be recounted."""
+    return min(manifest.records, ids_merged * manifest.max_contribution)
+
+
+def read_true_max_contributions(dataset: Dataset) -> dict[int, int]:
+    """Return each version's b as it is known at this moment."""
+    manifests = dataset.read_all(ReaderManifest)
+    return true_max_contributions(manifests, dataset.log_entries(manifests))
+
+
+def _overtakes(entry: LogEntry, manifest: ReaderManifest) -> bool:
+    """Tell whether the two were committed at once, so that neither has seen the other."""
+    return manifest.version > entry.versions_seen and manifest.opt_outs_read < entry.number
+
+
+def _may_hold_somebody_out(entry: LogEntry, manifest: ReaderManifest) -> bool:
+    adds_opt_outs = entry.by != "readmit" and bool(entry.users or entry.records)
+    return manifest.version in entry.versions_holding or (adds_opt_outs and _overtakes(entry, manifest))
+
+
+def _may_conflict(entry: LogEntry, manifest: ReaderManifest) -> bool:
+    return bool(entry.aliases or entry.limits or (entry.by == "run" and manifest.opt_outs_lifted))
+
+
+def are_lifts_valid(manifest: ReaderManifest, entries: Sequence[LogEntry]) -> bool:
+    """Tell whether a version's lifts count. They do not if another run stated its capacities at that very moment."""
+    return not any(entry.by == "run" and _overtakes(entry, manifest) for entry in entries[manifest.opt_outs_read :])
 
 
 def require_not_closed(dataset: Dataset, version: int) -> None:
     """Refuse a version that is closed at this moment."""
     manifests = dataset.require_whole_history(dataset.read_all(ReaderManifest))
-    if reason := closed_versions(manifests, dataset.opt_outs(manifests)).get(version):
+    if reason := closed_versions(manifests, dataset.log_entries(manifests)).get(version):
         raise InputError(
-            f"{reason} Use a later version, which the next run or withdrawal publishes if there is none, "
-            "or ask for this one with allow_withdrawn (--allow-withdrawn)."
+            f"Version {version} is closed. {reason} Use a later version, which the next run or withdrawal publishes if "
+            "there is none, or ask for this one with allow_withdrawn (--allow-withdrawn)."
         )
 
 

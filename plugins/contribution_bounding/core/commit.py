@@ -14,7 +14,7 @@ import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .dataset import FORMAT_FENCE, Dataset
+from .dataset import FENCES, Dataset
 from .documents import Manifest, Publisher
 from .errors import InputError
 from .stores import require_exclusive_create
@@ -25,7 +25,7 @@ class RaceLostError(InputError):
 
     def __init__(self, dataset: Dataset) -> None:
         super().__init__(
-            f"Another run added a version or an opt-out to {dataset.root} after this one was bounded, so "
+            f"Another run added a version or a rule to {dataset.root} after this one was bounded, so "
             "this one publishes nothing. To rerun, clear the bounding task together with its downstream tasks."
         )
 
@@ -101,8 +101,9 @@ def tidy_after_commit(dataset: Dataset, manifest: Manifest) -> None:
     dataset.mark_committed(manifest.folder_name, manifest)
     prefix, winner = manifest.run.key + "-", manifest.folder_name
     _remove_attempts(dataset, lambda folder: folder.startswith(prefix) and folder != winner)
-    if manifest.format_version > 1:  # the manifest itself now stops a reader of format 1
-        (dataset.root / FORMAT_FENCE).remove()
+    for format_version, fence in FENCES.items():
+        if manifest.format_version >= format_version:  # the manifest itself now stops older releases
+            (dataset.root / fence).remove()
 
 
 def _remove_attempts(dataset: Dataset, is_unwanted: Callable[[str], bool]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import re
 from collections.abc import Sequence
@@ -16,10 +17,12 @@ from msgspec import ValidationError
 
 from .documents import (
     KNOWN_FORMATS,
+    PLAIN_FORMAT,
+    RULES_FORMAT,
     Document,
     Json,
+    LogEntry,
     Manifest,
-    OptOutEntry,
     PruneMark,
     ReaderManifest,
     Reservation,
@@ -30,8 +33,10 @@ from .documents import (
 from .errors import AlteredError, InputError
 from .storage import Fingerprint, Location
 
-DOCUMENT_NAME = re.compile(r"(?!0{8})\d{8}\.json")
-FORMAT_FENCE = "manifests/00000000.json"  # makes a reader of format 1 refuse a dataset that has no later manifest yet
+DOCUMENT_NAME = re.compile(r"(?!0{8}|9{8})\d{8}\.json")
+# Older releases look at the format of manifests alone. So while only the log has a later format, a file that they take
+# for a manifest makes them refuse the dataset. Format 2 passes over the number 0.
+FENCES = {PLAIN_FORMAT: "manifests/00000000.json", RULES_FORMAT: "manifests/99999999.json"}
 COMMIT_MARK = "_committed"  # in a folder of `_ledger/`, it names the document that lists the folder
 AnyDocument = TypeVar("AnyDocument", bound=Document)
 AnyManifest = TypeVar("AnyManifest", bound=ReaderManifest)
@@ -54,7 +59,7 @@ class Dataset:
         with suppress(ValueError, KeyError, TypeError, ValidationError):
             stored = json.loads(content)
             is_known_format = stored["format_version"] in KNOWN_FORMATS
-            if is_known_format and stored[kind.NUMBERED_BY] == number:
+            if is_known_format and stored[kind.NUMBERED_BY] == number and _has_right_checksum(stored, kind):
                 return from_json(stored, kind)
         if not is_known_format:
             raise InputError(f"{file} has a format version that this release does not know. Upgrade this package.")
@@ -70,7 +75,10 @@ class Dataset:
 
         So whoever commits number N + 1 has also proved that nothing was committed since they read number N.
         """
-        return create_json(self.file_of(type(document), getattr(document, document.NUMBERED_BY)), to_json(document))
+        stored = to_json(document)
+        if document.HAS_CHECKSUM:
+            stored["checksum"] = _checksum(stored)
+        return create_json(self.file_of(type(document), getattr(document, document.NUMBERED_BY)), stored)
 
     def manifests(self) -> list[Manifest]:
         """Read the manifest of every version, oldest first."""
@@ -85,11 +93,11 @@ class Dataset:
                     raise AlteredError(f"{file} is gone, so lifetime caps are unknown. Restore it from a backup.")
         return manifests
 
-    def opt_outs(self, manifests: Sequence[ReaderManifest]) -> list[OptOutEntry]:
-        """Read the opt-out entries, and refuse if one is gone. Read the manifests first: they count the entries."""
-        entries = self.read_all(OptOutEntry)
+    def log_entries(self, manifests: Sequence[ReaderManifest]) -> list[LogEntry]:
+        """Read the log of rules, and refuse if an entry is gone. Read the manifests first: they count the entries."""
+        entries = self.read_all(LogEntry)
         expected = max([len(entries), *(manifest.opt_outs_read for manifest in manifests)])
-        self._require_unbroken(OptOutEntry, [entry.number for entry in entries], expected, "who has opted out")
+        self._require_unbroken(LogEntry, [entry.number for entry in entries], expected, "who has opted out")
         last_seen = max((entry.versions_seen for entry in entries), default=0)
         if last_seen > (manifests[-1].version if manifests else 0):  # it may have been committed just now
             self._require_document(self.file_of(Manifest, last_seen))
@@ -103,13 +111,13 @@ class Dataset:
             file = self.file_of(type(document), getattr(document, document.NUMBERED_BY))
             mark.write(f"{file.parent.name}/{file.name}".encode())
 
-    def require_none_lost(self, manifests: Sequence[Manifest], entries: Sequence[OptOutEntry]) -> None:
+    def require_none_lost(self, manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> None:
         """Refuse if `_ledger/` shows that another document was committed, which is gone. Trainers cannot ask this."""
         named = folders_named_by(manifests, entries)
         for folder in (self.root / "_ledger").children():
             if folder.name not in named and (folder / COMMIT_MARK).exists():
                 kind, _, name = (folder / COMMIT_MARK).read().decode(errors="replace").partition("/")
-                if kind not in (Manifest.FOLDER, OptOutEntry.FOLDER) or not DOCUMENT_NAME.fullmatch(name):
+                if kind not in (Manifest.FOLDER, LogEntry.FOLDER) or not DOCUMENT_NAME.fullmatch(name):
                     raise AlteredError(f"{folder / COMMIT_MARK} is damaged. Restore it from a backup.")
                 self._require_document(self.root / kind / name)
 
@@ -155,10 +163,20 @@ class Dataset:
             raise AlteredError(f"{file} is missing, so {subject} is unknown. Restore it from a backup.")
 
 
-def folders_named_by(manifests: Sequence[Manifest], entries: Sequence[OptOutEntry]) -> set[str]:
+def folders_named_by(manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> set[str]:
     """Return the names of the folders in `versions/` and `_ledger/` that belong to these documents."""
-    of_entries = {file.path.split("/")[1] for entry in entries for file in (*entry.users, *entry.records)}
+    of_entries = {file.path.split("/")[1] for entry in entries for file in entry.files}
     return of_entries | {manifest.folder_name for manifest in manifests}
+
+
+def _checksum(stored: Json) -> str:
+    fields = {name: value for name, value in stored.items() if name != "checksum"}
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
+
+
+def _has_right_checksum(stored: Json, kind: type[Document]) -> bool:
+    is_due = "checksum" in stored or (kind.HAS_CHECKSUM and stored["format_version"] >= RULES_FORMAT)
+    return not is_due or stored["checksum"] == _checksum(stored)
 
 
 def create_json(file: Location, document: Json) -> bool:

@@ -14,8 +14,9 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-FORMAT_VERSION = 2
-KNOWN_FORMATS = (1, 2)
+KNOWN_FORMATS = (1, 2, 3)
+PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
+RULES_FORMAT = 3  # adds aliases and personal limits to the log, and exempt owners to a version
 Json = dict[str, Any]
 Mode = Literal["replace", "append"]
 Typed = TypeVar("Typed")
@@ -91,6 +92,7 @@ class Document(Struct, frozen=True, kw_only=True):
 
     FOLDER: ClassVar[str]
     NUMBERED_BY: ClassVar[str]  # the field that repeats the number in the file's name
+    HAS_CHECKSUM: ClassVar[bool] = False  # of its own fields; releases before 0.3.0 wrote none
     format_version: int
 
 
@@ -107,7 +109,8 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     max_contribution: int
     checks: tuple[Check, ...]
     withdrawn_since_version: int | None  # the first version that held a record which this one has withdrawn
-    opt_outs_read: int = 0  # how many opt-out entries were applied to it
+    opt_outs_read: int = 0  # how many entries of the log were applied to it
+    opt_outs_lifted: int = 0
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.data_time)
@@ -126,8 +129,10 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     aliases: tuple[StoredFile, ...] = ()
     matching_version: int = 1
     opt_outs_known: bool | None = None  # see `has_unrecorded_opt_outs`
-    opt_outs_lifted: int = 0
     lifted: tuple[StoredFile, ...] = ()
+    exempt: tuple[StoredFile, ...] = ()
+    exempt_owners: int = 0
+    records_without_protected_owner: int = 0
     users: int | None = None
     records_missing_owner: int
     records_withdrawn: int
@@ -154,20 +159,38 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
         return self.path.rpartition("/")[2]
 
 
-class OptOutEntry(Document, frozen=True, kw_only=True):
-    """One change to who has opted out. Trainers read it, so the ids themselves are in files under `_ledger/`."""
+class Recount(Struct, frozen=True):
+    """The b of a version under aliases that came after it."""
+
+    version: int
+    max_contribution: int
+
+
+class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
+    """One change to the rules about people. Trainers read it, so the ids themselves are in files under `_ledger/`."""
 
     FOLDER = "opt_outs"
     NUMBERED_BY = "number"
+    HAS_CHECKSUM = True
     number: int
     by: Literal["run", "withdraw", "readmit"]
     recorded_at: str
     data_time: str | None  # of a run
+    run_token: str | None = None  # lets a run tell its own entries from those of other runs
     exact_ids: bool
     users: tuple[StoredFile, ...]
     records: tuple[StoredFile, ...]
+    aliases: tuple[StoredFile, ...] = ()
+    limits: tuple[StoredFile, ...] = ()
     versions_seen: int  # the last version that was searched for these ids
-    versions_holding: tuple[int, ...]  # the versions that hold them, or may
+    versions_holding: tuple[int, ...]  # the versions that hold somebody who is now out, or may
+    recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases raise
+    ids_merged: int = 1  # the most ids of one user among these aliases
+
+    @property
+    def files(self) -> tuple[StoredFile, ...]:
+        """All files that it lists."""
+        return (*self.users, *self.records, *self.aliases, *self.limits)
 
 
 class PruneMark(Document, frozen=True, kw_only=True):

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Annotated, Any, Required, TypeAlias, TypedDict
 
@@ -99,6 +99,7 @@ class OwnerArguments(ReadingArguments, OwnerOptions[Template], GroupCapOptions[T
 
     capacities_sql: Annotated[Template | None, Option("in place of capacities, a query or a .sql file")]
     aliases_sql: Annotated[Template | None, Option("in place of aliases, a query or a .sql file")]
+    exempt_sql: Annotated[Template | None, Option("in place of exempt, a query or a .sql file")]
 
 
 class StepArguments(OwnerArguments, EngineArguments, TaskArguments):
@@ -130,7 +131,7 @@ def templated_in(arguments: Mapping[str, Option]) -> tuple[str, ...]:
 
 def withhold_ids(option: Option, value: Any) -> Any:
     """Wrap a table of user ids that is given for a templated argument. Return any other value as it is."""
-    is_table = hasattr(value, "shape") or isinstance(value, Mapping | list | tuple)
+    is_table = hasattr(value, "shape") or isinstance(value, Mapping | list | tuple | Set)
     return Withheld(value) if is_table and option.holds_ids and option.is_templated else value
 
 

@@ -35,7 +35,7 @@ class BoundArguments(SelectionOptions, StepArguments, total=False):
     """All that this operator takes."""
 
     destination: Required[Annotated[Any, Option("a .parquet, .csv or .jsonl file, or a folder for bounded.parquet")]]
-    dataset: Annotated[Any, Option("the destination that versions are published to, whose opt-outs then hold")]
+    dataset: Annotated[Any, Option("the destination that versions are published to, whose rules then hold")]
 
 
 class ContributionBoundingOperator(BoundingOperator):

@@ -2,6 +2,8 @@
 
 from typing import Annotated, Any, Required, TypedDict, Unpack
 
+from msgspec.structs import replace
+
 from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
@@ -64,6 +66,7 @@ class ExtractRecordsOperator(BoundingOperator):
     def run_step(self, context: Context) -> Extracted:
         """Extract the records of the run's window."""
         from contribution_bounding.pipeline.extract import ExtractRequest, extract
+        from contribution_bounding.pipeline.target import note_position
 
         if self.argument("refuse_unknown_conf"):
             refuse_unknown_conf(context)
@@ -78,7 +81,9 @@ class ExtractRecordsOperator(BoundingOperator):
             ownership=self.open_query("ownership_sql"),
             is_staged=self.pipeline is not None,
         )
-        return extract(request, self.open_backend())
+        # Noted here, so that a run which bounds again, perhaps from an old export, loosens no rule that came meanwhile.
+        position = note_position(self.group_dataset()) if self.pipeline else None
+        return replace(extract(request, self.open_backend()), log_position=position)
 
     def _refuse_contradictions(self, has_window: bool) -> None:
         sql, time_column = self.argument("sql"), self.argument("time_column")

@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from contribution_bounding.compat import Context
-from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import Withheld
 from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.runs import times_of
 from contribution_bounding.options import PARSED_NAMES, Options
 from contribution_bounding.options.parsing import is_unset
@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 def read_options(task: BoundingOperator, inherited: Collection[str] = PARSED_NAMES) -> Options:
     """Return the task's own options. Where it is silent on one of `inherited`, that of the task before holds."""
     own = {name: getattr(task, name) for name in PARSED_NAMES if not is_unset(getattr(task, name, None))}
-    own["aliases"] = read_user_table(task, "aliases")
+    own |= {name: read_user_table(task, name) for name in ("aliases", "exempt")}
     return Options.inherit(task.before.options if task.before else {}, inherited, **own)
 
 
 def read_user_table(task: BoundingOperator, name: str) -> Any:
-    """Return the capacities or the aliases. Every task fetches them afresh, so the check compares with their source."""
+    """Return a table of user ids. Every task fetches it afresh, so the check compares with its source."""
     _refuse_vanished(task, name, f"{name}_sql")
     value = task.argument(name)
     if value is not None and task.argument(f"{name}_sql"):
@@ -57,10 +57,16 @@ def locate_ownership(task: BoundingOperator) -> Location | None:
 
 def find_target(task: BoundingOperator, context: Context, dataset: Any, mode: Mode) -> Target | None:
     """Return the dataset that the records are meant for, if one is named."""
-    from contribution_bounding.pipeline.target import Target
+    from contribution_bounding.pipeline.target import Target, note_position
 
+    if dataset is None:
+        return None
     data_time = times_of(context).data_time(task.before.window if task.before else None)
-    return None if dataset is None else Target(Dataset(task.locate(dataset, "dataset")), mode, data_time)
+    stored = dataset_at(task.locate(dataset, "dataset"))
+    before = task.before
+    is_same_dataset = before is not None and (task.pipeline is not None or before.dataset == stored.root.uri)
+    noted = before.log_position if before and is_same_dataset else None
+    return Target(stored, mode, data_time, noted or note_position(stored))
 
 
 def build_check_request(task: BoundingOperator, context: Context, extract: Any = None, **more: Any) -> CheckRequest:

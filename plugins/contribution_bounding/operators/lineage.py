@@ -18,9 +18,11 @@ def lineage_of(task: Any, result: StepResult | None) -> OperatorLineage[Any, Any
     """Return the tables and files that a task has read and written."""
     before = task.before or task.read_source()
     places = [before.uri, before.ownership_uri] if before else [getattr(task, "source", None)]
-    places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases")]
+    places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases", "exempt")]
     inputs = [_files(uri_of(place)) for place in places if is_path(place) and place != "{}"]
-    for query in (getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql", "aliases_sql")):
+    for query in (
+        getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql")
+    ):
         if not is_unset(query):
             inputs += _tables(task.conn_id, str(query))
     outputs = []

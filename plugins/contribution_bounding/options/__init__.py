@@ -111,6 +111,10 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
         Any,
         Option("other ids of the same user, with the columns alias and user_id", metavar="FILE", holds_ids=True),
     ]
+    exempt: Annotated[
+        Any,
+        Option("owners who get no cap and no guarantee, in the column user_id", metavar="FILE", holds_ids=True),
+    ]
     on_suspect_ids: Annotated[
         SuspectIdPolicy | Deferred | None,
         Option("what to do where an id may not be one person", default="warn"),
@@ -131,7 +135,6 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
             (),
             repeated_flag="--missing-value",
             holds_ids=True,
-            identifies_users=True,
             is_templated=False,
         ),
     ]
@@ -198,7 +201,8 @@ class Options:
     schema: tuple[tuple[str, str], ...]
     owner_separator: str | tuple[str, ...] | None
     owner_pattern: str | None
-    aliases: Any = field(repr=False)  # as given, until `ownership.opening.load_aliases` reads them
+    aliases: Any = field(repr=False)  # as given, until `ownership.opening.load_id_tables` reads them
+    exempt: Any = field(repr=False)  # likewise
     on_suspect_ids: SuspectIdPolicy
     exact_ids: bool
     on_missing_owner: MissingOwnerPolicy
@@ -276,6 +280,11 @@ class Options:
     def aliases_sha256(self) -> str | None:
         """The digest of the aliases, once they have been read."""
         return getattr(self.aliases, "sha256", None)
+
+    @property
+    def exempt_sha256(self) -> str | None:
+        """The digest of the exempt owners, once they have been read."""
+        return getattr(self.exempt, "sha256", None)
 
     def _refuse_contradictions(self) -> None:
         if self.order == "weight" and not self.is_weighted:

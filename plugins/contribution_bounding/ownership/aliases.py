@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,14 @@ class Aliases:
     keys: pa.Array  # distinct
     users: pa.Array  # for each, the end of its chain
     sha256: str
+
+    @classmethod
+    def of(cls, users: Mapping[str, str]) -> Aliases:
+        """Build the table from keys, each of which points straight at its user."""
+        keys = sorted(users)
+        columns = {"alias": keys, "user": [users[key] for key in keys]}
+        digest = hashlib.sha256(json.dumps(columns).encode()).hexdigest()
+        return cls(pa.array(keys, pa.large_string()), pa.array(columns["user"], pa.large_string()), digest)
 
     def resolve(self, keys: pa.Array) -> pa.Array:
         """Replace each key that is an alias by the key of its user, and leave the other keys as they are."""
@@ -60,10 +68,7 @@ def read_aliases(source: Source, rules: IdRules) -> Aliases:
         last = last[last]
     refuse_first(pa.array(~is_end[last], pa.bool_()), source.place, CYCLE)
 
-    distinct = pa.array(first_row == rows, pa.bool_())
-    pairs = pa.table({"alias": keys, "user": targets.take(last)}).filter(distinct).sort_by("alias")
-    digest = hashlib.sha256(json.dumps(pairs.to_pydict()).encode()).hexdigest()
-    return Aliases(pairs["alias"].combine_chunks(), pairs["user"].combine_chunks(), digest)
+    return Aliases.of(dict(zip(keys.to_pylist(), targets.take(last).to_pylist(), strict=True)))
 
 
 def read_user_column(source: Source, name: str, rules: IdRules, title: str, columns: tuple[str, ...]) -> pa.Array:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -39,28 +37,34 @@ class Capacities:
         return Capacities(lowest["key"].combine_chunks(), lowest["value_min"].to_numpy())
 
     @classmethod
-    def with_opt_outs(cls, given: Capacities | None, users: pa.Array) -> Capacities | None:
-        """Return the `given` capacities with capacity 0 for each of `users`."""
-        if not len(users):
-            return given
-        given = given or cls(users[:0], np.zeros(0, np.int64))
-        others = pc.invert(pc.is_in(given.keys, users))
-        values = np.concatenate([given.values[np.array(others, np.bool_)], np.zeros(len(users), np.int64)])
-        return cls(pa.concat_arrays([given.keys.filter(others), users]), values)
+    def of(cls, capacities: Mapping[str, int]) -> Capacities:
+        """Build the table from keys and their capacities."""
+        return cls(pa.array(capacities.keys(), pa.large_string()), np.fromiter(capacities.values(), np.int64))
+
+    def as_dict(self) -> dict[str, int]:
+        """Return each key with its capacity."""
+        return dict(zip(self.keys.to_pylist(), self.values.tolist(), strict=True))
+
+    @property
+    def opted_out(self) -> pa.Array:
+        """The keys whose capacity is 0."""
+        return self.keys.filter(pa.array(self.values == 0, pa.bool_()))
 
     def digest(self) -> str:
-        """Return a hash that identifies the table in a manifest, whatever its row order, without naming a user."""
-        table = pa.table({"key": self.keys, "value": self.values}).sort_by("key")
-        batches = (zip(*batch.to_pydict().values(), strict=True) for batch in table.to_batches(2**16))
-        return hash_capacity_rows(itertools.chain.from_iterable(batches))
+        """Return a hash that identifies the table, whatever its row order."""
+        digest = hashlib.sha256()
+        for batch in pa.table({"key": self.keys, "value": self.values}).sort_by("key").to_batches(2**16):
+            for key, capacity in zip(*batch.to_pydict().values(), strict=True):
+                digest.update(f"{len(key)}:{key}={capacity}\n".encode())
+        return digest.hexdigest()
 
 
-def hash_capacity_rows(sorted_rows: Iterable[Sequence[Any]]) -> str:
-    """Return the SHA-256 of (key, capacity) rows that are sorted by key. Both engines use it."""
-    digest = hashlib.sha256()
-    for key, capacity in sorted_rows:
-        digest.update(f"{len(key)}:{key}={capacity}\n".encode())
-    return digest.hexdigest()
+def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the capacity of each of these users, and whether it is their own rather than the default."""
+    if per_user is None:
+        return np.full(len(keys), default, np.int64), np.zeros(len(keys), np.bool_)
+    rows = pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()
+    return np.append(per_user.values, default)[rows], rows >= 0
 
 
 def read_capacities(source: Source, rules: IdRules) -> Capacities:

@@ -45,6 +45,21 @@ class Links:
         """The row number of the record that each item of `users` belongs to."""
         return np.repeat(np.arange(len(self.counts), dtype=np.int32), self.counts)
 
+    def without(self, users: pa.Array) -> Links:
+        """Return the links without these users. A record that loses all its owners has none missing for that."""
+        stays = ~np.array(pc.is_in(self.keys, users), np.bool_)
+        if stays.all():
+            return self
+        entries, new_number = stays[self.users], np.cumsum(stays, dtype=np.int32) - 1
+        return replace(
+            self,
+            counts=np.bincount(self.records[entries], minlength=len(self.counts)).astype(np.int32),
+            users=new_number[self.users[entries]],
+            keys=self.keys.filter(stays),
+            spellings=self.spellings[stays],
+            ranks=None if self.ranks is None else self.ranks[entries],
+        )
+
 
 def read_links(
     records: Source,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,9 @@ import pyarrow as pa
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
+from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases, read_user_column
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities, read_capacities
+from contribution_bounding.ownership.exemptions import EXEMPT_COLUMNS, Exempt
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
 from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.files import open_files
@@ -50,24 +51,33 @@ def require_ownership(ownership: Any, options: Options) -> None:
         raise BoundingError("order 'preference' needs ownership: a table of record id, owner and rank.")
 
 
-def load_aliases(options: Options) -> Options:
-    """Return the options with their aliases read into an `Aliases` table. Every step does this first."""
-    if options.aliases is None or isinstance(options.aliases, Aliases):
-        return options
-    source = open_lookup_table("aliases", options.aliases, ALIAS_COLUMNS, options)
-    if not source.row_count and not isinstance(options.aliases, Mapping):
-        log.warning("The aliases have no rows. If you expected some, check their file or query.")
-    return replace(options, aliases=read_aliases(source, options.id_rules))
+def load_id_tables(options: Options) -> Options:
+    """Return the options with their aliases and exempt owners read. Every step does this first."""
+    aliases, exempt = options.aliases, options.exempt
+    if aliases is not None and not isinstance(aliases, Aliases):
+        source = open_lookup_table("aliases", aliases, ALIAS_COLUMNS, options)
+        if not source.row_count and not isinstance(aliases, Mapping):
+            log.warning("The aliases have no rows. If you expected some, check their file or query.")
+        aliases = read_aliases(source, options.id_rules)
+    if exempt is not None and not isinstance(exempt, Exempt):
+        if isinstance(exempt, Mapping):
+            raise BoundingError("exempt is a mapping. Give a list of user ids, or a table with the column user_id.")
+        rows = pa.table({"user_id": to_arrow(list(exempt))}) if isinstance(exempt, list | tuple | Set) else exempt
+        source = open_lookup_table("exempt", rows, EXEMPT_COLUMNS, options)
+        exempt = Exempt.of(read_user_column(source, "user_id", options.id_rules, "Exempt owners", EXEMPT_COLUMNS))
+    return replace(options, aliases=aliases, exempt=exempt)
 
 
 def open_capacities(capacities: Any, options: Options) -> Capacities | None:
     """Read the capacities, if any are given, and apply the aliases to them. Warn if they have no rows."""
     if capacities is None:
         return None
-    source = open_lookup_table("capacities", capacities, CAPACITY_COLUMNS, options)
-    per_user = read_capacities(source, options.id_rules).merge_aliases(options.aliases)
-    if not source.row_count:
-        log.warning(NO_ROWS)
+    if not isinstance(capacities, Capacities):
+        source = open_lookup_table("capacities", capacities, CAPACITY_COLUMNS, options)
+        capacities = read_capacities(source, options.id_rules)
+        if not source.row_count:
+            log.warning(NO_ROWS)
+    per_user: Capacities = capacities.merge_aliases(options.aliases)
     return per_user
 
 

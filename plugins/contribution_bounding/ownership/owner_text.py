@@ -23,6 +23,7 @@ from contribution_bounding.tables.refusals import Place
 
 DEFAULT_SEPARATOR = ";"
 FENCE = "\uffff"  # not a character, so no text holds it
+UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"
 Separators = tuple[str, ...]
 QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 # An item may be printed as u'ana', UUID('...') or np.int64(7).
@@ -41,7 +42,8 @@ DAMAGED_HEADER = (
 def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndarray, pa.Array]:
     """Return the cell number and the text of each match of `pattern`.
 
-    A cell that holds something, but no match, has an unknown owner, which is returned as a null.
+    A cell has an unknown owner, which is returned as a null, if it holds something but no match, or if a mail address
+    is left between the matches.
     """
     try:
         if pc.match_substring_regex(pa.array([""]), pattern)[0].as_py():
@@ -56,7 +58,9 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
     rows, counts = pc.list_parent_indices(pieces).to_numpy(), pc.list_value_length(pieces).fill_null(0).to_numpy()
     is_match = (np.arange(len(rows)) - (counts.cumsum() - counts)[rows]) % 2 == 1
     is_blank = np.array(pc.match_substring_regex(cells, r"^\s*(\[\]|\{\})?\s*$").fill_null(True))
-    unknown = np.flatnonzero((counts <= 1) & (are_items | ~is_blank))
+    has_unknown = (counts <= 1) & (are_items | ~is_blank)
+    has_unknown[rows[~is_match & np.array(pc.match_substring_regex(pieces.flatten(), UNREAD_ADDRESS))]] = True
+    unknown = np.flatnonzero(has_unknown)
     owners = pa.concat_arrays([pieces.flatten().filter(pa.array(is_match)), pa.nulls(len(unknown), cells.type)])
     return np.concatenate([rows[is_match], unknown]), owners
 

@@ -35,6 +35,10 @@ class Ledger:
         offsets = np.searchsorted(pairs >> 32, np.arange(len(self.ids) + 1))
         return replace(self, offsets=offsets, users=pairs.astype(np.int32), keys=encoded.dictionary)
 
+    def without(self, users: pa.Array) -> Ledger:
+        """Return the ledger without these users. Their records stay."""
+        return self.replace_keys(pc.if_else(pc.is_in(self.keys, users), None, self.keys)) if len(users) else self
+
     def ids_leaving(self, staying: np.ndarray) -> pa.ChunkedArray:
         """Return the ids of the active records that are not flagged in `staying`."""
         return self.ids.filter(pa.array(self.active & ~staying))

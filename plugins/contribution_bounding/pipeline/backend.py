@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
     from contribution_bounding.core.storage import Fingerprint, Location
     from contribution_bounding.options import Options
+    from contribution_bounding.ownership.capacities import Capacities
     from contribution_bounding.publishing.ledger import AppendHistory
     from contribution_bounding.results.steps import Figures
     from contribution_bounding.results.summary import Summary
@@ -71,20 +72,17 @@ class Workspace(Protocol[Opened]):
     def origin(self, inputs: Opened) -> Origin:
         """Say where the records came from."""
 
-    def open(self, records: Location, ownership: Any, capacities: Any, options: Options) -> Opened:
+    def open(self, records: Location, ownership: Any, capacities: Capacities | None, options: Options) -> Opened:
         """Open the records, their link table and their capacities."""
 
-    def capacities_digest(self, inputs: Opened) -> str | None:
-        """Return the digest of the per-user capacities, if there are any."""
+    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
+        """Load the per-user capacities, if any are given, under the ids that they list and not by alias."""
 
-    def users_with_capacity_0(self, inputs: Opened) -> set[str] | None:
-        """Return the users who opt out through the capacities, or None if there are no capacities."""
+    def mark_withdrawn(self, inputs: Opened, records: pa.Array) -> Opened:
+        """Return the inputs with these records marked as withdrawn."""
 
-    def has_own_limits(self, inputs: Opened) -> bool:
-        """Tell whether the capacities give anybody a limit other than 0."""
-
-    def exclude(self, inputs: Opened, users: pa.Array, records: pa.Array) -> Opened:
-        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
+    def count_owned(self, inputs: Opened, options: Options, users: pa.Array) -> int:
+        """Count the records that any of these users owns."""
 
     def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         """Select records. `ids_needed_for` says why row positions may not serve as ids, if they may not."""

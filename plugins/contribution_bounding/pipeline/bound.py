@@ -10,13 +10,12 @@ from msgspec.structs import replace
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.opening import load_aliases
+from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
-from contribution_bounding.pipeline.target import Target
-from contribution_bounding.publishing.holdings import adapt_to_dataset
-from contribution_bounding.publishing.opt_outs import record_opt_outs_of_run
+from contribution_bounding.pipeline.target import Target, open_under_rules
+from contribution_bounding.publishing.stored_options import adapt_to_dataset
 from contribution_bounding.results.steps import Bounded, Extracted, StepResult
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.writing import refuse_overwriting
@@ -39,45 +38,46 @@ class BoundRequest:
 
 
 def bound(request: BoundRequest, backend: Backend) -> Bounded:
-    """Select records within every capacity and every opt-out of the dataset, and write the kept ones."""
+    """Select records within every capacity and every rule of the dataset, and write the kept ones."""
     destination, before, target = request.destination, request.before, request.target
-    options = load_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    given = load_id_tables(adapt_to_dataset(request.options, target.dataset) if target else request.options)
     backend.require_writable(destination)
-    refuse_overwriting(destination, request.records, request.ownership, request.capacities, request.options.aliases)
+    tables = request.ownership, request.capacities, request.options.aliases, request.options.exempt
+    refuse_overwriting(destination, request.records, *tables)
     records = _find_originals(request) or request.records
     with backend.working("Bounding", destination) as work:
-        given = work.open(records, request.ownership, request.capacities, options)
-        inputs, changes = target.apply_opt_outs(work, given, options) if target else (given, None)
+        capacities = work.read_capacities(request.capacities, given)
+        run_rules = target.state_rules(capacities, given) if target else None
+        plan = run_rules.plan() if run_rules else None
+        inputs, options = open_under_rules(work, records, request.ownership, capacities, given, plan)
         history = target.read_history() if target else None
         if history is None:
             from_sql = isinstance(before, Extracted) and before.from_sql
             selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
-            if selected.ids_are_positions and changes and changes.in_force.records:
+            if selected.ids_are_positions and plan and plan.rules.records:
                 raise BoundingError(
                     f"{records} has no column '{options.id_column}', so the records that were withdrawn by their id "
                     f"cannot be found in it. {id_advice()}"
                 )
         else:
-            history.require_same_rules(options, request.ownership is not None, request.capacities is not None)
+            history.require_same_reading(options, request.ownership is not None)
             selected = work.select_addition(inputs, options, history, request.as_folder)
             _limit_withdrawals(selected.summary, request.max_share_withdrawn)
-        summary = replace(selected.summary, opt_outs_lifted=len(changes.lifted) if changes else None)
-        is_skipped = history is not None and not (summary.records_kept or summary.records_withdrawn)
-        # New opt-outs are recorded now, in case this run goes no further. With no version yet, publishing records them.
-        if target is not None and (is_skipped or target.dataset.manifests()):
-            capacity_0 = work.users_with_capacity_0(given)
-            record_opt_outs_of_run(
-                target.dataset, capacity_0, target.data_time, options, target.entries_seen, is_skipped=is_skipped
-            )
-        if is_skipped:
-            raise NothingToDo(_explain_skip(summary))
+        summary = replace(selected.summary, opt_outs_lifted=len(plan.lifted) if plan else None)
+        adds_nothing = history is not None and not (summary.records_kept or summary.records_withdrawn)
+        # The rules are recorded now, in case this run goes no further. With no version yet, publishing records them.
+        if run_rules and plan and (adds_nothing or plan.log.manifests):
+            closed = run_rules.record().log.closed_versions()
+            if history and adds_nothing and not history.needs_new_version(summary, options, closed):
+                raise NothingToDo(_explain_skip(summary))
         selected.write(destination)
         origin = work.origin(inputs)
         return Bounded(
             uri=destination.uri,
             summary=summary,
             options=options.record(),
-            capacities_sha256=work.capacities_digest(given),
+            inherits_aliases=given.aliases is None and options.aliases is not None,
+            capacities_sha256=capacities.merge_aliases(given.aliases).digest() if capacities else None,
             extract_uri=records.uri,
             snapshot=origin.snapshot or (before.snapshot if before else None),
             types_inferred=origin.is_untyped or bool(history and history.head and history.head.types_inferred),
@@ -86,7 +86,8 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             window=before.window if before else None,
             mode=target.mode if target else "replace",
             dataset=target.dataset.root.uri if target else None,
-            opt_outs_seen=target.entries_seen if target else None,
+            log_position=target.position if target else None,
+            entries_applied=len(plan.log.entries) if plan else None,
             base=history.base if history else None,
         )
 
@@ -105,8 +106,8 @@ def _limit_withdrawals(summary: Summary, most: float | None) -> None:
     if most is not None and withdrawn > most * before:
         raise BoundingError(
             f"This run would withdraw {withdrawn:,} of {before:,} records for good, which is more than "
-            f"max_share_withdrawn ({most:g}), so nothing is published and no opt-out is recorded. Look at the "
-            "capacities. If they are right, raise that limit, or use the command withdraw."
+            f"max_share_withdrawn ({most:g}), so nothing is published and no rule is recorded. Look at the "
+            "capacities and aliases. If they are right, raise that limit, or use the command withdraw."
         )
 
 

@@ -7,11 +7,13 @@ import hashlib
 import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from fractions import Fraction
 from functools import partial
 from typing import Any
+
+import pyarrow as pa
 
 from contribution_bounding import wording
 from contribution_bounding.core.commit import RaceLostError
@@ -20,20 +22,26 @@ from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
-from contribution_bounding.ownership.capacities import NO_ROWS, hash_capacity_rows
-from contribution_bounding.ownership.opening import load_aliases
+from contribution_bounding.ownership.capacities import NO_ROWS, Capacities
+from contribution_bounding.ownership.opening import load_id_tables
+from contribution_bounding.ownership.patterns import OwnerReading
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
-from contribution_bounding.pipeline.target import Target
-from contribution_bounding.publishing.holdings import adapt_to_dataset, tabulate_aliases
+from contribution_bounding.pipeline.target import Target, open_under_rules
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.opt_outs import write_id_file
+from contribution_bounding.publishing.private_files import as_array, write_private_file
+from contribution_bounding.publishing.run_rules import Plan
+from contribution_bounding.publishing.stored_options import adapt_to_dataset, tabulate_aliases
 from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Published, StepResult
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.source import Source
-from contribution_bounding.tables.writing import write_file
 
 log = logging.getLogger(__name__)
+
+UNREADABLE_AS_BEFORE = (
+    "Some opt-outs were recorded under an earlier owner_pattern or owner_separator, with which these records cannot be "
+    "read. If those users have other ids now, withdraw them under these."
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class CheckRequest:
     capacities: Any = None
     ownership: Location | Source | None = None
     extract: Location | None = None
-    target: Target | None = None  # its opt-outs hold too, and in append mode its earlier versions count
+    target: Target | None = None  # its rules hold too, and in append mode its earlier versions count
     history: AppendHistory | None = None  # without a target, the earlier versions that count
     min_share_kept: float | None = None
     may_be_empty: bool = False
@@ -59,8 +67,11 @@ class CheckRequest:
             raise BoundingError("These records were bounded with per-user capacities. Give them to this task too.")
         if self.before.options.get("missing_values_sha256") and not self.options.missing_values:
             raise BoundingError("These records were bounded with missing_values. Give them to this task too.")
-        if self.before.options.get("aliases_sha256") and self.options.aliases is None:
+        was_given_aliases = self.before.options.get("aliases_sha256") and not self.before.inherits_aliases
+        if was_given_aliases and self.options.aliases is None:
             raise BoundingError("These records were bounded with aliases. Give them to this task too.")
+        if self.before.options.get("exempt_sha256") and self.options.exempt is None:
+            raise BoundingError("These records were bounded with exempt owners. Give them to this task too.")
         if self.min_share_kept is not None and self.extract is None:
             raise BoundingError("min_share_kept needs extract: the records before bounding.")
 
@@ -90,14 +101,17 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         return combined_digest(work.fingerprints(list_files(place)))
 
     before, summary, target = request.before, request.summary, request.target
-    full_options = load_aliases(adapt_to_dataset(request.options, target.dataset) if target else request.options)
-    options = full_options.without_order()
     began_at = datetime.now(UTC).isoformat()
+    given = load_id_tables(adapt_to_dataset(request.options, target.dataset) if target else request.options)
     digest = fingerprint(request.bounded)
     history = _read_history(request, target) if target else request.history
-    reading = options.for_own_output() if summary else options
-    given = work.open(request.bounded, request.ownership, request.capacities, reading)
-    inputs = target.apply_opt_outs(work, given, options)[0] if target else given
+    capacities = work.read_capacities(request.capacities, given)
+    plan = target.state_rules(capacities, given).plan() if target else None
+    reading = (given.for_own_output() if summary else given).without_order()
+    inputs, reading = open_under_rules(work, request.bounded, request.ownership, capacities, reading, plan)
+    full_options = replace(given, aliases=reading.aliases)
+    options = full_options.without_order()
+    doubts = _hold_earlier_readings(plan, work, inputs, options) if plan else []
     # A plain file that names its own owners needs nothing beside it, and its folder may not be ours to write in.
     needs_ledger = bool(request.side_folder or request.ownership or isinstance(before, Bounded))
     counts = work.recount(inputs, options, request.extract, history, needs_ledger)
@@ -107,19 +121,20 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     from contribution_bounding.checks.suite import judge
 
     checks = judge(counts.users, counts.records, figures, options.on_suspect_ids, _fewest_records(request, counts))
+    if plan is not None and not all(item.passed for item in checks) and _has_newer_rules(plan, before):
+        raise RaceLostError(plan.log.dataset)
     load_contents = partial(work.contents, inputs)
     own_checks, warnings = judge_contents(request.expectations or [], request.suite_parameters, load_contents)
     checks += own_checks
     if fingerprint(request.bounded) != digest:
         raise BoundingError(f"{request.bounded} changed while it was being checked. Check it again.")
 
-    capacities_sha256 = work.capacities_digest(given)
-    if capacities_sha256 == hash_capacity_rows([]):
+    if capacities is not None and not len(capacities.keys):
         warnings.append(NO_ROWS)
     suspects = (summary and summary.suspects) or figures.suspects
     side_files = {}
     if all(item.passed for item in checks):
-        side_files = _write_side_files(request, options, counts, work.users_with_capacity_0(given))
+        side_files = _write_side_files(request, options, counts, capacities)
     side_uris = {name: file.uri for name, file in side_files.items()}
     counted = {"records_kept": figures.records, "users": figures.users, "max_contribution": figures.max_contribution}
     return Checked(
@@ -127,9 +142,10 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         uri=request.bounded.uri,
         summary=to_json(summary) if summary else counted,
         options=full_options.record() if summary else full_options.record(only=NAMES_BESIDE_ORDER),
-        capacities_sha256=capacities_sha256,
-        has_own_limits=work.has_own_limits(given),
-        opt_outs_seen=before.opt_outs_seen,
+        inherits_aliases=given.aliases is None and options.aliases is not None,
+        capacities_sha256=capacities.merge_aliases(given.aliases).digest() if capacities else None,
+        has_own_limits=capacities is not None and bool(capacities.values.any()),
+        log_position=target.position if target else None,
         began_at=began_at,
         link_table=request.ownership is not None,
         ownership_uri=request.ownership.uri if isinstance(request.ownership, Location) else None,
@@ -141,12 +157,13 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         types_inferred=before.types_inferred,
         ids_are_positions=before.ids_are_positions,
         checks=tuple(checks),
-        warnings=(*map(str, suspects), *figures.doubts, *warnings),
+        warnings=(*map(str, suspects), *figures.doubts, *doubts, *warnings),
         sha256=digest,
         ledger_uri=side_uris.get("ledger"),
         ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,
-        opt_outs_uri=side_uris.get("opt-outs"),
+        opt_outs_uri=side_uris.get("capacities"),
         aliases_uri=side_uris.get("aliases"),
+        exempt_uri=side_uris.get("exempt"),
     )
 
 
@@ -155,14 +172,45 @@ def _read_history(request: CheckRequest, target: Target) -> AppendHistory | None
     if history is not None:
         if history.base != request.before.base:
             raise RaceLostError(target.dataset)
-        history.require_same_rules(request.options, request.ownership is not None, request.capacities is not None)
+        history.require_same_reading(request.options, request.ownership is not None)
     return history
+
+
+def _has_newer_rules(plan: Plan, before: StepResult) -> bool:
+    """Tell whether somebody else has changed the rules since the records were bounded."""
+    if not isinstance(before, Bounded) or before.entries_applied is None or before.log_position is None:
+        return False
+    return any(entry.run_token != before.log_position.run_token for entry in plan.log.entries[before.entries_applied :])
+
+
+def _hold_earlier_readings(plan: Plan, work: Workspace[Any], inputs: Any, options: Options) -> list[str]:
+    """Refuse records that belong to a user who is out, as owners were read when that opt-out was recorded.
+
+    Return a warning if the records cannot be read in that way at all.
+    """
+    warnings = []
+    for reading, users in plan.log.out_by_reading().items():
+        if reading == OwnerReading.of(options.record()) or not (users := users & plan.rules.out):
+            continue
+        try:
+            count = work.count_owned(inputs, replace(reading.applied_to(options), aliases=None), as_array(users))
+        except BoundingError:
+            warnings = [UNREADABLE_AS_BEFORE]
+            continue
+        if count:
+            raise BoundingError(
+                f"With an earlier owner_pattern or owner_separator, {count:,} of these records belong to users who "
+                "have opted out, and this run reads them under other ids. Restore that setting. Or withdraw those "
+                "users under their new ids, or give the new ids as aliases of the old ones."
+            )
+    return warnings
 
 
 def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple[str, int]]:
     """Return the lower limits on the number of records: for the name of each check, its description and its count."""
     figures, share, summary = counts.figures, request.min_share_kept, request.summary
-    if request.may_be_empty or figures.records_withdrawn:  # a version that withdraws may be as small as it must
+    only_restates = figures.records > 0 and not figures.records_added  # an append version, after a change of rules
+    if request.may_be_empty or figures.records_withdrawn or only_restates:  # these may be as small as they must
         return {}
     fewest = {"not_empty": ("The result is not empty", 1)}
     if share is not None and counts.extract_records is not None:
@@ -174,17 +222,20 @@ def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple
 
 
 def _write_side_files(
-    request: CheckRequest, options: Options, counts: Recounted, capacity_0: set[str] | None
+    request: CheckRequest, options: Options, counts: Recounted, capacities: Capacities | None
 ) -> dict[str, Location]:
     """Write what publication needs beside the records. These files hold user ids, which XCom must not."""
     writers: dict[str, Callable[[Location], object]] = {}
     if counts.write_ledger is not None:
         writers["ledger"] = counts.write_ledger
-    if capacity_0 is not None:
-        writers["opt-outs"] = partial(write_id_file, ids=capacity_0)
+    if capacities is not None:
+        writers["capacities"] = partial(
+            write_private_file, rows=pa.table({"id": capacities.keys, "value": capacities.values})
+        )
     if options.aliases or options.missing_values:
-        aliases = tabulate_aliases(options)
-        writers["aliases"] = partial(write_file, schema=aliases.schema, batches=aliases.to_batches())
+        writers["aliases"] = partial(write_private_file, rows=tabulate_aliases(options))
+    if options.exempt and len(options.exempt.keys):
+        writers["exempt"] = partial(write_private_file, rows=pa.table({"id": options.exempt.keys}))
 
     own_name = hashlib.sha256(request.bounded.name.encode()).hexdigest()[:16]
     folder = request.side_folder or request.bounded.parent / "_checked" / own_name

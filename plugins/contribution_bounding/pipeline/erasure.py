@@ -8,33 +8,39 @@ from __future__ import annotations
 
 from datetime import UTC, datetime
 
+from contribution_bounding.core.access import true_max_contributions
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import shared_fields
 from contribution_bounding.core.storage import Location
+from contribution_bounding.pipeline.requests import Named
 from contribution_bounding.pipeline.staging import remove_stale_staging
-from contribution_bounding.publishing.holdings import IdSet
-from contribution_bounding.publishing.opt_outs import OptOuts
 from contribution_bounding.publishing.pruning import prune
+from contribution_bounding.publishing.rule_log import RuleLog
 from contribution_bounding.results.commands import Receipt, TrainingRun
 
 
-def erase_withdrawn(dataset: Dataset, ids: IdSet, staging: Location) -> Receipt:
+def erase_withdrawn(dataset: Dataset, named: Named, staging: Location) -> Receipt:
     """Delete the closed versions that hold these ids, the leftovers of killed runs, and stale staging."""
-    opt_outs = OptOuts.read(dataset)
-    found = opt_outs.search(ids)
+    rule_log = RuleLog.read(dataset)
+    found = rule_log.search(named.all_ids, named.records)
     holding = found.versions_holding
     pruning = prune(dataset, withdrawn=True, keep=None, delete=True, among=holding)
     staging_deleted, staging_left = remove_stale_staging(staging)
     left = [
-        item.version for item in opt_outs.manifests if item.version in holding and (dataset.root / item.path).exists()
+        item.version for item in rule_log.manifests if item.version in holding and (dataset.root / item.path).exists()
     ]
-    runs = [run for run in dataset.reservations() if run.version in holding]
+    true_b = true_max_contributions(rule_log.manifests, rule_log.entries)
+    runs = [
+        TrainingRun(**shared_fields(run, TrainingRun), is_understated=true_b[run.version] > run.capacity)
+        for run in dataset.reservations()
+        if run.version in holding
+    ]
     return Receipt(
         erased_at=datetime.now(UTC).isoformat(),
         records=len(found.versions_of_record),
         versions_deleted=tuple(version for version in holding if version not in left),
         versions_left=tuple(left),
-        training_runs=tuple(TrainingRun(**shared_fields(run, TrainingRun)) for run in runs),
+        training_runs=tuple(runs),
         folders_deleted=len(pruning.leftovers) + staging_deleted,
         folders_left=len(pruning.maybe_in_progress) + staging_left,
         staging_found=not staging.is_local or staging.exists(),

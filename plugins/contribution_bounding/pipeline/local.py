@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +15,12 @@ from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Locatio
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.opening import Inputs, open_capacities, open_records
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.private_files import with_salt
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, parquet_part
@@ -29,10 +31,6 @@ from contribution_bounding.tables.time_column import rows_within
 from contribution_bounding.tables.writing import encode_in_background, write_file, writer_for
 from contribution_bounding.threads import import_in_background
 from contribution_bounding.times import Window
-
-if TYPE_CHECKING:
-    from contribution_bounding.ownership.opening import Inputs
-
 
 LONG_RECOUNT = 500_000  # records
 
@@ -83,28 +81,28 @@ class LocalWorkspace:
         """Say where the records came from."""
         return _origin(inputs.records)
 
-    def open(self, records: Location, ownership: Location | None, capacities: Any, options: Options) -> Inputs:
+    def open(
+        self, records: Location, ownership: Location | None, capacities: Capacities | None, options: Options
+    ) -> Inputs:
         """Open the inputs as sources that can be read several times."""
-        from contribution_bounding.ownership.opening import Inputs
-
         return Inputs.open(records, ownership, capacities, options)
 
-    def capacities_digest(self, inputs: Inputs) -> str | None:
-        """Return the digest of the per-user capacities, if there are any."""
-        return inputs.capacities.digest() if inputs.capacities else None
+    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
+        """Load the per-user capacities, if any are given, under the ids that they list."""
+        return open_capacities(capacities, replace(options, aliases=None))
 
-    def users_with_capacity_0(self, inputs: Inputs) -> set[str] | None:
-        """Return the users who opt out through the capacities, if there are capacities."""
-        own = inputs.capacities
-        return None if own is None else set(own.keys.filter(pa.array(own.values == 0)).to_pylist())
+    def mark_withdrawn(self, inputs: Inputs, records: pa.Array) -> Inputs:
+        """Return the inputs with these records marked as withdrawn."""
+        return replace(inputs, withdrawn_ids=records)
 
-    def has_own_limits(self, inputs: Inputs) -> bool:
-        """Tell whether the capacities give anybody a limit other than 0."""
-        return inputs.capacities is not None and bool(inputs.capacities.values.any())
+    def count_owned(self, inputs: Inputs, options: Options, users: pa.Array) -> int:
+        """Count the records that any of these users owns."""
+        from contribution_bounding.ownership.links import read_links
+        from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 
-    def exclude(self, inputs: Inputs, users: pa.Array, records: pa.Array) -> Inputs:
-        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
-        return replace(inputs, capacities=Capacities.with_opt_outs(inputs.capacities, users), withdrawn_ids=records)
+        ids = read_record_ids(inputs.records, find_id_column(inputs.records, options.id_column))
+        links = read_links(inputs.records, inputs.ownership, ids, options)
+        return int((links.without(users).counts < links.counts).sum())
 
     def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         """Run the rounds. With `add_positions`, records without ids get their row position as one."""
@@ -154,7 +152,6 @@ class LocalWorkspace:
     ) -> Recounted:
         """Count again with NumPy, and encode the ledger rows on another core."""
         from contribution_bounding.checks.recount import recount
-        from contribution_bounding.ownership.opening import open_records
 
         extracted = None if extract is None else open_records(extract, options)
         with _suite_loading() if inputs.records.row_count > LONG_RECOUNT else nullcontext():
@@ -163,7 +160,7 @@ class LocalWorkspace:
             *counts.frames(),
             counts.figures,
             None if extracted is None else extracted.row_count,
-            None if counts.ledger_rows is None else encode_in_background(LEDGER_SCHEMA, counts.ledger_rows),
+            None if counts.ledger_rows is None else encode_in_background(with_salt(LEDGER_SCHEMA), counts.ledger_rows),
         )
 
     def contents(self, inputs: Inputs, columns: Sequence[str] | None, with_rows: bool) -> Frame:

@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 
 from msgspec import structs
 
+from contribution_bounding.core.access import closed_versions
 from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Mode, OptOutEntry, Publisher
+from contribution_bounding.core.documents import Manifest, Mode, Publisher
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.publication import CheckedFiles, publish_run
-from contribution_bounding.publishing.versions import describe_version
+from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
 from contribution_bounding.times import RunTimes
 
@@ -82,14 +83,15 @@ def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> 
 
 
 def _try_to_republish(dataset: Dataset) -> None:
-    """Publish the latest version again if the opt-outs of a backfill, or of a racing run, have closed it."""
-    if dataset.read_all(OptOutEntry):
+    """Publish the latest version again if the rules of a backfill, or of a racing run, have closed it."""
+    manifests = dataset.manifests()
+    if require_latest(dataset, manifests).version in closed_versions(manifests, dataset.log_entries(manifests)):
         from contribution_bounding.pipeline.republish import republish_if_closed  # it loads the engine
 
         try:
             republish_if_closed(dataset)
         except BoundingError as error:
-            log.warning("The latest version holds opted-out records, and is refused for training. %s", error)
+            log.warning("The latest version breaks a newer rule, and is refused for training. %s", error)
 
 
 def _require_check(request: PublishRequest, backend: Backend, side_folder: Location) -> Checked:
@@ -110,7 +112,7 @@ def _require_check(request: PublishRequest, backend: Backend, side_folder: Locat
         if own is None:
             raise BoundingError("These records were not checked, so they are not published. Check them first.")
         return own
-    # Opt-outs that only this task was given belong to the dataset too.
+    # Capacities that only this task was given belong to the dataset too.
     checked = structs.replace(before, opt_outs_uri=before.opt_outs_uri or (own.opt_outs_uri if own else None))
     if checked.capacities_sha256 and not checked.opt_outs_uri:
         raise BoundingError("The check left no list of its opt-outs. Run it again, or give this task the capacities.")

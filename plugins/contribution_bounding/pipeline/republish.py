@@ -1,4 +1,4 @@
-"""Publish the latest version again, without the records that an opt-out has taken from it. No source is needed."""
+"""Publish the latest version again, without the records that newer rules have taken from it. No source is needed."""
 
 from __future__ import annotations
 
@@ -21,17 +21,20 @@ from contribution_bounding.core.errors import PrunedError
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
+from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
+from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.ownership.opening import open_ownership
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing import holdings
-from contribution_bounding.publishing.holdings import IdSet, as_array, find_holdings
+from contribution_bounding.publishing.holdings import IdSet, find_holdings
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory, build_ledger
-from contribution_bounding.publishing.opt_outs import OptOuts, add_aliases
+from contribution_bounding.publishing.private_files import as_array, key_digest
 from contribution_bounding.publishing.publication import CheckedFiles, publish_withdrawal
+from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.stored_options import has_same_placeholders, options_of_version
 from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.results.steps import StepResult
 from contribution_bounding.selection.appending import flag_staying_records
@@ -44,7 +47,6 @@ log = logging.getLogger(__name__)
 LINK_SCHEMA = pa.schema({"record_id": pa.large_string(), DEFAULT_OWNER_COLUMN: pa.large_list(pa.large_string())})
 # The new version differs from the old one only in its records, so its manifest takes these over.
 INHERITED_FIELDS = (
-    "options",
     "capacities_sha256",
     "has_own_limits",
     "window",
@@ -63,34 +65,35 @@ class Format1Inputs:
 
 
 def republish_if_closed(dataset: Dataset, format_1: Format1Inputs | None = None) -> Manifest | None:
-    """While the latest version is closed, publish it again without what has opted out. Return the last such version."""
+    """While the latest version is closed, publish it again under the rules in force. Return the last such version."""
     published = None
     while True:
-        opt_outs = OptOuts.read(dataset)
-        newest = latest(opt_outs.manifests)
-        if newest is None or newest.version not in opt_outs.closed_versions():
+        rule_log = RuleLog.read(dataset)
+        newest = latest(rule_log.manifests)
+        if newest is None or newest.version not in rule_log.closed_versions():
             return published
-        work = dataset.root / "_ledger" / f"withdrawal-{secrets.token_hex(8)}-for-{opt_outs.manifests[-1].version + 1}"
+        work = dataset.root / "_ledger" / f"withdrawal-{secrets.token_hex(8)}-for-{rule_log.manifests[-1].version + 1}"
         try:
             work.parent.make_private_folder()
-            published = _republish(opt_outs, newest, format_1 or Format1Inputs(), work)
+            published = _republish(rule_log, newest, format_1 or Format1Inputs(), work)
         except (RaceLostError, PrunedError):
             log.info("Another run came first, so the withdrawal is made again.")
         except (BoundingError, FileNotFoundError):
-            if len(dataset.manifests()) == len(opt_outs.manifests):  # otherwise its files may have been pruned
+            if len(dataset.manifests()) == len(rule_log.manifests):  # otherwise its files may have been pruned
                 raise
         finally:
             work.remove()
 
 
-def _republish(opt_outs: OptOuts, newest: Manifest, format_1: Format1Inputs, work: Location) -> Manifest:
-    dataset = opt_outs.dataset
-    options = _options_for_recount(dataset, newest, format_1)
-    users = current_keys(as_array(opt_outs.users), options).drop_null().unique()
-    capacities = Capacities(users, np.zeros(len(users), np.int64))
+def _republish(rule_log: RuleLog, newest: Manifest, format_1: Format1Inputs, work: Location) -> Manifest:
+    dataset = rule_log.dataset
+    options = _options_for_recount(rule_log, newest, format_1)
+    # A run that dropped a limit meant its own capacity, which may not be this version's. So that user loses nothing.
+    dropped = dict.fromkeys(rule_log.rules.limits, max(options.capacity, newest.max_contribution))
+    capacities = Capacities.of(dropped | rule_log.rules.capacities()).merge_aliases(options.aliases)
     history = AppendHistory.read(dataset, newest.version) if newest.mode == "append" else None
 
-    leaving = _find_leaving_records(opt_outs, newest, history, options, format_1, capacities)
+    leaving = _find_leaving_records(rule_log, newest, history, options, format_1, capacities)
     version, records = NextVersion(dataset, newest, leaving, options), work / "records.parquet"
     (version.write_folder if history else version.write_file)(records)
 
@@ -104,53 +107,58 @@ def _republish(opt_outs: OptOuts, newest: Manifest, format_1: Format1Inputs, wor
     request = CheckRequest(
         records,
         options,
-        StepResult(uri=records.uri, mode=newest.mode, dataset=dataset.root.uri, base=opt_outs.manifests[-1].path),
-        capacities=pa.table({"user_id": users, "capacity": capacities.values}) if len(users) else None,
+        StepResult(uri=records.uri, mode=newest.mode, dataset=dataset.root.uri, base=rule_log.manifests[-1].path),
+        capacities=capacities if len(capacities.keys) else None,
         ownership=links,
         history=history,
         may_be_empty=True,
         side_folder=work,
     )
     inherited = {name: getattr(newest, name) for name in INHERITED_FIELDS}
+    inherited["options"] = newest.options | {"aliases_sha256": key_digest(dataset, options.aliases_sha256)}
     checked = check(request, LocalBackend())
     warnings = newest.warnings or checked.warnings  # taking records out settles no doubt about the others
     checked = replace(checked, **inherited, warnings=warnings, records_withdrawn=len(leaving))
     files = CheckedFiles.find(checked, lambda uri: work / uri.rpartition("/")[2])
-    return publish_withdrawal(dataset, files, work.name, datetime.fromisoformat(newest.data_time))
+    return publish_withdrawal(rule_log, files, work.name, datetime.fromisoformat(newest.data_time))
 
 
-def _options_for_recount(dataset: Dataset, newest: Manifest, format_1: Format1Inputs) -> Options:
-    options = holdings.options_of_version(dataset, newest, missing_values=format_1.missing_values)
-    if newest.records_missing_owner and options.missing_values_sha256 != newest.options.get("missing_values_sha256"):
+def _options_for_recount(rule_log: RuleLog, newest: Manifest, format_1: Format1Inputs) -> Options:
+    dataset, rules = rule_log.dataset, rule_log.rules
+    options = options_of_version(dataset, newest, missing_values=format_1.missing_values)
+    if newest.records_missing_owner and not has_same_placeholders(dataset, newest, options):
         raise BoundingError(
             "The latest version keeps records with placeholder owners. List those with --missing-value."
         )
-    # Taking records out breaks no cap, so each user is held to the most that anybody was allowed.
-    capacity = max(options.capacity, newest.max_contribution) if newest.capacities_sha256 else options.capacity
-    return dataclasses.replace(options, capacity=capacity, on_suspect_ids="warn")
+    # Releases before 0.3.0 recorded no limits. Then each user is held to the most that anybody was allowed.
+    has_unknown_limits = newest.capacities_sha256 and not rules.limits
+    capacity = max(options.capacity, newest.max_contribution) if has_unknown_limits else options.capacity
+    aliases = Aliases.of(rules.aliases) if rules.aliases else None
+    return dataclasses.replace(options, capacity=capacity, aliases=aliases, on_suspect_ids="warn")
 
 
 def _find_leaving_records(
-    opt_outs: OptOuts,
+    rule_log: RuleLog,
     newest: Manifest,
     history: AppendHistory | None,
     options: Options,
     format_1: Format1Inputs,
     capacities: Capacities,
 ) -> pa.ChunkedArray:
-    if newest.ledger and newest.matching_version == MATCHING_VERSION:
-        out = IdSet(add_aliases(opt_outs.users, options), opt_outs.records, options.id_rules)
+    have_caps_changed = any(entry.aliases or entry.limits for entry in rule_log.entries[newest.opt_outs_read :])
+    if newest.ledger and newest.matching_version == MATCHING_VERSION and not have_caps_changed:
+        out = IdSet(rule_log.rules.out, rule_log.rules.records, options.id_rules)
         versions_of = find_holdings(
-            opt_outs.dataset, history.manifests if history else [newest], out
+            rule_log.dataset, history.manifests if history else [newest], out
         ).versions_of_record
         return pa.chunked_array([as_array(record for record in versions_of if newest.version in versions_of[record])])
-    # Today's matching may merge two spellings into one user who is over the cap, so everybody is counted.
+    # A new limit, an alias or today's matching may put anybody over their cap, so everybody is counted.
     if history is not None:
         ledger = history.read_ledger(options)
     else:
-        rows = pa.Table.from_batches(_snapshot_ledger_rows(opt_outs.dataset, newest, options, format_1), LEDGER_SCHEMA)
+        rows = pa.Table.from_batches(_snapshot_ledger_rows(rule_log.dataset, newest, options, format_1), LEDGER_SCHEMA)
         ledger = build_ledger(rows, np.full(len(rows), newest.version), options)
-    return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, as_array(opt_outs.records)))
+    return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, as_array(rule_log.rules.records)))
 
 
 def _snapshot_ledger_rows(

@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Reservation
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import read_user_column
-from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import open_lookup_table
+from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import read_record_ids
-from contribution_bounding.publishing.holdings import (
-    Holdings,
-    IdSet,
-    find_holdings,
-    options_of_version,
-    read_by_pattern,
-)
-from contribution_bounding.publishing.opt_outs import OptOuts
+from contribution_bounding.publishing.holdings import IdSet, find_holdings
+from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.rules import Changes, Rules
+from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import RecordHistory, UserRecords
+
+
+@dataclass(frozen=True)
+class Named:
+    """Whom and what a request names."""
+
+    users: set[str]  # as they were given, and without their aliases
+    records: set[str]
+    people: list[set[str]]  # for each row of users, all ids of that person
+
+    @property
+    def all_ids(self) -> set[str]:
+        """Every id of every person."""
+        return set().union(*self.people)
 
 
 @dataclass(frozen=True)
@@ -35,53 +45,61 @@ class Request:
     records: Location | None = None  # a table with the dataset's id column
     encoding: str | None = None
 
-    def read_ids(self, opt_outs: OptOuts, *, by_pattern: bool = True) -> tuple[IdSet, list[set[str]]]:
-        """Match ids as the latest version did. Return all of them, and for each row of users that person's ids.
+    def read_ids(self, rule_log: RuleLog, *, by_pattern: bool = True) -> Named:
+        """Read the files, and match ids as the latest version did.
 
         :param by_pattern: a person's ids include what the owner pattern finds in theirs, which others may share
         """
-        newest = require_latest(self.dataset, opt_outs.manifests)
+        newest = require_latest(self.dataset, rule_log.manifests)
         if self.users is None and self.records is None:
             raise BoundingError("Give users or records: the location of a file that lists them.")
         options = replace(options_of_version(self.dataset, newest), encoding=self.encoding)
-        options = options if by_pattern else replace(options, owner_pattern=None)
-        people = [] if self.users is None else _read_people(self.users, options)
+        users = []
+        if self.users is not None:
+            source = open_lookup_table("users", self.users, ["user_id"], options)
+            users = read_user_column(source, "user_id", options.id_rules, "Users", ("user_id",)).to_pylist()
         records = set()
         if self.records is not None:
             source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
             records = set(map(str, read_record_ids(source, source.require(options.id_column)).to_pylist()))
-        if not people and not records:
+        if not users and not records:
             raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
-        return IdSet(set().union(*people), records, options.id_rules), people
+        people = _find_all_ids(users, rule_log.rules)
+        given = set(users)
+        parts_of = defaultdict[str, set[str]](set)
+        pattern = options.owner_pattern if by_pattern else None
+        for key, part in read_by_pattern(set().union(*people), pattern, options.id_rules):
+            parts_of[key].add(part)
+            given.add(part)
+        return Named(given, records, [ids.union(*(parts_of[key] for key in ids)) for ids in people])
 
 
-def _read_people(file: Location, options: Options) -> list[set[str]]:
-    source = open_lookup_table("users", file, ["user_id"], options)
-    keys = current_keys(read_user_column(source, "user_id", options.id_rules, "Users", ("user_id",)), options)
-    aliases_of = defaultdict[str, set[str]](set)
-    for alias, user in options.aliases.pairs() if options.aliases else ():
-        aliases_of[user].add(alias)
-    for user, part in read_by_pattern(keys.to_pylist(), options.owner_pattern, options.id_rules):
-        aliases_of[user].add(part)
-    return [{key} | aliases_of[key] for key in keys.to_pylist()]
+def _find_all_ids(keys: Sequence[str], rules: Rules) -> list[set[str]]:
+    """Return, for each id, all ids of the user whom it stands for."""
+    ids_of = {user: {user} for user in map(rules.user_of, keys)}
+    for alias, user in rules.aliases.items():
+        if user in ids_of:
+            ids_of[user].add(alias)
+    return [ids_of[rules.user_of(key)] for key in keys]
 
 
 def readmit(request: Request) -> int:
     """Lift the opt-outs of some users and records, and return how many. Nothing withdrawn or spent comes back."""
     while True:
-        opt_outs = OptOuts.read(request.dataset)
-        named, people = request.read_ids(opt_outs, by_pattern=False)
-        lifted = IdSet(named.users & opt_outs.users, named.records & opt_outs.records, named.rules)
-        if not lifted or opt_outs.commit_entry("readmit", lifted, Holdings()):
-            return sum(bool(ids & lifted.users) for ids in people) + len(lifted.records)
+        rule_log = RuleLog.read(request.dataset)
+        named, rules = request.read_ids(rule_log, by_pattern=False), rule_log.rules
+        lifted = Changes("readmit", users=named.all_ids & rules.listed_as_out, records=named.records & rules.records)
+        if not lifted or rule_log.commit(lifted):
+            return sum(bool(ids & lifted.users) for ids in named.people) + len(lifted.records)
 
 
 def lookup(request: Request) -> list[UserRecords]:
     """List each user's records, with the versions that hold them and the training runs on those versions."""
-    opt_outs = OptOuts.read(request.dataset)
-    named, people = request.read_ids(opt_outs)
-    holdings = find_holdings(request.dataset, opt_outs.manifests, named)
-    training_runs, opted_out = request.dataset.read_all(Reservation), opt_outs.users
+    rule_log = RuleLog.read(request.dataset)
+    named = request.read_ids(rule_log)
+    ids = IdSet(named.all_ids, named.records, rule_log.id_rules)
+    holdings = find_holdings(request.dataset, rule_log.manifests, ids)
+    training_runs, opted_out = request.dataset.read_all(Reservation), rule_log.rules.out
 
     def trace(record: str) -> RecordHistory:
         versions = holdings.versions_of_record[record]
@@ -95,5 +113,5 @@ def lookup(request: Request) -> list[UserRecords]:
             records=tuple(map(trace, sorted({record for key in ids for record in holdings.records_of_user[key]}))),
             versions_unknown=tuple(holdings.versions_unknown),
         )
-        for row, ids in enumerate(people, 1)
+        for row, ids in enumerate(named.people, 1)
     ]

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import secrets
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Mode, OptOutEntry
+from contribution_bounding.core.documents import LogEntry, Mode
+from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import current_keys
+from contribution_bounding.ownership.aliases import Aliases
+from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.pipeline.backend import Workspace
-from contribution_bounding.publishing.holdings import as_array
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.opt_outs import OptOutChanges, OptOuts
+from contribution_bounding.publishing.private_files import as_array
+from contribution_bounding.publishing.rules import Stated
+from contribution_bounding.publishing.run_rules import Plan, RunRules
+from contribution_bounding.results.steps import LogPosition
+
+
+def note_position(dataset: Dataset) -> LogPosition:
+    """Note how long the dataset's log is. A run does so before it reads its capacities and aliases."""
+    return LogPosition(dataset.last_number(LogEntry), secrets.token_hex(8))
 
 
 @dataclass(frozen=True)
@@ -23,18 +33,31 @@ class Target:
     dataset: Dataset
     mode: Mode
     data_time: datetime
-    entries_seen: int = field(init=False)  # of opt-outs, when the step began, and so before it read any capacities
+    position: LogPosition  # noted before the run first read its capacities and aliases
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "entries_seen", self.dataset.last_number(OptOutEntry))
-
-    def apply_opt_outs(self, work: Workspace[Any], inputs: Any, options: Options) -> tuple[Any, OptOutChanges]:
-        """Return the inputs with capacity 0 for each user who is out, and with the withdrawn records marked."""
-        capacity_0 = work.users_with_capacity_0(inputs)
-        changes = OptOuts.read(self.dataset).changes_by_run(capacity_0, self.data_time, options, self.entries_seen)
-        users = current_keys(as_array(changes.in_force.users), options).unique()
-        return work.exclude(inputs, users, as_array(changes.in_force.records)), changes
+    def state_rules(self, capacities: Capacities | None, options: Options) -> RunRules:
+        """Return what a run with these capacities and options states to the dataset's log."""
+        aliases = None if options.aliases is None else dict(options.aliases.pairs())
+        stated = Stated(self.data_time, options.capacity, capacities.as_dict() if capacities else None, aliases)
+        return RunRules(self.dataset, self.mode, self.position, stated, options)
 
     def read_history(self) -> AppendHistory | None:
         """Return the versions that an append run builds on. A snapshot builds on none."""
         return AppendHistory.read(self.dataset) if self.mode == "append" else None
+
+
+def open_under_rules(
+    work: Workspace[Any],
+    records: Location,
+    ownership: Any,
+    given: Capacities | None,
+    options: Options,
+    plan: Plan | None,
+) -> tuple[Any, Options]:
+    """Open a step's inputs, and return them with its options. A plan puts the dataset's rules in place of the run's."""
+    if plan is None:
+        return work.open(records, ownership, given, options), options
+    capacities = plan.rules.capacities()
+    options = replace(options, aliases=Aliases.of(plan.rules.aliases)) if plan.rules.aliases else options
+    inputs = work.open(records, ownership, Capacities.of(capacities) if capacities or given else None, options)
+    return work.mark_withdrawn(inputs, as_array(plan.rules.records)), options

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from contribution_bounding.checks.recount import recount
+from contribution_bounding.core.access import read_true_max_contributions
 from contribution_bounding.core.dataset import DOCUMENT_NAME, Dataset, latest
 from contribution_bounding.core.documents import Check, Manifest
 from contribution_bounding.core.errors import AlteredError
@@ -13,9 +14,9 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
 from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.ownership.opening import Inputs, load_aliases
-from contribution_bounding.publishing.holdings import options_of_version
+from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import describe_version, open_version
 from contribution_bounding.results.steps import Figures, Published
 
@@ -52,7 +53,7 @@ def verify(request: VerifyRequest) -> Verified:
         return _verify_version(request, *found)
     if request.version is not None:
         raise BoundingError(f"{request.place} is not a published dataset, so it has no versions.")
-    options = load_aliases(Options.parse(**request.given))
+    options = load_id_tables(Options.parse(**request.given))
     figures, checks = _recount_and_judge(
         Inputs.open(request.place, request.ownership, request.capacities, options), options, None
     )
@@ -110,11 +111,14 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
         description="The manifest's record count and largest contribution are right",
         passed=figures.records == manifest.records and (is_exact or is_on_the_safe_side),
     )
+    if (true_b := read_true_max_contributions(dataset)[manifest.version]) > manifest.max_contribution:
+        description = f"The manifest's largest contribution still holds. Later aliases raise it to {true_b:,}"
+        checks.append(Check(name="b_still_holds", description=description, passed=False))
     return Verified((intact, agrees, *checks), figures, manifest.options, version)
 
 
 def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:
-    options = load_aliases(options_of_version(dataset, manifest, **request.given))
+    options = load_id_tables(options_of_version(dataset, manifest, **request.given))
     if manifest.records_missing_owner and manifest.options.get("missing_values_sha256") and not options.missing_values:
         raise BoundingError("This version keeps records with placeholder owners. List those with --missing-value.")
     if manifest.capacities_sha256 and request.capacities is None and "capacity" not in request.given:

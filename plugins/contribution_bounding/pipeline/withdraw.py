@@ -16,9 +16,10 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.erasure import erase_withdrawn
 from contribution_bounding.pipeline.republish import Format1Inputs, republish_if_closed
-from contribution_bounding.pipeline.requests import Request
-from contribution_bounding.publishing.holdings import Holdings, IdSet
-from contribution_bounding.publishing.opt_outs import OptOuts
+from contribution_bounding.pipeline.requests import Named, Request
+from contribution_bounding.publishing.holdings import Holdings
+from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.rules import Changes
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.steps import Published
@@ -36,24 +37,23 @@ def withdraw(
     """
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
-        opt_outs = OptOuts.read(request.dataset)
-        named, people = request.read_ids(opt_outs)
-        new, found = _record_opt_out(opt_outs, named, len(people) + len(named.records), max_share_withdrawn)
+        rule_log = RuleLog.read(request.dataset)
+        named = request.read_ids(rule_log)
+        new_people, new_records, found = _record_opt_out(rule_log, named, max_share_withdrawn)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
         manifest = republish_if_closed(request.dataset, format_1)
     with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
         receipt = erase_withdrawn(request.dataset, named, erase_with_staging) if erase_with_staging else None
 
-    new_people = [ids for ids in people if ids & new.users]
     unmatched_people = [ids for ids in new_people if ids.isdisjoint(found.records_of_user)]
-    unmatched_records = new.records - found.versions_of_record.keys()
+    unmatched_records = new_records - found.versions_of_record.keys()
     return Withdrawal(
         users=len(new_people),
-        records=len(new.records),
+        records=len(new_records),
         unmatched=0 if found.versions_unknown else len(unmatched_people) + len(unmatched_records),
         version=manifest.version if manifest else None,
         records_withdrawn=manifest.records_withdrawn if manifest else 0,
-        versions_closed=tuple(sorted(OptOuts.read(request.dataset).closed_versions())),
+        versions_closed=tuple(sorted(RuleLog.read(request.dataset).closed_versions())),
         receipt=receipt,
     )
 
@@ -63,20 +63,26 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(opt_outs: OptOuts, named: IdSet, rows: int, most: float | None) -> tuple[IdSet, Holdings]:
-    """Commit an entry for those of the named ids that are not withdrawn yet. Return them, and where they were found."""
-    if named.records and require_latest(opt_outs.dataset, opt_outs.manifests).ids_are_positions:
+def _record_opt_out(rule_log: RuleLog, named: Named, most: float | None) -> tuple[list[set[str]], set[str], Holdings]:
+    """Commit an entry for the named ids that are not withdrawn yet.
+
+    Return the people and the records that are new to it, and where they were found.
+    """
+    if named.records and require_latest(rule_log.dataset, rule_log.manifests).ids_are_positions:
         raise BoundingError(
             "The source of this dataset has no record ids, and a row position means another record in each run. "
             "Withdraw the records' users, or give the source an id column and publish again."
         )
     while True:
-        new = IdSet(named.users - opt_outs.users_by_withdrawal, named.records - opt_outs.records, named.rules)
-        found = opt_outs.search(new)
-        _refuse_too_many(require_latest(opt_outs.dataset, opt_outs.manifests), found, rows, most)
-        if not new or opt_outs.commit_entry("withdraw", new, found):
-            return new, found
-        opt_outs = OptOuts.read(opt_outs.dataset)
+        rules = rule_log.rules
+        changes = Changes("withdraw", users=named.users - rules.withdrawn, records=named.records - rules.records)
+        new_ids = rules.all_ids_of(changes.users) - rules.all_ids_of(rules.withdrawn)
+        found = rule_log.search(new_ids, changes.records)
+        rows = len(named.people) + len(named.records)
+        _refuse_too_many(require_latest(rule_log.dataset, rule_log.manifests), found, rows, most)
+        if not changes or rule_log.commit(changes, found):
+            return [ids for ids in named.people if ids & new_ids], changes.records, found
+        rule_log = RuleLog.read(rule_log.dataset)
 
 
 def _refuse_too_many(newest: Manifest, found: Holdings, rows: int, most: float | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,17 +16,21 @@ from contribution_bounding.core.access import pruned_versions
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.errors import AlteredError
-from contribution_bounding.options import NAMES_BESIDE_ORDER, IdRules, Options
-from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
+from contribution_bounding.options import IdRules, Options
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.matching import MATCHING_VERSION, user_keys
-from contribution_bounding.ownership.owner_text import match_cells
+from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, with_ledger_schema
+from contribution_bounding.publishing.private_files import as_array
+from contribution_bounding.publishing.rules import Rules
+from contribution_bounding.publishing.stored_options import options_of_version, read_exempt
 from contribution_bounding.publishing.versions import open_stored_files, open_version
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
+
+HELD_SCHEMA = pa.schema({"record_id": pa.large_string(), "user": pa.int32()})
 
 
 @dataclass(frozen=True)
@@ -54,21 +59,17 @@ class Holdings:
         return sorted(set(self.versions_unknown).union(*self.versions_of_record.values()))
 
 
-def as_array(ids: Iterable[str]) -> pa.Array:
-    """Return ids as a sorted Arrow array."""
-    return pa.array(sorted(ids), pa.large_string())
+@dataclass(frozen=True)
+class Counts:
+    """How many records each of some users has in one version. A user who is exempt in it has none."""
 
+    users: pa.Array
+    records: np.ndarray
 
-def read_by_pattern(users: Iterable[str], pattern: str | None, rules: IdRules) -> list[tuple[str, str]]:
-    """Return pairs of a user and another id, wherever an owner pattern finds that id inside the user's own."""
-    if not pattern or not len(given := as_array(users)):
-        return []
-    # Stored ids are in lower case, and the pattern was written for ids as the source spells them.
-    rows, matches = match_cells(given, pattern if rules.is_exact else f"(?i){pattern}", are_items=False)
-    keys = user_keys(matches, rules, lambda index: "the opt-outs").to_pylist()
-    return [
-        (user, key) for user, key in zip(given.take(rows).to_pylist(), keys, strict=True) if key not in (None, user)
-    ]
+    @property
+    def most(self) -> int:
+        """The most records of one of them."""
+        return int(self.records.max(initial=0))
 
 
 def find_holdings(
@@ -82,21 +83,12 @@ def find_holdings(
     if not ids:
         return holdings
     held: set[str] = set()  # the matching records of the version at hand
-    is_damaged = False  # the ledger of the version at hand, or of one that it builds on
-    for manifest in manifests:
+    for manifest, batches, is_whole in _read_ledgers(dataset, manifests, despite_damage):
         if manifest.mode == "replace":
             held = set()
-            is_damaged = False
-        try:
-            batches = read_ledger_rows(dataset, manifest)
-        except AlteredError as error:
-            if not despite_damage:
-                raise
-            log.warning("Version %d cannot be searched, so it counts as holding them. %s", manifest.version, error)
-            batches, is_damaged = None, True
-        if batches is None or is_damaged:
+        if not is_whole:
             holdings.versions_unknown.append(manifest.version)
-        for record, users, is_withdrawn in _matching_rows(batches or (), manifest, ids):
+        for record, users, is_withdrawn in _matching_rows(batches, manifest, ids):
             if is_withdrawn:
                 held.discard(record)
                 continue
@@ -108,30 +100,84 @@ def find_holdings(
     return holdings
 
 
+def count_by_user(
+    dataset: Dataset, manifests: Sequence[Manifest], ids: IdSet, rules: Rules, *, despite_damage: bool = False
+) -> Iterator[tuple[Manifest, Counts | None]]:
+    """Yield each version with the counts of the users who have these ids, or with None if its owners are unknown."""
+    keys = sorted(ids.users)
+    user_of_key = pc.dictionary_encode(pa.array(map(rules.user_of, keys), pa.large_string()))
+    users, held, counts = user_of_key.dictionary, [HELD_SCHEMA.empty_table()], np.zeros(0, np.int64)
+    for manifest, batches, is_whole in _read_ledgers(dataset, manifests, despite_damage):
+        if manifest.mode == "replace" or not len(counts):
+            held, counts = held[:1], np.zeros(len(users), np.int64)
+        finder = _OwnerFinder(manifest, keys, ids.rules)
+        for batch in batches:
+            rows, positions = finder.find(batch)
+            pairs = pa.table({"row": rows, "user": user_of_key.indices.take(positions)})
+            pairs = pairs.filter(pc.invert(batch["withdrawn"].take(rows))).group_by(["row", "user"]).aggregate([])
+            counts = counts + np.bincount(pairs["user"].to_numpy(), minlength=len(users))
+            if manifest.mode == "append":
+                held.append(
+                    pa.table([batch["record_id"].take(pairs["row"].combine_chunks()), pairs["user"]], HELD_SCHEMA.names)
+                )
+            if len(leaving := batch["record_id"].filter(batch["withdrawn"])):
+                staying = pa.concat_tables(held).filter(~pc.field("record_id").isin(leaving))
+                held, counts = [held[0], staying], np.bincount(staying["user"].to_numpy(), minlength=len(users))
+        exempt = as_array(map(rules.user_of, read_exempt(dataset, manifest).to_pylist()))
+        yield manifest, Counts(users, np.where(pc.is_in(users, exempt), 0, counts)) if is_whole else None
+
+
+def _read_ledgers(
+    dataset: Dataset, manifests: Sequence[Manifest], despite_damage: bool
+) -> Iterator[tuple[Manifest, Iterable[pa.RecordBatch], bool]]:
+    """Yield each version with the rows that it added to the ledger, and whether all its owners are then known."""
+    is_damaged = False  # the ledger of the version at hand, or of one that it builds on
+    for manifest in manifests:
+        is_damaged = is_damaged and manifest.mode == "append"
+        try:
+            batches = read_ledger_rows(dataset, manifest)
+        except AlteredError as error:
+            if not despite_damage:
+                raise
+            log.warning("Version %d cannot be searched, so it counts as holding them. %s", manifest.version, error)
+            batches, is_damaged = None, True
+        yield manifest, batches or (), batches is not None and not is_damaged
+
+
+class _OwnerFinder:
+    """Finds some users among the owners in one version's ledger, however that version read and matched its ids."""
+
+    def __init__(self, manifest: Manifest, users: Sequence[str], rules: IdRules) -> None:
+        was_exact = bool(manifest.options.get("exact_ids"))
+        has_current_keys = manifest.matching_version == MATCHING_VERSION or not manifest.ledger
+        self._is_comparable = has_current_keys and rules == IdRules(was_exact)
+        self._looser_rules = rules._replace(is_exact=was_exact and rules.is_exact)
+        # The version may have been read with a pattern that kept only a part of each id.
+        cut = read_by_pattern(users, manifest.options.get("owner_pattern"), rules)
+        self._stored_as = self._comparable(pa.array([*users, *(part for _, part in cut)], pa.large_string()))
+        of_cut = (bisect.bisect_left(users, user) for user, _ in cut)
+        self._positions = pa.array(np.append(np.arange(len(users)), np.fromiter(of_cut, np.int64)))
+
+    def find(self, batch: pa.RecordBatch) -> tuple[pa.Array, pa.Array]:
+        """Return, for each owner entry that is one of the users, its row and that user's place in the sorted list."""
+        found = pc.index_in(self._comparable(batch["owners"].flatten()), self._stored_as)
+        rows = pc.list_parent_indices(batch["owners"]).filter(found.is_valid())
+        return rows, self._positions.take(found.drop_null())
+
+    def _comparable(self, keys: pa.Array) -> pa.Array:
+        return keys if self._is_comparable else user_keys(keys, self._looser_rules, lambda index: "the ledger")
+
+
 def _matching_rows(
     batches: Iterable[pa.RecordBatch], manifest: Manifest, ids: IdSet
 ) -> Iterator[tuple[str, list[str], bool]]:
     """Yield, for each matching row of a ledger: the record, its owners among `ids`, and whether it is a withdrawal."""
-    was_exact = bool(manifest.options.get("exact_ids"))
-    has_current_keys = manifest.matching_version == MATCHING_VERSION or not manifest.ledger
-    looser_rules = ids.rules._replace(is_exact=was_exact and ids.rules.is_exact)
-
-    def comparable(keys: pa.Array) -> pa.Array:
-        if has_current_keys and ids.rules == IdRules(was_exact):
-            return keys
-        return user_keys(keys, looser_rules, lambda index: "the ledger")
-
-    # The version may have been read with a pattern that kept only a part of each id.
-    pairs = [(user, user) for user in sorted(ids.users)]
-    pairs += read_by_pattern(ids.users, manifest.options.get("owner_pattern"), ids.rules)
-    users, stored_as = (pa.array([pair[side] for pair in pairs], pa.large_string()) for side in (0, 1))
-    comparable_users, records = comparable(stored_as), as_array(ids.records)
+    users, records = sorted(ids.users), as_array(ids.records)
+    finder = _OwnerFinder(manifest, users, ids.rules)
     for batch in batches:
         users_in_row = defaultdict[int, list[str]](list)
-        positions = pc.index_in(comparable(batch["owners"].flatten()), comparable_users)
-        rows = pc.list_parent_indices(batch["owners"]).filter(positions.is_valid())
-        for row, user in zip(rows.to_pylist(), users.take(positions.drop_null()).to_pylist(), strict=True):
-            users_in_row[row].append(user)
+        for row, position in zip(*(side.to_pylist() for side in finder.find(batch)), strict=True):
+            users_in_row[row].append(users[position])
         for row in pc.indices_nonzero(pc.is_in(batch["record_id"], records)).to_pylist():
             users_in_row.setdefault(row, [])
         found = batch.select(["record_id", "withdrawn"]).take(pa.array(users_in_row, pa.int64())).to_pydict()
@@ -160,35 +206,3 @@ def derive_ledger_rows(records: Source, options: Options, ownership: Source | No
     if options.group_column:
         columns.append(read_groups(records, options))
     return list(with_ledger_schema(pa.table(columns, LEDGER_SCHEMA.names[: len(columns)])).to_batches())
-
-
-def adapt_to_dataset(options: Options, dataset: Dataset) -> Options:
-    """Return the options under which ids match those that this dataset has stored."""
-    has_versions = dataset.file_of(Manifest, 1).exists()
-    return replace(options, joins_binary_forms=has_versions and dataset.read(Manifest, 1).format_version == 1)
-
-
-def options_of_version(dataset: Dataset, manifest: Manifest, **given: object) -> Options:
-    """Return the options by which a version's owners were read, with its aliases and placeholders."""
-    options = Options.inherit(manifest.options, NAMES_BESIDE_ORDER, **given).for_own_output()
-    options = adapt_to_dataset(options, dataset)
-    # Older rules took some ids for users, such as \N, that now stand for an unknown owner.
-    if manifest.records_missing_owner or manifest.matching_version < MATCHING_VERSION:
-        options = replace(options, on_missing_owner="keep")
-    if not manifest.aliases:
-        return options
-    stored = open_stored_files(dataset, manifest.aliases)
-    rows = pa.Table.from_batches(stored.batches(), stored.schema)
-    if options.aliases is None and manifest.options.get("aliases_sha256"):
-        aliases = read_aliases(Source.from_table(stored.name, rows.drop_null()), options.id_rules)
-        options = replace(options, aliases=aliases)
-    placeholders = tuple(rows["alias"].filter(rows["user_id"].is_null()).to_pylist())
-    return replace(options, missing_values=options.missing_values or placeholders)
-
-
-def tabulate_aliases(options: Options) -> pa.Table:
-    """Return the aliases and placeholders as a version stores them. A placeholder is an alias of nobody."""
-    aliases = options.aliases or Aliases(as_array(()), as_array(()), "")
-    placeholders = pa.array(options.missing_values, pa.large_string())
-    columns = ([aliases.keys, placeholders], [aliases.users, pa.nulls(len(placeholders), pa.large_string())])
-    return pa.table(list(map(pa.chunked_array, columns)), list(ALIAS_COLUMNS))

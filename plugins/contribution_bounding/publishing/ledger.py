@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,8 @@ from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.record_columns import positions_in
 from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.publishing.stored_options import has_same_placeholders, read_exempt
+from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.source import fold
 
 LEDGER_SCHEMA = pa.schema(
@@ -61,22 +63,29 @@ class AppendHistory:
         """Whether the owners came from a link table."""
         return self.head is not None and self.head.link_table
 
-    def require_same_rules(self, options: Options, has_link_table: bool, has_capacities: bool) -> None:
-        """Refuse a run under whose rules one person could become a new user, or get a fresh capacity."""
+    def needs_new_version(self, summary: Summary, options: Options, closed: Collection[int]) -> bool:
+        """Tell whether the last version no longer says the truth, although a run adds and withdraws no record."""
+        if self.head is None or not self.head.records:
+            return False
+        exempt = options.exempt.keys.to_pylist() if options.exempt else []
+        return (
+            self.head.version in closed
+            or self.head.max_contribution != summary.max_contribution
+            or read_exempt(self.dataset, self.head).to_pylist() != exempt
+        )
+
+    def require_same_reading(self, options: Options, has_link_table: bool) -> None:
+        """Refuse a run in which one person could become a new user, or get a fresh capacity."""
         if self.head is None:
             return
-        identifying = [name for name, option in OPTIONS.items() if option.identifies_users]
+        recorded = options.record()
         changed = [
-            key.removesuffix("_sha256")
-            for key, value in options.record().items()
-            if key.removesuffix("_sha256") in identifying
-            and _unordered(value) != _unordered(self.head.options.get(key))
+            name
+            for name, option in OPTIONS.items()
+            if option.identifies_users and _unordered(recorded[name]) != _unordered(self.head.options.get(name))
         ]
-        if self.head.options.get("aliases_sha256") and options.aliases is None:
-            raise BoundingError(
-                f"{self.dataset.root} was last published with aliases, and this run has none, which would give "
-                "one person several caps. Give them again; to drop them all, give an empty table."
-            )
+        if not has_same_placeholders(self.dataset, self.head, options):
+            changed.append("missing_values")
         if has_link_table != self.has_link_table:
             changed.append("ownership")
         if fold(options.group_column or "") != fold(self.head.options.get("group_column") or ""):
@@ -89,10 +98,10 @@ class AppendHistory:
                 f"{self.dataset.root} was published with another {' and '.join(changed)}. How ids are matched "
                 "cannot change in an append dataset: restore it, or publish to a new destination."
             )
-        if self.head.capacities_sha256 and self.head.has_own_limits and not has_capacities:
+        if self.head.exempt and options.exempt is None:
             raise BoundingError(
-                f"{self.dataset.root} was last published with per-user capacities, and this run has none, which "
-                "would end every limit but the opt-outs. Give them again; to lift them all, give an empty table."
+                f"{self.dataset.root} was last published with exempt owners, and this run has none. An exemption is "
+                "not inherited, so give them again. To cap them, and withdraw their excess, give an empty table."
             )
 
     def read_ledger(self, options: Options) -> Ledger:

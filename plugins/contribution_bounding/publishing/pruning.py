@@ -8,9 +8,10 @@ from datetime import UTC, datetime
 
 from contribution_bounding.core.access import closed_versions, pruned_versions
 from contribution_bounding.core.dataset import Dataset, folders_named_by, recency
-from contribution_bounding.core.documents import FORMAT_VERSION, Manifest, OptOutEntry, PruneMark
+from contribution_bounding.core.documents import PLAIN_FORMAT, LogEntry, Manifest, PruneMark
 from contribution_bounding.core.storage import Location
 from contribution_bounding.core.stores import is_idle
+from contribution_bounding.publishing.private_files import DIGEST_KEY
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import Pruning
 
@@ -28,7 +29,7 @@ def prune(
     folders = [item for area in ("versions", "_ledger") for item in (dataset.root / area).children()]
     folders += [item for item in dataset.root.children() if item.name.startswith("_probe-")]
     manifests = dataset.manifests()
-    opt_outs = dataset.opt_outs(manifests)
+    opt_outs = dataset.log_entries(manifests)
     dataset.require_none_lost(manifests, opt_outs)  # or its files would be taken for leftovers
     if not folders:
         require_latest(dataset, manifests)
@@ -48,7 +49,7 @@ def prune(
     if delete:
         for manifest in doomed:
             now = datetime.now(UTC).isoformat()
-            dataset.commit(PruneMark(format_version=FORMAT_VERSION, version=manifest.version, pruned_at=now))
+            dataset.commit(PruneMark(format_version=PLAIN_FORMAT, version=manifest.version, pruned_at=now))
             (dataset.root / manifest.path).remove()
         for path in dead:
             (dataset.root / path).remove()
@@ -57,7 +58,7 @@ def prune(
 
 
 def _find_leftovers(
-    dataset: Dataset, folders: Sequence[Location], manifests: Sequence[Manifest], opt_outs: Sequence[OptOutEntry]
+    dataset: Dataset, folders: Sequence[Location], manifests: Sequence[Manifest], opt_outs: Sequence[LogEntry]
 ) -> tuple[list[str], list[str]]:
     """Return the paths that no document names: those of dead attempts, and those that may still be written."""
     named = folders_named_by(manifests, opt_outs)
@@ -65,7 +66,7 @@ def _find_leftovers(
     dead: list[str] = []
     maybe_alive: list[str] = []
     for folder in folders:
-        if folder.name not in named:
+        if folder.name not in named and folder.path != (dataset.root / DIGEST_KEY).path:
             paths = dead if _is_dead(folder, last_version) else maybe_alive
             paths.append(folder.path.removeprefix(dataset.root.path + "/"))
     return dead, maybe_alive

@@ -1,16 +1,17 @@
 """Copy checked bytes into a dataset as a version, for a run or for a withdrawal. `core.commit` makes that atomic.
 
-A version holds nobody who is out by the entries that it has read. They are read after the copy, so that little time
-passes between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
+A version keeps the rules in the entries that it has read. They are read after the copy, so that little time passes
+between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
 """
 
 from __future__ import annotations
 
 import logging
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import takewhile
+from itertools import repeat, takewhile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -20,21 +21,29 @@ from contribution_bounding.core import __version__
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import (
-    FORMAT_VERSION,
+    PLAIN_FORMAT,
+    RULES_FORMAT,
+    LogEntry,
     Manifest,
-    OptOutEntry,
     Publisher,
     StoredFile,
     shared_fields,
 )
 from contribution_bounding.core.storage import Location, combined_digest, copy_while_hashing
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.aliases import Aliases
+from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.progress import progress
-from contribution_bounding.publishing.holdings import IdSet, find_holdings, options_of_version
-from contribution_bounding.publishing.opt_outs import OptOuts, read_id_file, record_opt_outs_of_run, store_ids
+from contribution_bounding.publishing.holdings import IdSet, count_by_user, find_holdings
+from contribution_bounding.publishing.private_files import key_digest, read_private_file, store_table, tabulate_ids
+from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.rules import Rules, Stated
+from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
-from contribution_bounding.results.steps import Checked
+from contribution_bounding.publishing.stored_options import options_of_version
+from contribution_bounding.results.steps import Checked, LogPosition
 from contribution_bounding.tables.files import list_files, partitions_of
 from contribution_bounding.tables.source import fold
 
@@ -48,38 +57,56 @@ class CheckedFiles:
     checked: Checked
     records: Location
     ledger: Location | None
-    opt_outs: Location | None  # the users who have capacity 0 in this run
+    capacities: Location | None
     aliases: Location | None
+    exempt: Location | None
 
     @classmethod
     def find(cls, checked: Checked, locate: Callable[[str], Location]) -> CheckedFiles:
         """Locate the files that a check names, and refuse a check that has failed."""
         if not checked.checks or not all(check.passed for check in checked.checks):
             raise BoundingError("These records did not pass their checks, so they are not published.")
-        side_uris = (checked.ledger_uri, checked.opt_outs_uri, checked.aliases_uri)
+        side_uris = (checked.ledger_uri, checked.opt_outs_uri, checked.aliases_uri, checked.exempt_uri)
         return cls(checked, locate(checked.uri), *(locate(uri) if uri else None for uri in side_uris))
+
+    def read_capacities(self) -> dict[str, int] | None:
+        """Return the capacities that the run was given. Releases before 0.3.0 left only the users with 0."""
+        if self.capacities is None:
+            return None
+        columns = read_private_file(self.capacities).to_pydict()
+        return dict(zip(columns["id"], columns.get("value", repeat(0)), strict=False))
 
 
 def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time: datetime, copy: Copier) -> Manifest:
-    """Publish a run's records, and with them the opt-outs that its capacities add and lift."""
+    """Publish a run's records, and record what it changes in the rules."""
     checked = files.checked
 
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = _copy_version(dataset, files, run, data_time, copy, number, folder_name)
-        capacity_0 = None if files.opt_outs is None else read_id_file(files.opt_outs)
         options = options_of_version(dataset, manifest)
-        opt_outs, changes = record_opt_outs_of_run(
-            dataset, capacity_0, data_time, options, _count_entries_seen(dataset, checked)
-        )
-        _refuse_opted_out_records(opt_outs, changes.in_force, manifest, checked)
-        before = latest([item for item in opt_outs.manifests if item.version < number])
-        warnings = _warn_of_lost_protection(before, manifest, len(changes.lifted))
+        aliases = None if options.aliases is None or checked.inherits_aliases else dict(options.aliases.pairs())
+        stated = Stated(data_time, options.capacity, files.read_capacities(), aliases)
+        position = checked.log_position or _find_position_by_clock(dataset, checked, run)
+        plan = RunRules(dataset, manifest.mode, position, stated, options).record()
+        if _holds_somebody_out(plan.log, plan.rules, manifest) or _breaks_a_cap(plan, manifest, options):
+            raise _refusal(dataset, checked)
+        before = latest([item for item in plan.log.manifests if item.version < number])
+        warnings = _warn_of_lost_protection(before, manifest, plan)
+        limits = {key: limit for key, limit in plan.rules.capacities().items() if limit}
+        inherited_digest = Capacities.of(limits).digest() if limits and stated.capacities is None else None
         return replace(
             manifest,
-            opt_outs_read=len(opt_outs.entries),
+            format_version=RULES_FORMAT if manifest.exempt else plan.log.format_version,
+            options={
+                name: key_digest(dataset, value) if name.endswith("_sha256") else value
+                for name, value in manifest.options.items()
+            },
+            capacities_sha256=key_digest(dataset, manifest.capacities_sha256 or inherited_digest),
+            has_own_limits=manifest.has_own_limits or inherited_digest is not None,
+            opt_outs_read=len(plan.log.entries),
             opt_outs_known=True,
-            opt_outs_lifted=len(changes.lifted),
-            lifted=store_ids(dataset, f"_ledger/{folder_name}/lifted.parquet", changes.lifted),
+            opt_outs_lifted=len(plan.lifted),
+            lifted=store_table(dataset, f"_ledger/{folder_name}/lifted.parquet", tabulate_ids(plan.lifted)),
             warnings=(*manifest.warnings, *warnings),
         )
 
@@ -87,47 +114,79 @@ def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time
     return commit_version(dataset, run, [HasMode(checked.mode), *builds_on], write_files)
 
 
-def publish_withdrawal(dataset: Dataset, files: CheckedFiles, name: str, data_time: datetime) -> Manifest:
-    """Publish the latest version again without some records. That adds no opt-out, and lifts none."""
-    publisher = Publisher.of(dag_id="", run_id=name, task_id="withdraw")
+def publish_withdrawal(rule_log: RuleLog, files: CheckedFiles, name: str, data_time: datetime) -> Manifest:
+    """Publish the latest version again, cut down to the rules in this log. That changes no rule."""
+    dataset, publisher = rule_log.dataset, Publisher.of(dag_id="", run_id=name, task_id="withdraw")
 
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = _copy_version(dataset, files, publisher, data_time, copy_while_hashing, number, folder_name)
-        opt_outs = OptOuts.read(dataset)
-        in_force = IdSet(opt_outs.users, opt_outs.records, options_of_version(dataset, manifest).id_rules)
-        _refuse_opted_out_records(opt_outs, in_force, manifest, files.checked)
-        are_known = not opt_outs.manifests[-1].has_unrecorded_opt_outs
-        return replace(manifest, opt_outs_read=len(opt_outs.entries), opt_outs_known=are_known)
+        if _holds_somebody_out(rule_log, rule_log.rules, manifest):
+            raise BoundingError(f"The opted-out records of {dataset.root} could not all be told, so none is published.")
+        if dataset.last_number(LogEntry) != len(rule_log.entries):
+            raise RaceLostError(dataset)
+        return replace(
+            manifest,
+            format_version=rule_log.format_version,
+            opt_outs_read=len(rule_log.entries),
+            opt_outs_known=not rule_log.manifests[-1].has_unrecorded_opt_outs,
+        )
 
     return commit_version(dataset, publisher, [BuildsOn(files.checked.base)], write_files)
 
 
-def _count_entries_seen(dataset: Dataset, checked: Checked) -> int:
-    """Count the opt-out entries that were there before the run read its capacities. It can lift only those."""
-    if checked.opt_outs_seen is not None:
-        return checked.opt_outs_seen
+def _find_position_by_clock(dataset: Dataset, checked: Checked, run: Publisher) -> LogPosition:
+    """Count the entries from before the check, which could not note their number as it knew no dataset."""
     if checked.began_at is None:  # the check was made by an earlier release
-        return 0
+        return LogPosition(0, run.key)
     began_at = datetime.fromisoformat(checked.began_at)
-    times = (datetime.fromisoformat(entry.recorded_at) for entry in dataset.read_all(OptOutEntry))
-    return len(list(takewhile(lambda time: time < began_at, times)))
+    times = (datetime.fromisoformat(entry.recorded_at) for entry in dataset.read_all(LogEntry))
+    return LogPosition(len(list(takewhile(lambda time: time < began_at, times))), run.key)
 
 
-def _refuse_opted_out_records(opt_outs: OptOuts, in_force: IdSet, manifest: Manifest, checked: Checked) -> None:
-    earlier = [item for item in opt_outs.manifests if item.version < manifest.version]
-    chain = [*earlier, manifest] if manifest.mode == "append" else [manifest]
-    if manifest.version not in find_holdings(opt_outs.dataset, chain, in_force).versions_holding:
-        return
-    if checked.dataset is not None:  # bounding left out the opt-outs that it saw, so this one is newer
-        raise RaceLostError(opt_outs.dataset)
-    raise BoundingError(
-        f"These records include some that were opted out of {opt_outs.dataset.root}, or their owners cannot be told, "
-        "so they are not published. Set dataset= on the bounding task, so that it leaves these records out."
+def _chain_of(rule_log: RuleLog, manifest: Manifest) -> list[Manifest]:
+    """Return the versions whose ledgers tell who is in this one."""
+    earlier = [item for item in rule_log.manifests if item.version < manifest.version]
+    return [*earlier, manifest] if manifest.mode == "append" else [manifest]
+
+
+def _holds_somebody_out(rule_log: RuleLog, rules: Rules, manifest: Manifest) -> bool:
+    out = IdSet(rules.out, rules.records, rule_log.id_rules)
+    return manifest.version in find_holdings(rule_log.dataset, _chain_of(rule_log, manifest), out).versions_holding
+
+
+def _breaks_a_cap(plan: Plan, manifest: Manifest, options: Options) -> bool:
+    """Tell whether an alias or a limit that the check did not know puts a user over their capacity, or over the b."""
+    rules, own_aliases = plan.rules, dict(options.aliases.pairs()) if options.aliases else {}
+    if options.group_capacity and own_aliases != rules.aliases:
+        return True
+    named = {
+        *rules.limits,
+        *(key for aliases in (rules.aliases, own_aliases) for pair in aliases.items() for key in pair),
+    }
+    if not named:
+        return False
+    ids = IdSet(named, set(), plan.log.id_rules)
+    _, counts = deque(count_by_user(plan.log.dataset, _chain_of(plan.log, manifest), ids, rules), maxlen=1).pop()
+    if counts is None:
+        return True
+    per_user = Capacities.of(rules.capacities()).merge_aliases(Aliases.of(rules.aliases))
+    capacities, _ = capacities_of(counts.users, options.capacity, per_user)
+    return counts.most > manifest.max_contribution or bool((counts.records > capacities).any())
+
+
+def _refusal(dataset: Dataset, checked: Checked) -> BoundingError:
+    if checked.dataset is not None:  # bounding kept the rules that it saw, so this one is newer
+        return RaceLostError(dataset)
+    return BoundingError(
+        f"These records include some that were opted out of {dataset.root}, or break an alias or a limit that it "
+        "has, or their owners cannot be told. So they are not published. Set dataset= on the bounding task, so that "
+        "it keeps the dataset's rules."
     )
 
 
-def _warn_of_lost_protection(before: Manifest | None, now: Manifest, lifted: int) -> list[str]:
-    """Log and return what this version no longer protects. In append mode, all but a lift was refused before."""
+def _warn_of_lost_protection(before: Manifest | None, now: Manifest, plan: Plan) -> list[str]:
+    """Log and return what this version no longer protects."""
+    lifted = len(plan.lifted)
     warnings = [f"Opt-outs that this run's capacities no longer hold, and so lift: {lifted:,}."] if lifted else []
     if before is not None:
         unlike = f"Unlike version {before.version}, this one does not read"
@@ -136,9 +195,11 @@ def _warn_of_lost_protection(before: Manifest | None, now: Manifest, lifted: int
             warnings.append(
                 f"{unlike} the owners in {', '.join(gone)}: those people now have no cap and no privacy guarantee."
             )
-        if before.options.get("aliases_sha256") and not now.options.get("aliases_sha256"):
-            warnings.append(f"{unlike} aliases: one person may now have several caps.")
-        if before.capacities_sha256 and before.has_own_limits and not now.capacities_sha256:
+        user_of = plan.rules.user_of
+        pairs = plan.log.read_aliases_of(before).items()
+        if dropped := sum(user_of(alias) != user_of(str(user)) for alias, user in pairs):
+            warnings.append(f"Aliases of version {before.version} that are now dropped or corrected: {dropped:,}.")
+        if before.capacities_sha256 and before.has_own_limits and not (now.capacities_sha256 or plan.rules.limits):
             warnings.append(f"{unlike} per-user capacities: opt-outs go on, but other limits do not.")
     for warning in warnings:
         log.warning("%s", warning)
@@ -160,12 +221,13 @@ def _copy_version(
     copy_records = share_or_copy(dataset, dataset.read(Manifest, number - 1), copy) if is_appended else copy
     return Manifest(
         **shared_fields(checked, Manifest),
-        format_version=FORMAT_VERSION,
+        format_version=PLAIN_FORMAT,
         version=number,
         path=path,
         files=_copy_files(dataset, files.records, f"{path}/part", copy_records, checked.sha256),
         ledger=_copy_files(dataset, files.ledger, f"{private_path}/part", copy, checked.ledger_sha256),
         aliases=_copy_files(dataset, files.aliases, f"{private_path}/aliases", copy_while_hashing),
+        exempt=_copy_files(dataset, files.exempt, f"{private_path}/exempt", copy_while_hashing),
         data_time=data_time.astimezone(UTC).isoformat(),
         published_at=datetime.now(UTC).isoformat(),
         run=publisher,

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from contribution_bounding.core.access import closed_versions, pruned_versions, require_not_pruned
+from contribution_bounding.core.access import require_not_pruned
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import Manifest, StoredFile, shared_fields
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.results.commands import ListedVersion
 from contribution_bounding.results.steps import Published, VersionRow
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.source import Source
@@ -49,21 +48,3 @@ def describe_version(dataset: Dataset, manifest: Manifest) -> Published:
             VersionRow(item.version, item.data_time[:16], item.records, item.max_contribution) for item in history
         ),
     )
-
-
-def list_versions(dataset: Dataset) -> list[ListedVersion]:
-    """List every version, and say whether it opens for training."""
-    manifests = dataset.manifests()
-    newest = require_latest(dataset, manifests)
-    pruned = pruned_versions(dataset, manifests)
-    closed = closed_versions(manifests, dataset.opt_outs(manifests))
-    return [
-        ListedVersion(
-            **shared_fields(manifest, ListedVersion),
-            uri=(dataset.root / manifest.path).uri,
-            latest=manifest is newest,
-            pruned=manifest.version in pruned,
-            opens=manifest.version not in pruned and manifest.version not in closed,
-        )
-        for manifest in manifests
-    ]

@@ -72,7 +72,7 @@ def _option_rows(found: Findings) -> list[tuple[str, str]]:
     rows = []
     for name, value in values.items():
         if name.endswith("_sha256") and value:
-            rows.append((name.removesuffix("_sha256"), f"given (SHA-256 {value[:12]}\u2026)"))
+            rows.append((name.removesuffix("_sha256"), "given"))
         elif value not in (None, []):
             rows.append((name, _format_option(value)))
     return sorted(rows, key=lambda row: (row[0] not in ("capacity", "capacities", "order", "seed"), row[0]))

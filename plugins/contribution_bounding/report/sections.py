@@ -15,6 +15,7 @@ from contribution_bounding.results.commands import Receipt
 from contribution_bounding.results.reports import Report, Step, Training
 from contribution_bounding.results.steps import VersionRow, advise_on
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.wording import describe_exemptions
 
 ADVICE = {
     "refused": "This is not retried. Do what the message says, and then clear the run.",
@@ -32,6 +33,8 @@ class Findings(Struct, frozen=True, kw_only=True):
     uri: str | None = None
     records: int | None = None
     max_contribution: int | None = None
+    exempt_owners: int | None = None
+    records_without_protected_owner: int | None = None
     options: RecordedOptions | None = None
     capacities_sha256: str | None = None
     mode: str | None = None
@@ -57,6 +60,14 @@ class Findings(Struct, frozen=True, kw_only=True):
         """The summary of bounding, if the records were bounded here."""
         summary = Summary.read(self.summary) if isinstance(self.summary, dict) else self.summary
         return summary if isinstance(summary, Summary) else None
+
+    @property
+    def exemptions(self) -> str | None:
+        """A sentence on the exempt owners, if there are any: as the check counted them, or else as bounding did."""
+        counted = self if self.checks else self.selection
+        if counted is None or not counted.exempt_owners:
+            return None
+        return describe_exemptions(counted.exempt_owners, counted.records_without_protected_owner or 0)
 
     @property
     def failed_checks(self) -> list[Check]:
@@ -128,7 +139,8 @@ class Section:
                 "Bounded, and not checked here" if found.selection else "Extracted",
             )
         is_in_doubt = any(warning.startswith("User ids") for warning in found.warnings or ())
-        safe = "the checks passed, but some user ids are suspect" if is_in_doubt else "nobody is over their capacity"
+        nobody = "nobody but the exempt owners" if found.exempt_owners else "nobody"
+        safe = "the checks passed, but some user ids are suspect" if is_in_doubt else f"{nobody} is over their capacity"
         headline = f"Version {found.version} is published, and {safe}" if found.version else safe.capitalize()
         return Verdict("warn" if found.warnings else "good", headline)
 

@@ -58,6 +58,36 @@ class Sweep(Struct, frozen=True):
     not_private: Breakdown | None
 
 
+class RuleCounts(Struct, frozen=True, kw_only=True):
+    """How many rules of each kind are in force."""
+
+    users_opted_out: int  # by a run's capacities, and not withdrawn as well
+    users_withdrawn: int
+    records_withdrawn: int
+    aliases: int
+    limits: int
+
+
+class Spending(Struct, frozen=True, kw_only=True):
+    """The budget, as the last training run recorded it."""
+
+    training_runs: int
+    composed_epsilon: float
+    delta: float | None = None
+    total_epsilon: float | None = None
+    runs_understated: tuple[int, ...] = ()  # their version's b has risen since, so more may be spent
+
+
+class Overview(Struct, frozen=True, kw_only=True):
+    """The state of a whole dataset. A part that cannot be read is None, and has a warning."""
+
+    rules: RuleCounts | None
+    exempt_owners: int  # in the latest version
+    left_to_delete: tuple[int, ...]  # closed versions whose records are still stored
+    spending: Spending | None
+    warnings: tuple[str, ...]
+
+
 class ListedVersion(Struct, frozen=True, kw_only=True):
     """One line of `versions`."""
 
@@ -73,6 +103,10 @@ class ListedVersion(Struct, frozen=True, kw_only=True):
     latest: bool
     pruned: bool
     opens: bool  # for training
+    closed_because: str | None
+    true_max_contribution: int  # under the aliases that came since
+    exempt_owners: int
+    overview: Overview | None = None  # only beside the latest version
 
 
 class TrainingRun(Struct, frozen=True, kw_only=True):
@@ -83,6 +117,7 @@ class TrainingRun(Struct, frozen=True, kw_only=True):
     reserved_at: str
     epsilon: float
     delta: float
+    is_understated: bool = False  # its version's b has risen since, and its epsilon with it
 
 
 class Receipt(Struct, frozen=True, kw_only=True):

@@ -16,6 +16,13 @@ from contribution_bounding.results.summary import Summary, Suspects
 KIND_KEY = "result_kind"
 
 
+class LogPosition(Struct, frozen=True):
+    """Where a run stands in its dataset's log of rules."""
+
+    entries_seen: int  # before the run first read its capacities and aliases
+    run_token: str  # marks the entries that the run adds itself
+
+
 class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.lower):
     """Records, and what a later step inherits about them. Of a plain path nothing is known but the path."""
 
@@ -28,8 +35,9 @@ class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.
     types_inferred: bool = False  # from records, now or for an earlier version
     ids_are_positions: bool = False  # the source had no record ids
     mode: Mode | None = None
-    dataset: str | None = None  # whose opt-outs were applied
-    opt_outs_seen: int | None = None  # the dataset's entries before the run first read its capacities
+    dataset: str | None = None  # whose rules were applied
+    log_position: LogPosition | None = None
+    inherits_aliases: bool = False  # the aliases in `options` are the dataset's, as the run gave none
     base: str | None = None  # in append mode: the folder of the version that was built on
     engine: str | None = None
     spark_conn_id: str | None = None
@@ -50,6 +58,8 @@ class Figures(Struct, frozen=True, kw_only=True):
     records_missing_owner: int
     records_withdrawn: int = 0
     withdrawn_since_version: int | None = None
+    exempt_owners: int = 0  # not among `users`
+    records_without_protected_owner: int = 0
     suspect_ids: int = 0
     suspects: tuple[Suspects, ...] = ()
     doubts: tuple[str, ...] = ()  # other than about users
@@ -77,6 +87,7 @@ class Bounded(StepResult, frozen=True, kw_only=True):
 
     summary: Summary
     extract_uri: str
+    entries_applied: int | None = None  # of the dataset's log
 
 
 class Checked(StepResult, frozen=True, kw_only=True):
@@ -89,11 +100,12 @@ class Checked(StepResult, frozen=True, kw_only=True):
     sha256: str  # of the bytes that were checked
     ledger_uri: str | None
     ledger_sha256: str | None
-    # Side files that hold user ids: who has capacity 0, and the aliases and placeholders.
+    # Side files that hold user ids: the capacities, the aliases and placeholders, and the exempt owners.
     opt_outs_uri: str | None = None
     aliases_uri: str | None = None
+    exempt_uri: str | None = None
     has_own_limits: bool = True
-    began_at: str | None = None  # stands in for `opt_outs_seen` where the check knows no dataset
+    began_at: str | None = None  # stands in for `log_position` where the check knows no dataset
     # The recount's `Figures`.
     records: int
     users: int
@@ -102,6 +114,8 @@ class Checked(StepResult, frozen=True, kw_only=True):
     records_missing_owner: int
     records_withdrawn: int
     withdrawn_since_version: int | None
+    exempt_owners: int = 0
+    records_without_protected_owner: int = 0
     suspect_ids: int = 0
 
 
@@ -127,6 +141,8 @@ class Published(StepResult, frozen=True, kw_only=True):
     max_contribution: int
     records_withdrawn: int = 0
     opt_outs_lifted: int = 0
+    exempt_owners: int = 0
+    records_without_protected_owner: int = 0
     latest_version: int | None = None
     history: tuple[VersionRow, ...] = ()
     receipt: Receipt | None = None  # only of an erasure

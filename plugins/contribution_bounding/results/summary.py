@@ -83,6 +83,9 @@ class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):
     suspect_ids: int | None = None  # None in a manifest from before ids had a second look
     suspects: tuple[Suspects, ...] = ()
     opt_outs_lifted: int | None = None  # where the dataset is known
+    # With `exempt`. Those owners are in no other count.
+    exempt_owners: int | None = None
+    records_without_protected_owner: int | None = None  # among the kept ones
     # With weights, in place of `upper_bound`; `proven_optimal` is then about these.
     weight_kept: int | float | None = None
     weight_bound: int | float | None = None

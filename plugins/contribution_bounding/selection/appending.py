@@ -18,16 +18,22 @@ from contribution_bounding.engine import orders, rounds
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.capacities import Capacities, capacities_of
+from contribution_bounding.ownership.exemptions import find_exempt_users
+from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
-from contribution_bounding.ownership.record_columns import positions_in
+from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.contest import Contest
-from contribution_bounding.selection.problem import Problem, capacities_of, shuffle
+from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.solve import select
+from contribution_bounding.tables.source import Source
 
-OTHER_OWNERS = "record id was released before with other owners. Mend the source, or give the record a new id."
+OTHER_OWNERS = (
+    "record id was released before with other owners. If the new owners are right, take the record out with "
+    "`withdraw --records`; it can return under a new id. Otherwise mend the source."
+)
 
 
 @dataclass(frozen=True)
@@ -42,11 +48,14 @@ class Addition:
 def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
     """Select the new records that fit what their owners have left, and the earlier records that stay."""
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
+    staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
+    if inputs.ownership is not None:
+        _refuse_added_owners(inputs.ownership, options, ledger, staying)
+    ledger = ledger.without(find_exempt_users(options, inputs.capacities))
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
     ledger_record = positions_in(problem.ids, ledger.ids)
     seen = ledger_record >= 0
-    staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
     # The source may well have scrubbed the owner of a record that is withdrawn.
     compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
     changed = _first_with_other_owners(problem.graph, ledger_user, released, compared)
@@ -68,6 +77,18 @@ def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Additio
     return Addition(selection.kept, staying, summary)
 
 
+def _refuse_added_owners(table: Source, options: Options, ledger: Ledger, staying: np.ndarray) -> None:
+    """Refuse a link table that gives a published record another owner, even if this run does not bring the record."""
+    links = read_links(table, table, ledger.ids, options.without_order(), staying)
+    ledger_user = pc.index_in(links.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()
+    now = links.records.astype(np.int64) << 32 | ledger_user[links.users]
+    added = now[~np.isin(now, ledger.entry_records().astype(np.int64) << 32 | ledger.users)]
+    if len(added):
+        ids = read_record_ids(table, link_id_column(table, options))
+        row = int(np.argmax(positions_in(ids, ledger.ids) == added[0] >> 32))
+        raise BoundingError(f"{table.place(row)}: this {OTHER_OWNERS}")
+
+
 def _first_with_other_owners(
     graph: Hypergraph, ledger_user: np.ndarray, released: Hypergraph, ledger_record: np.ndarray
 ) -> int | None:
@@ -86,6 +107,7 @@ def flag_staying_records(
     ledger: Ledger, options: Options, per_user: Capacities | None, withdrawn_ids: pa.Array | None
 ) -> np.ndarray:
     """Flag the ledger's records that stay: those that are active, not withdrawn now, and within today's capacities."""
+    ledger = ledger.without(find_exempt_users(options, per_user))
     released, active = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys)), ledger.active
     capacities, _ = capacities_of(ledger.keys, options.capacity, per_user)
     if withdrawn_ids is not None:

@@ -15,10 +15,12 @@ from contribution_bounding.engine.hashing import hash_integers, hash_texts
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.capacities import Capacities, capacities_of
+from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import (
     find_id_column,
     positions_in,
@@ -56,6 +58,7 @@ class Problem:
     are_numbers: bool  # all user ids came as integers, which have one spelling
     weights: np.ndarray | None = None  # for order `weight`, only ranks: the lowest is the heaviest
     groups: pa.Array | None = None
+    exempt_owners: int | None = None  # they are in no other field
 
     @classmethod
     def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
@@ -69,6 +72,10 @@ class Problem:
         with ThreadPoolExecutor(1) as pool:
             shuffling = pool.submit(shuffle, ids, options.seed, records)
             links = read_links(records, inputs.ownership, ids, options)
+            exempt_owners = None
+            if options.exempt is not None:
+                everybody, links = len(links.keys), links.without(find_exempt_users(options, inputs.capacities))
+                exempt_owners = everybody - len(links.keys)
             if links.ranks is None:
                 graph = Hypergraph.from_lists(links.counts, links.users, len(links.keys))
             else:
@@ -78,7 +85,7 @@ class Problem:
         missing = links.owner_missing
         if missing.any():
             first = records.place(int(missing.argmax()))
-            log_missing_owners(f"in {first}", int(missing.sum()), options.on_missing_owner)
+            log_missing_owners(f"in {first}", int(missing.sum()), options)
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
         if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
@@ -97,6 +104,7 @@ class Problem:
             links.are_numbers,
             weights,
             groups,
+            exempt_owners,
         )
 
     def match_capacities(
@@ -106,6 +114,9 @@ class Problem:
 
         `earlier` holds the keys of the ledger's users, and the number of released records of each.
         """
+        if options.owner_pattern:
+            cut_ids = find_cut_ids(self.keys[:0] if per_user is None else per_user.keys, options)
+            refuse_cut_ids(pc.is_in(cut_ids, self.keys).true_count)
         capacities, listed = capacities_of(self.keys, options.capacity, per_user)
         unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
         if per_user is not None:
@@ -118,7 +129,8 @@ class Problem:
         report_suspects(suspects, options.on_suspect_ids)
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
-        return capacities, Matching(int(self.owner_missing.sum()), unmatched, merged_spellings, suspects)
+        missing = int(self.owner_missing.sum())
+        return capacities, Matching(missing, unmatched, merged_spellings, suspects, self.exempt_owners)
 
     def first_place(self, users: np.ndarray) -> str:
         """Return the place of the first record that any of these users owns."""
@@ -135,14 +147,6 @@ def _read_order_weights(records: Source, graph: Hypergraph, options: Options) ->
         return sizes.astype(np.float64) if options.order == "optimal" else sizes.max(initial=0) - sizes
     column = records.require(options.weight_column)
     return read_weights(records, column) if options.order == "optimal" else read_ranking(records, column, "descending")
-
-
-def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the capacity of each of these users, and whether it is their own rather than the default."""
-    if per_user is None:
-        return np.full(len(keys), default, np.int64), np.zeros(len(keys), np.bool_)
-    rows = pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()
-    return np.append(per_user.values, default)[rows], rows >= 0
 
 
 def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = None) -> np.ndarray:
@@ -180,9 +184,10 @@ def log_matching(unmatched: int, merged: int) -> None:
         log.warning("Capacities that cover several spellings of one id: %d. See exact_ids.", merged)
 
 
-def log_missing_owners(first: str, count: int, policy: str) -> None:
-    """Warn of records with a missing owner, or refuse them if `policy` is "error". `first` says where the first is."""
-    if policy == "error":
-        raise BoundingError(f"An owner is missing {first}. Set on_missing_owner to 'drop' or 'keep' to go on.")
-    fate = "dropped" if policy == "drop" else "charged to their known owners only"
-    log.warning("Records with a missing owner, %s: %d. The first is %s.", fate, count, first)
+def log_missing_owners(first: str, count: int, options: Options) -> None:
+    """Warn of records with a missing owner, or refuse them if the options say so. `first` says where the first is."""
+    cause = " Perhaps owner_pattern finds nothing there, or leaves an address unread." if options.owner_pattern else ""
+    if options.on_missing_owner == "error":
+        raise BoundingError(f"An owner is missing {first}.{cause} Set on_missing_owner to 'drop' or 'keep' to go on.")
+    fate = "dropped" if options.on_missing_owner == "drop" else "charged to their known owners only"
+    log.warning("Records with a missing owner, %s: %d. The first is %s.%s", fate, count, first, cause)

@@ -26,6 +26,7 @@ class Matching:
     unmatched_capacities: int
     merged_spellings: int
     suspects: tuple[Suspects, ...]
+    exempt_owners: int | None
 
 
 def summarise(
@@ -98,6 +99,8 @@ def build_summary(
         merged_spellings=matching.merged_spellings,
         suspect_ids=sum(item.count for item in matching.suspects),
         suspects=matching.suspects,
+        exempt_owners=matching.exempt_owners,
+        records_without_protected_owner=None if matching.exempt_owners is None else owners_kept.get(0, 0),
     )
 
 

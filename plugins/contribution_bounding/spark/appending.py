@@ -18,7 +18,7 @@ from contribution_bounding.spark.contest import users_and_pairs
 from contribution_bounding.spark.files import column
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.orders import run_order
-from contribution_bounding.spark.reading import union
+from contribution_bounding.spark.reading import read_links, union, without_users
 from contribution_bounding.spark.rounds import degrees
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables.conversion import common_type
@@ -31,6 +31,8 @@ def select_addition(
     """Return the records that are added, the earlier records that stay, and the summary."""
     problem = selection.SparkProblem.read(scratch, inputs, options, as_text=True)
     problem = replace(problem, records=problem.records.withColumn("id", f.col("id").cast("string")))
+    all_released = ledger.select("id", f.col("owners").alias("released_owners"))
+    ledger = without_users(ledger, inputs.find_exempt_users(options))
     released = ledger.select("id", f.col("owners").alias("released_owners"))
     differs = f.array_sort("owners") != f.array_sort("released_owners")
     seen = scratch.store(problem.records.join(released, "id").select("id", differs.alias("differs")))
@@ -39,6 +41,13 @@ def select_addition(
     # The source may well have scrubbed the owner of a record that is withdrawn.
     if not seen.where("differs").join(staying, "id", "semi").isEmpty():
         raise BoundingError(f"{inputs.records.name}: a {OTHER_OWNERS}")
+    if inputs.ownership is not None:  # it may add an owner to a record that this run does not bring
+        linked = read_links(inputs.ownership, options.without_order(), as_text=True)
+        linked = (
+            linked.withColumn("id", f.col("id").cast("string")).join(staying, "id", "semi").join(all_released, "id")
+        )
+        if not linked.where(f.size(f.array_except("owners", "released_owners")) > 0).isEmpty():
+            raise BoundingError(f"{inputs.ownership.name}: a {OTHER_OWNERS}")
 
     left_out = union([seen.select("id"), *([] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids])])
     added, summary = selection.select(scratch, problem, options, inputs.capacities, ledger, left_out)

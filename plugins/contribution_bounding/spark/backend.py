@@ -12,11 +12,12 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql.functions import lit
+from pyspark.sql.functions import explode
 
 from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import AppendHistory
@@ -26,10 +27,9 @@ from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, column, fingerprints, open_table, require_writable, write_table
 from contribution_bounding.spark.history import open_version, read_ledger
 from contribution_bounding.spark.kept import apply_types, without_empty_columns
-from contribution_bounding.spark.opening import SparkInputs
-from contribution_bounding.spark.reading import union
+from contribution_bounding.spark.opening import SparkInputs, collect_capacities
+from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.recount import recount
-from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.scratch import Scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.tables import originals
@@ -93,34 +93,25 @@ class SparkWorkspace:
         """Return the snapshot that the records were read from, if any, and whether their types have to be inferred."""
         return _origin(inputs.records)
 
-    def open(self, records: Location, ownership: Location | None, capacities: Any, options: Options) -> SparkInputs:
+    def open(
+        self, records: Location, ownership: Location | None, capacities: Capacities | None, options: Options
+    ) -> SparkInputs:
         """Open the records, the link table and the capacities as DataFrames."""
         return SparkInputs.open(self.scratch, records, ownership, capacities, options)
 
-    def capacities_digest(self, inputs: SparkInputs) -> str | None:
-        """Return the hash that identifies the capacities in a manifest, or None if there are none."""
-        return inputs.capacities_digest()
+    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
+        """Collect the per-user capacities on the driver, under the ids that they list."""
+        return collect_capacities(self.scratch, capacities, replace(options, aliases=None))
 
-    def users_with_capacity_0(self, inputs: SparkInputs) -> set[str] | None:
-        """Return the users who opt out through the capacities, or None if there are no capacities."""
-        own = inputs.capacities
-        return None if own is None else set(to_arrow(own.where("capacity = 0").select("user"))["user"].to_pylist())
+    def mark_withdrawn(self, inputs: SparkInputs, records: pa.Array) -> SparkInputs:
+        """Return the inputs with these records marked as withdrawn."""
+        return replace(inputs, withdrawn_ids=self.scratch.from_texts("id", records)) if len(records) else inputs
 
-    def has_own_limits(self, inputs: SparkInputs) -> bool:
-        """Tell whether the capacities give anybody a limit other than 0."""
-        return inputs.capacities is not None and not inputs.capacities.where("capacity > 0").isEmpty()
-
-    def exclude(self, inputs: SparkInputs, users: pa.Array, records: pa.Array) -> SparkInputs:
-        """Return the inputs with capacity 0 for these users, and with these records marked as withdrawn."""
-
-        def frame(name: str, ids: pa.Array) -> DataFrame:
-            return self.scratch.from_arrow(pa.table({name: ids.cast(pa.string())}))
-
-        if len(users):
-            zeros = frame("user", users).withColumn("capacity", lit(0).cast("long"))
-            others = [] if inputs.capacities is None else [inputs.capacities.join(zeros, "user", "anti")]
-            inputs = replace(inputs, capacities=self.scratch.store(union([zeros, *others])))
-        return replace(inputs, withdrawn_ids=frame("id", records)) if len(records) else inputs
+    def count_owned(self, inputs: SparkInputs, options: Options, users: pa.Array) -> int:
+        """Count the records that any of these users owns."""
+        owned = read_owned(inputs.records, inputs.ownership, options, as_text=True)
+        entries = owned.select("id", explode("owners").alias("user"))
+        return entries.join(self.scratch.from_texts("user", users), "user", "semi").select("id").distinct().count()
 
     def select(
         self, inputs: SparkInputs, options: Options, ids_needed_for: str | None, add_positions: bool

@@ -9,14 +9,17 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as f
 
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, hash_capacity_rows
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities
+from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.opening import links_reading, open_capacities, open_ownership, require_ownership
 from contribution_bounding.spark.files import Table, open_table
 from contribution_bounding.spark.reading import read_capacity_table
+from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables.frames import is_spark_frame
 from contribution_bounding.tables.reading import Reading
@@ -46,14 +49,13 @@ class SparkInputs:
             raise BoundingError("On Spark, records must be a Spark DataFrame or a path.")
         return cls(table, links, _open_capacities(scratch, capacities, options))
 
-    def capacities_digest(self) -> str | None:
-        """Return the same digest of the capacities as the local engine, or None if there are none.
-
-        The rows pass through the driver a partition at a time, and are not kept.
-        """
-        return (
-            None if self.capacities is None else hash_capacity_rows(self.capacities.orderBy("user").toLocalIterator())
-        )
+    def find_exempt_users(self, options: Options) -> list[str]:
+        """Return the users who are exempt. An opt-out beats an exemption."""
+        users = find_exempt_users(options, None).to_pylist()
+        if not users or self.capacities is None:
+            return list(users)
+        opted_out = self.capacities.where((f.col("capacity") == 0) & f.col("user").isin(users)).collect()
+        return sorted(set(users) - {row["user"] for row in opted_out})
 
 
 def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table | None:
@@ -65,14 +67,26 @@ def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table
     return None
 
 
+def collect_capacities(scratch: Scratch, given: Any, options: Options) -> Capacities | None:
+    """Read the capacities, on the executors if they are a DataFrame or a path, and return them on the driver."""
+    frame = _read_capacities(scratch, given, options)
+    if frame is None:
+        return open_capacities(given, options)
+    users, values = to_arrow(frame).columns
+    return Capacities(users.cast(pa.large_string()).combine_chunks(), values.to_numpy())
+
+
 def _open_capacities(scratch: Scratch, given: Any, options: Options) -> DataFrame | None:
+    frame = _read_capacities(scratch, given, options)
+    if frame is not None or (local := open_capacities(given, options)) is None:
+        return frame
+    return scratch.upload(pa.table({"user": local.keys.cast(pa.string()), "capacity": local.values}))
+
+
+def _read_capacities(scratch: Scratch, given: Any, options: Options) -> DataFrame | None:
     table = as_table(scratch, "capacities", given, Reading(CAPACITY_COLUMNS, options.encoding, is_lookup_table=True))
     if table is None:
-        local = open_capacities(given, options)
-        if local is None:
-            return None
-        rows = pa.table({"user": local.keys.cast(pa.string()), "capacity": local.values})
-        return scratch.store(scratch.from_arrow(rows))
+        return None
     capacities = scratch.store(read_capacity_table(table, options))
     if capacities.isEmpty():
         log.warning(NO_ROWS)

@@ -72,7 +72,7 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
 
     ids = with_ids(records, options.id_column, also)
     ids = ids.select(f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items()))
-    linked = _read_links(ownership, options, as_text)
+    linked = read_links(ownership, options, as_text)
     if ids.schema["id"].dataType != linked.schema["id"].dataType:
         ids, linked = (frame.withColumn("id", f.col("id").cast("string")) for frame in (ids, linked))
     lists: dict[str, Column] = {
@@ -81,6 +81,19 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
         if name in linked.columns
     }
     return ids.join(linked, "id", "left").withColumns({**lists, "missing": f.coalesce("missing", f.lit(True))})
+
+
+def without_users(records: DataFrame, users: Sequence[str]) -> DataFrame:
+    """Take these users out of each record's `owners`, and out of any `ranks`."""
+    if not users:
+        return records
+
+    def stays(owner: Column) -> Column:
+        return ~owner.cast("string").isin(list(users))
+
+    if "ranks" in records.columns:
+        records = records.withColumn("ranks", f.filter("ranks", lambda rank, index: stays(f.col("owners")[index])))
+    return records.withColumn("owners", f.filter("owners", stays))
 
 
 def _with_groups(table: Table, options: Options) -> Table:
@@ -99,7 +112,7 @@ def _with_groups(table: Table, options: Options) -> Table:
     return replace(table, frame=table.frame.join(named, column(name).eqNullSafe(f.col("__value"))).drop("__value"))
 
 
-def _read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
+def read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
     """Read a link table into one row for each record id, with its owners and, for `preference`, their ranks."""
     id_column = link_id_column(table.header, options)
     paths = resolve_owner_paths(table.header, link_owner_columns(table.header, id_column, options))

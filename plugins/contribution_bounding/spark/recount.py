@@ -11,8 +11,10 @@ from pyspark.sql import functions as f
 
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings
+from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.pipeline.backend import Recounted
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.private_files import make_salt
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.spark.files import Table, write_table
@@ -70,7 +72,17 @@ def recount(
         f.sha2("id", 256).alias("id_number"), *(flag.cast("int").alias(name) for name, flag in flags.items())
     )
     count, new, missing = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
-    user_count, busiest = users.agg(f.count("*"), f.max("records")).collect()[0]
+    protected, exempt_owners, unprotected = users, 0, 0
+    if options.exempt is not None:
+        exempt = scratch.from_texts("user", current_keys(options.exempt.keys, options))
+        if inputs.capacities is not None:  # an opt-out beats an exemption
+            exempt = exempt.join(inputs.capacities.where("capacity = 0"), "user", "anti")
+        protected = scratch.store(users.join(exempt, "user", "anti"))
+        exempt_owners = users.count() - protected.count()
+    if exempt_owners or missing:
+        entries = rows.select("id", f.explode("owners").alias("user")).join(protected, "user", "semi")
+        unprotected = rows.join(entries, "id", "anti").count()
+    user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
     suspects: tuple[Suspects, ...] = ()
     if not users.where(~f.col("user").rlike(r"^(0|-?[1-9]\d*)$")).isEmpty():
         suspects = find_suspects(users.select("user", "records"), inputs.records.name, options, inputs.capacities)
@@ -79,6 +91,8 @@ def recount(
         suspects=suspects,
         records=count,
         users=user_count,
+        exempt_owners=exempt_owners,
+        records_without_protected_owner=unprotected,
         max_contribution=busiest or 0,
         records_added=new,
         records_missing_owner=missing,
@@ -97,11 +111,14 @@ def recount(
         left, since = leaving.agg(f.count("*"), f.min("released_in")).collect()[0]
         figures = replace(figures, records_withdrawn=left, withdrawn_since_version=since)
         changes = changes.union(leaving.select("id", "owners", "missing", f.lit(True), "group"))
-    write_ledger = (
-        partial(write_table, changes.toDF(*LEDGER_SCHEMA.names)) if ledger is not None or lists_rows else None
-    )
+    changes = changes.toDF(*LEDGER_SCHEMA.names).withMetadata("record_id", {"salt": make_salt()})
+    write_ledger = partial(write_table, changes) if ledger is not None or lists_rows else None
     return Recounted(
-        users.drop("user"), scratch.store(records), figures, extract.frame.count() if extract else None, write_ledger
+        protected.drop("user"),
+        scratch.store(records),
+        figures,
+        extract.frame.count() if extract else None,
+        write_ledger,
     )
 
 

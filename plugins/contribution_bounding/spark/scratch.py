@@ -59,6 +59,10 @@ class Scratch:
         write_file(place, table.schema, table.to_batches())
         return self.read(place)
 
+    def from_texts(self, name: str, texts: pa.Array) -> DataFrame:
+        """Turn texts of the driver's into a DataFrame with one column."""
+        return self.from_arrow(pa.table({name: texts.cast(pa.string())}))
+
     def upload(self, table: pa.Table) -> DataFrame:
         """Store a table of the driver's, as `store` does.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as f
 
@@ -11,6 +12,7 @@ from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
+from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
 from contribution_bounding.ownership.suspects import report_suspects
 from contribution_bounding.progress import progress
@@ -21,8 +23,8 @@ from contribution_bounding.spark.kept import apply_types
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.optimal import decimals_and_most, total
 from contribution_bounding.spark.orders import run_order
-from contribution_bounding.spark.reading import ID, ID_RULE, is_bad_id, read_owned, union, with_ids
-from contribution_bounding.spark.releases import try_cast
+from contribution_bounding.spark.reading import ID, ID_RULE, is_bad_id, read_owned, union, with_ids, without_users
+from contribution_bounding.spark.releases import to_arrow, try_cast
 from contribution_bounding.spark.rounds import Outcome, broadcast_if_small, degrees
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
@@ -38,11 +40,17 @@ class SparkProblem:
     owners_in: dict[int, int]
     missing: int
     name: str
+    exempt_owners: int | None  # they are in no other field
 
     @classmethod
     def read(cls, scratch: Scratch, inputs: SparkInputs, options: Options, *, as_text: bool = False) -> SparkProblem:
         """Read and store the ids, owners and weights, refuse invalid ones, and give each record a unique `key`."""
         owned, name = read_owned(inputs.records, inputs.ownership, options, as_text=as_text), inputs.records.name
+        exempt_owners = None
+        if options.exempt is not None:
+            exempt, owned = inputs.find_exempt_users(options), scratch.store(owned)
+            exempt_owners = degrees(owned).where(f.col("user").cast("string").isin(exempt)).count() if exempt else 0
+            owned = without_users(owned, exempt)
         owned = owned.withColumn("weight", f.size("owners").cast("double")) if options.weight_by else owned
         records = scratch.store(owned.withColumn("key", id_hash(options.seed)))
         flaws = {"missing": f.col("missing"), "bad_ids": is_bad_id(f.col("id"), records.schema["id"].dataType)}
@@ -65,9 +73,9 @@ class SparkProblem:
                 f"{name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners. Correct or remove it."
             )
         if missing:
-            log_missing_owners(f"in {name}", missing, options.on_missing_owner)
+            log_missing_owners(f"in {name}", missing, options)
         owners_in = {row["size"]: row["records"] for row in sizes}
-        return cls(with_unique_keys(scratch, records, name), owners_in, missing, name)
+        return cls(with_unique_keys(scratch, records, name), owners_in, missing, name, exempt_owners)
 
 
 def id_hash(seed: int) -> Column:
@@ -119,6 +127,8 @@ def select(
         candidates = candidates.join(left_out.toDF("text"), f.col("id").cast("string") == f.col("text"), "anti")
     with progress("Selecting records"):
         users = scratch.store(with_room(degrees(problem.records), options.capacity, per_user, spent))
+        if options.owner_pattern:
+            _refuse_pattern_that_cuts(scratch, users, options, per_user)
         matching = _examine_matching(problem, users, options, per_user, spent)
         ordered = run_order(scratch, candidates, users, options, ledger, are_all=candidates is problem.records)
     outcome = ordered.outcome
@@ -183,6 +193,12 @@ def _summarise(
     )
 
 
+def _refuse_pattern_that_cuts(scratch: Scratch, users: DataFrame, options: Options, per_user: DataFrame | None) -> None:
+    listed = pa.array([]) if per_user is None else to_arrow(per_user.select("user"))["user"]
+    if len(cut_ids := find_cut_ids(listed, options)):
+        refuse_cut_ids(users.join(scratch.from_texts("user", cut_ids), "user", "semi").count())
+
+
 def _examine_matching(
     problem: SparkProblem, users: DataFrame, options: Options, per_user: DataFrame | None, spent: DataFrame | None
 ) -> Matching:
@@ -202,4 +218,4 @@ def _examine_matching(
         suspects = find_suspects(users.select("user", "degree"), problem.name, options, per_user, spent)
     report_suspects(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
-    return Matching(problem.missing, unmatched, merged or 0, suspects)
+    return Matching(problem.missing, unmatched, merged or 0, suspects, problem.exempt_owners)

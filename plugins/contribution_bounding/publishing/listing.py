@@ -1,0 +1,79 @@
+"""A dataset at a glance: its versions, the rules in force, and the budget spent."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+from contribution_bounding.core.access import closed_versions, pruned_versions, true_max_contributions
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest, Reservation, shared_fields
+from contribution_bounding.core.errors import AlteredError, describe_safely
+from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.rules import Rules
+from contribution_bounding.publishing.versions import require_latest
+from contribution_bounding.results.commands import ListedVersion, Overview, RuleCounts, Spending
+
+
+def list_versions(dataset: Dataset) -> list[ListedVersion]:
+    """List every version, and say whether it opens for training. The latest one carries the overview."""
+    manifests = dataset.manifests()
+    newest, entries = require_latest(dataset, manifests), dataset.log_entries(manifests)
+    pruned, closed = pruned_versions(dataset, manifests), closed_versions(manifests, entries)
+    true_b = true_max_contributions(manifests, entries)
+    stored = [item.version for item in manifests if item.version in closed and (dataset.root / item.path).exists()]
+    return [
+        ListedVersion(
+            **shared_fields(manifest, ListedVersion),
+            uri=(dataset.root / manifest.path).uri,
+            latest=manifest is newest,
+            pruned=manifest.version in pruned,
+            opens=manifest.version not in pruned and manifest.version not in closed,
+            closed_because=closed.get(manifest.version),
+            true_max_contribution=true_b[manifest.version],
+            overview=_build_overview(dataset, newest, stored, true_b) if manifest is newest else None,
+        )
+        for manifest in manifests
+    ]
+
+
+def _build_overview(dataset: Dataset, newest: Manifest, stored: Collection[int], true_b: Mapping[int, int]) -> Overview:
+    """Whoever may list the versions need not be able to read all else, so what cannot be read becomes a warning."""
+    rules, spending, warnings = None, None, []
+    try:
+        rules = _count_rules(RuleLog.read(dataset).rules)
+    except (AlteredError, PermissionError) as error:
+        warnings.append(f"The rules could not be counted. {describe_safely(error)}")
+    try:
+        spending = _sum_up(dataset.reservations(), true_b)
+    except (AlteredError, PermissionError) as error:
+        warnings.append(f"What was spent is unknown. {describe_safely(error)}")
+    return Overview(
+        rules=rules,
+        exempt_owners=newest.exempt_owners,
+        left_to_delete=tuple(stored),
+        spending=spending,
+        warnings=tuple(warnings),
+    )
+
+
+def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int]) -> Spending:
+    if not runs:
+        return Spending(training_runs=0, composed_epsilon=0.0)
+    return Spending(
+        training_runs=len(runs),
+        composed_epsilon=runs[-1].composed_epsilon,
+        delta=runs[-1].composed_delta,
+        total_epsilon=runs[-1].total_epsilon,
+        runs_understated=tuple(run.run for run in runs if true_b.get(run.version, 0) > run.capacity),
+    )
+
+
+def _count_rules(rules: Rules) -> RuleCounts:
+    withdrawn = set(map(rules.user_of, rules.withdrawn))
+    return RuleCounts(
+        users_opted_out=len(set(map(rules.user_of, rules.opted_out)) - withdrawn),
+        users_withdrawn=len(withdrawn),
+        records_withdrawn=len(rules.records),
+        aliases=sum(alias != user for alias, user in rules.aliases.items()),
+        limits=len({rules.user_of(key) for key, limit in rules.limits.items() if limit is not None}),
+    )
