@@ -123,3 +123,26 @@ def test_a_lost_connection_to_storage_is_retried(airflow, tmp_path, bucket, monk
     run = airflow.run(dag)
     assert run.tries("train") == 2
     assert [report.outcome for report in run.reports] == ["failed"]
+
+
+def test_the_budget_counts_what_a_later_alias_reveals_and_the_statement_counts_the_exempt(trainer, tmp_path):
+    def run(line):
+        command = [trainer, *line.split(), "--json"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+        return done.stderr if done.returncode else json.loads(done.stdout)
+
+    records = table(["ana", "ana", "a.r", "a.r", "bot", "bot", "bot"], text=["word"] * 7, label=[0, 1] * 3 + [0])
+    options, train = {"capacity": 4, "mode": "append", "exempt": ["bot"]}, "train dataset --output models --steps 5"
+    Attempt(tmp_path, records, **options).complete()
+    statement = run(f"{train} --sample-rate 0.5 --epsilon 3 --total-epsilon 5")
+    assert statement["capacity"] == 2
+    assert statement["exempt_owners"] == 1
+    assert "no guarantee: 1. Records with no protected owner: 3." in statement["not_protected"][-1]
+
+    Attempt(tmp_path, records, day=2, aliases={"a.r": "ana"}, **options).complete()
+    spent = run("spent dataset")
+    mechanism = f"--noise-multiplier {statement['noise_multiplier']} --sample-rate 0.5 --steps 5"
+    at_true_b = run(f"epsilon --capacity 4 {mechanism} --delta {statement['delta']}")
+    assert spent["composed_epsilon"] == spent["runs"][0]["true_epsilon"] == at_true_b["epsilon"] > 6
+    assert "Later aliases raise its b from 2 to 4" in run(f"{train} --epsilon 1 --dataset-version 1")
+    assert "past its total of 5" in run(f"{train} --epsilon 0.1")

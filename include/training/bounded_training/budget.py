@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Collection, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
-from bounded_training.accounting import Mechanism, composed_epsilon
+from bounded_training.accounting import MOST_CAPACITY, Mechanism, composed_epsilon
+from bounded_training.core.access import read_true_max_contributions
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.documents import Reservation
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number
@@ -20,6 +21,18 @@ from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingEr
 def mechanism_of(run: Reservation) -> Mechanism:
     """Return the mechanism that a run has reserved."""
     return Mechanism(run.capacity, run.noise_multiplier, run.sample_rate, run.steps)
+
+
+def true_mechanisms(dataset: Dataset, runs: Sequence[Reservation]) -> list[Mechanism]:
+    """Return what each run has really spent: its mechanism, at the b that its version is known to have today."""
+    true_b = read_true_max_contributions(dataset) if runs else {}
+    for run in runs:
+        if true_b.get(run.version, 0) > MOST_CAPACITY:
+            raise BudgetError(
+                f"Later aliases raise the b of version {run.version} to {true_b[run.version]:,}, which is more than "
+                f"can be accounted for. So what run {run.run} has spent has no known bound, and no run can follow it."
+            )
+    return [replace(mechanism_of(run), capacity=max(run.capacity, true_b.get(run.version, 0))) for run in runs]
 
 
 def refuse_repeat(runs: Sequence[Reservation], version: int, twins: Collection[int] = ()) -> None:
@@ -73,14 +86,14 @@ def reserve(
         if earlier and earlier[-1].total_epsilon is not None:
             budget = earlier[-1].total_epsilon if budget is None else budget
             total_delta = min(delta, earlier[-1].composed_delta)
-        composed = composed_epsilon([*map(mechanism_of, earlier), mechanism], total_delta)
+        composed = composed_epsilon([*true_mechanisms(dataset, earlier), mechanism], total_delta)
         if budget is not None and composed > budget:
             raise BudgetError(
                 f"This run would take {dataset.root} to epsilon {composed:g}, past its total of {budget:g}. "
                 f"Runs so far: {len(earlier)}. Nothing was spent. Ask for a lower epsilon."
             )
         reservation = Reservation(
-            format_version=1,  # format 2 did not change it, and trainers of format 1 can read it
+            format_version=1,  # later formats did not change it, and trainers of format 1 can read it
             run=len(earlier) + 1,
             version=version,
             reserved_at=datetime.now(UTC).isoformat(),

@@ -15,6 +15,7 @@ from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
 from bounded_training.job import Settings
+from bounded_training.plan import describe_exemptions
 from bounded_training.versions import open_version
 
 Outcome = tuple[dict[str, Any], str]
@@ -70,11 +71,21 @@ def spent(dataset: str, delta: float | None = None) -> Outcome:
     if not runs:
         return {"runs": [], "composed_epsilon": 0.0, "delta": delta, "total_epsilon": None}, "Nothing was spent."
     delta = runs[-1].composed_delta if delta is None else delta
-    total = composed_epsilon(list(map(budget.mechanism_of, runs)), delta)
-    lines = [f"Run {run.run}: version {run.version}, b = {run.capacity}, epsilon {run.epsilon:g}" for run in runs]
+    mechanisms = budget.true_mechanisms(stored, runs)
+    total, listed, lines = composed_epsilon(mechanisms, delta), [], []
+    for run, mechanism in zip(runs, mechanisms, strict=True):
+        line, true_epsilon = (
+            f"Run {run.run}: version {run.version}, b = {run.capacity}, epsilon {run.epsilon:g}",
+            run.epsilon,
+        )
+        if mechanism.capacity > run.capacity:
+            true_epsilon = composed_epsilon([mechanism], run.delta)
+            line += f" as stated. Later aliases make that b = {mechanism.capacity}, epsilon {true_epsilon:g}"
+        listed.append(to_json(run) | {"true_capacity": mechanism.capacity, "true_epsilon": true_epsilon})
+        lines.append(line)
     lines.append(f"Together: epsilon {total:g} at delta {delta:g}{_of_budget(runs[-1].total_epsilon)}.")
     data = {"composed_epsilon": total, "delta": delta, "total_epsilon": runs[-1].total_epsilon}
-    return {"runs": list(map(to_json, runs)), **data}, "\n".join(lines)
+    return {"runs": listed, **data}, "\n".join(lines)
 
 
 def statement_lines(statement: dict[str, Any]) -> list[str]:
@@ -86,6 +97,8 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         f"All runs so far ({statement['run']}): epsilon {statement['composed_epsilon']:g}"
         f"{_of_budget(statement['total_epsilon'])}.",
     ]
+    if statement.get("exempt_owners"):
+        lines.append(describe_exemptions(statement))
     if statement["public_test_auc"] is not None:
         lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
     if (after := statement.get("public_test_perplexity")) is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,14 @@ NOT_PROTECTED = (
     "Anything else computed from the records, such as a training loss, a vocabulary or settings tuned on them.",
     "Anybody, if a record id, weight or rank was computed from contents.",
 )
+
+
+def describe_exemptions(counts: Mapping[str, Any]) -> str:
+    """Say how many owners a statement counts as exempt, and how many records as having no protected owner."""
+    return (
+        f"Exempt owners, who have no cap and no guarantee: {counts['exempt_owners']:,}. "
+        f"Records with no protected owner: {counts['records_without_protected_owner']:,}."
+    )
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,9 @@ class Plan:
         not_protected, warnings = list(NOT_PROTECTED), list(manifest.get("warnings", []))
         if missing := manifest["records_missing_owner"]:
             not_protected.append(f"The unknown owners of {missing:,} records, who have no cap.")
+        exemptions = {name: manifest.get(name, 0) for name in ("exempt_owners", "records_without_protected_owner")}
+        if exemptions["exempt_owners"]:
+            not_protected.append(describe_exemptions(exemptions))
         users = manifest.get("users") or max(
             manifest.get("summary", {}).get("users", 0), version.records // self.mechanism.capacity
         )
@@ -82,6 +94,7 @@ class Plan:
             "dataset": version.dataset,
             "records": version.records,
             "records_missing_owner": missing,
+            **exemptions,
             "max_grad_norm": self.max_grad_norm,
             "unit": "user",
             "owner_columns": manifest.get("options", {}).get("owner_columns"),

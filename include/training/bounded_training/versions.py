@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bounded_training.core.access import require_not_closed, require_not_pruned
+from bounded_training.core.access import require_not_closed, require_not_pruned, true_max_contributions
 from bounded_training.core.dataset import Dataset, latest
 from bounded_training.core.documents import ReaderManifest
 from bounded_training.core.storage import locate
@@ -29,6 +29,7 @@ class Version:
     number: int
     manifest: dict[str, Any] = field(repr=False)
     _stored: ReaderManifest = field(repr=False)
+    _true_max_contribution: int = field(repr=False)
     _allow_withdrawn: bool = field(default=False, repr=False)
 
     @property
@@ -43,8 +44,8 @@ class Version:
 
     @property
     def max_contribution(self) -> int:
-        """The b of the accounting: the most records of one user, as the check counted them."""
-        return self._stored.max_contribution
+        """The b of the accounting: the most records of one user, under all aliases known when it was opened."""
+        return self._true_max_contribution
 
     def to_arrow(self, columns: Sequence[str] | None = None) -> pa.Table:
         """Load its records, or some of their columns, as an Arrow table."""
@@ -107,7 +108,7 @@ def open_version(
     """Open a version, by default the latest, and verify its checksums.
 
     :param dataset: the folder or URI that was published to
-    :param allow_withdrawn: open it although some of its records were withdrawn since
+    :param allow_withdrawn: open it although it is closed, as when some of its records were withdrawn since
     :raises TrainingError: for an altered file, an unknown format, or a version that is closed or pruned
     """
     stored = Dataset(locate(dataset))
@@ -119,7 +120,8 @@ def open_version(
         raise TrainingError(f"{stored.root} has no such version. Its last is {manifests[-1].version}.")
     require_not_pruned(stored, manifest)
     whole = json.loads(stored.file_of(ReaderManifest, manifest.version).read())
-    opened = Version(stored, manifest.version, whole, manifest, allow_withdrawn)
+    true_b = true_max_contributions(manifests, stored.log_entries(manifests))[manifest.version]
+    opened = Version(stored, manifest.version, whole, manifest, true_b, allow_withdrawn)
     opened._require_not_closed()
     for file in manifest.files:
         stored.verify_file(file)
