@@ -26,6 +26,8 @@ PARTS = {
         local_engine.tasks,
         local_engine.requests,
         local_engine.appending,
+        local_engine.rules,
+        local_engine.exempt,
         on_spark.spark,
         on_spark.shuffle,
         training.training,

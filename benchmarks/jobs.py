@@ -286,6 +286,52 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
     return rows
 
 
+def runs_with_rules(source: str, folder: str, rules: int) -> list[float]:
+    """Publish three snapshots: without rules, with this many limits and aliases, and with those again. Time each."""
+    from datetime import UTC, datetime
+
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+    from contribution_bounding.backends import backend_on
+    from contribution_bounding.core.dataset import Dataset
+    from contribution_bounding.core.storage import locate
+    from contribution_bounding.options import Options
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
+    from contribution_bounding.pipeline.check import CheckRequest, check
+    from contribution_bounding.pipeline.target import Target, note_position
+
+    users = pc.unique(pc.list_flatten(pq.read_table(source, columns=["owners"])["owners"]))[:rules]
+    limits = pa.table({"user_id": users, "capacity": pa.repeat(2, len(users))})
+    aliases = pa.table({"alias": pc.binary_join_element_wise("old", users.cast(pa.string()), "-"), "user_id": users})
+    dataset, bounded, seconds = Dataset(locate(folder) / "dataset"), locate(folder) / "bounded.parquet", []
+    for has_rules in (False, False, True, True):  # the first run also loads the libraries
+        started = time.perf_counter()
+        options, capacities = (
+            Options.parse(capacity=4, aliases=aliases if has_rules else None),
+            limits if has_rules else None,
+        )
+        target = Target(dataset, "replace", datetime.now(UTC), note_position(dataset))
+        result = bound(BoundRequest(locate(source), options, bounded, capacities, target=target), backend_on(None))
+        checked = check(CheckRequest(bounded, options, result, capacities, target=target), backend_on(None))
+        _run_step("publish", checked, "", folder, "dataset", options)
+        seconds.append(time.perf_counter() - started)
+    return seconds[1:]
+
+
+def with_busiest_exempt(source: str, count: int) -> list[int]:
+    """Return the records kept at b = 4, then with the busiest owners exempt, and how many of those nobody protects."""
+    import pyarrow.parquet as pq
+
+    from contribution_bounding import bound
+
+    records = pq.read_table(source, columns=["record_id", "owners"])
+    busiest = records["owners"].to_pandas().map(set).explode().value_counts().index[:count].tolist()
+    capped, freed = (bound(records, 4, order="optimal", exempt=exempt).summary for exempt in (None, busiest))
+    return [len(records), capped["records_kept"], freed["records_kept"], freed["records_without_protected_owner"]]
+
+
 def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, int]]) -> None:
     """Hold out a tenth as the public test data, then publish one dataset for each capacity, order and seed."""
     import numpy as np

@@ -224,6 +224,28 @@ def appending() -> Rows:
     ]
 
 
+def rules() -> Rows:
+    """Bounding, checking and publishing 2M records, with a personal limit and an alias for each of many users"""
+    rows = [["users with rules", "seconds without", "first run with them", "next run", "next / without", "peak GB"]]
+    for count in (1_000, 100_000, 500_000):
+        with tempfile.TemporaryDirectory(dir=WORK) as folder:
+            run = measure(*job("runs_with_rules", standard_input(2_000_000), folder, count))
+        seconds = [f"{value:.1f}" for value in run.answer]
+        rows.append([f"{count:,}", *seconds, f"{run.answer[2] / run.answer[0]:.1f}", f"{run.gigabytes:.2f}"])
+    return rows
+
+
+def exempt() -> Rows:
+    """Records kept at b = 4 with `optimal`, when the busiest owners are exempt"""
+    rows = [["data", "exempt owners", "records", "kept", "kept with them exempt", "of those, with no protected owner"]]
+    for name, count in (("email-enron", 150), ("email-eu", 10)):
+        if not (source := PUBLIC_DATA / f"{name}.parquet").exists():
+            continue
+        counts = measure(*job("with_busiest_exempt", source, count)).answer
+        rows.append([name, *(f"{value:,}" for value in (count, *counts))])
+    return rows
+
+
 def warm_up() -> None:
     """Compile the kernels, which happens once for each installation and is not what is measured."""
     measure("contribution_bounding", "warm-up", "--json")

@@ -82,8 +82,11 @@ class Rules:
             if changes.by == "readmit":
                 withdrawn -= changes.users
                 records -= changes.records
-        pairs = [(alias, user) for alias, user in aliases.items() if user is not None]
-        return Rules(withdrawn, opted_out, records, _join_aliases({}, pairs), limits)
+        in_force = {alias: user for alias, user in aliases.items() if user is not None}
+        # Ids that were stored with exact_ids, or by older rules of matching, can now form chains.
+        if any(in_force[user] != user for user in in_force.keys() & in_force.values()):
+            in_force = _join_aliases({}, in_force.items())
+        return Rules(withdrawn, opted_out, records, in_force, limits)
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,8 @@ def _change_limits(
 def _change_aliases(
     rules: Rules, stated: Stated, given: Mapping[str, str], opting_out: set[str], may_loosen: bool
 ) -> dict[str, str | None]:
+    if given == rules.aliases:
+        return {}
     moved = {
         alias
         for alias in given.keys() & rules.aliases.keys()

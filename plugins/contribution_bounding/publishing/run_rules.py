@@ -55,7 +55,8 @@ class RunRules:
             rules = rules.after(lifts) if lifts else rules
         if stated.capacities is None and self.mode == "replace" and stated.capacity:
             # Each snapshot has its own b, which a limit that the run was not given must not raise.
-            rules.limits.update({key: min(limit, stated.capacity) for key, limit in rules.limits.items() if limit})
+            limits = {key: limit and min(limit, stated.capacity) for key, limit in rules.limits.items()}
+            rules = replace(rules, limits=limits)
         _refuse_pattern_that_cuts(rules.out, self.options)
         return Plan(log, changes, lifts.users, rules)
 
