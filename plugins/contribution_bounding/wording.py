@@ -172,7 +172,9 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
             _label_version(row),
             row.mode,
             row.data_time[:19].replace("T", " "),
-            *(f"{count:,}" for count in (row.records, row.records_withdrawn, row.max_contribution)),
+            *(f"{count:,}" for count in (row.records, row.records_withdrawn)),
+            f"{row.max_contribution:,}"
+            + (f" (now {row.true_max_contribution:,})" if row.true_max_contribution > row.max_contribution else ""),
         ]
         for row in rows
     ]

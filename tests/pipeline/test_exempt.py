@@ -44,7 +44,9 @@ def test_the_others_are_bounded_as_if_the_exempt_were_not_there(order, groups):
 def test_an_opt_out_beats_an_exemption_under_any_id():
     records = table(list(MAILS.values()), list(MAILS))
     options = {"exempt": ["list"], "aliases": {"list": MARKER}}
-    assert len(bound(records, 1, capacities={MARKER: 1}, **options).records) == 5
+    summary = bound(records, 1, capacities={MARKER: 1}, **options).summary
+    assert summary["records_kept"] == 5
+    assert summary["unmatched_capacities"] == 0
     assert bound(records, 1, capacities={MARKER: 0}, **options).records["record_id"].to_pylist() == [5]
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from datetime import UTC, datetime
 
 import pyarrow as pa
 import pytest
@@ -69,7 +70,10 @@ class TestAliases:
         command("withdraw", dataset, users=["ana"])
         manifest = run({1: ["ana"], 5: ["bo"], 6: ["a.r"]}, 2, mode, aliases={"a.r": "bo"}).complete()
         assert latest_records(dataset) == [5, 6]
-        assert manifest["warnings"] == ["Aliases of version 2 that are now dropped or corrected: 1."]
+        assert manifest["warnings"] == [
+            "Aliases that were dropped or corrected: 1.",
+            "Ids that were out only through those aliases, and may now be published: 1.",
+        ]
 
     def test_correcting_one_that_is_itself_opted_out_is_refused_and_the_advice_works(self, run, dataset):
         run(TWO_IDS, 1, "replace", aliases={"a.r": "ana"}).complete()
@@ -108,6 +112,26 @@ class TestAliases:
         assert [item["true_max_contribution"] for item in command("versions", dataset)] == [1, 4, 2]
         assert list(open_versions(dataset)) == [1, 3]
 
+    def test_a_correction_lowers_the_true_b_again_but_an_omission_does_not(self, run, dataset):
+        def true_b_after(day, aliases):
+            run(TWO_IDS, day, "replace", aliases=aliases).complete()
+            return command("versions", dataset)[0]["true_max_contribution"]
+
+        tables = [None, {"a.r": "ana"}, {}, {"a.r": "ana"}, {"a.r": "a.r"}]
+        assert [true_b_after(day, aliases) for day, aliases in enumerate(tables)] == [2, 4, 4, 4, 2]
+
+    def test_dropping_one_of_an_exempt_owner_reveals_the_b(self, run, dataset):
+        run(TWO_IDS, 1, "replace", capacity=1, exempt=["a.r"], aliases={"ana": "a.r"}).complete()
+        run(TWO_IDS, 2, "replace", capacity=1, exempt=["a.r"], aliases={}).complete()
+        assert command("versions", dataset)[0]["closed_because"] == "Later aliases raise its b from 1 to 2."
+
+    def test_a_waiting_run_does_not_bring_back_one_that_it_only_inherited(self, run, dataset):
+        run(TWO_IDS, 5, "replace", aliases={"a.r": "ana"}).complete()
+        waiting = run(TWO_IDS, 1, "replace", aliases={}).bound().check()
+        run(TWO_IDS, 9, "replace", aliases={}).complete()
+        waiting.publish()
+        assert len(latest_records(dataset)) == 5
+
     def test_those_of_format_2_are_inherited_and_enter_the_log(self, tmp_path):
         dataset = shutil.copytree(HERE / "c05e9bb/datasets/erased", tmp_path / "dataset")
         records = table([["old-user4"]] * 4 + [["new"]], list(range(900, 905)), label=[0, 0, 1, 1, 0])
@@ -130,6 +154,12 @@ class TestLimits:
         run({1: ["ana"]}, 1, capacities={"ana": 1}).complete()
         run({2: ["ana"], 3: ["ana"]}, 2, capacities={"ana": 3}).complete()
         assert latest_records(dataset) == [1, 2, 3]
+        assert "Personal limits that were ended: 1." in run({}, 3, capacities={"bo": 1}).complete()["warnings"]
+
+    def test_a_refused_run_says_that_it_has_recorded_none(self, run):
+        run({1: ["ana"]}, 1).complete()
+        with pytest.raises(BoundingError, match=r"other owners.* limits and aliases are not recorded"):
+            run({1: ["bo"]}, 2, capacities={"ana": 1}).bound()
 
     @pytest.mark.parametrize(("mode", "most"), [("append", 3), ("replace", 2)])
     def test_a_high_one_is_inherited_only_where_records_would_be_lost(self, run, dataset, mode, most):
@@ -137,6 +167,37 @@ class TestLimits:
         run(rows, 1, mode, capacities={"ana": 3}).complete()
         assert run(rows | {4: ["bo"]}, 2, mode).complete()["max_contribution"] == most
         assert command("check", dataset)["passed"]
+
+    def test_a_backfill_grants_none_above_the_capacity_and_says_so(self, run, dataset):
+        run({1: ["ana"]}, 9).complete()
+        manifest = run({2: ["ana"], 3: ["ana"]}, 1, capacities={"ana": 9}).complete()
+        assert manifest["max_contribution"] == 2
+        assert "Personal limits that were not raised" in manifest["warnings"][0]
+        skip(run({4: ["ana"]}, 10))
+
+    def test_a_backfill_with_a_low_capacity_drops_none(self, run):
+        run({1: ["ana"]}, 9, capacity=5, capacities={"ana": 1}).complete()
+        skip(run({}, 1, capacity=1, capacities={}))
+        skip(run({2: ["ana"]}, 10, capacity=5))
+
+    def test_a_window_that_ends_in_the_future_freezes_none(self, run):
+        today = (datetime.now(UTC) - datetime(2026, 1, 1, tzinfo=UTC)).days
+        run({1: ["ana"]}, 1).complete()
+        skip(run({}, today + 999, capacities={"ana": 1}))
+        assert run({2: ["ana"]}, today + 2, capacities={}).complete()["records"] == 2
+
+    def test_those_of_format_2_are_known_only_once_a_run_for_the_newest_data_has_stated_them(self, run, dataset):
+        run({1: ["ana"], 2: ["ana"], 3: ["ana"], 4: ["cy"]}, 5, capacities={"ana": 3}).complete()
+        (dataset / "opt_outs/00000001.json").unlink()  # which makes it a dataset as format 2 wrote it
+        shutil.rmtree(next(dataset.glob("_ledger/opt-outs-*")))
+        as_format_2 = manifests(dataset)[0] | {"format_version": 2, "opt_outs_read": 0}
+        (dataset / "manifests/00000001.json").write_text(json.dumps(as_format_2))
+        skip(run({}, 1, capacities={"ana": 3, "bo": 1}))
+        with pytest.raises(BoundingError, match="recorded only the opt-outs"):
+            run({}, 6).bound()
+        assert command("withdraw", dataset, users=["cy"])["records_withdrawn"] == 1
+        skip(run({}, 7, capacities={"ana": 3}))
+        skip(run({}, 8))
 
     def test_a_run_that_repeats_an_opt_out_keeps_a_waiting_run_from_lifting_it(self, run):
         run(ROWS, 1, "replace", capacities={MARKER: 0}).complete()
@@ -155,8 +216,28 @@ class TestConsentLists:
         attempt = run(ROWS, 2, mode, capacity=0, capacities={"b": 2, "c": 2}).bound()
         assert open_versions(dataset) == {}
         attempt.check().publish()
-        run(ROWS | {4: [MARKER], 5: ["c"]}, 3, mode).complete()
+        assert "consent list" in run(ROWS | {4: [MARKER], 5: ["c"]}, 3, mode).complete()["warnings"][-1]
         assert latest_records(dataset) == [2, 3, 5]
+
+    def test_an_older_list_takes_nobody_off_and_puts_nobody_on(self, run, dataset):
+        run({1: ["new"], 2: ["both"]}, 9, capacity=0, capacities={"new": 2, "both": 2}).complete()
+        rows = {3: ["left"], 4: ["both"]}
+        with pytest.raises(BoundingError, match="Only a run for the newest data can take a user off the list"):
+            run(rows, 1, capacity=0, capacities={"left": 2, "both": 2}).bound()
+        run(rows, 1, capacity=0, capacities={"left": 2, "both": 2, "new": 2}).complete()
+        assert latest_records(dataset) == [1, 2, 4]
+
+    def test_a_waiting_run_opts_out_nobody_who_has_joined_since(self, run, dataset):
+        run(ROWS, 1, "replace", capacity=0, capacities={"b": 2}).complete()
+        waiting = run(ROWS, 2, "replace", capacity=0, capacities={"b": 2}).bound().check()
+        run(ROWS, 3, "replace", capacity=0, capacities={"b": 2, "c": 2}).complete()
+        with pytest.raises(RaceLostError):
+            waiting.publish()
+        assert latest_records(dataset) == [2, 3]
+
+    def test_an_owner_can_move_from_the_list_to_the_exempt(self, run):
+        run(ROWS, 1, capacity=0, capacities={MARKER: 2, "b": 9, "c": 2}).complete()
+        assert run({}, 2, capacity=0, capacities={MARKER: 2, "c": 2}, exempt=["b"]).complete()["records"] == 3
 
     def test_a_withdrawal_takes_nobody_else_after_the_list_was_dropped(self, run, dataset):
         run(ROWS, 1, capacity=0, capacities={MARKER: 2, "b": 2, "c": 2}).complete()
@@ -180,6 +261,32 @@ def test_an_owner_whom_a_link_table_adds_to_a_published_record_is_refused(tmp_pa
 
 
 class TestReading:
+    def test_a_lift_under_exact_ids_frees_no_other_spelling_later(self, run, dataset):
+        rows = {1: ["Ana"], 2: ["bo"]}
+        for day, user in enumerate(("ana", "Ana")):
+            run(rows, day, "replace", exact_ids=True, capacities={user: 0}).complete()
+        run(rows, 5, "replace").complete()
+        assert latest_records(dataset) == [2]
+
+    def test_dropping_an_owner_column_that_names_a_withdrawn_user_is_refused(self, tmp_path, dataset):
+        records = table(["a", "b"], cc=[MARKER, "c"])
+        Attempt(tmp_path, records, capacity=1, owner_columns=["owners", "cc"]).complete()
+        command("withdraw", dataset, users=[MARKER])
+        with pytest.raises(BoundingError, match="The column 'cc' names users who have opted out in 1 of"):
+            Attempt(tmp_path, records, capacity=1, day=2).complete()
+        assert Attempt(tmp_path, records.drop_columns("cc"), capacity=1, day=2).complete()["records"] == 2
+
+    @pytest.mark.parametrize("between", ["\n", " ", " on behalf of ", "; "])
+    def test_an_address_before_a_named_one_is_an_owner_too(self, between):
+        records = table([f"ana@x.org{between}Bo Li <bo@x.org>", "bo@x.org <bo@x.org>"])
+        result = bound(records, 2, capacities={"ana@x.org": 0}, owner_separator="|")
+        assert result.records["record_id"].to_pylist() == [1]
+
+    def test_a_loose_opt_out_leaves_an_exact_version(self, run, dataset):
+        run({1: ["Ana"], 2: ["bo"]}, 9, "replace", exact_ids=True).complete()
+        run({3: ["cy"]}, 1, "replace", capacities={"Ana": 0}).complete()
+        assert latest_records(dataset) == [2]
+
     @pytest.mark.parametrize(
         ("cells", "before", "after"),
         [

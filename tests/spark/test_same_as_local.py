@@ -204,7 +204,7 @@ def test_times_of_pandas_as_groups_weights_and_contents(spark, tmp_path, kind):
 
 
 def test_exempt_owners_with_ranks_and_an_opt_out(spark, tmp_path):
-    options = {"ownership": LINKS, "order": "preference", "capacities": {0: 0}, "exempt": list(range(20))}
+    options = {"ownership": LINKS, "order": "preference", "capacities": {0: 0, 1: 1}, "exempt": list(range(20))}
     assert assert_same(spark, tmp_path, NUMBERS, **options)["records_without_protected_owner"] > 0
 
 

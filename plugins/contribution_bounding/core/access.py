@@ -30,7 +30,7 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
             reasons[version] = "An opt-out has withdrawn records that it may hold."
         elif true_b[version] > stated_b:
             reasons[version] = f"Later aliases raise its b from {stated_b} to {true_b[version]}."
-        elif any(_overtakes(entry, manifest) and _may_conflict(entry, manifest) for entry in entries):
+        elif any(_overtakes(entry, manifest) and _may_conflict(entry, manifests) for entry in entries):
             reasons[version] = "The rules changed just as it was published, so it may break them."
     # An append version also withdraws records without any opt-out, when a capacity is lowered.
     for later in manifests:
@@ -44,10 +44,12 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
 def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:
     """Return each version's b as it is known today, when aliases may have shown two of its users to be one.
 
-    It never falls again, since a budget that is too strict is the lesser harm.
+    It falls again when an alias is corrected, but not when one is merely dropped.
     """
     true_b = {manifest.version: manifest.max_contribution for manifest in manifests}
     for entry in entries:
+        if entry.replaces_recounts:
+            true_b |= {item.version: item.max_contribution for item in manifests if item.version <= entry.versions_seen}
         for recount in entry.recounts:
             true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
         for manifest in manifests if entry.ids_merged > 1 else ():
@@ -77,8 +79,10 @@ def _may_hold_somebody_out(entry: LogEntry, manifest: ReaderManifest) -> bool:
     return manifest.version in entry.versions_holding or (adds_opt_outs and _overtakes(entry, manifest))
 
 
-def _may_conflict(entry: LogEntry, manifest: ReaderManifest) -> bool:
-    return bool(entry.aliases or entry.limits or (entry.by == "run" and manifest.opt_outs_lifted))
+def _may_conflict(entry: LogEntry, manifests: Sequence[ReaderManifest]) -> bool:
+    """Tell whether the versions that an entry overtakes may break an alias or a limit, or rest on a void lift."""
+    voids_a_lift = entry.by == "run" and any(item.opt_outs_lifted and _overtakes(entry, item) for item in manifests)
+    return bool(entry.aliases or entry.limits or voids_a_lift)
 
 
 def are_lifts_valid(manifest: ReaderManifest, entries: Sequence[LogEntry]) -> bool:

@@ -185,7 +185,10 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     versions_seen: int  # the last version that was searched for these ids
     versions_holding: tuple[int, ...]  # the versions that hold somebody who is now out, or may
     recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases raise
+    replaces_recounts: bool = False  # of all earlier entries, since it corrects an alias
     ids_merged: int = 1  # the most ids of one user among these aliases
+    has_all_limits: bool = False  # the run's capacities replaced all personal limits
+    warnings: tuple[str, ...] = ()  # which the next version takes over
 
     @property
     def files(self) -> tuple[StoredFile, ...]:

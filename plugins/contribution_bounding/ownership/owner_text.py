@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
-from contribution_bounding.ownership.matching import SCIENTIFIC
+from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
 from contribution_bounding.tables.refusals import Place
 
 DEFAULT_SEPARATOR = ";"
@@ -126,7 +126,8 @@ def _parse_piece(piece: str, separators: Separators) -> list[str]:
     if "@" in bare:
         one_named = re.fullmatch(r"[^<>]*<([^<>]+@[^<>]+)>[\s,]*", bare)
         if one_named and not re.search(r"@.*[,|].*<", bare, re.DOTALL):
-            return [one_named[1]]  # its name may hold a bare comma, as Outlook writes it
+            # Its name may hold a bare comma, as Outlook writes it. An address in the name is an owner too.
+            return [*ADDRESS.findall(bare.partition("<")[0]), one_named[1]]
         if "<" not in bare and ":" not in bare:
             addresses = re.findall(r"[^\s,|;]+", bare)
         else:

@@ -15,8 +15,9 @@ from contribution_bounding.ownership.owner_text import DEFAULT_SEPARATOR, match_
 
 
 class OwnerReading(NamedTuple):
-    """How the text of a cell is parted into owners."""
+    """Where owners are found, and how the text of a cell is parted into them."""
 
+    columns: tuple[str, ...]
     pattern: str | None
     separators: tuple[str, ...]
 
@@ -24,11 +25,13 @@ class OwnerReading(NamedTuple):
     def of(cls, recorded: Mapping[str, Any]) -> OwnerReading:
         """Return the reading in a step's or a version's recorded options."""
         given = recorded.get("owner_separator") or DEFAULT_SEPARATOR
-        return cls(recorded.get("owner_pattern"), (given,) if isinstance(given, str) else tuple(sorted(given)))
+        separators = (given,) if isinstance(given, str) else tuple(sorted(given))
+        return cls(tuple(recorded["owner_columns"]), recorded.get("owner_pattern"), separators)
 
     def applied_to(self, options: Options) -> Options:
         """Return the options with this reading in place of their own."""
-        return replace(options, owner_pattern=self.pattern, owner_separator=None if self.pattern else self.separators)
+        separators = None if self.pattern else self.separators
+        return replace(options, owner_columns=self.columns, owner_pattern=self.pattern, owner_separator=separators)
 
 
 def read_by_pattern(users: Iterable[str], pattern: str | None, rules: IdRules) -> list[tuple[str, str]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,7 @@ from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target, open_under_rules
+from contribution_bounding.publishing.run_rules import Plan
 from contribution_bounding.publishing.stored_options import adapt_to_dataset
 from contribution_bounding.results.steps import Bounded, Extracted, StepResult
 from contribution_bounding.results.summary import Summary
@@ -49,20 +52,21 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         capacities = work.read_capacities(request.capacities, given)
         run_rules = target.state_rules(capacities, given) if target else None
         plan = run_rules.plan() if run_rules else None
-        inputs, options = open_under_rules(work, records, request.ownership, capacities, given, plan)
-        history = target.read_history() if target else None
-        if history is None:
-            from_sql = isinstance(before, Extracted) and before.from_sql
-            selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
+        with _saying_what_is_not_recorded(plan):
+            inputs, options = open_under_rules(work, records, request.ownership, capacities, given, plan)
+            history = target.read_history() if target else None
+            if history is None:
+                from_sql = isinstance(before, Extracted) and before.from_sql
+                selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
+            else:
+                history.require_same_reading(options, request.ownership is not None)
+                selected = work.select_addition(inputs, options, history, request.as_folder)
             if selected.ids_are_positions and plan and plan.rules.records:
                 raise BoundingError(
                     f"{records} has no column '{options.id_column}', so the records that were withdrawn by their id "
                     f"cannot be found in it. {id_advice()}"
                 )
-        else:
-            history.require_same_reading(options, request.ownership is not None)
-            selected = work.select_addition(inputs, options, history, request.as_folder)
-            _limit_withdrawals(selected.summary, request.max_share_withdrawn)
+        _limit_withdrawals(selected.summary, request.max_share_withdrawn)
         summary = replace(selected.summary, opt_outs_lifted=len(plan.lifted) if plan else None)
         adds_nothing = history is not None and not (summary.records_kept or summary.records_withdrawn)
         # The rules are recorded now, in case this run goes no further. With no version yet, publishing records them.
@@ -90,6 +94,17 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             entries_applied=len(plan.log.entries) if plan else None,
             base=history.base if history else None,
         )
+
+
+@contextmanager
+def _saying_what_is_not_recorded(plan: Plan | None) -> Iterator[None]:
+    """Add to a refusal that the run's new rules are lost with it, since a later run without them would not know."""
+    try:
+        yield
+    except BoundingError as error:
+        if plan is None or not plan.changes or not plan.log.manifests:
+            raise
+        raise BoundingError(f"{error} This run's new opt-outs, limits and aliases are not recorded.") from None
 
 
 def _find_originals(request: BoundRequest) -> Location | None:

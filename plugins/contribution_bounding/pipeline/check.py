@@ -22,13 +22,14 @@ from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
+from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.capacities import NO_ROWS, Capacities
 from contribution_bounding.ownership.opening import load_id_tables
-from contribution_bounding.ownership.patterns import OwnerReading
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
+from contribution_bounding.pipeline.earlier_readings import hold_earlier_readings
 from contribution_bounding.pipeline.target import Target, open_under_rules
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.private_files import as_array, write_private_file
+from contribution_bounding.publishing.private_files import write_private_file
 from contribution_bounding.publishing.run_rules import Plan
 from contribution_bounding.publishing.stored_options import adapt_to_dataset, tabulate_aliases
 from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Published, StepResult
@@ -37,11 +38,6 @@ from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
-
-UNREADABLE_AS_BEFORE = (
-    "Some opt-outs were recorded under an earlier owner_pattern or owner_separator, with which these records cannot be "
-    "read. If those users have other ids now, withdraw them under these."
-)
 
 
 @dataclass(frozen=True)
@@ -106,12 +102,12 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     digest = fingerprint(request.bounded)
     history = _read_history(request, target) if target else request.history
     capacities = work.read_capacities(request.capacities, given)
-    plan = target.state_rules(capacities, given).plan() if target else None
+    plan = target.state_rules(capacities, given, was_bounded=True).plan() if target else None
     reading = (given.for_own_output() if summary else given).without_order()
     inputs, reading = open_under_rules(work, request.bounded, request.ownership, capacities, reading, plan)
     full_options = replace(given, aliases=reading.aliases)
     options = full_options.without_order()
-    doubts = _hold_earlier_readings(plan, work, inputs, options) if plan else []
+    doubts = hold_earlier_readings(plan, work, inputs, options) if plan else []
     # A plain file that names its own owners needs nothing beside it, and its folder may not be ours to write in.
     needs_ledger = bool(request.side_folder or request.ownership or isinstance(before, Bounded))
     counts = work.recount(inputs, options, request.extract, history, needs_ledger)
@@ -134,7 +130,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     suspects = (summary and summary.suspects) or figures.suspects
     side_files = {}
     if all(item.passed for item in checks):
-        side_files = _write_side_files(request, options, counts, capacities)
+        side_files = _write_side_files(request, options, counts, capacities, given.aliases)
     side_uris = {name: file.uri for name, file in side_files.items()}
     counted = {"records_kept": figures.records, "users": figures.users, "max_contribution": figures.max_contribution}
     return Checked(
@@ -163,6 +159,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,
         opt_outs_uri=side_uris.get("capacities"),
         aliases_uri=side_uris.get("aliases"),
+        given_aliases_uri=side_uris.get("given-aliases"),
         exempt_uri=side_uris.get("exempt"),
     )
 
@@ -183,29 +180,6 @@ def _has_newer_rules(plan: Plan, before: StepResult) -> bool:
     return any(entry.run_token != before.log_position.run_token for entry in plan.log.entries[before.entries_applied :])
 
 
-def _hold_earlier_readings(plan: Plan, work: Workspace[Any], inputs: Any, options: Options) -> list[str]:
-    """Refuse records that belong to a user who is out, as owners were read when that opt-out was recorded.
-
-    Return a warning if the records cannot be read in that way at all.
-    """
-    warnings = []
-    for reading, users in plan.log.out_by_reading().items():
-        if reading == OwnerReading.of(options.record()) or not (users := users & plan.rules.out):
-            continue
-        try:
-            count = work.count_owned(inputs, replace(reading.applied_to(options), aliases=None), as_array(users))
-        except BoundingError:
-            warnings = [UNREADABLE_AS_BEFORE]
-            continue
-        if count:
-            raise BoundingError(
-                f"With an earlier owner_pattern or owner_separator, {count:,} of these records belong to users who "
-                "have opted out, and this run reads them under other ids. Restore that setting. Or withdraw those "
-                "users under their new ids, or give the new ids as aliases of the old ones."
-            )
-    return warnings
-
-
 def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple[str, int]]:
     """Return the lower limits on the number of records: for the name of each check, its description and its count."""
     figures, share, summary = counts.figures, request.min_share_kept, request.summary
@@ -222,7 +196,11 @@ def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple
 
 
 def _write_side_files(
-    request: CheckRequest, options: Options, counts: Recounted, capacities: Capacities | None
+    request: CheckRequest,
+    options: Options,
+    counts: Recounted,
+    capacities: Capacities | None,
+    given_aliases: Aliases | None,
 ) -> dict[str, Location]:
     """Write what publication needs beside the records. These files hold user ids, which XCom must not."""
     writers: dict[str, Callable[[Location], object]] = {}
@@ -232,6 +210,9 @@ def _write_side_files(
         writers["capacities"] = partial(
             write_private_file, rows=pa.table({"id": capacities.keys, "value": capacities.values})
         )
+    if given_aliases is not None:
+        rows = pa.table({"id": given_aliases.keys, "value": given_aliases.users})
+        writers["given-aliases"] = partial(write_private_file, rows=rows)
     if options.aliases or options.missing_values:
         writers["aliases"] = partial(write_private_file, rows=tabulate_aliases(options))
     if options.exempt and len(options.exempt.keys):

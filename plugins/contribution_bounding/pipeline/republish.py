@@ -131,7 +131,7 @@ def _options_for_recount(rule_log: RuleLog, newest: Manifest, format_1: Format1I
             "The latest version keeps records with placeholder owners. List those with --missing-value."
         )
     # Releases before 0.3.0 recorded no limits. Then each user is held to the most that anybody was allowed.
-    has_unknown_limits = newest.capacities_sha256 and not rules.limits
+    has_unknown_limits = newest.capacities_sha256 and (rule_log.has_unrecorded_limits or not rules.limits)
     capacity = max(options.capacity, newest.max_contribution) if has_unknown_limits else options.capacity
     aliases = Aliases.of(rules.aliases) if rules.aliases else None
     return dataclasses.replace(options, capacity=capacity, aliases=aliases, on_suspect_ids="warn")
@@ -147,7 +147,7 @@ def _find_leaving_records(
 ) -> pa.ChunkedArray:
     have_caps_changed = any(entry.aliases or entry.limits for entry in rule_log.entries[newest.opt_outs_read :])
     if newest.ledger and newest.matching_version == MATCHING_VERSION and not have_caps_changed:
-        out = IdSet(rule_log.rules.out, rule_log.rules.records, options.id_rules)
+        out = IdSet(rule_log.rules.out, rule_log.rules.records, rule_log.id_rules)
         versions_of = find_holdings(
             rule_log.dataset, history.manifests if history else [newest], out
         ).versions_of_record

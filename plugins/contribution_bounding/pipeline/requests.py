@@ -57,7 +57,7 @@ class Request:
         users = []
         if self.users is not None:
             source = open_lookup_table("users", self.users, ["user_id"], options)
-            users = read_user_column(source, "user_id", options.id_rules, "Users", ("user_id",)).to_pylist()
+            users = read_user_column(source, "user_id", rule_log.id_rules, "Users", ("user_id",)).to_pylist()
         records = set()
         if self.records is not None:
             source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
@@ -68,7 +68,7 @@ class Request:
         given = set(users)
         parts_of = defaultdict[str, set[str]](set)
         pattern = options.owner_pattern if by_pattern else None
-        for key, part in read_by_pattern(set().union(*people), pattern, options.id_rules):
+        for key, part in read_by_pattern(set().union(*people), pattern, rule_log.id_rules):
             parts_of[key].add(part)
             given.add(part)
         return Named(given, records, [ids.union(*(parts_of[key] for key in ids)) for ids in people])

@@ -35,11 +35,12 @@ class Target:
     data_time: datetime
     position: LogPosition  # noted before the run first read its capacities and aliases
 
-    def state_rules(self, capacities: Capacities | None, options: Options) -> RunRules:
+    def state_rules(self, capacities: Capacities | None, options: Options, *, was_bounded: bool = False) -> RunRules:
         """Return what a run with these capacities and options states to the dataset's log."""
         aliases = None if options.aliases is None else dict(options.aliases.pairs())
-        stated = Stated(self.data_time, options.capacity, capacities.as_dict() if capacities else None, aliases)
-        return RunRules(self.dataset, self.mode, self.position, stated, options)
+        exempt = options.exempt.keys.to_pylist() if options.exempt else ()
+        stated = Stated(self.data_time, options.capacity, capacities.as_dict() if capacities else None, aliases, exempt)
+        return RunRules(self.dataset, self.mode, self.position, stated, options, was_bounded)
 
     def read_history(self) -> AppendHistory | None:
         """Return the versions that an append run builds on. A snapshot builds on none."""

@@ -106,10 +106,11 @@ def count_by_user(
     """Yield each version with the counts of the users who have these ids, or with None if its owners are unknown."""
     keys = sorted(ids.users)
     user_of_key = pc.dictionary_encode(pa.array(map(rules.user_of, keys), pa.large_string()))
-    users, held, counts = user_of_key.dictionary, [HELD_SCHEMA.empty_table()], np.zeros(0, np.int64)
+    users = user_of_key.dictionary
+    held, counts = [HELD_SCHEMA.empty_table()], np.zeros(len(users), np.int64)  # of the version at hand
     for manifest, batches, is_whole in _read_ledgers(dataset, manifests, despite_damage):
-        if manifest.mode == "replace" or not len(counts):
-            held, counts = held[:1], np.zeros(len(users), np.int64)
+        if manifest.mode == "replace":
+            counts = np.zeros_like(counts)
         finder = _OwnerFinder(manifest, keys, ids.rules)
         for batch in batches:
             rows, positions = finder.find(batch)
@@ -122,7 +123,7 @@ def count_by_user(
                 )
             if len(leaving := batch["record_id"].filter(batch["withdrawn"])):
                 staying = pa.concat_tables(held).filter(~pc.field("record_id").isin(leaving))
-                held, counts = [held[0], staying], np.bincount(staying["user"].to_numpy(), minlength=len(users))
+                held, counts = [staying], np.bincount(staying["user"].to_numpy(), minlength=len(users))
         exempt = as_array(map(rules.user_of, read_exempt(dataset, manifest).to_pylist()))
         yield manifest, Counts(users, np.where(pc.is_in(users, exempt), 0, counts)) if is_whole else None
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import repeat, takewhile
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -58,6 +59,7 @@ class CheckedFiles:
     records: Location
     ledger: Location | None
     capacities: Location | None
+    given_aliases: Location | None
     aliases: Location | None
     exempt: Location | None
 
@@ -66,15 +68,28 @@ class CheckedFiles:
         """Locate the files that a check names, and refuse a check that has failed."""
         if not checked.checks or not all(check.passed for check in checked.checks):
             raise BoundingError("These records did not pass their checks, so they are not published.")
-        side_uris = (checked.ledger_uri, checked.opt_outs_uri, checked.aliases_uri, checked.exempt_uri)
+        side_uris = (
+            checked.ledger_uri,
+            checked.opt_outs_uri,
+            checked.given_aliases_uri,
+            checked.aliases_uri,
+            checked.exempt_uri,
+        )
         return cls(checked, locate(checked.uri), *(locate(uri) if uri else None for uri in side_uris))
 
-    def read_capacities(self) -> dict[str, int] | None:
-        """Return the capacities that the run was given. Releases before 0.3.0 left only the users with 0."""
-        if self.capacities is None:
-            return None
-        columns = read_private_file(self.capacities).to_pydict()
-        return dict(zip(columns["id"], columns.get("value", repeat(0)), strict=False))
+    def read_stated(self, data_time: datetime, options: Options) -> Stated:
+        """Return what the run was given about people."""
+
+        def read_values(file: Location | None) -> dict[str, Any] | None:
+            if file is None:
+                return None
+            columns = read_private_file(file).to_pydict()  # releases before 0.3.0 left only the users with capacity 0
+            return dict(zip(columns["id"], columns.get("value", repeat(0)), strict=False))
+
+        exempt = options.exempt.keys.to_pylist() if options.exempt else ()
+        return Stated(
+            data_time, options.capacity, read_values(self.capacities), read_values(self.given_aliases), exempt
+        )
 
 
 def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time: datetime, copy: Copier) -> Manifest:
@@ -84,19 +99,19 @@ def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = _copy_version(dataset, files, run, data_time, copy, number, folder_name)
         options = options_of_version(dataset, manifest)
-        aliases = None if options.aliases is None or checked.inherits_aliases else dict(options.aliases.pairs())
-        stated = Stated(data_time, options.capacity, files.read_capacities(), aliases)
+        stated = files.read_stated(data_time, options)
         position = checked.log_position or _find_position_by_clock(dataset, checked, run)
-        plan = RunRules(dataset, manifest.mode, position, stated, options).record()
+        plan = RunRules(dataset, manifest.mode, position, stated, options, checked.dataset is not None).record()
         if _holds_somebody_out(plan.log, plan.rules, manifest) or _breaks_a_cap(plan, manifest, options):
             raise _refusal(dataset, checked)
-        before = latest([item for item in plan.log.manifests if item.version < number])
-        warnings = _warn_of_lost_protection(before, manifest, plan)
+        warnings = _warn_of_rules(manifest, plan, stated)
         limits = {key: limit for key, limit in plan.rules.capacities().items() if limit}
         inherited_digest = Capacities.of(limits).digest() if limits and stated.capacities is None else None
         return replace(
             manifest,
-            format_version=RULES_FORMAT if manifest.exempt else plan.log.format_version,
+            format_version=RULES_FORMAT
+            if manifest.exempt or any((stated.capacities or {}).values())
+            else plan.log.format_version,
             options={
                 name: key_digest(dataset, value) if name.endswith("_sha256") else value
                 for name, value in manifest.options.items()
@@ -159,8 +174,9 @@ def _breaks_a_cap(plan: Plan, manifest: Manifest, options: Options) -> bool:
     rules, own_aliases = plan.rules, dict(options.aliases.pairs()) if options.aliases else {}
     if options.group_capacity and own_aliases != rules.aliases:
         return True
+    # An id whose limit was dropped has no say in the pattern, which may cut it to somebody else's.
     named = {
-        *rules.limits,
+        *(key for key, limit in rules.limits.items() if limit is not None or not options.owner_pattern),
         *(key for aliases in (rules.aliases, own_aliases) for pair in aliases.items() for key in pair),
     }
     if not named:
@@ -184,10 +200,15 @@ def _refusal(dataset: Dataset, checked: Checked) -> BoundingError:
     )
 
 
-def _warn_of_lost_protection(before: Manifest | None, now: Manifest, plan: Plan) -> list[str]:
-    """Log and return what this version no longer protects."""
-    lifted = len(plan.lifted)
-    warnings = [f"Opt-outs that this run's capacities no longer hold, and so lift: {lifted:,}."] if lifted else []
+def _warn_of_rules(now: Manifest, plan: Plan, stated: Stated) -> list[str]:
+    """Log and return what this version no longer protects, and what its run asked for in vain."""
+    earlier = [item for item in plan.log.manifests if item.version < now.version]
+    before, unreported = latest(earlier), plan.log.entries[earlier[-1].opt_outs_read if earlier else 0 :]
+    warnings = [warning for entry in unreported for warning in entry.warnings]
+    if plan.lifted:
+        warnings.append(f"Opt-outs that this run's capacities no longer hold, and so lift: {len(plan.lifted):,}.")
+    if held := sum(limit > (plan.rules.limits.get(key) or 0) for key, limit in (stated.capacities or {}).items()):
+        warnings.append(f"Personal limits that were not raised, as only a run for the newest data can do so: {held:,}.")
     if before is not None:
         unlike = f"Unlike version {before.version}, this one does not read"
         still_read = set(map(fold, now.options["owner_columns"]))
@@ -195,11 +216,9 @@ def _warn_of_lost_protection(before: Manifest | None, now: Manifest, plan: Plan)
             warnings.append(
                 f"{unlike} the owners in {', '.join(gone)}: those people now have no cap and no privacy guarantee."
             )
-        user_of = plan.rules.user_of
-        pairs = plan.log.read_aliases_of(before).items()
-        if dropped := sum(user_of(alias) != user_of(str(user)) for alias, user in pairs):
-            warnings.append(f"Aliases of version {before.version} that are now dropped or corrected: {dropped:,}.")
-        if before.capacities_sha256 and before.has_own_limits and not (now.capacities_sha256 or plan.rules.limits):
+        if before.options["capacity"] == 0 and now.options["capacity"] > 0:
+            warnings.append(f"{unlike} a consent list: users who were never on it are now published.")
+        if plan.log.has_unrecorded_limits and before.capacities_sha256 and not now.capacities_sha256:
             warnings.append(f"{unlike} per-user capacities: opt-outs go on, but other limits do not.")
     for warning in warnings:
         log.warning("%s", warning)

@@ -10,27 +10,34 @@ A run's lifts of opt-outs are the one change that is listed in its manifest inst
 
 from __future__ import annotations
 
+import logging
 import secrets
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from itertools import groupby
 
 import pyarrow as pa
 
-from contribution_bounding.core.access import are_lifts_valid, closed_versions, most_if_merged
+from contribution_bounding.core.access import closed_versions, most_if_merged
 from contribution_bounding.core.dataset import FENCES, Dataset, create_json, latest
-from contribution_bounding.core.documents import PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Recount, StoredFile
+from contribution_bounding.core.documents import PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Recount
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options import IdRules
 from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.ownership.patterns import OwnerReading
 from contribution_bounding.publishing.holdings import Holdings, IdSet, count_by_user, find_holdings
-from contribution_bounding.publishing.private_files import load_table, store_table, tabulate_ids, tabulate_values
-from contribution_bounding.publishing.rules import Changes, Rules
+from contribution_bounding.publishing.private_files import (
+    as_array,
+    store_table,
+    tabulate_ids,
+    tabulate_values,
+)
+from contribution_bounding.publishing.rules import Changes, Rules, weigh_aliases
+from contribution_bounding.publishing.stored_changes import ChangeReader
 
-NO_ROWS = tabulate_values({}, pa.large_string())
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class RuleLog:
     id_rules: IdRules  # by which the stored ids were turned into the keys in `rules`
     rules: Rules
     changes: Sequence[Changes]  # of each entry
+    has_loose_opt_outs: bool  # some of those in force were stored without exact_ids
 
     @classmethod
     def read(cls, dataset: Dataset, id_rules: IdRules | None = None) -> RuleLog:
@@ -50,20 +58,22 @@ class RuleLog:
         manifests = dataset.manifests()
         entries = dataset.log_entries(manifests)
         dataset.require_none_lost(manifests, entries)
+        reader = ChangeReader(dataset, joins_binary_forms=bool(manifests) and manifests[0].format_version == 1)
+        changes = list(map(reader.read_entry, entries))
+        rules, is_exact, has_loose_opt_outs = Rules(), True, False
+        for are_exact, group in groupby(reader.put_in_order(manifests, entries, changes), lambda step: step.is_exact):
+            rules = (rules if are_exact else rules.folded(reader.fold)).after(*(step.changes for step in group))
+            is_exact, has_loose_opt_outs = (
+                are_exact,
+                bool(rules.listed_as_out) and (has_loose_opt_outs or not are_exact),
+            )
         if id_rules is None:
             newest = latest(manifests)
-            is_exact = bool(newest and newest.options.get("exact_ids"))
-            id_rules = IdRules(is_exact, joins_binary_forms=bool(manifests) and manifests[0].format_version == 1)
-        reader = _ChangeReader(dataset, id_rules)
-        changes = list(map(reader.read_entry, entries))
-        history = defaultdict[int, list[Changes]](list, {number: [item] for number, item in enumerate(changes, 1)})
-        if of_format_2 := latest([item for item in manifests if item.format_version < RULES_FORMAT]):
-            history[0].append(reader.read_aliases_of(of_format_2))
-        for manifest in manifests:
-            if manifest.lifted and are_lifts_valid(manifest, entries):
-                history[manifest.opt_outs_read].append(reader.read_lifts_of(manifest))
-        rules = Rules().after(*(item for number in sorted(history) for item in history[number]))
-        return cls(dataset, manifests, entries, id_rules, rules, changes)
+            was_exact = bool(newest and newest.options.get("exact_ids"))
+            id_rules = IdRules(was_exact and not has_loose_opt_outs, reader.joins_binary_forms)
+        if is_exact and not id_rules.is_exact:
+            rules = rules.folded(reader.fold)
+        return cls(dataset, manifests, entries, id_rules, rules, changes, has_loose_opt_outs)
 
     @property
     def format_version(self) -> int:
@@ -77,6 +87,14 @@ class RuleLog:
         """The aliases in force that only a manifest of format 2 holds. No older version was recounted under them."""
         return {} if any(entry.aliases for entry in self.entries) else self.rules.aliases
 
+    @property
+    def has_unrecorded_limits(self) -> bool:
+        """Whether a version of format 1 or 2 had personal limits, and no run has stated all limits since."""
+        last = next((item for item in reversed(self.manifests) if item.format_version < RULES_FORMAT), None)
+        if last is None or not (last.capacities_sha256 and last.has_own_limits):
+            return False
+        return not any(entry.has_all_limits and entry.versions_seen >= last.version for entry in self.entries)
+
     def closed_versions(self) -> dict[int, str]:
         """Return the versions that are refused for training, each with the reason."""
         return closed_versions(self.manifests, self.entries)
@@ -85,23 +103,26 @@ class RuleLog:
         """Return the ids that are out, by each way in which owners were read when they were recorded."""
         listed, found = self.rules.listed_as_out, defaultdict[OwnerReading, set[str]](set)
         for entry, changes in zip(self.entries, self.changes, strict=True):
-            if entry.by == "readmit" or not (users := changes.users & listed):
+            users = user_keys(as_array(changes.users), self.id_rules, lambda index: "the log").to_pylist()
+            if entry.by == "readmit" or listed.isdisjoint(users):
                 continue
             before = latest([item for item in self.manifests if item.version <= entry.versions_seen])
             of_its_run = [item for item in self.manifests if item.data_time == entry.data_time]
             for manifest in filter(None, [before, *of_its_run]):
-                found[OwnerReading.of(manifest.options)] |= users
+                found[OwnerReading.of(manifest.options)] |= listed.intersection(users)
         return {reading: self.rules.all_ids_of(users) for reading, users in found.items()}
-
-    def read_aliases_of(self, manifest: Manifest) -> Mapping[str, str | None]:
-        """Return the aliases under which a version was counted."""
-        return _ChangeReader(self.dataset, self.id_rules).read_aliases_of(manifest).aliases
 
     def search(self, users: set[str], records: set[str]) -> Holdings:
         """Find the versions that an opt-out of these ids would close."""
         return find_holdings(self.dataset, self.manifests, IdSet(users, records, self.id_rules), despite_damage=True)
 
-    def commit(self, changes: Changes, found: Holdings | None = None, run_token: str | None = None) -> bool:
+    def commit(
+        self,
+        changes: Changes,
+        found: Holdings | None = None,
+        run_token: str | None = None,
+        has_all_limits: bool = False,
+    ) -> bool:
         """Add an entry that closes the versions which these changes make unfit. False means: read the log again.
 
         :param found: where those who go out are, if the caller has searched for them already
@@ -114,9 +135,10 @@ class RuleLog:
         # A snapshot whose manifest is absent could not be searched, and may come back from a backup.
         absent = set(range(1, last_version)) - {manifest.version for manifest in self.manifests}
         may_close = changes.by != "readmit" and bool(changes.users or changes.records or changes.aliases)
-        merged = after.all_ids_of(alias for alias, user in changes.aliases.items() if user is not None)
-        ids_merged = max(Counter(map(after.user_of, merged)).values(), default=1)
-        recounts = tuple(self._recount(after, merged, ids_merged)) if ids_merged > 1 else ()
+        ended = sum(limit is None for limit in changes.limits.values())
+        effect = weigh_aliases(self.rules, after, changes, self.changes)
+        needs_recount = effect.ids_merged > 1 or any(manifest.exempt for manifest in self.manifests)
+        recounts = tuple(self._recount(after, effect.ids, effect.ids_merged)) if effect.ids and needs_recount else ()
 
         require_exclusive_create(dataset.root)
         format_version = RULES_FORMAT if changes.aliases or changes.limits else self.format_version
@@ -141,11 +163,16 @@ class RuleLog:
             versions_seen=last_version,
             versions_holding=tuple(sorted({*found.versions_holding, *(absent if may_close else ())})),
             recounts=recounts,
-            ids_merged=ids_merged,
+            replaces_recounts=effect.is_correction,
+            ids_merged=effect.ids_merged,
+            has_all_limits=has_all_limits,
+            warnings=(*effect.warnings, *([f"Personal limits that were ended: {ended:,}."] if ended else ())),
         )
         if not dataset.commit(entry):
             (dataset.root / folder).remove()
             return False
+        for warning in entry.warnings:
+            log.warning("%s", warning)
         if entry.files:
             dataset.mark_committed(folder_name, entry)
         return True
@@ -157,38 +184,3 @@ class RuleLog:
             most = most_if_merged(manifest, ids_merged) if counts is None else counts.most
             if most > manifest.max_contribution:
                 yield Recount(manifest.version, most)
-
-
-@dataclass(frozen=True)
-class _ChangeReader:
-    """Loads the ids that entries and manifests list, as keys under today's rules of matching."""
-
-    dataset: Dataset
-    id_rules: IdRules
-
-    def read_entry(self, entry: LogEntry) -> Changes:
-        """Return what an entry changes."""
-        users, records, aliases, limits = map(self._load, (entry.users, entry.records, entry.aliases, entry.limits))
-        return Changes(
-            entry.by,
-            datetime.fromisoformat(entry.data_time) if entry.data_time else None,
-            set(self._keys(users["id"])) - {None},
-            set(records["id"].to_pylist()),
-            dict(zip(self._keys(aliases["id"]), self._keys(aliases["value"]), strict=True)),
-            dict(zip(self._keys(limits["id"]), limits["value"].to_pylist(), strict=True)),
-        )
-
-    def read_aliases_of(self, manifest: Manifest) -> Changes:
-        """Return a version's aliases. Format 2 stored them nowhere else."""
-        aliases, users = self._load(manifest.aliases).drop_null().columns
-        return Changes("run", aliases=dict(zip(self._keys(aliases), self._keys(users), strict=True)))
-
-    def read_lifts_of(self, manifest: Manifest) -> Changes:
-        """Return the opt-outs that a version lifts."""
-        return Changes("lift", users=set(self._keys(self._load(manifest.lifted)["id"])))
-
-    def _load(self, files: Sequence[StoredFile]) -> pa.Table:
-        return load_table(self.dataset, files) if files else NO_ROWS
-
-    def _keys(self, ids: pa.ChunkedArray) -> list[Any]:
-        return user_keys(ids.combine_chunks(), self.id_rules, lambda index: "the log").to_pylist() if len(ids) else []

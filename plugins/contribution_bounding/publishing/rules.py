@@ -6,12 +6,17 @@ opt-out and limit stays with the user for whom it was meant.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 from contribution_bounding.errors import BoundingError
+
+
+class StaleTablesError(BoundingError):
+    """A run's tables contradict the rules in force, and the run is not the one that may change them."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Rules:
     opted_out: dict[str, datetime | None] = field(default_factory=dict)  # by a run, with the time of its data
     records: set[str] = field(default_factory=set)  # withdrawn by their id
     aliases: dict[str, str] = field(default_factory=dict)  # each points straight at its user
-    limits: dict[str, int | None] = field(default_factory=dict)
+    limits: dict[str, int | None] = field(default_factory=dict)  # None: a table once listed the id, but none does now
 
     @property
     def listed_as_out(self) -> set[str]:
@@ -63,6 +68,15 @@ class Rules:
         limits = {key: limit for key, limit in self.limits.items() if limit is not None}
         return limits | dict.fromkeys(self.listed_as_out, 0)
 
+    def folded(self, fold: Callable[[Iterable[str]], list[str]]) -> Rules:
+        """Return rules that were made with `exact_ids` under loose ids. Where ids meet, the strictest rule holds."""
+        limits: dict[str, int | None] = {}
+        for key, limit in zip(fold(self.limits), self.limits.values(), strict=True):
+            limits[key] = min(filter(None, (limit, limits.get(key))), default=None)
+        opted_out = dict(zip(fold(self.opted_out), self.opted_out.values(), strict=True))
+        aliases = _join_aliases({}, zip(fold(self.aliases), fold(self.aliases.values()), strict=True))
+        return Rules(set(fold(self.withdrawn)), opted_out, self.records, aliases, limits)
+
     def after(self, *history: Changes) -> Rules:
         """Return the rules in force after these changes, which are in the order of the log."""
         withdrawn, records = set(self.withdrawn), set(self.records)
@@ -83,7 +97,7 @@ class Rules:
                 withdrawn -= changes.users
                 records -= changes.records
         in_force = {alias: user for alias, user in aliases.items() if user is not None}
-        # Ids that were stored with exact_ids, or by older rules of matching, can now form chains.
+        # Ids that older rules of matching kept apart can now form chains.
         if any(in_force[user] != user for user in in_force.keys() & in_force.values()):
             in_force = _join_aliases({}, in_force.items())
         return Rules(withdrawn, opted_out, records, in_force, limits)
@@ -97,19 +111,35 @@ class Stated:
     capacity: int
     capacities: Mapping[str, int] | None = None
     aliases: Mapping[str, str] | None = None
+    exempt: Collection[str] = ()
+
+    @property
+    def is_consent_list(self) -> bool:
+        """Whether only those who are in the capacities may be published."""
+        return self.capacity == 0 and self.capacities is not None
+
+    @property
+    def zeros(self) -> set[str]:
+        """The ids that the capacities give 0."""
+        return {key for key, capacity in (self.capacities or {}).items() if capacity == 0}
 
 
-def changes_by_run(rules: Rules, stated: Stated, may_loosen: bool) -> Changes:
-    """Return what a run changes at once.
+@dataclass(frozen=True)
+class Standing:
+    """How a run stands to the dataset."""
 
-    Any run makes rules stricter. Only with `may_loosen` does it raise a limit, or drop or correct an alias.
-    """
-    users: set[str] = set()
-    limits: dict[str, int | None] = {}
-    if stated.capacities is not None:
-        users = _find_opt_outs(rules, stated, stated.capacities)
-        limits = _change_limits(rules, stated.capacities, stated.capacity, may_loosen)
-    aliases = {} if stated.aliases is None else _change_aliases(rules, stated, stated.aliases, users, may_loosen)
+    may_loosen: bool  # it is for the newest data, and no other run has stated rules since it began
+    usual_capacity: int  # that of the latest version, which holds for a user without a limit
+    earlier_users: Collection[str] = ()  # of versions that had no consent list; needed only if this run has one
+
+
+def changes_by_run(rules: Rules, stated: Stated, standing: Standing) -> Changes:
+    """Return what a run changes at once. Any run can make a rule stricter by stating it, but not by omitting it."""
+    users = stated.zeros | _find_users_off_the_list(rules, stated, standing)
+    limits = {} if stated.capacities is None else _change_limits(rules, stated.capacities, standing)
+    aliases = (
+        {} if stated.aliases is None else _change_aliases(rules, stated, stated.aliases, users, standing.may_loosen)
+    )
     return Changes("run", stated.data_time, users - rules.opted_out.keys(), aliases=aliases, limits=limits)
 
 
@@ -118,31 +148,68 @@ def lifts_by_run(rules: Rules, stated: Stated) -> Changes:
     if stated.capacities is None:
         return Changes("lift")
     earlier = {key for key, since in rules.opted_out.items() if since is not None and since < stated.data_time}
-    staying = _find_opt_outs(rules, stated, stated.capacities) | rules.withdrawn | (rules.opted_out.keys() - earlier)
-    lifted = earlier - rules.all_ids_of(staying)
-    return Changes("lift", users=lifted if stated.capacity else lifted & rules.all_ids_of(stated.capacities))
+    lifted = earlier - rules.all_ids_of(stated.zeros | rules.withdrawn | (rules.opted_out.keys() - earlier))
+    return Changes("lift", users=lifted & rules.all_ids_of(stated.capacities) if stated.is_consent_list else lifted)
 
 
-def _find_opt_outs(rules: Rules, stated: Stated, capacities: Mapping[str, int]) -> set[str]:
-    """Return the ids that the capacities give 0, and with a consent list those that it no longer holds."""
-    users = {key for key, capacity in capacities.items() if capacity == 0}
-    if stated.capacity == 0:
-        known = Rules(aliases=_join_aliases(stated.aliases or {}, rules.aliases.items()))
-        listed = known.all_ids_of(capacities)
-        users |= rules.limits.keys() - listed
+@dataclass(frozen=True)
+class AliasEffect:
+    """What a change of aliases means for the versions that exist."""
+
+    ids: set[str]  # whose records must be counted again
+    ids_merged: int  # the most of them that are one user
+    is_correction: bool  # it says outright that two ids are not one person, so `ids` are all that were ever aliases
+    warnings: tuple[str, ...]
+
+
+def weigh_aliases(before: Rules, after: Rules, changes: Changes, earlier: Iterable[Changes]) -> AliasEffect:
+    """Work out what these changes do to the aliases. `earlier` are all changes before them."""
+    known = changes.aliases.keys() & before.aliases.keys()
+    parted = {alias: before.aliases[alias] for alias in known}
+    parted = {alias: user for alias, user in parted.items() if after.user_of(alias) != after.user_of(user)}
+    is_correction = any(changes.aliases[alias] is not None for alias in parted)
+    steps = [changes, *(earlier if is_correction else ())]
+    named = {key for step in steps for pair in step.aliases.items() for key in pair if key is not None}
+    ids = after.all_ids_of({*named, *parted.values()})
+    warnings = [f"Aliases that were dropped or corrected: {len(parted):,}."] if parted else []
+    if parted and (freed := before.out - after.out):
+        warnings.append(f"Ids that were out only through those aliases, and may now be published: {len(freed):,}.")
+    return AliasEffect(ids, max(Counter(map(after.user_of, ids)).values(), default=1), is_correction, tuple(warnings))
+
+
+def _find_users_off_the_list(rules: Rules, stated: Stated, standing: Standing) -> set[str]:
+    """Return the known users whom a consent list does not hold, and who are not out already."""
+    if not stated.is_consent_list:
+        return set()
+    joined = Rules(aliases=_join_aliases(stated.aliases or {}, rules.aliases.items()))
+    settled = joined.all_ids_of([*(stated.capacities or ()), *stated.exempt, *rules.listed_as_out])
+    users = {*rules.limits, *standing.earlier_users} - settled
+    if users and not standing.may_loosen:  # the list may be from before they agreed
+        raise StaleTablesError(
+            f"Users whom the dataset knows, but this run's consent list does not: {len(users):,}. Only a run for the "
+            "newest data can take a user off the list. Give this run the current list, or give those users 0."
+        )
     return users
 
 
-def _change_limits(
-    rules: Rules, capacities: Mapping[str, int], default: int, may_loosen: bool
-) -> dict[str, int | None]:
-    wanted: dict[str, int | None] = {key: None for key in rules.limits if key not in capacities}
-    wanted |= {key: capacity for key, capacity in capacities.items() if capacity > 0}
+def _change_limits(rules: Rules, capacities: Mapping[str, int], standing: Standing) -> dict[str, int | None]:
+    changed = {key: limit for key, limit in capacities.items() if limit > 0 and limit != rules.limits.get(key)}
+    if not standing.may_loosen:
+        usual = standing.usual_capacity
+        return {key: limit for key, limit in changed.items() if limit <= (rules.limits.get(key) or usual)}
+    omitted = [key for key, limit in rules.limits.items() if limit is not None and key not in capacities]
+    return {**dict.fromkeys(omitted), **changed}
 
-    def is_allowed(key: str, limit: int | None) -> bool:
-        return may_loosen or key not in rules.limits or (limit or default) <= (rules.limits[key] or default)
 
-    return {key: limit for key, limit in wanted.items() if limit != rules.limits.get(key) and is_allowed(key, limit)}
+def _moves(rules: Rules, given: Mapping[str, str], alias: str) -> bool:
+    """Tell whether a table takes an alias from one person to another, as from `a.r: ana` to `a.r: bo`.
+
+    It does not if the log or the table knows both as one person, as when `ana` has been renamed to `bo`.
+    """
+    old_user, new_user = rules.aliases[alias], given[alias]
+    are_one_in_log = rules.user_of(new_user) == old_user
+    are_one_in_table = given.get(old_user, old_user) == new_user
+    return not (are_one_in_log or are_one_in_table)
 
 
 def _change_aliases(
@@ -150,22 +217,15 @@ def _change_aliases(
 ) -> dict[str, str | None]:
     if given == rules.aliases:
         return {}
-    moved = {
-        alias
-        for alias in given.keys() & rules.aliases.keys()
-        if rules.user_of(given[alias]) != (user := rules.aliases[alias]) and given.get(user, user) != given[alias]
-    }
+    moved = {alias for alias in given.keys() & rules.aliases.keys() if _moves(rules, given, alias)}
     if moved and not may_loosen:
-        raise BoundingError(
+        raise StaleTablesError(
             f"Aliases that this run gives to another user than the dataset does: {len(moved):,}. Only a run for the "
             "newest data can correct an alias. Start such a run, or give this one the current aliases, or none."
         )
     # Such an id may have been opted out only as an alias of its old user. Format 2 did that to every alias.
-    if doubtful := {
-        alias
-        for alias in moved & rules.listed_as_out
-        if given[alias] not in rules.out | opting_out and (stated.capacities or {}).get(alias) != 0
-    }:
+    out = rules.all_ids_of(rules.listed_as_out | opting_out)
+    if doubtful := {alias for alias in (moved & rules.listed_as_out) - stated.zeros if given[alias] not in out}:
         raise BoundingError(
             f"Aliases that are opted out themselves, and that this run gives to another user: {len(doubtful):,}. That "
             "user would be out too. First run with each as an alias of itself. Then `readmit` it, unless the other "
@@ -173,7 +233,6 @@ def _change_aliases(
         )
     if may_loosen:
         # A table of identities often loses the rows of a user who has left. Their other ids must stay out.
-        out = rules.all_ids_of(rules.listed_as_out | opting_out)
         kept = [(alias, user) for alias, user in rules.aliases.items() if alias in out and alias not in given]
         wanted = _join_aliases(given, kept)
     else:

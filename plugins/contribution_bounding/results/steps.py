@@ -100,9 +100,10 @@ class Checked(StepResult, frozen=True, kw_only=True):
     sha256: str  # of the bytes that were checked
     ledger_uri: str | None
     ledger_sha256: str | None
-    # Side files that hold user ids: the capacities, the aliases and placeholders, and the exempt owners.
-    opt_outs_uri: str | None = None
-    aliases_uri: str | None = None
+    # Side files that hold user ids.
+    opt_outs_uri: str | None = None  # all capacities that the run was given; releases fixed this name
+    given_aliases_uri: str | None = None
+    aliases_uri: str | None = None  # those in force, and the placeholders
     exempt_uri: str | None = None
     has_own_limits: bool = True
     began_at: str | None = None  # stands in for `log_position` where the check knows no dataset

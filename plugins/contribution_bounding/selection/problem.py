@@ -120,7 +120,8 @@ class Problem:
         capacities, listed = capacities_of(self.keys, options.capacity, per_user)
         unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
         if per_user is not None:
-            everyone = pa.chunked_array([self.keys] if earlier is None else [self.keys, earlier[0]])
+            known = [self.keys, find_exempt_users(options, per_user)]
+            everyone = pa.chunked_array(known if earlier is None else [*known, earlier[0]])
             unmatched = pc.is_in(per_user.keys, everyone).false_count
         suspects: tuple[Suspects, ...] = ()
         if not self.are_numbers or unmatched:

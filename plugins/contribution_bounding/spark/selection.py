@@ -11,6 +11,7 @@ from pyspark.sql import functions as f
 from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
 from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
@@ -207,6 +208,8 @@ def _examine_matching(
     unmatched = merged = merged_listed = 0
     if per_user is not None:
         strangers = per_user.join(keys, "user", "anti")
+        if exempt := find_exempt_users(options, None).to_pylist():
+            strangers = strangers.where((f.col("capacity") == 0) | ~f.col("user").isin(exempt))
         unmatched = (strangers if spent is None else strangers.join(spent, "user", "anti")).count()
     if not problem.records.where(f.col("spellings").isNotNull()).isEmpty():
         as_keys = problem.records.where(f.col("spellings").isNull()).select(f.explode("owners").alias("user"))
