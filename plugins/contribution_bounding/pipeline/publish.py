@@ -17,8 +17,9 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.pruning import prune
-from contribution_bounding.publishing.publication import CheckedFiles, publish_run
+from contribution_bounding.publishing.publication import publish_run
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
 from contribution_bounding.times import RunTimes

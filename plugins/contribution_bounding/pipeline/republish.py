@@ -29,10 +29,11 @@ from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing import holdings
+from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.holdings import IdSet, find_holdings
 from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory, build_ledger
 from contribution_bounding.publishing.private_files import as_array, key_digest
-from contribution_bounding.publishing.publication import CheckedFiles, publish_withdrawal
+from contribution_bounding.publishing.publication import publish_withdrawal
 from contribution_bounding.publishing.rule_log import RuleLog
 from contribution_bounding.publishing.stored_options import has_same_placeholders, options_of_version
 from contribution_bounding.publishing.versions import open_version

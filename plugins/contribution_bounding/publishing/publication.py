@@ -1,4 +1,4 @@
-"""Copy checked bytes into a dataset as a version, for a run or for a withdrawal. `core.commit` makes that atomic.
+"""Publish checked records as a version that keeps the rules, for a run or for a withdrawal. `core.commit` makes that atomic.
 
 A version keeps the rules in the entries that it has read. They are read after the copy, so that little time passes
 between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
@@ -8,88 +8,36 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from itertools import repeat, takewhile
-from typing import Any
+from datetime import datetime
+from itertools import takewhile
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from msgspec.structs import replace
 
-from contribution_bounding.core import __version__
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import (
-    PLAIN_FORMAT,
     RULES_FORMAT,
     LogEntry,
     Manifest,
     Publisher,
-    StoredFile,
-    shared_fields,
 )
-from contribution_bounding.core.storage import Location, combined_digest, copy_while_hashing
+from contribution_bounding.core.storage import copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
-from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.progress import progress
+from contribution_bounding.publishing.checked_files import CheckedFiles, copy_version
 from contribution_bounding.publishing.holdings import IdSet, count_by_user, find_holdings
-from contribution_bounding.publishing.private_files import key_digest, read_private_file, store_table, tabulate_ids
+from contribution_bounding.publishing.private_files import key_digest, store_table, tabulate_ids
 from contribution_bounding.publishing.rule_log import RuleLog
 from contribution_bounding.publishing.rules import Rules, Stated
 from contribution_bounding.publishing.run_rules import Plan, RunRules
-from contribution_bounding.publishing.sharing import Copier, share_or_copy
+from contribution_bounding.publishing.sharing import Copier
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.results.steps import Checked, LogPosition
-from contribution_bounding.tables.files import list_files, partitions_of
 from contribution_bounding.tables.source import fold
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class CheckedFiles:
-    """The result of a check that has passed, and the files that it has left for publication."""
-
-    checked: Checked
-    records: Location
-    ledger: Location | None
-    capacities: Location | None
-    given_aliases: Location | None
-    aliases: Location | None
-    exempt: Location | None
-
-    @classmethod
-    def find(cls, checked: Checked, locate: Callable[[str], Location]) -> CheckedFiles:
-        """Locate the files that a check names, and refuse a check that has failed."""
-        if not checked.checks or not all(check.passed for check in checked.checks):
-            raise BoundingError("These records did not pass their checks, so they are not published.")
-        side_uris = (
-            checked.ledger_uri,
-            checked.opt_outs_uri,
-            checked.given_aliases_uri,
-            checked.aliases_uri,
-            checked.exempt_uri,
-        )
-        return cls(checked, locate(checked.uri), *(locate(uri) if uri else None for uri in side_uris))
-
-    def read_stated(self, data_time: datetime, options: Options) -> Stated:
-        """Return what the run was given about people."""
-
-        def read_values(file: Location | None) -> dict[str, Any] | None:
-            if file is None:
-                return None
-            columns = read_private_file(file).to_pydict()  # releases before 0.3.0 left only the users with capacity 0
-            return dict(zip(columns["id"], columns.get("value", repeat(0)), strict=False))
-
-        exempt = options.exempt.keys.to_pylist() if options.exempt else ()
-        return Stated(
-            data_time, options.capacity, read_values(self.capacities), read_values(self.given_aliases), exempt
-        )
 
 
 def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time: datetime, copy: Copier) -> Manifest:
@@ -97,7 +45,7 @@ def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time
     checked = files.checked
 
     def write_files(number: int, folder_name: str) -> Manifest:
-        manifest = _copy_version(dataset, files, run, data_time, copy, number, folder_name)
+        manifest = copy_version(dataset, files, run, data_time, copy, number, folder_name)
         options = options_of_version(dataset, manifest)
         stated = files.read_stated(data_time, options)
         position = checked.log_position or _find_position_by_clock(dataset, checked, run)
@@ -134,7 +82,7 @@ def publish_withdrawal(rule_log: RuleLog, files: CheckedFiles, name: str, data_t
     dataset, publisher = rule_log.dataset, Publisher.of(dag_id="", run_id=name, task_id="withdraw")
 
     def write_files(number: int, folder_name: str) -> Manifest:
-        manifest = _copy_version(dataset, files, publisher, data_time, copy_while_hashing, number, folder_name)
+        manifest = copy_version(dataset, files, publisher, data_time, copy_while_hashing, number, folder_name)
         if _holds_somebody_out(rule_log, rule_log.rules, manifest):
             raise BoundingError(f"The opted-out records of {dataset.root} could not all be told, so none is published.")
         if dataset.last_number(LogEntry) != len(rule_log.entries):
@@ -223,76 +171,3 @@ def _warn_of_rules(now: Manifest, plan: Plan, stated: Stated) -> list[str]:
     for warning in warnings:
         log.warning("%s", warning)
     return warnings
-
-
-def _copy_version(
-    dataset: Dataset,
-    files: CheckedFiles,
-    publisher: Publisher,
-    data_time: datetime,
-    copy: Copier,
-    number: int,
-    folder_name: str,
-) -> Manifest:
-    checked = files.checked
-    path, private_path = f"versions/{folder_name}", f"_ledger/{folder_name}"
-    is_appended = checked.mode == "append" and number > 1
-    copy_records = share_or_copy(dataset, dataset.read(Manifest, number - 1), copy) if is_appended else copy
-    return Manifest(
-        **shared_fields(checked, Manifest),
-        format_version=PLAIN_FORMAT,
-        version=number,
-        path=path,
-        files=_copy_files(dataset, files.records, f"{path}/part", copy_records, checked.sha256),
-        ledger=_copy_files(dataset, files.ledger, f"{private_path}/part", copy, checked.ledger_sha256),
-        aliases=_copy_files(dataset, files.aliases, f"{private_path}/aliases", copy_while_hashing),
-        exempt=_copy_files(dataset, files.exempt, f"{private_path}/exempt", copy_while_hashing),
-        data_time=data_time.astimezone(UTC).isoformat(),
-        published_at=datetime.now(UTC).isoformat(),
-        run=publisher,
-        written_by=__version__,
-        matching_version=MATCHING_VERSION,
-    )
-
-
-def _copy_files(
-    dataset: Dataset, source: Location | None, stem: str, copy: Copier, checked_digest: str | None = None
-) -> tuple[StoredFile, ...]:
-    if source is None:
-        return ()
-    files = list_files(source)
-    paths = [f"{stem}-{number:05d}.parquet" for number in range(len(files))]
-    copies = [dataset.root / path for path in paths]
-    if stem.startswith("_ledger"):
-        (dataset.root / "_ledger").make_private_folder()
-    with progress("Copying records"):
-        fingerprints = copy(files, copies)
-    if stem.endswith("/part") and combined_digest(fingerprints) != checked_digest:
-        raise BoundingError(f"{source} changed after it was checked, so it is not published. Check it again.")
-    return tuple(
-        StoredFile(path, rows, fingerprint.bytes, fingerprint.sha256)
-        for path, rows, fingerprint in zip(paths, _count_rows(source, files, copies), fingerprints, strict=True)
-    )
-
-
-def _count_rows(source: Location, files: Sequence[Location], copies: Sequence[Location]) -> list[int]:
-    """Count each copy's rows. The copies must be the one table that the check read, with no column left behind."""
-
-    def refusal(flaw: str) -> BoundingError:
-        return BoundingError(f"{source} {flaw}. Pass it through ExtractRecordsOperator first.")
-
-    row_counts, first_schema = [], None
-    for file, copy in zip(files, copies, strict=True):
-        try:
-            with copy.open() as stream:
-                footer = pq.read_metadata(stream)
-        except pa.ArrowInvalid:
-            raise refusal("is not plain Parquet, which a version must be") from None
-        schema = footer.schema.to_arrow_schema()
-        first_schema = schema if first_schema is None else first_schema
-        if schema != first_schema:
-            raise refusal("has files whose columns or types differ")
-        if partitions_of(file, source).keys() - set(schema.names):
-            raise refusal("has columns in its folder names, which a version would lose")
-        row_counts.append(int(footer.num_rows))
-    return row_counts
