@@ -1,4 +1,4 @@
-"""Publish checked records as a version that keeps the rules, for a run or for a withdrawal. `core.commit` makes that atomic.
+"""Publish checked records as a version that keeps the rules. `core.commit` makes that atomic.
 
 A version keeps the rules in the entries that it has read. They are read after the copy, so that little time passes
 between that last look and the commit. An entry that lands in between closes the version: see `core.access`.
@@ -55,15 +55,12 @@ def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time
         warnings = _warn_of_rules(manifest, plan, stated)
         limits = {key: limit for key, limit in plan.rules.capacities().items() if limit}
         inherited_digest = Capacities.of(limits).digest() if limits and stated.capacities is None else None
+        needs_rules_format = manifest.exempt or any((stated.capacities or {}).values())
+        digests = {name: digest for name, digest in manifest.options.items() if name.endswith("_sha256")}
         return replace(
             manifest,
-            format_version=RULES_FORMAT
-            if manifest.exempt or any((stated.capacities or {}).values())
-            else plan.log.format_version,
-            options={
-                name: key_digest(dataset, value) if name.endswith("_sha256") else value
-                for name, value in manifest.options.items()
-            },
+            format_version=RULES_FORMAT if needs_rules_format else plan.log.format_version,
+            options=manifest.options | {name: key_digest(dataset, digest) for name, digest in digests.items()},
             capacities_sha256=key_digest(dataset, manifest.capacities_sha256 or inherited_digest),
             has_own_limits=manifest.has_own_limits or inherited_digest is not None,
             opt_outs_read=len(plan.log.entries),
