@@ -29,6 +29,7 @@ MOST_SHIFT = 45
 LOG_TAIL = -50  # where dp-accounting cuts a distribution off, counting the rest against us
 STEP_POINTS, TOTAL_POINTS = 8000, 1_000_000
 DECIMALS = 4
+ROUNDING_PER_STEP = 4e-16  # of delta, by which the FFT that composes the steps may be too low
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,18 @@ def _composed(mechanisms: tuple[Mechanism, ...], delta: float) -> float:
         return math.inf
     if not mechanisms:
         return 0.0
+    steps = sum(mechanism.steps for mechanism in mechanisms)
+    if (rounding := ROUNDING_PER_STEP * steps) > delta / 2:
+        raise TrainingError(
+            f"At {steps:,} steps in all, rounding errors come near a delta of {delta:g}, so epsilon cannot be computed "
+            f"safely. Take fewer steps, or raise delta to {4 * rounding:.0e}."
+        )
     grid = max(*(mechanism.grid() for mechanism in mechanisms), shift * (shift + 20) / TOTAL_POINTS)
     accountant = PLDAccountant(NeighboringRelation.REPLACE_SPECIAL, grid)
     with np.errstate(all="ignore"):
         for mechanism, runs in Counter(mechanisms).items():
             accountant.compose(mechanism.step_event(), int(mechanism.steps) * runs)
-        epsilon = float(accountant.get_epsilon(delta))
+        epsilon = float(accountant.get_epsilon(delta - rounding))
     return _round_up(epsilon) if math.isfinite(epsilon) else math.inf
 
 

@@ -20,15 +20,28 @@ def test_the_reference_table(noise):
         assert expected <= epsilon_for(capacity=capacity, noise_multiplier=noise, **SETTINGS) <= expected + 0.01
 
 
-@pytest.mark.parametrize(("capacity", "noise", "steps"), [(1, 5, 10), (3, 20, 4), (64, 500, 100)])
-def test_without_sampling_it_is_just_above_the_exact_gaussian(capacity, noise, steps):
-    shift = capacity * math.sqrt(steps) / noise
-
+def exact_gaussian(shift, delta):
     def delta_at(epsilon):
         below, above = (stats.norm.cdf(-epsilon / shift + sign * shift / 2) for sign in (1, -1))
         return below - math.exp(epsilon) * above
 
-    exact = optimize.brentq(lambda epsilon: delta_at(epsilon) - 1e-6, 0, 50)
+    return optimize.brentq(lambda epsilon: delta_at(epsilon) - delta, 0, 50)
+
+
+@pytest.mark.parametrize("delta", [1e-9, 1e-10, 1e-11, 1e-12])
+@pytest.mark.parametrize("steps", [1000, 10_000, 100_000, 300_000, 1_000_000])
+def test_with_many_steps_and_a_tiny_delta_it_is_refused_or_never_too_low(steps, delta):
+    settings = {"capacity": 1, "noise_multiplier": 400, "sample_rate": 1, "steps": steps, "delta": delta}
+    if steps / delta > 1.25e15:
+        with pytest.raises(TrainingError, match="rounding errors"):
+            epsilon_for(**settings)
+    else:
+        assert epsilon_for(**settings) >= exact_gaussian(math.sqrt(steps) / 400, delta)
+
+
+@pytest.mark.parametrize(("capacity", "noise", "steps"), [(1, 5, 10), (3, 20, 4), (64, 500, 100)])
+def test_without_sampling_it_is_just_above_the_exact_gaussian(capacity, noise, steps):
+    exact = exact_gaussian(capacity * math.sqrt(steps) / noise, 1e-6)
     found = epsilon_for(capacity=capacity, noise_multiplier=noise, sample_rate=1, steps=steps, delta=1e-6)
     assert exact <= found <= exact + 0.01
 
