@@ -15,18 +15,27 @@ from unittest import mock
 
 import numpy as np
 import torch
+from dp_accounting import get_epsilon_gaussian
 from scipy import stats
 
-from bounded_training import Version, open_version, train_private
+from bounded_training import Version, clipping, open_version, train_private
+from bounded_training.accounting import MOST_SHIFT
 from bounded_training.randomness import Randomness
 
 CONFIDENCE, EPSILON, DELTA = 0.999, 1.0, 1e-6
-FAULTS = ("none", "no noise", "b ignored")
+FAULTS = ("none", "no noise", "half the noise", "no clipping", "b ignored")
 
 
 def _broken(fault: str) -> AbstractContextManager[Any]:
     if fault == "no noise":
         return mock.patch.object(Randomness, "noised", lambda self, total, deviation: total)
+    if fault == "half the noise":
+        noised = Randomness.noised
+        return mock.patch.object(
+            Randomness, "noised", lambda self, total, deviation: noised(self, total, deviation / 2)
+        )
+    if fault == "no clipping":
+        return mock.patch.object(clipping, "JUST_BELOW_ONE", math.inf)
     return mock.patch.object(Version, "max_contribution", 1) if fault == "b ignored" else nullcontext()
 
 
@@ -53,7 +62,24 @@ def lower_bound(dataset: str, fault: str, sample_rate: float, steps: int) -> flo
     choosing = np.random.default_rng(0).random(len(scores)) < 0.5
     candidates = np.quantile(scores[choosing], np.linspace(0, 1, 200))
     best = max(candidates, key=lambda threshold: _bound(scores[choosing] > threshold, is_in[choosing]))
-    return _bound(scores[~choosing] > best, is_in[~choosing])
+    guessed_in = scores[~choosing] > best
+    return max(_bound(guessed_in, is_in[~choosing]), _bound_if_gaussian(scores, is_in, sample_rate))
+
+
+def _bound_if_gaussian(scores: np.ndarray, is_in: np.ndarray, sample_rate: float) -> float:
+    """Return the epsilon of the shift between the two kinds of canary, in standard deviations of the noise.
+
+    A test on thresholds would need millions of canaries to reach the tails that delta speaks of. This uses the shape of
+    the noise instead: at a sample rate of 1, each weight is exactly one Gaussian mechanism.
+    """
+    present, blank = scores[is_in].astype(np.float64), scores[~is_in].astype(np.float64)
+    if sample_rate < 1 or not blank.std():
+        return 0.0
+    doubt = (1 - CONFIDENCE) / 2
+    deviation = blank.std() * math.sqrt(len(blank) / stats.chi2.ppf(doubt, len(blank) - 1))
+    error = stats.norm.isf(doubt) * math.sqrt(1 / len(present) + 1 / len(blank))
+    shift = min((present.mean() - blank.mean()) / deviation - error, MOST_SHIFT)
+    return float(get_epsilon_gaussian(1 / shift, DELTA)) if shift > 0 else 0.0
 
 
 def _bound(guessed_in: np.ndarray, is_in: np.ndarray) -> float:
@@ -67,4 +93,4 @@ def _bound(guessed_in: np.ndarray, is_in: np.ndarray) -> float:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    print(json.dumps({fault: lower_bound(sys.argv[1], fault, 0.1, 20) for fault in FAULTS}))
+    print(json.dumps({fault: lower_bound(sys.argv[1], fault, 1, 2) for fault in FAULTS}))

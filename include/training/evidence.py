@@ -92,24 +92,23 @@ def language_model(folder: Path) -> Any:
     )
     minutes = (time.monotonic() - started) / 60
 
-    plain, titles = (
-        language.LanguageModel(name, Settings.lora_rank, Settings.max_tokens),
-        open_version(dataset).to_arrow()["title"],
-    )
-    optimizer, randomness = plain.optimizer(None), Randomness()
+    plain = language.LanguageModel.load(Settings(str(dataset), "", 3, text_column="title", model=name))
+    rows, model = open_version(dataset).to_torch(plain.prepare, ["title"]), plain.pretrained.model
+    optimizer, randomness = plain.pretrained.optimizer(None), Randomness()
     for _ in range(private["steps"]):
-        batch = list(
-            map(plain.tokens, titles.take(randomness.poisson_sample(len(titles), private["sample_rate"])).to_pylist())
-        )
-        batch.sort(key=len)
+        batch = [rows[index] for index in randomness.poisson_sample(len(rows), private["sample_rate"])]
+        batch.sort(key=lambda record: len(record["tokens"]))
         for start in range(0, len(batch), 16):
-            ids = torch.nn.utils.rnn.pad_sequence(list(map(torch.tensor, batch[start : start + 16])), True, -100)
-            logits = plain.model(input_ids=ids[:, :-1].clamp(0), use_cache=False).logits
-            loss: Any = torch.nn.functional.cross_entropy(logits.flatten(0, 1), ids[:, 1:].flatten(), reduction="sum")
+            tokens, targets = (
+                torch.nn.utils.rnn.pad_sequence([record[key] for record in batch[start : start + 16]], True, padding)
+                for key, padding in (("tokens", 0), ("targets", language.NOT_LEARNT))
+            )
+            logits = model(input_ids=tokens, use_cache=False).logits
+            loss: Any = torch.nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten(), reduction="sum")
             loss.backward()
         optimizer.step()
         optimizer.zero_grad()
-    return private | {"minutes": minutes, "not_private": plain.perplexity(pq.read_table(public)["title"].to_pylist())}
+    return private | {"minutes": minutes, "not_private": plain.perplexity(pq.read_table(public).to_pylist())}
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingEr
 
 if TYPE_CHECKING:
     from bounded_training.accounting import epsilon_for, noise_for
+    from bounded_training.job import Job
     from bounded_training.per_record import train_private
     from bounded_training.private import PrivateTraining, make_private
     from bounded_training.versions import Version, open_version
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AlreadyTrainedError",
     "BudgetError",
+    "Job",
     "PrivateTraining",
     "TrainingError",
     "Version",
@@ -28,6 +30,7 @@ __all__ = [
 ]
 _MODULES = {
     "accounting": ("epsilon_for", "noise_for"),
+    "job": ("Job",),
     "per_record": ("train_private",),
     "private": ("PrivateTraining", "make_private"),
     "versions": ("Version", "open_version"),

@@ -10,17 +10,20 @@ from __future__ import annotations
 import io
 import json
 import math
+import pickle
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from torch.utils._pytree import tree_map_only
 
 from bounded_training.core.dataset import Dataset, create_json
 from bounded_training.core.storage import Location
 from bounded_training.errors import TrainingError
-
-STRETCHES = 25
+from bounded_training.plan import STRETCHES
 
 
 def claim_stretches(dataset: Dataset, run: int, steps: int) -> Iterator[range]:
@@ -30,12 +33,8 @@ def claim_stretches(dataset: Dataset, run: int, steps: int) -> Iterator[range]:
     claimed = {file.name for file in folder.children()}
     for start in range(0, steps, length):
         file = folder / f"{start:08d}.json"
-        if file.name not in claimed and _create_token(file):
+        if file.name not in claimed and create_json(file, {"format_version": 1, "token": secrets.token_hex(16)}):
             yield range(start, min(steps, start + length))
-
-
-def _create_token(file: Location) -> bool:
-    return create_json(file, {"format_version": 1, "token": secrets.token_hex(16)})
 
 
 @dataclass(frozen=True)
@@ -44,32 +43,48 @@ class Checkpoint:
 
     folder: Location
 
-    def token(self) -> str:
+    def claim_for(self, dataset: Dataset) -> str:
         """Return the run's token. It is written before the run is reserved, so no reservation is ever orphaned."""
-        _create_token(self.folder / "run.json")
-        return str(json.loads((self.folder / "run.json").read())["token"])
+        own = {"format_version": 1, "token": secrets.token_hex(16), "dataset": dataset.root.uri}
+        create_json(self.folder / "run.json", own)
+        stored = json.loads((self.folder / "run.json").read())
+        is_reserved_here = any(run.token == stored["token"] for run in dataset.reservations())
+        if not is_reserved_here and (self._saved() or stored.get("dataset", own["dataset"]) != own["dataset"]):
+            raise TrainingError(
+                f"The checkpoint {self.folder} is of a run on another dataset, whose epsilon this run would not state. "
+                "Give another folder. Nothing was spent."
+            )
+        return str(stored["token"])
 
     def save(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer, step: int, taken: int) -> None:
         """Save the trained weights and the optimiser, and then remove the save before."""
         trained = {name: item.detach() for name, item in model.named_parameters() if item.requires_grad}
-        torch.save({"model": trained, "optimizer": optimizer.state_dict(), "taken": taken}, data := io.BytesIO())
+        state = tree_map_only(
+            np.generic, lambda number: number.item(), optimizer.state_dict()
+        )  # only plain numbers load safely
+        torch.save({"model": trained, "optimizer": state, "taken": taken}, data := io.BytesIO())
         older = self._saved()
         (self.folder / f"step-{step:08d}.pt").write(data.getvalue(), exclusive=True)
         for file in older:
             file.remove()
 
-    def restore(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> int:
-        """Load the last save, if there is one, and return the number of steps that the model has had."""
+    def load(self) -> dict[str, Any] | None:
+        """Return the last save, if there is one."""
         if not (saved := self._saved()):
-            return 0
+            return None
         try:
-            state = torch.load(io.BytesIO(saved[-1].read()), "cpu", weights_only=True)
+            return dict(torch.load(io.BytesIO(saved[-1].read()), "cpu", weights_only=True))
+        except (RuntimeError, ValueError, KeyError, EOFError, pickle.UnpicklingError):
+            raise TrainingError(f"{saved[-1]} is damaged, or its optimiser holds more than numbers.") from None
+
+    def restore(self, state: dict[str, Any], model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
+        """Put a save into the model and the optimiser."""
+        try:
             if model.load_state_dict(state["model"], strict=False).unexpected_keys:
                 raise ValueError
             optimizer.load_state_dict(state["optimizer"])
         except (RuntimeError, ValueError, KeyError):
-            raise TrainingError(f"{saved[-1]} is damaged, or is of another model or optimiser.") from None
-        return int(state["taken"])
+            raise TrainingError(f"The checkpoint {self.folder} is of another model or optimiser.") from None
 
     def _saved(self) -> list[Location]:
         return [file for file in self.folder.children() if file.name.startswith("step-")]

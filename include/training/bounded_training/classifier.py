@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from scipy import special, stats
 
+from bounded_training.job import as_label, as_text
+
 FEATURES = 4096
 # A small constant feature leaves more of the clipping norm to the words.
 INTERCEPT, CLIPPING_NORM, LEARNING_RATE = 0.3, 0.5, 0.025
@@ -37,13 +39,9 @@ class Task:
 
     def example(self, row: dict[str, Any]) -> Example:
         """Return a record's hashed words, and whether its label is positive."""
-        words = re.findall(r"\w+", str(row[self.text_column] or "").casefold())
-        positive = _plain(row[self.label_column]) in map(_plain, self.positive_labels)
+        words = re.findall(r"\w+", as_text(row[self.text_column]).casefold())
+        positive = as_label(row[self.label_column]) in map(as_label, self.positive_labels)
         return list({zlib.crc32(word.encode()) % FEATURES for word in words}), positive
-
-
-def _plain(label: object) -> str:
-    return str(label).strip().casefold().removesuffix(".0")
 
 
 def new_model(learning_rate: float) -> tuple[torch.nn.Linear, torch.optim.Optimizer]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 from bounded_training.core import __version__
 from bounded_training.core.errors import describe_safely
+from bounded_training.errors import RESERVED, with_cost
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = vars(build_parser().parse_args(arguments))
     command, as_json = given.pop("command"), given.pop("json")
     log, handler = logging.getLogger("bounded_training"), logging.StreamHandler(sys.stderr)
+    reserved_before = len(RESERVED)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
@@ -26,12 +28,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        print(f"error: {describe_safely(error)}", file=sys.stderr)
+        print(f"error: {with_cost(describe_safely(error), reserved_before)}", file=sys.stderr)
         return 2
     finally:
         log.removeHandler(handler)
     print(json.dumps(data, indent=2) if as_json else text)
     return 0
+
+
+def _parse_argument(given: str) -> tuple[str, object]:
+    name, equals, value = given.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError("write it as NAME=VALUE")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -58,13 +70,21 @@ def build_parser() -> argparse.ArgumentParser:
     sweep = add_command("sweep", "add the noise that each capacity needs to `contribution-bounding sweep --json`")
     sweep.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
 
-    train = add_command("train", "train a text classifier, or fine-tune a language model, and write its statement")
+    train = add_command("train", "train a shipped model or your own, and write it with its statement")
     train.add_argument("dataset", metavar="DATASET", help="the folder or URI that was published to")
     train.add_argument("--output", required=True, metavar="FOLDER", help="each run gets a folder in it")
     train.add_argument("--total-epsilon", type=float, help="for all runs on the dataset (default: the last one given)")
     train.add_argument("--once", action="store_true", help="refuse a version that was trained on before")
     train.add_argument("--learning-rate", type=float, help="default: 0.025; with --model 0.003")
-    train.add_argument("--model", metavar="NAME", help="a causal model on a hub or in a folder, to fine-tune with LoRA")
+    train.add_argument("--model", metavar="NAME", help="a model on a hub or in a folder, to fine-tune with LoRA")
+    train.add_argument("--prompt-column", help="with --model and --reply-column: learn the replies alone")
+    train.add_argument("--reply-column", help="with --prompt-column")
+    train.add_argument("--messages-column", help="with --model: chats, of which the assistant's messages are learnt")
+    train.add_argument("--label", dest="labels", action="append", help="with --model: classify; repeat for each label")
+    train.add_argument("--function", metavar="MODULE:NAME", help="your own training function, which is given a Job")
+    train.add_argument(
+        "--set", dest="arguments", action="append", type=_parse_argument, metavar="NAME=VALUE", help="for that function"
+    )
     train.add_argument("--max-tokens", type=int, help="with --model: of each record (default: 128)")
     train.add_argument("--lora-rank", type=int, help="with --model (default: 8)")
     train.add_argument("--text-column", help="default: text")

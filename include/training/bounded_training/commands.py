@@ -57,7 +57,8 @@ def sweep(file: str, **settings: Any) -> Outcome:
 
 
 def train(**given: Any) -> Outcome:
-    """Train a reference model, and write it with its statement."""
+    """Train a model, and write it with its statement."""
+    given["arguments"] = dict(given.get("arguments", ()))
     statement = trainer.train(Settings(**given))
     return statement, "\n".join(statement_lines(statement))
 
@@ -101,8 +102,11 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         lines.append(describe_exemptions(statement))
     if statement["public_test_auc"] is not None:
         lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
+    if (accuracy := statement.get("public_test_accuracy")) is not None:
+        lines.append(f"Accuracy on the public test data: {accuracy:.3f}.")
     if (after := statement.get("public_test_perplexity")) is not None:
-        lines.append(f"Perplexity on the public test data: {after:g}, from {statement['untrained_perplexity']:g}.")
+        before = statement.get("untrained_perplexity")
+        lines.append(f"Perplexity on the public test data: {after:g}{'' if before is None else f', from {before:g}'}.")
     if (taken := statement["steps_taken"]) < statement["steps"]:
         lines.append(f"Steps that the model has had: {taken:,}. The others were lost to a crash.")
     lines += [f"warning: {warning}" for warning in statement["warnings"]]

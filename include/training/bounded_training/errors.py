@@ -26,6 +26,14 @@ class AlreadyTrainedError(TrainingError):
     """A run on this version was reserved before."""
 
 
+RESERVED: list[str] = []  # a sentence for each run that this process has paid for
+
+
+def with_cost(message: str, reserved_before: int = 0) -> str:
+    """Add to the message of a failure what the process has spent, since it had paid for `reserved_before` runs."""
+    return " ".join([message, *(cost for cost in RESERVED[reserved_before:] if cost not in message)])
+
+
 def require_torch() -> None:
     """Refuse to train without the libraries for it, and name the extra that brings them."""
     if not all(map(importlib.util.find_spec, ("torch", "opacus", "randomgen"))):

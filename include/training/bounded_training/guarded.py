@@ -12,11 +12,15 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
+from bounded_training.clipping import Dense, add_clipped, zero_sums
 from bounded_training.errors import TrainingError
 from bounded_training.guards import SavedBuffers, refuse_learning_without_noise
+from bounded_training.plan import VersionWatch
 from bounded_training.randomness import Randomness
+from bounded_training.sampling import tensors_in
 
 ONE_BATCH = "Each step needs exactly one fresh batch from `batches`, whole or in pieces: no other was accounted for."
+CLEAR_FIRST = "Call `optimizer.zero_grad()` of the private optimiser before each batch."
 
 
 def needs_a_row(model: torch.nn.Module) -> bool:
@@ -36,6 +40,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         self._accounted, self._has_stand_in = (self.noise_multiplier, self.max_grad_norm), needs_a_row(model)
         self._batch_size: int | None = None  # of the batch that has had no step yet
         self._rows_clipped = 0
+        self._frozen = {id(item) for item in model.parameters() if not item.requires_grad}
         self._is_stepping = self._is_over = False
         self.hooks = _watch(self, model)
         self._remove_hooks = weakref.finalize(self, _remove_all, self.hooks)
@@ -45,9 +50,10 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         """Whether it still guards the model, which it does until the last step or `to_standard_module()`."""
         return not self._is_over and hasattr(self._model, "autograd_grad_sample_hooks")
 
-    def batches(self, sampled: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+    def batches(self, sampled: Iterator[tuple[int, Any]], watch: VersionWatch) -> Iterator[Any]:
         """Hand out the batches, and note each one's size for the step that follows it."""
-        for size, batch in sampled:
+        for step, (size, batch) in enumerate(sampled):
+            watch.before_step(step)
             # Gradients that are left over would join those of another sample.
             if self._batch_size is not None and self._has_unused_gradients():
                 raise TrainingError(ONE_BATCH)
@@ -59,11 +65,12 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             self._is_over = True
             self._remove_hooks()
 
+    def _gradient_pieces(self) -> list[Any]:
+        pieces = tree_leaves([getattr(parameter, "grad_sample", None) for parameter in self.params])
+        return [piece for piece in pieces if piece is not None]
+
     def _has_unused_gradients(self) -> bool:
-        gradients = tree_leaves([getattr(parameter, "grad_sample", None) for parameter in self.params])
-        return self._is_last_step_skipped or any(
-            gradient is not None and not hasattr(gradient, "_processed") for gradient in gradients
-        )
+        return self._is_last_step_skipped or any(not hasattr(piece, "_processed") for piece in self._gradient_pieces())
 
     def _step_on_noise_alone(self) -> None:
         """Take the step of an empty batch that the loop has skipped. The accounting assumes noise in every step."""
@@ -85,16 +92,16 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         ):
             raise TrainingError("Gradients were not clipped per record. Give every layer the batch as dimension 0.")
         self._rows_clipped += rows
-        is_void: Any = torch.full([rows], self._batch_size == 0, device=gradients[0].device)
-        for gradient in gradients:
-            is_void |= (
-                ~gradient.isfinite().flatten(1).all(1).to(is_void.device) if gradient.ndim > 1 else ~gradient.isfinite()
-            )
+        if any(getattr(piece, "_processed", False) for piece in self._gradient_pieces()):
+            raise TrainingError(CLEAR_FIRST)
         for parameter in self.params:
-            pieces = parameter.grad_sample if isinstance(parameter.grad_sample, list) else [parameter.grad_sample]
-            for piece, flags in zip(pieces, is_void.split([len(piece) for piece in pieces]), strict=True):
-                piece.masked_fill_(flags.to(piece.device).view(-1, *[1] * (piece.ndim - 1)), 0)
-        super().clip_and_accumulate()
+            if parameter.summed_grad is None:
+                (parameter.summed_grad,) = zero_sums([parameter])
+        if self._batch_size:  # the row that stands in for an empty batch must not count
+            totals = [parameter.summed_grad for parameter in self.params]
+            add_clipped(totals, list(map(Dense, gradients)), self.max_grad_norm)
+        for piece in self._gradient_pieces():
+            piece._processed = True
 
     @property
     def _rows(self) -> int:
@@ -111,22 +118,30 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
         self._buffers.refuse_change()
         for parameter in self.params:
             if getattr(parameter.summed_grad, "_processed", False):
-                raise TrainingError("Call `optimizer.zero_grad()` of the private optimiser before each batch.")
+                raise TrainingError(CLEAR_FIRST)
             noised = self._randomness.noised(parameter.summed_grad, self.noise_multiplier * self.max_grad_norm)
-            parameter.grad, parameter.summed_grad._processed = noised.view_as(parameter), True
+            # Opacus would also divide by the number of pieces, which depends on the real size.
+            scaled = noised / self.expected_batch_size if self.loss_reduction == "mean" else noised
+            parameter.grad, parameter.summed_grad._processed = scaled.to(parameter.dtype), True
 
     def scale_grad(self) -> None:
-        """Divide by the expected batch size, and not also by the number of pieces, which depends on the real size."""
-        for parameter in self.params if self.loss_reduction == "mean" else ():
-            parameter.grad /= self.expected_batch_size
+        """Do nothing: `add_noise` has scaled the gradient, before it was rounded to the model's type."""
 
     def step(self, closure: Any = None) -> Any:
         """Take one private step."""
+        if unfrozen := [name for name, item in self._model.named_parameters() if self._was_unfrozen(item)]:
+            raise TrainingError(
+                f"{unfrozen[0]} was frozen when make_private was called, so it has no gradient for each record. "
+                "Unfreeze it before that call, or train it in a second run."
+            )
         self._is_stepping = True
         try:
             return super().step(closure)
         finally:
             self._is_stepping = False
+
+    def _was_unfrozen(self, parameter: torch.Tensor) -> bool:
+        return id(parameter) in self._frozen and any(parameter is item for item in self.params)
 
 
 def _remove_all(hooks: list[RemovableHandle]) -> None:
@@ -158,7 +173,7 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[Removabl
             parameter.grad.zero_()
 
     def note_rows(_: Any, positional: Any, named: Any) -> None:
-        tensors = [leaf for leaf in tree_leaves([positional, named]) if isinstance(leaf, torch.Tensor) and leaf.ndim]
+        tensors = [leaf for leaf in tensors_in([positional, named]) if leaf.ndim]
         rows[0] = len(tensors[0]) if tensors else 1
 
     def forget_rows(*_: Any) -> None:

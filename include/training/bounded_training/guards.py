@@ -25,16 +25,18 @@ def refuse_foreign_parameters(model: torch.nn.Module, optimizer: torch.optim.Opt
 
 
 class SavedBuffers:
-    """The buffers that are saved with a model, as they were before training."""
+    """A model's buffers as they were before training. Those that are not saved with it can still carry a record."""
 
     def __init__(self, model: torch.nn.Module) -> None:
-        saved = model.state_dict().keys()
         self._model = model
-        self._before = {name: buffer.clone() for name, buffer in model.named_buffers() if name in saved}
+        self._before = {name: buffer.clone() for name, buffer in model.named_buffers()}
 
     def refuse_change(self) -> None:
-        """Refuse a model in which one of these buffers has changed."""
-        for name, before in self._before.items():
-            now = self._model.get_buffer(name)
-            if not torch.equal(now, before.to(now.device)):
+        """Refuse a model in which a buffer has changed or appeared."""
+        for name, now in self._model.named_buffers():
+            if name not in self._before or not _are_equal(now, self._before[name].to(now.device, now.dtype)):
                 raise TrainingError(f"The buffer {name} changed without noise, so this model is not private.")
+
+
+def _are_equal(one: torch.Tensor, other: torch.Tensor) -> bool:
+    return torch.equal(one, other) or (one.shape == other.shape and torch.allclose(one, other, 0, 0, equal_nan=True))

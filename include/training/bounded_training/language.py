@@ -1,118 +1,140 @@
-"""Fine-tune a Hugging Face causal language model with LoRA."""
+"""Fine-tune a Hugging Face causal language model with LoRA: on texts, on prompts and replies, or on chats."""
 
 from __future__ import annotations
 
-import importlib.util
+import json
 import math
-import tempfile
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
+from typing import Any
 
+import pyarrow as pa
 import torch
 
-from bounded_training.core.errors import hide_addresses
-from bounded_training.core.storage import Location
-from bounded_training.errors import TrainingError, require_number
-from bounded_training.job import Settings, Trained, read_public
-from bounded_training.per_record import train_private
-from bounded_training.versions import Version
+from bounded_training import conversations
+from bounded_training.errors import TrainingError
+from bounded_training.job import Job, Settings, as_text, read_public
+from bounded_training.model_card import CARD_FILE
+from bounded_training.prepared import Row
+from bounded_training.pretrained import BATCH_SIZE, CLIPPING_NORM, STEPS, Pretrained
 
-BATCH_SIZE, STEPS, LEARNING_RATE, CLIPPING_NORM = 64, 60, 3e-3, 0.1
-MOST_CHARACTERS_PER_TOKEN = 20  # so that a huge text is not tokenised whole
+NOT_LEARNT = -100
+LENGTH_STEP = 8  # records are padded to a multiple of this, so that many have one shape
+MADE_UP_CHAT = [{"role": "user", "content": "A made-up question?"}, {"role": "assistant", "content": "An answer."}]
 
 
+@dataclass(frozen=True)
 class LanguageModel:
-    """A pretrained model with a LoRA adapter, and its tokeniser."""
+    """A pretrained causal model, and the columns that it learns from."""
 
-    def __init__(self, name: str, rank: int, max_tokens: int) -> None:
-        if not all(map(importlib.util.find_spec, ("transformers", "peft"))):
-            raise TrainingError("A language model needs transformers and peft: install the extra 'lm'.")
-        import peft
-        import transformers
+    pretrained: Pretrained
+    settings: Settings
 
-        require_number("lora_rank", rank, 1, 1024, whole=True)
-        require_number("max_tokens", max_tokens, 2, 2**20, whole=True)
-        # Most processors only emulate the half precision that models are stored in, at a tenth of the speed.
-        device, precision = ("cuda", "auto") if torch.cuda.is_available() else ("cpu", torch.float32)
-        try:
-            self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-            base = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=precision)
-        except (OSError, ValueError) as error:  # about a public model, so it may be quoted
-            cause = str(error).splitlines()[0].replace(name, hide_addresses(name))
-            raise TrainingError(f"The model {hide_addresses(name)} does not load: {cause}") from None
-        usual = peft.utils.TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING.get(base.config.model_type)
-        config = peft.LoraConfig(
-            r=rank, lora_alpha=2 * rank, target_modules=usual or "all-linear", task_type="CAUSAL_LM"
-        )
-        with warnings.catch_warnings(action="ignore"):  # peft says that it adapts itself to GPT-2's layers
-            self.model = peft.get_peft_model(base, config).to(device).eval()
-        self.max_tokens = min(max_tokens, getattr(base.config, "max_position_embeddings", None) or max_tokens)
+    @classmethod
+    def load(cls, settings: Settings) -> LanguageModel:
+        """Load the model that the settings name, and refuse columns that it cannot learn from."""
+        if bool(settings.prompt_column) != bool(settings.reply_column):
+            raise TrainingError("prompt_column and reply_column go together: give both, or neither.")
+        if settings.prompt_column and settings.messages_column:
+            raise TrainingError("Give either prompt_column and reply_column, or messages_column.")
+        pretrained = Pretrained(str(settings.model), "CAUSAL_LM", settings.lora_rank, settings.max_tokens)
+        if settings.messages_column and not pretrained.tokenizer.chat_template:
+            raise TrainingError("messages_column needs a model with a chat template, such as an instruction-tuned one.")
+        return cls(pretrained, settings)
 
-    def tokens(self, text: object) -> list[int]:
-        """Return the tokens of a text. A text that is missing has none."""
-        if text is None:
-            return []
-        tokenizer, cut = self.tokenizer, str(text)[: MOST_CHARACTERS_PER_TOKEN * self.max_tokens]
-        words = tokenizer(cut, add_special_tokens=False, truncation=True, max_length=self.max_tokens)["input_ids"]
-        marked = [tokenizer.bos_token_id, *words, tokenizer.eos_token_id]
-        return [token for token in marked if token is not None][: self.max_tokens]
+    @property
+    def example(self) -> Row:
+        """A made-up record, with the columns that are read."""
+        settings = self.settings
+        if settings.messages_column:
+            return {settings.messages_column: MADE_UP_CHAT}
+        names = [settings.prompt_column, settings.reply_column] if settings.prompt_column else [settings.text_column]
+        return dict.fromkeys(map(str, names), "A made-up record.")
 
-    def loss(self, text: object) -> torch.Tensor:
-        """Return the mean loss over this text's own tokens."""
-        ids = torch.tensor(self.tokens(text), device=self.model.device)
-        logits = self.model(input_ids=ids[None, :-1], use_cache=False).logits[0]
-        return torch.nn.functional.cross_entropy(logits.float(), ids[1:])
+    def prepare(self, row: Row) -> dict[str, torch.Tensor]:
+        """Return a record's tokens, and for each the token that is to follow it. A record without a text has none."""
+        settings, passages = self.settings, []
+        if settings.messages_column:
+            if messages := conversations.read_messages(row[settings.messages_column]):
+                passages = conversations.tokenize_chat(self.pretrained, messages)
+        elif settings.prompt_column:
+            if (reply := row[str(settings.reply_column)]) is not None:
+                passages = conversations.tokenize_reply(
+                    self.pretrained, as_text(row[settings.prompt_column]), as_text(reply)
+                )
+        elif row[settings.text_column] is not None:
+            passages = conversations.tokenize_text(self.pretrained, as_text(row[settings.text_column]))
+        tokens, are_learnt = conversations.fit_passages(passages, self.pretrained.max_tokens)
+        targets = [
+            token if is_learnt else NOT_LEARNT for token, is_learnt in zip(tokens[1:], are_learnt[1:], strict=True)
+        ]
+        # No token looks at those after it, so padding at the end needs no mask.
+        length = min(self.pretrained.max_tokens, LENGTH_STEP * max(1, math.ceil(len(targets) / LENGTH_STEP)))
+        padding = length - len(targets)
+        return {
+            "tokens": torch.tensor(tokens[:-1] + [0] * padding),
+            "targets": torch.tensor(targets + [NOT_LEARNT] * padding),
+        }
 
-    def perplexity(self, texts: Sequence[object]) -> float:
-        """Return the perplexity over some public texts."""
-        counts = [len(self.tokens(text)) - 1 for text in texts]
-        if max(counts, default=0) < 1:
+    def perplexity(self, rows: Sequence[Row]) -> float:
+        """Return the perplexity over what is learnt of some public records."""
+        model, total, count = self.pretrained.model, 0.0, 0
+        for row in rows:
+            record = {name: tensor.to(model.device) for name, tensor in self.prepare(row).items()}
+            learnt = int((record["targets"] != NOT_LEARNT).sum())
+            with torch.no_grad():
+                total, count = total + learnt * float(loss_of(model, record)), count + learnt
+        if not count:
             raise TrainingError("The public test data has no text.")
-        with torch.no_grad():
-            total = sum(float(self.loss(text)) * count for text, count in zip(texts, counts, strict=True) if count > 0)
-        return round(math.exp(total / sum(count for count in counts if count > 0)), 2)
-
-    def optimizer(self, learning_rate: float | None) -> torch.optim.Optimizer:
-        """Return an optimiser for the adapter's weights."""
-        return torch.optim.Adam(
-            [item for item in self.model.parameters() if item.requires_grad], learning_rate or LEARNING_RATE
-        )
-
-    def save(self, folder: Location) -> None:
-        """Write the adapter, as peft loads it."""
-        with tempfile.TemporaryDirectory() as draft:
-            self.model.save_pretrained(draft, save_embedding_layers=False)
-            for file in Path(draft).glob("adapter_*"):
-                (folder / file.name).write(file.read_bytes(), exclusive=True)
+        return round(math.exp(total / count), 2)
 
 
-def fine_tune(settings: Settings, version: Version, checkpoint: Location) -> Trained:
-    """Train an adapter on the version with DP-SGD."""
-    column = settings.text_column
-    public = [row[column] for row in read_public(settings.public_test, [column])]
-    language = LanguageModel(str(settings.model), settings.lora_rank, settings.max_tokens)
+def loss_of(model: Any, record: dict[str, torch.Tensor]) -> torch.Tensor:
+    """Return the mean loss over the tokens of one record that are learnt."""
+    logits, targets = model(input_ids=record["tokens"][None], use_cache=False).logits[0].float(), record["targets"]
+    is_learnt = targets != NOT_LEARNT
+    losses = -logits.log_softmax(-1).gather(-1, targets.clamp(min=0)[:, None])[:, 0]
+    mean: torch.Tensor = (losses * is_learnt).sum() / is_learnt.sum().clamp(min=1)
+    return mean
+
+
+def fine_tune(job: Job) -> dict[str, Any]:
+    """Train an adapter with DP-SGD, save it as peft loads it, and return the figures on the public test data."""
+    settings, language = job._settings, LanguageModel.load(job._settings)
+    pretrained, example = language.pretrained, language.example
+    if settings.messages_column:
+        example = _require_chats(job, language)
+    public = read_public(settings.public_test, list(example))
     before = None if settings.public_test is None else language.perplexity(public)
-    statement = train_private(
-        version,
-        language.model,
-        language.optimizer(settings.learning_rate),
-        lambda model, row: language.loss(row[column]),
-        epsilon=settings.epsilon,
-        delta=settings.delta,
-        sample_rate=min(1, BATCH_SIZE / max(1, version.records))
-        if settings.sample_rate is None
-        else settings.sample_rate,
-        steps=STEPS if settings.steps is None else settings.steps,
+    job.train(
+        pretrained.model,
+        pretrained.optimizer(settings.learning_rate),
+        loss_of,
+        sample_rate=min(1, BATCH_SIZE / max(1, job.version.records)),
+        steps=STEPS,
         max_grad_norm=CLIPPING_NORM,
-        total_epsilon=settings.total_epsilon,
-        once=settings.once,
-        columns=[column],
-        example={column: "A made-up record."},
-        checkpoint=checkpoint.uri,
+        columns=list(example),
+        example=example,
+        prepare=language.prepare,
     )
-    quality = {
-        "public_test_perplexity": language.perplexity(public) if public else None,
-        "untrained_perplexity": before,
-    }
-    return Trained(statement | quality | {"base_model": settings.model}, language.save)
+    pretrained.model.save_pretrained(job.folder, save_embedding_layers=False)
+    pretrained.tokenizer.save_pretrained(job.folder)
+    (job.folder / CARD_FILE).unlink(missing_ok=True)  # peft's blank form
+    after = language.perplexity(public) if public else None
+    return {"public_test_perplexity": after, "untrained_perplexity": before, "base_model": settings.model}
+
+
+def _require_chats(job: Job, language: LanguageModel) -> Row:
+    """Return a made-up chat in the form of the version's column. Refuse if nothing could be learnt from it."""
+    column = str(job._settings.messages_column)
+    kind = next(job.version._batches([column])).schema.field(column).type
+    fields = getattr(kind, "value_type", None)
+    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if not is_text and not (
+        fields is not None and pa.types.is_struct(fields) and {"role", "content"} <= set(fields.names)
+    ):
+        raise TrainingError(f"The column '{column}' must hold lists of messages, each with a role and a content.")
+    example = {column: json.dumps(MADE_UP_CHAT) if is_text else MADE_UP_CHAT}
+    if (language.prepare(example)["targets"] == NOT_LEARNT).all():
+        raise TrainingError("The model's chat template does not mark where a reply begins, so nothing would be learnt.")
+    return example

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from tqdm import tqdm
 
 from bounded_training.checkpoints import Checkpoint, claim_stretches
 from bounded_training.guards import SavedBuffers
-from bounded_training.plan import Plan
+from bounded_training.plan import Plan, VersionWatch
 from bounded_training.randomness import Randomness
 
 log = logging.getLogger(__name__)
 
 # From the indices of a sample to the sum of its records' clipped gradients, for each trained parameter.
-ClippedSum = Callable[[list[int]], list[torch.Tensor]]
+ClippedSum = Callable[[list[int], Randomness], list[torch.Tensor]]
+Callback = Callable[[int, Any], object]
 
 
 def trained_parameters(optimizer: torch.optim.Optimizer) -> list[torch.Tensor]:
@@ -26,10 +29,60 @@ def trained_parameters(optimizer: torch.optim.Optimizer) -> list[torch.Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"] if parameter.requires_grad]
 
 
+@dataclass(frozen=True)
+class Learner:
+    """All that comes after the noise, and so sees only what is private."""
+
+    model: torch.nn.Module
+    optimizer: torch.optim.Optimizer
+    scheduler: Any = None
+    callback: Callback | None = None
+
+    def resume(self, checkpoint: Checkpoint) -> int:
+        """Go back to the last save, if there is one, and return the number of steps that the model has had."""
+        if (state := checkpoint.load()) is None:
+            return 0
+        with warnings.catch_warnings(action="ignore"):  # that the optimiser has not stepped
+            for _ in range(state["taken"] if self.scheduler else 0):
+                self.scheduler.step()
+        checkpoint.restore(state, self.model, self.optimizer)
+        return int(state["taken"])
+
+    def call_back(self, taken: int) -> None:
+        """Show the model to the callback, and undo any `eval()` of it."""
+        if self.callback is not None:
+            modes = {layer: layer.training for layer in self.model.modules()}
+            self.callback(taken, self.model)
+            for layer, is_training in modes.items():
+                layer.training = is_training
+
+
+class Sampling(NamedTuple):
+    """What a step samples from, and the standard deviation of its noise."""
+
+    records: int
+    rate: float
+    deviation: float
+
+
+def take_step(
+    sampling: Sampling, learner: Learner, clipped_sum: ClippedSum, buffers: SavedBuffers, randomness: Randomness
+) -> None:
+    """Sample, clip, add noise and update."""
+    totals = clipped_sum(randomness.poisson_sample(sampling.records, sampling.rate), randomness)
+    buffers.refuse_change()
+    for parameter, total in zip(trained_parameters(learner.optimizer), totals, strict=True):
+        noised = randomness.noised(total, sampling.deviation)
+        parameter.grad = (noised / (sampling.rate * sampling.records)).to(parameter.dtype)
+    learner.optimizer.step()
+    learner.optimizer.zero_grad()
+    if learner.scheduler is not None:
+        learner.scheduler.step()
+
+
 def run(
     plan: Plan,
-    model: torch.nn.Module,
-    optimizer: torch.optim.Optimizer,
+    learner: Learner,
     clipped_sum: ClippedSum,
     *,
     total_epsilon: float | None,
@@ -37,28 +90,26 @@ def run(
     checkpoint: Checkpoint | None,
 ) -> dict[str, Any]:
     """Reserve the run, take the steps that are still unclaimed, and return the privacy statement."""
-    mechanism, version, randomness = plan.mechanism, plan.version, Randomness()
-    parameters, buffers = trained_parameters(optimizer), SavedBuffers(model)
-    reservation = plan.reserve(total_epsilon, once=once, token=checkpoint.token() if checkpoint else None)
-    statement = plan.statement(reservation)
-    taken = checkpoint.restore(model, optimizer) if checkpoint else 0
-    deviation = mechanism.noise_multiplier * plan.max_grad_norm
-    expected_size = mechanism.sample_rate * version.records
+    dataset, mechanism, randomness = plan.version._dataset, plan.mechanism, Randomness()
+    sampling = Sampling(plan.version.records, mechanism.sample_rate, mechanism.noise_multiplier * plan.max_grad_norm)
+    steps = mechanism.steps
+    token = checkpoint.claim_for(dataset) if checkpoint else None
+    taken = learner.resume(checkpoint) if checkpoint else 0
+    learner.call_back(taken)  # so that a callback which fails costs nothing
+    buffers = SavedBuffers(learner.model)
+    reservation = plan.reserve(total_epsilon, once=once, token=token)
+    statement, watch = plan.statement(reservation), VersionWatch(plan, reservation)
     # Only steps are counted here: a batch's size and its loss come from the records without noise.
-    with tqdm(total=mechanism.steps, desc="Training", unit="step", leave=False, disable=not sys.stderr.isatty()) as bar:
-        for stretch in claim_stretches(version._dataset, reservation.run, mechanism.steps):
-            version._require_not_closed()
+    with tqdm(total=steps, desc="Training", unit="step", leave=False, disable=not sys.stderr.isatty()) as bar:
+        for stretch in claim_stretches(dataset, reservation.run, steps):
             for step in stretch:
-                totals = clipped_sum(randomness.poisson_sample(version.records, mechanism.sample_rate))
-                buffers.refuse_change()
-                for parameter, total in zip(parameters, totals, strict=True):
-                    parameter.grad = (randomness.noised(total, deviation) / expected_size).to(parameter.dtype)
-                optimizer.step()
-                optimizer.zero_grad()
+                watch.before_step(step)
+                take_step(sampling, learner, clipped_sum, buffers, randomness)
+                taken += 1
+                learner.call_back(taken)
                 bar.update(step + 1 - bar.n)
-            taken += len(stretch)
             if checkpoint:
-                checkpoint.save(model, optimizer, stretch.stop, taken)
+                checkpoint.save(learner.model, learner.optimizer, stretch.stop, taken)
             if bar.disable:
-                log.info("Step %d of %d.", stretch.stop, mechanism.steps)
+                log.info("Step %d of %d.", stretch.stop, steps)
     return statement | {"steps_taken": taken}

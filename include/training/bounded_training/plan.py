@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +12,16 @@ from typing import Any
 from bounded_training import budget
 from bounded_training.accounting import Mechanism, noise_for
 from bounded_training.core.documents import Reservation, to_json
-from bounded_training.errors import NoVersionError, require_number
+from bounded_training.errors import RESERVED, NoVersionError, TrainingError, require_number
 from bounded_training.versions import Version
 
 log = logging.getLogger(__name__)
 
+STRETCHES, MOST_SECONDS_UNWATCHED = 25, 10
+INFERRED_TYPES = (
+    "The types of the columns were inferred from the records, so one record can change how the others are read. Unless "
+    "training reads a value in the same way whatever its type, as the shipped trainers do, publish with schema."
+)
 ADJACENCY = (
     "Fixed-graph, zero-out: neighbouring datasets have the same records and owners, and in one of them the "
     "contents of one user's records are blanked, so that they add nothing to training."
@@ -61,7 +68,7 @@ class Plan:
         version = self.version
         version._require_not_closed()
         twins = version.twins() if once else set()
-        return budget.reserve(
+        reservation = budget.reserve(
             version._dataset,
             version.number,
             self.mechanism,
@@ -71,6 +78,8 @@ class Plan:
             twins=twins,
             token=token,
         )
+        RESERVED.append(describe_spent(reservation))
+        return reservation
 
     def statement(self, reservation: Reservation) -> dict[str, Any]:
         """Return the privacy statement: what the run guarantees, and what it does not."""
@@ -78,6 +87,8 @@ class Plan:
         not_protected, warnings = list(NOT_PROTECTED), list(manifest.get("warnings", []))
         if missing := manifest["records_missing_owner"]:
             not_protected.append(f"The unknown owners of {missing:,} records, who have no cap.")
+        if manifest.get("types_inferred"):
+            not_protected.append(INFERRED_TYPES)
         exemptions = {name: manifest.get(name, 0) for name in ("exempt_owners", "records_without_protected_owner")}
         if exemptions["exempt_owners"]:
             not_protected.append(describe_exemptions(exemptions))
@@ -99,8 +110,32 @@ class Plan:
             "unit": "user",
             "owner_columns": manifest.get("options", {}).get("owner_columns"),
             "link_table": manifest.get("link_table", False),
+            "types_inferred": manifest.get("types_inferred", False),
             "warnings": warnings,
             "adjacency": ADJACENCY,
             "accounting": "DP-SGD with Poisson sampling, as a mixture of Gaussians in dp-accounting's PLD accountant",
             "not_protected": not_protected,
         }
+
+
+def describe_spent(reservation: Reservation) -> str:
+    """Say what a run that did not finish has cost."""
+    return f"Run {reservation.run} had reserved epsilon {reservation.epsilon:g}, which stays spent."
+
+
+class VersionWatch:
+    """Stops a run whose version is closed. It asks the dataset before each stretch of steps, and every few seconds."""
+
+    def __init__(self, plan: Plan, reservation: Reservation) -> None:
+        self._version, self._reservation = plan.version, reservation
+        self._stretch, self._asked_at = math.ceil(plan.mechanism.steps / STRETCHES), time.monotonic()
+
+    def before_step(self, step: int) -> None:
+        """Refuse this step, counted from 0, if the version is found to be closed."""
+        if step % self._stretch and time.monotonic() < self._asked_at + MOST_SECONDS_UNWATCHED:
+            return
+        try:
+            self._version._require_not_closed()
+        except TrainingError as error:
+            raise TrainingError(f"{error} {describe_spent(self._reservation)}") from None
+        self._asked_at = time.monotonic()

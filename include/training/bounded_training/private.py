@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bounded_training.errors import TrainingError, require_torch
-from bounded_training.plan import Plan
+from bounded_training.plan import Plan, VersionWatch
 from bounded_training.versions import Version
 
 TRIED_AT_ONCE = 64
@@ -46,7 +46,7 @@ def make_private(
     - `batches` yields exactly `steps` Poisson samples at exactly `sample_rate`, and only once.
     - The optimiser refuses a step that has no fresh batch, or that has several. Any other optimiser is refused.
     - It also refuses if gradients were not clipped record by record, or if the model's buffers have learnt.
-    - An opt-out that comes after the reservation does not stop the loop.
+    - `batches` raises once an opt-out has closed the version.
     - Sampling and noise come from a cryptographic generator.
 
     :param dataset: one example for each record, made from that record alone, as `version.to_torch()` gives
@@ -58,13 +58,15 @@ def make_private(
     from torch.utils.data import default_collate
 
     from bounded_training.guarded import GuardedOptimizer, needs_a_row
-    from bounded_training.sampling import poisson_batches
+    from bounded_training.opacus_layers import refuse_wrong_gradients, watch_bags
+    from bounded_training.sampling import fetch, poisson_batches
     from bounded_training.saving import PrivateModel, save_weights_only
 
     plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm)
     _validate(version, model, optimizer, dataset, loss_reduction)
     _try_examples(dataset, collate := collate_fn or default_collate)
-    statement = plan.statement(plan.reserve(total_epsilon, once=once))
+    refuse_wrong_gradients(model, collate(fetch(dataset, [0])))
+    reservation = plan.reserve(total_epsilon, once=once)
     private_model = PrivateModel(model, loss_reduction=loss_reduction)
     private_optimizer = GuardedOptimizer(
         optimizer,
@@ -74,9 +76,11 @@ def make_private(
         expected_batch_size=sample_rate * version.records,
         loss_reduction=loss_reduction,
     )
+    private_model.autograd_grad_sample_hooks.extend(watch_bags(model))
     save_weights_only(model, [*private_model.autograd_grad_sample_hooks, *private_optimizer.hooks])
     sampled = poisson_batches(dataset, sample_rate, steps, collate, stand_in=needs_a_row(model))
-    return PrivateTraining(private_model, private_optimizer, private_optimizer.batches(sampled), statement)
+    batches = private_optimizer.batches(sampled, VersionWatch(plan, reservation))
+    return PrivateTraining(private_model, private_optimizer, batches, plan.statement(reservation))
 
 
 def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_reduction: str) -> None:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import random
 import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from randomgen import ChaCha
+
+from bounded_training.clipping import widest_type
 
 DRAWS = 4  # their sum leaves none of the gaps between floats that attacks on a single draw use
 
@@ -26,8 +31,43 @@ class Randomness:
 
     def noised(self, total: torch.Tensor, deviation: float) -> torch.Tensor:
         """Add Gaussian noise in double precision, so that a narrower type only rounds what is private already."""
-        noise = self._generator.standard_normal(total.numel())
+        noise, draw = self._generator.standard_normal(total.numel()), np.empty(total.numel())
         for _ in range(DRAWS - 1):
-            noise += self._generator.standard_normal(total.numel())
-        exact = total.detach().cpu().double() + torch.from_numpy(noise * (deviation / DRAWS**0.5)).view(total.shape)
-        return exact.to(total.device, total.dtype)
+            noise += self._generator.standard_normal(out=draw)
+        # PyTorch has no cryptographic generator. So the noise goes to the sum's device, and the sum never leaves it.
+        exact = torch.from_numpy(noise).view(total.shape).to(total.device, widest_type(total.device))
+        return exact.mul_(deviation / DRAWS**0.5).add_(total.detach()).to(total.dtype)
+
+    def draw_seeds(self, count: int) -> list[int]:
+        """Draw a seed for `seed_shared_generators` for each of `count` records."""
+        seeds: list[int] = self._generator.integers(2**63, size=count).tolist()
+        return seeds
+
+
+def seed_shared_generators(seed: int, gpus: Sequence[int] = ()) -> None:
+    """Seed the generators that dropout and a user's code draw from.
+
+    Left alone, they would carry from one record to the next how many numbers each had drawn, and so its length.
+    """
+    torch.default_generator.manual_seed(seed)
+    for gpu in gpus:
+        torch.cuda.default_generators[gpu].manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed >> 31)
+
+
+def gpus_of(model: torch.nn.Module) -> list[int]:
+    """Return the numbers of the CUDA devices that hold the model."""
+    return sorted({item.device.index for item in model.parameters() if item.is_cuda})
+
+
+@contextmanager
+def shared_generators_restored(gpus: Sequence[int] = ()) -> Iterator[None]:
+    """Leave the shared generators as they were, so that nothing that runs afterwards can read a record from them."""
+    of_python, of_numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=gpus, device_type="cuda"):
+            yield
+    finally:
+        random.setstate(of_python)
+        np.random.set_state(of_numpy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import pickle
 import tempfile
@@ -11,7 +12,8 @@ from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from torch.utils._pytree import tree_map
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data import Dataset
 
 from bounded_training.randomness import Randomness
@@ -72,6 +74,22 @@ def _emptied(batch: Any) -> Any:
     def empty(part: Any) -> Any:
         if isinstance(part, UserDict):  # as tokenisers return
             part.data = _emptied(part.data)
+        for name in _field_names(part):
+            object.__setattr__(part, name, _emptied(getattr(part, name)))
         return part[:0] if is_texts(part) or getattr(part, "ndim", 0) > 0 else part
 
     return tree_map(empty, batch, is_leaf=is_texts)
+
+
+def tensors_in(batch: Any) -> Iterator[Tensor]:
+    """Yield the tensors of a batch, also from inside dataclasses."""
+    for part in tree_leaves(batch):
+        if isinstance(part, Tensor):
+            yield part
+        for name in _field_names(part):
+            yield from tensors_in(getattr(part, name))
+
+
+def _field_names(part: Any) -> list[str]:
+    is_instance = dataclasses.is_dataclass(part) and not isinstance(part, type)
+    return [field.name for field in dataclasses.fields(part)] if is_instance else []

@@ -9,13 +9,16 @@ from __future__ import annotations
 
 import copy
 import operator
+from collections import ChainMap
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from opacus import GradSampleModule
 from torch.utils.hooks import RemovableHandle
+
+from bounded_training.opacus_layers import sample_bag_gradients
 
 ON_EVERYTHING = ("__getstate__", "autograd_grad_sample_hooks")
 ON_PARAMETERS = ("grad_sample", "summed_grad", "_current_grad_sample", "_forward_counter", "_norm_sample")
@@ -24,6 +27,8 @@ ON_TRAINED_LAYERS = ("activations", "max_batch_len", "ft_compute_sample_grad")
 
 class PrivateModel(GradSampleModule):  # type: ignore[misc]
     """Opacus's wrapper, which is saved as the plain model inside it."""
+
+    GRAD_SAMPLERS: ClassVar = ChainMap({torch.nn.EmbeddingBag: sample_bag_gradients}, GradSampleModule.GRAD_SAMPLERS)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return operator.getitem, ([self._module], 0)
@@ -47,7 +52,7 @@ def save_weights_only(model: torch.nn.Module, hooks: Sequence[RemovableHandle]) 
 
 
 def _layer_state(layer: torch.nn.Module, names: Sequence[str], hook_ids: set[int]) -> Any:
-    state = type(layer).__getstate__(layer)  # type: ignore[no-untyped-call]
+    state = type(layer).__getstate__(layer)
     if not isinstance(state, dict):  # the layer's class chooses for itself what is saved
         return state
     state = _without(state, names)

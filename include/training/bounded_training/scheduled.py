@@ -1,15 +1,25 @@
-"""Training for a scheduler's task: settings as JSON on standard input, and the outcome as JSON in a file."""
+"""Training for a scheduler's task: settings as JSON on standard input, and the outcome as JSON in a file.
+
+A second argument is the number of a socket to the task. Progress is sent through it, and once it closes, as it does
+however the task dies, the training stops.
+"""
 
 from __future__ import annotations
 
 import json
+import logging
+import os
+import socket
 import sys
+import threading
+from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from bounded_training.commands import statement_lines
 from bounded_training.core.errors import describe_safely
-from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError
+from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
 from bounded_training.job import Settings
 from bounded_training.trainer import train
 
@@ -17,15 +27,35 @@ from bounded_training.trainer import train
 def outcome_of(settings: dict[str, Any]) -> dict[str, Any]:
     """Train, and say how it ended: done, skipped, refused for good, or failed in a way that a retry may mend."""
     try:
-        statement = train(Settings(**settings, once=True))
+        if unknown := sorted(settings.keys() - {item.name for item in fields(Settings)}):
+            raise TrainingError(f"settings has '{unknown[0]}', which is no flag of `bounded-training train`.")
+        settings.setdefault("once", True)
+        statement = train(Settings(**settings))
     except (AlreadyTrainedError, NoVersionError) as error:
         return {"outcome": "skipped", "message": str(error)}
     except TrainingError as error:
-        return {"outcome": "refused", "message": str(error)}
+        return {"outcome": "refused", "message": with_cost(str(error))}
     except Exception as error:
-        return {"outcome": "failed", "message": describe_safely(error)}
+        return {"outcome": "failed", "message": with_cost(describe_safely(error))}
     return {"outcome": "done", "statement": statement | {"lines": statement_lines(statement)}}
 
 
+def attach_to_task(descriptor: int) -> None:
+    """Send this package's log to the task, and end the process when the task is gone."""
+    connection = socket.socket(fileno=descriptor)
+    log = logging.getLogger("bounded_training")
+    log.addHandler(logging.StreamHandler(connection.makefile("w", encoding="utf-8")))
+    log.setLevel(logging.INFO)
+
+    def exit_with_task() -> None:
+        with suppress(OSError):
+            connection.recv(1)
+        os._exit(1)
+
+    threading.Thread(target=exit_with_task, daemon=True).start()
+
+
 if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        attach_to_task(int(sys.argv[2]))
     Path(sys.argv[1]).write_text(json.dumps(outcome_of(json.load(sys.stdin))))

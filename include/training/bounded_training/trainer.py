@@ -1,81 +1,135 @@
-"""The reference trainers: from a published version to a model and its privacy statement."""
+"""From a published version to a model and its privacy statement, by the shipped training function or a user's own."""
 
 from __future__ import annotations
 
 import hashlib
+import json
+import logging
+import pkgutil
 import secrets
-from dataclasses import astuple, replace
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from bounded_training import budget
-from bounded_training.core.dataset import create_json
+from bounded_training.core.dataset import Dataset, create_json
+from bounded_training.core.errors import AlteredError, describe_safely
 from bounded_training.core.storage import Location, locate
-from bounded_training.errors import TrainingError, require_number, require_torch
-from bounded_training.job import Settings, Trained, read_public
-from bounded_training.plan import Plan
+from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_torch
+from bounded_training.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
+from bounded_training.model_card import CARD_FILE, add_privacy_section
+from bounded_training.plan import describe_spent
 from bounded_training.versions import Version, open_version
+
+log = logging.getLogger(__name__)
+
+SETTINGS_OF_FIRST_RELEASE = 19  # how many there were. Those name a checkpoint as they did, so that it is still found
 
 
 def train(settings: Settings) -> dict[str, Any]:
-    """Write the model and `privacy.json` to a new folder under `output`, and return the statement.
+    """Write the model, its card and `privacy.json` to a new folder under `output`, and return the statement.
 
     The same settings go on after a crash, from a checkpoint under `output`.
     """
     require_torch()
-    if settings.learning_rate is not None:
-        require_number("learning_rate", settings.learning_rate, 1e-9, 1000)
-    version = open_version(settings.dataset, settings.dataset_version, allow_withdrawn=settings.allow_withdrawn)
-    output = locate(settings.output)
-    key = hashlib.sha256(repr((version.number, astuple(settings))).encode()).hexdigest()[:16]
-    checkpoint = output / f".unfinished-{key}"
+    version = _find_interrupted(settings) or _open(settings, settings.dataset_version)
+    checkpoint = _locate_checkpoint(settings, version.number)
     if settings.once and not (checkpoint / "run.json").exists():  # early, as PyTorch is slow to import
         budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
     if settings.total_epsilon is None and settings.default_total_epsilon is not None:
         totals = (settings.default_total_epsilon, budget.total_in_force(version._dataset))
         settings = replace(settings, total_epsilon=min(total for total in totals if total is not None))
 
-    if settings.model is None:
-        trained = _classify(settings, version, checkpoint)
-    else:
-        from bounded_training.language import fine_tune
-
-        trained = fine_tune(settings, version, checkpoint)
-    # The suffix keeps apart the runs of datasets that share an output folder.
-    folder = output / f"version-{version.number}-run-{trained.statement['run']}-{secrets.token_hex(3)}"
-    model = folder / "model.json" if settings.model is None else folder
-    statement = (
-        {"public_test_auc": None} | trained.statement | {"model": model.uri, "statement": (folder / "privacy.json").uri}
-    )
-    create_json(folder / "privacy.json", statement)  # first, so that no model is without one
-    trained.save(model)
+    function = _import_function(settings.function)
+    with tempfile.TemporaryDirectory() as draft:
+        job = Job(version, dict(settings.arguments), Path(draft), settings, checkpoint)
+        try:
+            figures = function(job)
+        except (BudgetError, AlreadyTrainedError):
+            if job._statement is None:  # the checkpoint holds only a token that was never reserved
+                checkpoint.remove()
+            raise
+        statement = _store(job, figures)
     checkpoint.remove()
     return statement
 
 
-def _classify(settings: Settings, version: Version, checkpoint: Location) -> Trained:
-    from bounded_training import classifier, loop
-    from bounded_training.checkpoints import Checkpoint
+def _open(settings: Settings, number: int | None) -> Version:
+    return open_version(settings.dataset, number, allow_withdrawn=settings.allow_withdrawn)
 
-    # Whatever can be refused is refused before the budget is spent.
-    task = classifier.Task(settings.text_column, settings.label_column, settings.positive_labels)
-    examples = [task.example(row) for row in version._rows(task.columns)]
-    public = list(map(task.example, read_public(settings.public_test, task.columns)))
-    if settings.public_test is not None and len({label for _, label in public}) < 2:
+
+def _locate_checkpoint(settings: Settings, version: int) -> Location:
+    given, defaults = list(asdict(settings).items()), asdict(Settings("", "", 0))
+    first = tuple(value for _, value in given[:SETTINGS_OF_FIRST_RELEASE])
+    later = [
+        json.dumps(item, sort_keys=True) for item in given[SETTINGS_OF_FIRST_RELEASE:] if item[1] != defaults[item[0]]
+    ]
+    key = hashlib.sha256(repr((version, first, *later)).encode()).hexdigest()[:16]
+    return locate(settings.output) / f".unfinished-{key}"
+
+
+def _find_interrupted(settings: Settings) -> Version | None:
+    """Return the version of a run with these settings that is paid for but not finished, unless it has been closed."""
+    output = locate(settings.output)
+    unfinished = {folder.name for folder in output.children() if folder.name.startswith(".unfinished-")}
+    for run in reversed(Dataset(locate(settings.dataset)).reservations()) if unfinished else ():
+        checkpoint = _locate_checkpoint(settings, run.version)
+        if checkpoint.name not in unfinished or not (token_file := checkpoint / "run.json").exists():
+            continue
+        if json.loads(token_file.read())["token"] == run.token:
+            try:
+                return _open(settings, run.version)
+            except AlteredError:
+                raise
+            except TrainingError as error:
+                log.warning("An interrupted run is given up. %s %s", error, describe_spent(run))
+                checkpoint.remove()
+    return None
+
+
+def _import_function(path: str) -> Callable[[Job], Any]:
+    try:
+        function = pkgutil.resolve_name(path)
+    except Exception as error:
+        cause = str(error) if isinstance(error, AttributeError | SyntaxError) else describe_safely(error)
         raise TrainingError(
-            f"{locate(settings.public_test)} needs both positive and negative labels. See --positive-label."
-        )
-    rate = 0.03 if settings.sample_rate is None else settings.sample_rate
-    steps = 200 if settings.steps is None else settings.steps
-    plan = Plan.of(version, settings.epsilon, settings.delta, rate, steps, classifier.CLIPPING_NORM)
-    model, optimizer = classifier.new_model(settings.learning_rate or classifier.LEARNING_RATE)
-    statement = loop.run(
-        plan,
-        model,
-        optimizer,
-        lambda indices: [classifier.clipped_sum(model, [examples[index] for index in indices], plan.max_grad_norm)],
-        total_epsilon=settings.total_epsilon,
-        once=settings.once,
-        checkpoint=Checkpoint(checkpoint),
+            f"The training function {path} cannot be loaded: {cause} Name it as package.module:function, and install "
+            "it in the training environment or put it on its PYTHONPATH."
+        ) from None
+    if not callable(function):
+        raise TrainingError(f"{path} is not a function. Name one as package.module:function.")
+    found: Callable[[Job], Any] = function
+    return found
+
+
+def _store(job: Job, figures: Any) -> dict[str, Any]:
+    """Copy what the function has saved to the run's folder, after the statement, so that no model is without one."""
+    settings, again = job._settings, "Mend the function and repeat: the run is then resumed, and spends nothing more."
+    if job._statement is None:
+        raise TrainingError(f"{settings.function} did not call job.train, so there is no private model to store.")
+    if not any(job.folder.iterdir()):
+        raise TrainingError(f"{settings.function} saved nothing into job.folder. {again}")
+    try:
+        figures = json.loads(json.dumps(dict(figures or {}), default=float))
+    except (TypeError, ValueError):
+        raise TrainingError(f"{settings.function} must return None, or a dict of public figures. {again}") from None
+    # The suffix keeps apart the runs of datasets that share an output folder.
+    folder = (
+        locate(settings.output) / f"version-{job.version.number}-run-{job._statement['run']}-{secrets.token_hex(3)}"
     )
-    quality = {"public_test_auc": round(classifier.area_under_curve(model, public), 4)} if public else {}
-    return Trained(statement | quality, lambda file: create_json(file, classifier.stored_form(model)))
+    is_classifier = settings.function == REFERENCE_FUNCTION and settings.model is None
+    places = {
+        "model": (folder / CLASSIFIER_FILE if is_classifier else folder).uri,
+        "statement": (folder / "privacy.json").uri,
+    }
+    statement: dict[str, Any] = {"public_test_auc": None} | figures | job._statement | places
+    create_json(folder / "privacy.json", statement)
+    add_privacy_section(job.folder / CARD_FILE, statement)
+    for file in sorted(job.folder.rglob("*")):
+        if file.is_file() and file != job.folder / "privacy.json":
+            with file.open("rb") as saved, (folder / file.relative_to(job.folder).as_posix()).create() as copy:
+                shutil.copyfileobj(saved, copy)
+    return statement

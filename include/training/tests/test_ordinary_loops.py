@@ -1,6 +1,7 @@
 """What people really write around `make_private`."""
 
 import pickle
+from dataclasses import dataclass
 
 import pyarrow as pa
 import pytest
@@ -8,6 +9,7 @@ import torch
 import transformers
 from conftest import texts
 from test_private import SETTINGS, start, step
+from test_private_step import Tied
 
 from bounded_training import AlreadyTrainedError, TrainingError, make_private, open_version
 from bounded_training.core.dataset import Dataset
@@ -135,3 +137,75 @@ def test_an_empty_batch_that_the_loop_skips_still_gets_its_noise(dataset, publis
             private.optimizer.zero_grad()
     assert 0 < sizes.count(0) < 60
     assert moves == pytest.approx([private.statement["noise_multiplier"] / 0.4] * 60, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", [torch.bfloat16, torch.float16])
+def test_half_precision_is_clipped_and_summed_in_full(dataset, publish, kind):
+    publish(3001)
+    model = torch.nn.Linear(1, 1, bias=False).to(kind)
+    private = start(
+        dataset, model=model, examples=[torch.full([1], 3, dtype=kind)] * 3001, sample_rate=1, loss_reduction="sum"
+    )
+    private.model(next(private.batches)).sum().backward()
+    private.optimizer.step()
+    assert model.weight.summed_grad.item() == pytest.approx(3001, abs=0.1)
+
+
+def test_a_withdrawal_stops_the_loop(dataset, publish):
+    publish()
+    private = start(dataset)
+    step(private, next(private.batches))
+    publish(withdrawn_since_version=1)
+    with pytest.raises(TrainingError, match=r"is closed.* stays spent"):
+        next(private.batches)
+
+
+@pytest.mark.parametrize("mode", ["sum", "mean", "max"])
+@pytest.mark.parametrize("has_offsets", [False, True])
+def test_a_bag_s_gradients_are_right(dataset, publish, mode, has_offsets):
+    publish(3)
+    words, bag = torch.tensor([[1, 1, 2], [0, 2, 2], [3, 3, 3]]), torch.nn.EmbeddingBag(4, 2, mode=mode)
+    expected = [torch.autograd.grad(bag(row[None]).square().sum(), bag.weight)[0] for row in words]
+    private = start(dataset, model=bag, examples=list(words), sample_rate=1, loss_reduction="sum")
+    batch = next(private.batches)
+    pooled = private.model(batch.flatten(), offsets=torch.tensor([0, 3, 6])) if has_offsets else private.model(batch)
+    pooled.square().sum().backward()
+    for row, found in zip(batch.tolist(), bag.weight.grad_sample, strict=True):
+        assert torch.allclose(found, expected[words.tolist().index(row)])
+    private.optimizer.step()
+
+
+def test_weights_that_are_tied_around_their_layer_are_refused_before_anything_is_spent(dataset, publish):
+    publish()
+    with pytest.raises(TrainingError, match=r"uses words\.weight outside its own layer"):
+        start(dataset, model=Tied(), examples=[(torch.tensor([1, 2]), 0)] * 100)
+    assert not (dataset / "privacy").exists()
+
+
+@dataclass
+class Batch:
+    features: torch.Tensor
+
+
+class OnBatches(torch.nn.Sequential):
+    def forward(self, batch):
+        return super().forward(batch.features)
+
+
+def test_a_dataclass_may_be_the_batch_also_an_empty_one(dataset, publish):
+    publish(2)
+    model = OnBatches(torch.nn.Linear(1, 1))
+    private, sizes = start(dataset, model=model, steps=40, collate_fn=lambda rows: Batch(torch.stack(rows))), set()
+    for batch in private.batches:
+        sizes.add(len(batch.features))
+        step(private, batch)
+    assert sizes >= {0, 1}
+
+
+def test_a_layer_that_is_unfrozen_later_is_refused_with_that_cause(dataset, publish):
+    publish()
+    model = torch.nn.Sequential(torch.nn.Linear(1, 1).requires_grad_(False), torch.nn.Linear(1, 1))
+    private = start(dataset, model=model)
+    model.requires_grad_(True)
+    with pytest.raises(TrainingError, match=r"0\.weight was frozen when make_private was called"):
+        step(private, next(private.batches))

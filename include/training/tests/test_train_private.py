@@ -1,23 +1,16 @@
-import json
-import os
 import shutil
-from pathlib import Path
 
 import numpy as np
-import peft
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
-import tokenizers
 import torch
-import transformers
+from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau, StepLR
 
 import audit
 from bounded_training import TrainingError, classifier, open_version, train_private
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
 from bounded_training.job import Settings
-from bounded_training.language import LanguageModel
 from bounded_training.randomness import Randomness
 from bounded_training.trainer import train
 
@@ -42,7 +35,11 @@ def test_each_record_is_clipped_alone_and_a_bad_one_adds_nothing_in_silence(data
     torch.nn.init.zeros_((model := torch.nn.Linear(1, 1, bias=False)).weight)
     fit(dataset, lambda model, row: model(torch.tensor([row["x"]])), model, max_grad_norm=0.5)
     assert model.weight.item() == pytest.approx(-(0.5 + 0.25) / 5)
-    assert "".join(capfd.readouterr()) + " ".join(set(caplog.messages) - {"Step 1 of 1."}) == ""
+    assert "".join(capfd.readouterr()) == ""
+    assert set(caplog.messages) <= {
+        "Step 1 of 1.",
+        "The loss fails where 'x' is null, so any such record adds nothing.",
+    }
 
 
 def test_the_noise_has_the_stated_size(dataset, publish):
@@ -141,44 +138,120 @@ def test_the_classifier_s_closed_form_is_the_clipped_gradient_and_its_file_keeps
     assert torch.allclose(classifier.clipped_sum(model, examples, 0.5).float(), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("fault", "exceeds"), [("none", False), ("no noise", True), ("b ignored", True)])
-def test_the_audit(dataset, publish, fault, exceeds):
-    canary = np.repeat(np.arange(1500), 12)
-    publish(pa.table({"canary": canary, "is_in": canary % 2 == 0}), max_contribution=12)
-    assert (audit.lower_bound(str(dataset), fault, 0.25, 4) > audit.EPSILON) == exceeds
+@pytest.mark.parametrize("fault", audit.FAULTS)
+def test_the_audit_fails_every_faulty_trainer_and_no_other(dataset, publish, fault):
+    canary = np.repeat(np.arange(8000), 2)
+    publish(pa.table({"canary": canary, "is_in": canary % 2 == 0}), max_contribution=2)
+    assert (audit.lower_bound(str(dataset), fault, 1, 1) > audit.EPSILON) == (fault != "none")
 
 
-def test_a_language_model_learns_and_its_adapter_loads_with_peft(dataset, publish, tmp_path):
-    name = "distilbert/distilgpt2"
-    try:
-        base = transformers.AutoModelForCausalLM.from_pretrained(name)
-    except OSError:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} cannot be downloaded")
-    publish(pa.table({"text": ["red word"] * 15 + [None]}))
-    pq.write_table(pa.table({"text": ["red word"]}), public := tmp_path / "public.parquet")
-    statement = train(
-        Settings(
-            str(dataset),
-            str(tmp_path / "out"),
-            100,
-            steps=4,
-            model=name,
-            public_test=str(public),
-            lora_rank=1,
-            learning_rate=0.02,
-        )
-    )
-    assert statement["public_test_perplexity"] < statement["untrained_perplexity"]
-    assert json.loads(Path(statement["model"], "privacy.json").read_text()) == statement
-    tuned = peft.PeftModel.from_pretrained(base, statement["model"])
-    assert any(item.any() for key, item in tuned.named_parameters() if "lora_B" in key)
+def square(model, row):
+    return model(torch.ones(1)).square().sum()
 
 
-def test_a_model_that_is_stored_in_half_precision_trains_in_full_on_a_processor(tmp_path, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    sizes = {"vocab_size": 8, "hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
-    stored = transformers.LlamaForCausalLM(transformers.LlamaConfig(**sizes, num_attention_heads=1))
-    stored.to(torch.bfloat16).save_pretrained(tmp_path)
-    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"word": 0}, unk_token="word"))
-    transformers.PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(tmp_path)
-    assert {item.dtype for item in LanguageModel(str(tmp_path), 1, 8).model.parameters()} == {torch.float32}
+def test_a_buffer_that_is_not_saved_may_not_change_either(dataset, publish):
+    publish()
+    (model := torch.nn.Linear(1, 1)).register_buffer("seen", torch.zeros(1), persistent=False)
+    with pytest.raises(TrainingError, match="buffer seen changed"):
+        fit(dataset, count_in_a_buffer, model)
+
+
+def limited_to_ten_words(model, row):
+    return model(torch.ones(10)[[len(row["text"].split())]])
+
+
+def warmed_up(optimizer):
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 4)
+
+
+@pytest.mark.parametrize(
+    ("make_changes", "cause"),
+    [
+        (lambda _: {"loss": limited_to_ten_words}, "'text' is long"),
+        (lambda _: {"loss": lambda model, row: row["title"], "example": {"title": 1}}, "has the column 'title'"),
+        (lambda _: {"loss": lambda model, row: row["label"].lower(), "example": {"label": "true"}}, "AttributeError"),
+        (lambda optimizer: warmed_up(optimizer) and {}, "nobody would step"),
+        (lambda optimizer: {"scheduler": warmed_up(optimizer), "steps": 1}, "at 0 for all 1 steps"),
+        (lambda optimizer: {"scheduler": OneCycleLR(optimizer, 1, 5), "steps": 9}, "fails at step 6 of 9"),
+        (lambda optimizer: {"scheduler": ReduceLROnPlateau(optimizer)}, "fails at step 1"),
+        (lambda _: {"scheduler": object()}, "scheduler of this optimiser"),
+        (lambda _: {"callback": lambda step: None}, "takes 1 positional argument"),
+        (lambda _: {"prepare": lambda row: row}, "failed on a made-up record"),
+    ],
+)
+def test_what_cannot_learn_is_refused_before_anything_is_spent(dataset, publish, make_changes, cause):
+    publish()
+    optimizer = torch.optim.SGD((model := torch.nn.Linear(1, 1)).parameters(), 1)
+    with pytest.raises((TrainingError, TypeError), match=cause):
+        train_private(open_version(dataset), model, optimizer, **{"loss": square} | SETTINGS | make_changes(optimizer))
+    assert not (dataset / "privacy").exists()
+
+
+def test_a_label_is_not_tried_as_a_long_text_and_the_statement_has_the_doubts(dataset, publish):
+    publish(pa.table({"label": ["cat"], "text": ["a"]}), types_inferred=True)
+
+    def loss(model, row):
+        return square(model, row) * {"cat": 1}[row["label"]] * (1 / len(row["text"]))
+
+    _, statement = fit(dataset, loss, example={"label": "cat", "unused": 1})
+    assert statement["warnings"] == [
+        "The loss fails where 'label' or 'text' is null, so any such record adds nothing.",
+        "The loss fails where 'text' is empty, so any such record adds nothing.",
+    ]
+    assert "were inferred" in statement["not_protected"][-1]
+
+
+@pytest.mark.parametrize("prepare", [None, lambda row: torch.tensor(row["size"])])
+def test_lack_of_memory_on_a_processor_is_an_error(dataset, publish, prepare):
+    def loss(model, record):
+        torch.empty(int(record["size"] if prepare is None else record))
+        return square(model, record)
+
+    publish(pa.table({"size": [2**58] * 2}))
+    with pytest.raises(TrainingError, match="did not fit in memory"):
+        fit(dataset, loss, prepare=prepare)
+
+
+def test_a_scheduler_a_numpy_rate_and_a_callback_go_on_after_a_crash(dataset, publish, tmp_path):
+    publish(2)
+
+    def run(crashes_at):
+        optimizer = torch.optim.SGD((model := torch.nn.Linear(1, 1)).parameters(), np.float64(1))
+
+        def callback(step, shown):
+            assert (shown.weight.grad, shown.training) == (None, True)
+            shown.eval()
+            rates.append((step, optimizer.param_groups[0]["lr"]))
+            if step == crashes_at:
+                raise KeyboardInterrupt
+
+        more = {"scheduler": StepLR(optimizer, 2, 0.5), "callback": callback, "checkpoint": tmp_path / "saved"}
+        return train_private(open_version(dataset), model, optimizer, square, **SETTINGS | {"steps": 5}, **more)
+
+    rates = []
+    with pytest.raises(KeyboardInterrupt):
+        run(crashes_at=4)
+    rates.clear()
+    assert run(crashes_at=None)["steps_taken"] == 4
+    assert rates == [(3, 0.5), (4, 0.25)]
+
+
+def test_a_checkpoint_of_another_dataset_is_refused_before_anything_is_spent(dataset, publish, tmp_path):
+    publish(2)
+    other = shutil.copytree(dataset, tmp_path / "other")
+    fit(dataset, square, checkpoint=tmp_path / "saved")
+    with pytest.raises(TrainingError, match="of a run on another dataset"):
+        fit(other, square, checkpoint=tmp_path / "saved")
+    assert not (other / "privacy").exists()
+
+
+def test_a_withdrawal_while_it_prepares_costs_nothing_and_a_later_one_says_what_it_cost(dataset, publish):
+    def withdraw_at(moment):
+        return lambda step, model: step == moment and publish(2, withdrawn_since_version=1)
+
+    publish(2)
+    with pytest.raises(TrainingError, match="is closed"):
+        fit(dataset, square, callback=withdraw_at(0))
+    assert not (dataset / "privacy").exists()
+    with pytest.raises(TrainingError, match=r"is closed.* Run 1 had reserved epsilon [\d.]+, which stays spent"):
+        fit(dataset, square, steps=3, callback=withdraw_at(1))

@@ -5,8 +5,8 @@ This is how an opt-out or an alias reaches a trainer, who can read no user id:
 1. A run or a withdrawal looks for the user in every version. It commits a `LogEntry` that lists the versions which
    hold somebody who is out, and those whose b has risen (the provider's `publishing/rule_log.py`).
 2. From then on `closed_versions` counts those versions as closed.
-3. The trainer calls `require_not_closed` when it opens a version, and before it reserves budget. `train_private` and
-   the reference trainers also call it between stretches of steps. A loop on `make_private` runs to its end.
+3. The trainer calls `require_not_closed` when it opens a version, and before it reserves budget. It calls it
+   again between steps, and stops.
 
 So the entry takes effect by itself. A kill or a race can close a version too many, but never leave one open.
 """

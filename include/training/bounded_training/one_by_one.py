@@ -1,0 +1,52 @@
+"""The reference way to a sample's clipped sum: the user's code sees one record at a time, so it cannot couple two."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from bounded_training.clipping import Dense, add_clipped
+from bounded_training.errors import TrainingError
+from bounded_training.randomness import seed_shared_generators
+
+Loss = Callable[[Any, Any], torch.Tensor]
+OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell whether an allocation has failed. On a CPU, PyTorch says so only in the text of a `RuntimeError`."""
+    by_text = isinstance(error, RuntimeError) and any(words in str(error) for words in OUT_OF_MEMORY)
+    return by_text or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+@contextmanager
+def passing_over_failure() -> Iterator[None]:
+    """Let a record's error pass in silence, as a word about it would reveal the record. Lack of memory is refused."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise TrainingError("A record did not fit in memory. Shorten the input in loss or prepare.") from None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What is trained, and on what loss."""
+
+    model: torch.nn.Module
+    loss: Loss
+    parameters: Sequence[torch.Tensor]
+    max_grad_norm: float
+    gpus: Sequence[int]
+
+    def add_record(self, totals: Sequence[torch.Tensor], record: Any, seed: int) -> None:
+        """Add one record's clipped gradient to the sums. A record whose loss raises adds nothing."""
+        seed_shared_generators(seed, self.gpus)
+        with passing_over_failure():
+            found = torch.autograd.grad(self.loss(self.model, record), self.parameters, allow_unused=True)
+            gradients = [None if item is None else Dense(item.to_dense()[None]) for item in found]
+            add_clipped(totals, gradients, self.max_grad_norm)
