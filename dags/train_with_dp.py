@@ -1,8 +1,8 @@
 """
 ### Train with differential privacy
 
-Starts when `bound_contributions` publishes, or by hand. Trains a classifier, or fine-tunes a language model, on the
-dataset's newest version at a **user-level** epsilon, and writes the model with its privacy statement.
+Starts when `bound_contributions` publishes, or by hand. Trains a shipped model, or your own with
+`BOUNDING_TRAINING_FUNCTION`, on the newest version at a **user-level** epsilon, and writes it with its statement.
 
 Every run spends from the dataset's total budget, `BOUNDING_TOTAL_EPSILON`. A version that was trained on
 before is skipped, and a run that would pass the budget fails without spending anything.
@@ -14,7 +14,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from contribution_bounding.compat import DAG, Param  # for any version of Airflow
-from contribution_bounding.operators import TrainReferenceModelOperator, dataset_asset
+from contribution_bounding.operators import TrainWithFunctionOperator, dataset_asset
 from contribution_bounding.settings import is_set, setting
 
 PROJECT = Path(__file__).resolve().parents[1]
@@ -29,6 +29,11 @@ SETTINGS = {
     "text_column": setting("TEXT_COLUMN"),
     "label_column": setting("LABEL_COLUMN"),
     "public_test": setting("PUBLIC_TEST"),
+    "model": "{{ language_model or '' if params.model == 'language model' else '' }}",
+    "prompt_column": setting("PROMPT_COLUMN"),
+    "reply_column": setting("REPLY_COLUMN"),
+    "messages_column": setting("MESSAGES_COLUMN"),
+    "labels": setting("LABELS").split(",") if is_set("LABELS") else "",
 }
 
 with DAG(
@@ -55,16 +60,16 @@ with DAG(
             type="string",
             enum=["classifier", "language model"],
             title="Model",
-            description="The text classifier, or a LoRA adapter for the deployment's language model.",
+            description="The text classifier on hashed words, or the deployment's pretrained model with LoRA.",
         ),
     },
 ):
     # Events only wake this task. Several may arrive at once or out of order, so it asks the dataset itself.
-    TrainReferenceModelOperator(
+    TrainWithFunctionOperator(
         task_id="train",
         python=setting("TRAINING_PYTHON", str(PROJECT / ".venv-training" / "bin" / "python")),
         epsilon="{{ params.epsilon }}",
         settings=SETTINGS,
-        language_model="{{ language_model if params.model == 'language model' else '' }}",
+        function=setting("TRAINING_FUNCTION"),
         retries=1,  # a trainer that was killed goes on from its checkpoint
     )

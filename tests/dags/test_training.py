@@ -1,14 +1,20 @@
 """The training DAG, with the real trainer in its own environment, on versions that the provider published."""
 
+import contextlib
+import itertools
 import json
 import os
 import re
 import subprocess
+import sys
+import time
 from datetime import timedelta
 
+import psutil
 import pytest
 
 from contribution_bounding.cli import main
+from contribution_bounding.operators.trainer_process import S3Login
 from tests.pipeline.test_requests import command
 from tests.report.test_page import page_of
 from tests.support.helpers import MARKER, PROJECT, free_port, need_trainer, table, write
@@ -64,6 +70,9 @@ def test_the_form_chooses_the_deployment_s_language_model(airflow, tmp_path, mon
 def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bucket, monkeypatch, capfd):
     monkeypatch.setenv("BOUNDING_OUTPUT", str(bucket / "data"))
     monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")
+    connection = json.loads(os.environ["AIRFLOW_CONN_LAKE"])
+    connection["extra"]["aws_session_token"] = "temporary"
+    monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
     Attempt(tmp_path, RECORDS, root=bucket / "data", capacity=1).complete()
     assert airflow.run(airflow.shipped("train_with_dp")).states == {"train": "success"}
     assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "steps"]
@@ -146,3 +155,93 @@ def test_the_budget_counts_what_a_later_alias_reveals_and_the_statement_counts_t
     assert spent["composed_epsilon"] == spent["runs"][0]["true_epsilon"] == at_true_b["epsilon"] > 6
     assert "Later aliases raise its b from 2 to 4" in run(f"{train} --epsilon 1 --dataset-version 1")
     assert "past its total of 5" in run(f"{train} --epsilon 0.1")
+
+
+OWN_FUNCTION = """
+import logging, os, pathlib, time
+import torch
+
+def train(job):
+    def callback(step, model):
+        print("a secret on standard output")
+        if step == 2 and (flag := pathlib.Path(job.arguments["flag"])).exists():
+            flag.write_text(str(os.getpid()))
+            logging.getLogger("bounded_training").info("Waiting to be killed.")
+            time.sleep(600)
+
+    model = torch.nn.Linear(1, 1)
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    job.train(model, optimizer, lambda model, row: model.weight.sum(), sample_rate=0.1, steps=4, callback=callback)
+    torch.save(model.state_dict(), job.folder / "model.pt")
+"""
+
+
+@pytest.fixture
+def own_job(tmp_path):
+    (tmp_path / "team.py").write_text(OWN_FUNCTION)
+    Attempt(tmp_path, RECORDS, capacity=1).complete()
+    return {"dataset": str(tmp_path / "dataset"), "output": str(tmp_path / "models")}, {"flag": str(tmp_path / "flag")}
+
+
+def test_a_team_s_function_logs_as_it_goes_stops_with_its_task_and_resumes(
+    trainer, own_job, airflow, tmp_path, capfd, caplog
+):
+    (settings, arguments), python, flag = own_job, str(trainer.with_name("python")), tmp_path / "flag"
+    given = settings | {"epsilon": 1.0, "function": "team:train", "arguments": arguments}
+    task = f"""
+import logging, sys
+from contribution_bounding.operators.trainer_process import TrainerProcess, log
+log.addHandler(logging.StreamHandler(sys.stdout)), log.setLevel(logging.INFO)
+TrainerProcess({python!r}, {given!r}, {{"PYTHONPATH": {str(tmp_path)!r}}}).run()
+"""
+    flag.touch()
+    with subprocess.Popen([sys.executable, "-u", "-c", task], stdout=subprocess.PIPE, text=True) as running:
+        progress = list(itertools.takewhile(lambda line: "Waiting" not in line, running.stdout))
+        orphan = psutil.Process(int(flag.read_text()))
+        running.kill()  # which no handler of the task's sees
+    assert "Step 1 of 4.\n" in progress
+    deadline = time.monotonic() + 60
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while orphan.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline, "The trainer runs on."
+            time.sleep(0.1)
+
+    flag.unlink()
+    dag = airflow.dag(
+        f"""
+        TrainWithFunctionOperator(task_id="train", python={python!r}, python_path={str(tmp_path)!r}, epsilon=1,
+            function="team:train", settings={settings!r}, arguments={arguments!r})
+        """
+    )
+    run = airflow.run(dag)
+    assert run.states == {"train": "success"}, run.message
+    assert run.returned("train")["steps_taken"] == 3
+    assert trained_versions(tmp_path) == [1]
+    assert len(list(tmp_path.glob("models/*/model.pt"))) == 1
+    assert "a secret" not in "".join(capfd.readouterr()) + caplog.text
+
+
+def test_the_trainer_gets_the_connection_s_credentials_alone_and_temporary_ones_are_renewed(
+    trainer, bucket, tmp_path, monkeypatch
+):
+    worker = os.environ | {"AWS_SESSION_TOKEN": "of the worker", "AWS_PROFILE": "worker"}
+    program = (
+        "import botocore.session; print(botocore.session.Session().get_credentials().get_frozen_credentials().token)"
+    )
+
+    def token_in(environment):
+        return subprocess.check_output([trainer.with_name("python"), "-c", program], env=environment, text=True).strip()
+
+    def set_token(token):
+        connection = json.loads(os.environ["AIRFLOW_CONN_LAKE"])
+        connection["extra"]["aws_session_token"] = token
+        monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
+
+    assert token_in(S3Login(str(bucket / "data"), tmp_path).applied_to(worker)) == "None"
+    set_token("first")
+    environment = (login := S3Login(str(bucket / "data"), tmp_path)).applied_to(worker)
+    assert token_in(environment) == "first"
+    set_token("second")
+    monkeypatch.setattr("contribution_bounding.operators.trainer_process.RENEWAL_SECONDS", 0)
+    login.renew_if_due()
+    assert token_in(environment) == "second"

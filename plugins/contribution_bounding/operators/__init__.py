@@ -6,7 +6,7 @@ from contribution_bounding.operators.check import CheckContributionBoundsOperato
 from contribution_bounding.operators.extract import ExtractRecordsOperator
 from contribution_bounding.operators.group import contribution_bounding_group
 from contribution_bounding.operators.publish import PublishDatasetOperator
-from contribution_bounding.operators.train import TrainReferenceModelOperator
+from contribution_bounding.operators.train import TrainReferenceModelOperator, TrainWithFunctionOperator
 from contribution_bounding.operators.withdraw import WithdrawOperator
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "ExtractRecordsOperator",
     "PublishDatasetOperator",
     "TrainReferenceModelOperator",
+    "TrainWithFunctionOperator",
     "WithdrawOperator",
     "contribution_bounding_group",
     "dataset_asset",

@@ -65,26 +65,6 @@ def locate_with_connection(uri: str) -> Location:
     return Location(filesystem, path, f"{scheme}://{conn_id}@" if conn_id else f"{scheme}://", account=account)
 
 
-def environment_for(uri: str) -> dict[str, str]:
-    """Return an S3 connection as the variables by which a program without Airflow finds it."""
-    scheme, conn_id, _ = split_uri(uri)
-    if scheme != "s3" or not conn_id:
-        return {}
-    from airflow.providers.amazon.aws.hooks.s3 import S3Hook
-
-    find_connection(conn_id)
-    hook = S3Hook(conn_id)
-    login = hook.get_credentials()
-    variables = {
-        "AWS_ACCESS_KEY_ID": login.access_key,
-        "AWS_SECRET_ACCESS_KEY": login.secret_key,
-        "AWS_SESSION_TOKEN": login.token,
-        "AWS_DEFAULT_REGION": hook.region_name,
-        "AWS_ENDPOINT_URL": hook.conn_config.get_service_endpoint_url("s3"),
-    }
-    return {name: value for name, value in variables.items() if value}
-
-
 def find_connection(conn_id: str) -> Any:
     """Return an Airflow connection, and refuse an id that is not defined."""
     try:

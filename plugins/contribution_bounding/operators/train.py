@@ -1,9 +1,5 @@
-"""The operator that runs the reference trainer."""
+"""The operators that train, in the trainer's own environment."""
 
-import json
-import os
-import subprocess
-import tempfile
 from collections.abc import Mapping
 from typing import Annotated, Any, Required, Unpack
 
@@ -13,8 +9,8 @@ from contribution_bounding.core.errors import TransientError
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators.arguments import TaskArguments, Template, arguments_in
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.connections import environment_for
 from contribution_bounding.operators.runs import refuse_unknown_conf
+from contribution_bounding.operators.trainer_process import TrainerProcess
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.reports import Training
 
@@ -22,11 +18,10 @@ ERROR_OF_OUTCOME = {"skipped": NothingToDo, "refused": BoundingError, "failed": 
 
 
 class TrainArguments(TaskArguments, total=False):
-    """All that this operator takes."""
+    """What both operators take."""
 
     python: Required[Annotated[str, Option("the interpreter that has bounded_training, which Airflow's cannot have")]]
     epsilon: Required[Annotated[float | Template, Option("the user-level epsilon of this run")]]
-    language_model: Annotated[Template | None, Option("a causal model to fine-tune, in place of the classifier")]
     settings: Required[
         Annotated[
             Mapping[str, Any], Option("dataset, output, and any flag of bounded-training train by its Python name")
@@ -34,47 +29,91 @@ class TrainArguments(TaskArguments, total=False):
     ]
 
 
-class TrainReferenceModelOperator(BoundingOperator):
-    """Train a reference model on the dataset's latest version, unless that was done before.
+class FunctionArguments(TrainArguments, total=False):
+    """All that `TrainWithFunctionOperator` takes."""
 
-    Returns the privacy statement. It fails if the run's conf has a key that is not a Param of the DAG.
-    """
+    function: Required[Annotated[str, Option("the training function, as package.module:function")]]
+    arguments: Annotated[Mapping[str, Any] | None, Option("what the function finds in job.arguments; give no id")]
+    python_path: Annotated[str | None, Option("a folder that holds the function's module, unless that is installed")]
+
+
+class ReferenceArguments(TrainArguments, total=False):
+    """All that `TrainReferenceModelOperator` takes."""
+
+    language_model: Annotated[Template | None, Option("a causal model to fine-tune, in place of the classifier")]
+
+
+class TrainingOperator(BoundingOperator):
+    """Runs the trainer as a process, which ends with the task. A retry goes on from its checkpoint."""
 
     step = "train"
-    declared_arguments = arguments_in(TrainArguments)
-    template_fields = ("epsilon", "language_model")
+    _trainer: TrainerProcess | None = None
 
-    @takes_options(declared_arguments, takes_more=True)
-    def __init__(self, **kwargs: Unpack[TrainArguments]) -> None:
-        super().__init__(**kwargs)
+    def build_trainer(self, settings: Json) -> TrainerProcess:
+        """Return the process that trains with these settings, and with this operator's own."""
+        raise NotImplementedError
 
     def run_task(self, context: Context) -> Json:
         """Train, report the outcome, and return the privacy statement."""
         refuse_unknown_conf(context)
-        statement = self._call_trainer()
+        settings = {**self.argument("settings"), "epsilon": float(self.argument("epsilon"))}
+        if absent := [name for name in ("dataset", "output") if not settings.get(name)]:
+            raise BoundingError(f"settings needs '{absent[0]}'.")
+        self._trainer = self.build_trainer(settings)
+        try:
+            answer = self._trainer.run()
+        finally:
+            self._trainer = None  # Airflow copies DAGs whose tasks have run
+        if answer["outcome"] != "done":
+            raise ERROR_OF_OUTCOME[answer["outcome"]](answer["message"])
+        statement = dict(answer["statement"])
         for line in statement["lines"]:
             self.log.info("%s", line)
         self.push_report(context, "done", training=from_json(statement, Training))
         return statement
 
-    def _call_trainer(self) -> Json:
-        python = self.argument("python")
-        settings = {**self.argument("settings"), "epsilon": float(self.argument("epsilon"))}
-        if model := self.argument("language_model"):
-            settings["model"] = model
-        environment = os.environ | environment_for(settings["dataset"])
-        with tempfile.NamedTemporaryFile("r") as file:
-            command = [python, "-m", "bounded_training.scheduled", file.name]
-            # Its output is dropped, since what a library prints may quote a record.
-            done = subprocess.run(
-                command, input=json.dumps(settings).encode(), env=environment, capture_output=True, check=False
-            )
-            answer = json.loads(file.read() or "{}")
-        if not answer:
-            raise TransientError(
-                f"The trainer stopped with status {done.returncode}. It may have run out of memory, or "
-                f"{python} may lack this release of bounded_training."
-            )
-        if answer["outcome"] != "done":
-            raise ERROR_OF_OUTCOME[answer["outcome"]](answer["message"])
-        return dict(answer["statement"])
+    def on_kill(self) -> None:
+        """Stop the trainer."""
+        if self._trainer is not None:
+            self._trainer.kill()
+
+
+class TrainWithFunctionOperator(TrainingOperator):
+    """Run a training function on the dataset's latest version, unless that was trained on before.
+
+    The function is given a `bounded_training.Job`. Returns the privacy statement. It fails if the run's conf has a key
+    that is not a Param of the DAG.
+    """
+
+    declared_arguments = arguments_in(FunctionArguments)
+    template_fields = ("epsilon", "settings", "arguments")
+
+    @takes_options(declared_arguments, takes_more=True)
+    def __init__(self, **kwargs: Unpack[FunctionArguments]) -> None:
+        super().__init__(**kwargs)
+
+    def build_trainer(self, settings: Json) -> TrainerProcess:
+        """Leave out a setting that a template has rendered as empty."""
+        given = {name: value for name, value in settings.items() if value != ""}
+        given |= {"function": self.argument("function"), "arguments": dict(self.argument("arguments") or {})}
+        folder = self.argument("python_path")
+        return TrainerProcess(self.argument("python"), given, {"PYTHONPATH": str(folder)} if folder else {})
+
+
+class TrainReferenceModelOperator(TrainingOperator):
+    """Train a reference model on the dataset's latest version, unless that was done before.
+
+    Returns the privacy statement. It fails if the run's conf has a key that is not a Param of the DAG.
+    """
+
+    declared_arguments = arguments_in(ReferenceArguments)
+    template_fields = ("epsilon", "language_model")
+
+    @takes_options(declared_arguments, takes_more=True)
+    def __init__(self, **kwargs: Unpack[ReferenceArguments]) -> None:
+        super().__init__(**kwargs)
+
+    def build_trainer(self, settings: Json) -> TrainerProcess:
+        """Add the language model, if one is named."""
+        model = self.argument("language_model")
+        return TrainerProcess(self.argument("python"), settings | ({"model": model} if model else {}), {})

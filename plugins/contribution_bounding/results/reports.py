@@ -31,6 +31,7 @@ class Training(Struct, frozen=True, kw_only=True):
     sample_rate: float
     steps: int
     public_test_auc: float | None
+    public_test_accuracy: float | None = None
     public_test_perplexity: float | None = None
     untrained_perplexity: float | None = None
     warnings: tuple[str, ...] = ()

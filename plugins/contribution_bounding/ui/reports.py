@@ -18,6 +18,7 @@ STEP_OF_OPERATOR: dict[str, Step] = {
     "PublishDatasetOperator": "publish",
     "WithdrawOperator": "withdraw",
     "TrainReferenceModelOperator": "train",
+    "TrainWithFunctionOperator": "train",
 }
 HEADERS = {
     "Content-Security-Policy": f"{CONTENT_POLICY}; frame-ancestors 'self'",
