@@ -53,6 +53,18 @@ def language() -> list[list[str]]:
     return rows
 
 
+def steps() -> list[list[str]]:
+    """Milliseconds for one training step, as the median of several turns"""
+    found = _in_trainer("step_speed.py")
+    names = list(next(iter(found.values())))
+    rows = [["model", *names, "ours / without privacy", "ours / Opacus's best"]]
+    for model, seconds in found.items():
+        best = min(seconds["Opacus, hooks"], seconds["Opacus, ghost"])
+        ratios = (f"{seconds['ours'] / other:.2f}" for other in (seconds["without privacy"], best))
+        rows.append([model, *(f"{seconds[name] * 1000:,.1f}" for name in names), *ratios])
+    return rows
+
+
 def audit() -> list[list[str]]:
     """A lower bound on epsilon at 99.9% confidence, from 10,000 canary users with 8 records each; 1 is stated"""
     measure(*job("publish_canaries", folder := _new_folder(), 10_000, 8))

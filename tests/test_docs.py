@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from include import sample
-from tests.support.helpers import PROJECT, need
+from tests.support.helpers import PROJECT, need, need_trainer
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
@@ -46,6 +46,8 @@ def run_dag(code, data, request):
         with request.getfixturevalue("postgres").connect() as connection:
             sample.load(connection, "%s")
         code = code.replace("my-bucket", request.getfixturevalue("bucket").path)
+    if "/opt/training" in code:
+        code = code.replace("/opt/training/bin/python", str(need_trainer().with_name("python")))
     day = pq.read_table(data / "messages.parquet")["sent_at"][0].as_py()
     finished = airflow.run(airflow.load(code.replace('"/data/', f'"{data}/')), logical_date=day)
     assert set(finished.states.values()) == {"success"}, finished.message
@@ -74,7 +76,7 @@ def test_the_snippets_run(page, checkout, tmp_path, request):
             environment = ".venv-training" if "bounded_training" in code else ".venv"
             printed = run([PROJECT / environment / "bin/python", "-c", code], data)
         else:
-            assert language == "mermaid"
+            assert language in ("mermaid", "yaml")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
