@@ -25,6 +25,7 @@ from torch import nn
 from bounded_training import loop, sums
 from bounded_training.guards import SavedBuffers
 from bounded_training.one_by_one import Objective
+from bounded_training.pieces import choose_pieces
 from bounded_training.prepared import PreparedRecords
 from bounded_training.pretrained import Pretrained
 from bounded_training.randomness import Randomness
@@ -127,9 +128,7 @@ def _ours(case: Case, piece_size: int | None) -> Step:
     objective = Objective(model, loss, loop.trained_parameters(optimizer), 1, ())
     rows = [{"pair": pair} for pair in zip(case.inputs, case.targets, strict=True)]
     records = PreparedRecords(iter(rows), lambda row: row["pair"], torch.device("cpu"))
-    clipped_sum = partial(
-        sums.sum_prepared, objective, records, sums.choose_pieces(objective, rows[0]["pair"], piece_size)
-    )
+    clipped_sum = partial(sums.sum_prepared, objective, records, choose_pieces(objective, rows[0]["pair"], piece_size))
     sampling = loop.Sampling(len(rows), 1, 1)
     return partial(
         loop.take_step, sampling, loop.Learner(model, optimizer), clipped_sum, SavedBuffers(model), randomness

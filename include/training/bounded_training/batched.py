@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 
 from bounded_training.clipping import Dense, Gradients, Outer, Rows
 from bounded_training.one_by_one import Objective
-from bounded_training.randomness import seed_shared_generators
+from bounded_training.randomness import peek_at_plain_generators, seed_shared_generators
 
 Found = defaultdict[int, list[Gradients]]  # by the `id` of a parameter
 
@@ -37,7 +37,10 @@ def find_gradients(objective: Objective, piece: Any, count: int, seed: int) -> l
         with _PerRecordParameters(dict(zip(map(id, parameters), own_copies, strict=True)), anchor, found):
             return objective.loss(objective.model, record).reshape(())
 
+    before = peek_at_plain_generators()
     losses = torch.func.vmap(loss_of, randomness="different")(piece, copies)
+    if count > 1 and peek_at_plain_generators() != before:
+        raise RuntimeError("it draws from NumPy or `random`, which would give all records of a piece the same draw")
     *of_copies, _ = torch.autograd.grad(losses.sum(), [*copies, anchor], allow_unused=True)
     for parameter, gradient in zip(parameters, of_copies, strict=True):
         if gradient is not None:
@@ -67,6 +70,8 @@ class _PerRecordParameters(TorchFunctionMode):
         kwargs = kwargs or {}
         if function in self._layers and (output := self._layers[function](*args, **kwargs)) is not None:
             return output
+        if function in (functional.embedding, torch.embedding):
+            _require_rows(*(args[:2] if function is functional.embedding else args[1::-1]))
         return function(*self._with_copies(args), **{name: self._with_copies(item) for name, item in kwargs.items()})
 
     def _with_copies(self, value: Any) -> Any:
@@ -94,6 +99,11 @@ class _PerRecordParameters(TorchFunctionMode):
         if (vectors := self._embedding(input, weight, **more)) is None:
             return None
         return vectors.sum(1) if more["mode"] == "sum" else vectors.mean(1)
+
+
+def _require_rows(indices: torch.Tensor, table: torch.Tensor) -> None:
+    """Raise for an index outside the table. `vmap` joins the records' tables, so it would reach another record's."""
+    functional.embedding(indices, torch.zeros(len(table), 1, device=indices.device))
 
 
 class _Layer:

@@ -37,6 +37,24 @@ def claim_stretches(dataset: Dataset, run: int, steps: int) -> Iterator[range]:
             yield range(start, min(steps, start + length))
 
 
+def _state_of(optimizer: torch.optim.Optimizer, scheduler: Any) -> dict[str, Any]:
+    """Return their state with NumPy's numbers as plain ones, since only those load safely."""
+    state = {"optimizer": optimizer.state_dict()} | ({} if scheduler is None else {"scheduler": scheduler.state_dict()})
+    return dict(tree_map_only(np.generic, lambda number: number.item(), state))
+
+
+def require_saveable(optimizer: torch.optim.Optimizer, scheduler: Any) -> None:
+    """Refuse an optimiser or a scheduler from whose checkpoint the run could not be resumed."""
+    try:
+        torch.save(_state_of(optimizer, scheduler), data := io.BytesIO())
+        torch.load(io.BytesIO(data.getvalue()), weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError):
+        raise TrainingError(
+            "The state of the optimiser or the scheduler holds more than numbers and tensors, so a checkpoint could "
+            "not be loaded. Nothing was spent."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """The folder from which one run can be resumed."""
@@ -56,13 +74,12 @@ class Checkpoint:
             )
         return str(stored["token"])
 
-    def save(self, model: torch.nn.Module, optimizer: torch.optim.Optimizer, step: int, taken: int) -> None:
-        """Save the trained weights and the optimiser, and then remove the save before."""
+    def save(
+        self, model: torch.nn.Module, optimizer: torch.optim.Optimizer, scheduler: Any, step: int, taken: int
+    ) -> None:
+        """Save the trained weights, the optimiser and any scheduler, and then remove the save before."""
         trained = {name: item.detach() for name, item in model.named_parameters() if item.requires_grad}
-        state = tree_map_only(
-            np.generic, lambda number: number.item(), optimizer.state_dict()
-        )  # only plain numbers load safely
-        torch.save({"model": trained, "optimizer": state, "taken": taken}, data := io.BytesIO())
+        torch.save({"model": trained, "taken": taken, **_state_of(optimizer, scheduler)}, data := io.BytesIO())
         older = self._saved()
         (self.folder / f"step-{step:08d}.pt").write(data.getvalue(), exclusive=True)
         for file in older:
@@ -75,16 +92,20 @@ class Checkpoint:
         try:
             return dict(torch.load(io.BytesIO(saved[-1].read()), "cpu", weights_only=True))
         except (RuntimeError, ValueError, KeyError, EOFError, pickle.UnpicklingError):
-            raise TrainingError(f"{saved[-1]} is damaged, or its optimiser holds more than numbers.") from None
+            raise TrainingError(f"{saved[-1]} is damaged.") from None
 
-    def restore(self, state: dict[str, Any], model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> None:
-        """Put a save into the model and the optimiser."""
+    def restore(
+        self, state: dict[str, Any], model: torch.nn.Module, optimizer: torch.optim.Optimizer, scheduler: Any
+    ) -> None:
+        """Put a save into the model, the optimiser and any scheduler."""
         try:
             if model.load_state_dict(state["model"], strict=False).unexpected_keys:
                 raise ValueError
             optimizer.load_state_dict(state["optimizer"])
+            if scheduler is not None:
+                scheduler.load_state_dict(state["scheduler"])
         except (RuntimeError, ValueError, KeyError):
-            raise TrainingError(f"The checkpoint {self.folder} is of another model or optimiser.") from None
+            raise TrainingError(f"The checkpoint {self.folder} is of another model, optimiser or scheduler.") from None
 
     def _saved(self) -> list[Location]:
         return [file for file in self.folder.children() if file.name.startswith("step-")]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
@@ -22,6 +25,17 @@ def refuse_foreign_parameters(model: torch.nn.Module, optimizer: torch.optim.Opt
     known = set(map(id, model.parameters()))
     if any(id(parameter) not in known for group in optimizer.param_groups for parameter in group["params"]):
         raise TrainingError("The optimiser has parameters that are not the model's.")
+
+
+@contextmanager
+def modes_restored(model: torch.nn.Module) -> Iterator[None]:
+    """Leave each layer training or evaluating, as it was."""
+    modes = {layer: layer.training for layer in model.modules()}
+    try:
+        yield
+    finally:
+        for layer, is_training in modes.items():
+            layer.training = is_training
 
 
 class SavedBuffers:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from tqdm import tqdm
 
-from bounded_training.checkpoints import Checkpoint, claim_stretches
-from bounded_training.guards import SavedBuffers
+from bounded_training.checkpoints import Checkpoint, claim_stretches, require_saveable
+from bounded_training.errors import TrainingError
+from bounded_training.guards import SavedBuffers, modes_restored
 from bounded_training.plan import Plan, VersionWatch
 from bounded_training.randomness import Randomness
 
@@ -41,20 +41,21 @@ class Learner:
     def resume(self, checkpoint: Checkpoint) -> int:
         """Go back to the last save, if there is one, and return the number of steps that the model has had."""
         if (state := checkpoint.load()) is None:
+            require_saveable(self.optimizer, self.scheduler)
             return 0
-        with warnings.catch_warnings(action="ignore"):  # that the optimiser has not stepped
-            for _ in range(state["taken"] if self.scheduler else 0):
-                self.scheduler.step()
-        checkpoint.restore(state, self.model, self.optimizer)
+        checkpoint.restore(state, self.model, self.optimizer, self.scheduler)
         return int(state["taken"])
 
     def call_back(self, taken: int) -> None:
         """Show the model to the callback, and undo any `eval()` of it."""
         if self.callback is not None:
-            modes = {layer: layer.training for layer in self.model.modules()}
-            self.callback(taken, self.model)
-            for layer, is_training in modes.items():
-                layer.training = is_training
+            trained = list(map(id, trained_parameters(self.optimizer)))
+            with modes_restored(self.model):
+                self.callback(taken, self.model)
+            if trained != list(map(id, trained_parameters(self.optimizer))):
+                raise TrainingError(
+                    "callback froze or unfroze a parameter. Train each set of them in a run of its own."
+                )
 
 
 class Sampling(NamedTuple):
@@ -109,7 +110,7 @@ def run(
                 learner.call_back(taken)
                 bar.update(step + 1 - bar.n)
             if checkpoint:
-                checkpoint.save(learner.model, learner.optimizer, stretch.stop, taken)
+                checkpoint.save(learner.model, learner.optimizer, learner.scheduler, stretch.stop, taken)
             if bar.disable:
                 log.info("Step %d of %d.", stretch.stop, steps)
     return statement | {"steps_taken": taken}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ import torch
 
 from bounded_training.clipping import Dense, add_clipped
 from bounded_training.errors import TrainingError
-from bounded_training.randomness import seed_shared_generators
+from bounded_training.randomness import seed_shared_generators, shared_generators_restored
 
 Loss = Callable[[Any, Any], torch.Tensor]
 OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
@@ -21,6 +23,18 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Tell whether an allocation has failed. On a CPU, PyTorch says so only in the text of a `RuntimeError`."""
     by_text = isinstance(error, RuntimeError) and any(words in str(error) for words in OUT_OF_MEMORY)
     return by_text or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+@contextmanager
+def seeing_records(gpus: Sequence[int] = ()) -> Iterator[None]:
+    """Let no warning, log line or state of a generator get out while the user's code has records in hand."""
+    disabled_before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), shared_generators_restored(gpus):
+            yield
+    finally:
+        logging.disable(disabled_before)
 
 
 @contextmanager

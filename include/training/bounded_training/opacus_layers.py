@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import logging
-import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -17,7 +16,9 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.hooks import RemovableHandle
 
 from bounded_training.errors import TrainingError
-from bounded_training.randomness import gpus_of, shared_generators_restored
+from bounded_training.guards import modes_restored
+from bounded_training.one_by_one import seeing_records
+from bounded_training.randomness import gpus_of
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +68,8 @@ def refuse_wrong_gradients(model: torch.nn.Module, batch: Any) -> None:
     for layer in model.modules():
         handles.append(layer.register_forward_pre_hook(watcher.enter_layer))
         handles.append(layer.register_forward_hook(watcher.leave_layer, always_call=True))
-    modes = {layer: layer.training for layer in model.modules()}
     try:
-        with warnings.catch_warnings(action="ignore"), shared_generators_restored(gpus_of(model)), watcher:
+        with seeing_records(gpus_of(model)), modes_restored(model), watcher:
             model.eval()  # so that no buffer learns
             for positional, named in _guess_calls(batch, next(model.parameters()).device):
                 try:
@@ -83,8 +83,6 @@ def refuse_wrong_gradients(model: torch.nn.Module, batch: Any) -> None:
     finally:
         for handle in handles:
             handle.remove()
-        for layer, is_training in modes.items():
-            layer.training = is_training
     if watcher.found:
         raise TrainingError(
             f"The model uses {watcher.found[0]} outside its own layer, as in F.linear(x, layer.weight), and Opacus "

@@ -17,6 +17,7 @@ from bounded_training.core.storage import Location, locate
 from bounded_training.errors import TrainingError, require_number
 from bounded_training.guards import refuse_foreign_parameters, refuse_learning_without_noise
 from bounded_training.one_by_one import Loss, Objective
+from bounded_training.pieces import choose_pieces
 from bounded_training.plan import Plan
 from bounded_training.prepared import Prepare, PreparedRecords, Row, flatten
 from bounded_training.randomness import gpus_of
@@ -86,7 +87,7 @@ def train_private(
     if prepare is None:
         clipped_sum = partial(sums.sum_rows, objective, version.to_torch(columns=columns))
     else:
-        pieces = sums.choose_pieces(objective, prepare(made_up), piece_size)
+        pieces = choose_pieces(objective, prepare(made_up), piece_size)
         clipped_sum = partial(
             sums.sum_prepared, objective, PreparedRecords(version._rows(columns), prepare, device), pieces
         )

@@ -14,8 +14,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from bounded_training.one_by_one import passing_over_failure
-from bounded_training.randomness import Randomness, seed_shared_generators, shared_generators_restored
+from bounded_training.one_by_one import passing_over_failure, seeing_records
+from bounded_training.randomness import Randomness, seed_shared_generators
 
 Row = dict[str, Any]
 Prepare = Callable[[Row], Any]
@@ -42,13 +42,18 @@ def flatten(prepared: Any) -> tuple[Layout, list[torch.Tensor]]:
     return Layout(structure, tuple((tensor.shape, tensor.dtype) for tensor in tensors)), tensors
 
 
+def _as_bytes(tensor: torch.Tensor) -> bytes:
+    packed = torch.empty(tensor.numel(), dtype=tensor.dtype).copy_(tensor.flatten())  # whatever its strides were
+    return packed.view(torch.uint8).numpy().tobytes()
+
+
 class PreparedRecords:
     """What `prepare` makes of each record. A record for which it raises is absent from every sample."""
 
     def __init__(self, rows: Iterator[Row], prepare: Prepare, device: torch.device) -> None:
         numbers: dict[Layout, int] = {}
         layout_of, starts, randomness = array("q"), array("q"), Randomness()
-        with tempfile.TemporaryFile() as file, shared_generators_restored():
+        with tempfile.TemporaryFile() as file, seeing_records():
             for row in rows:
                 starts.append(file.tell())
                 layout_of.append(FAILED)
@@ -56,7 +61,7 @@ class PreparedRecords:
                 data = b""
                 with passing_over_failure():
                     layout, tensors = flatten(prepare(row))
-                    data = b"".join(item.flatten().contiguous().view(torch.uint8).numpy().tobytes() for item in tensors)
+                    data = b"".join(map(_as_bytes, tensors))
                     layout_of[-1] = numbers.setdefault(layout, len(numbers))
                 file.write(data)
             file.write(b"\0")  # an empty file cannot be mapped

@@ -10,6 +10,7 @@ import torch
 
 from bounded_training.core.errors import hide_addresses
 from bounded_training.errors import TrainingError, require_number
+from bounded_training.randomness import seed_shared_generators, shared_generators_restored
 
 BATCH_SIZE, STEPS, LEARNING_RATE, CLIPPING_NORM = 64, 60, 3e-3, 0.1
 MOST_CHARACTERS_PER_TOKEN = 20  # so that a huge text is not tokenised whole
@@ -31,7 +32,9 @@ class Pretrained:
         device, precision = ("cuda", "auto") if torch.cuda.is_available() else ("cpu", torch.float32)
         try:
             self.tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-            base = getattr(transformers, MODEL_CLASSES[task]).from_pretrained(name, dtype=precision, **settings)
+            with shared_generators_restored():
+                seed_shared_generators(0)  # so that a resumed run has the same frozen weights where the files lack some
+                base = getattr(transformers, MODEL_CLASSES[task]).from_pretrained(name, dtype=precision, **settings)
         except (OSError, ValueError) as error:  # about a public model, so it may be quoted
             cause = str(error).splitlines()[0].replace(name, hide_addresses(name))
             raise TrainingError(f"The model {hide_addresses(name)} does not load: {cause}") from None

@@ -6,6 +6,7 @@ import random
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,6 +55,12 @@ def seed_shared_generators(seed: int, gpus: Sequence[int] = ()) -> None:
         torch.cuda.default_generators[gpu].manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed >> 31)
+
+
+def peek_at_plain_generators() -> tuple[Any, ...]:
+    """Return a value that changes whenever `random` or NumPy's global generator is drawn from."""
+    of_numpy: Any = np.random.get_state()
+    return random.getstate(), of_numpy[1].tobytes(), *of_numpy[2:]
 
 
 def gpus_of(model: torch.nn.Module) -> list[int]:

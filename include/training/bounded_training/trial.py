@@ -50,13 +50,19 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
 
     model = objective.model
     buffers, versions = SavedBuffers(model), [item._version for item in model.parameters()]
-    _require_gradient(objective, run, record, sorted((example or {}).keys() - record.keys()))
+    doubts = []
+    if not _has_finite_gradient(objective, run, record, sorted((example or {}).keys() - record.keys())):
+        if example is not None:
+            raise TrainingError(
+                "The gradient on example is not finite, so such records would add nothing. Nothing was spent."
+            )
+        doubts.append("The gradient on an invented record is not finite. Give example, to see that a real one's is.")
     failing: dict[str, list[str]] = {"null": [], "empty": []}
     for name, value in record.items():
         if failure_on(name, None):
             failing["null"].append(name)
         # A value that cannot be a little longer is a label or a vector of one size, and not a text.
-        if isinstance(value, str | list) and value and not failure_on(name, _repeated(value, 2)):
+        if isinstance(value, str | list) and value and not failure_on(name, _one_longer(value)):
             length = value.count(" ") + 1 if isinstance(value, str) else len(value)
             if error := failure_on(name, _repeated(value, 1 + LONG // length)):
                 raise TrainingError(
@@ -68,14 +74,17 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
     buffers.refuse_change()
     if versions != [item._version for item in model.parameters()]:
         raise TrainingError("loss changed the model's parameters, which would learn from records without noise.")
-    return [
+    return doubts + [
         f"The loss fails where {' or '.join(map(repr, names))} is {kind}, so any such record adds nothing."
         for kind, names in failing.items()
         if names
     ]
 
 
-def _require_gradient(objective: Objective, run: Callable[[Row], torch.Tensor], record: Row, absent: list[str]) -> None:
+def _has_finite_gradient(
+    objective: Objective, run: Callable[[Row], torch.Tensor], record: Row, absent: list[str]
+) -> bool:
+    """Refuse a loss that has no gradient at all on this record."""
     try:
         gradients = torch.autograd.grad(run(record), objective.parameters, allow_unused=True)
     except Exception as error:
@@ -87,6 +96,7 @@ def _require_gradient(objective: Objective, run: Callable[[Row], torch.Tensor], 
         ) from error
     if all(gradient is None for gradient in gradients):
         raise TrainingError("loss does not depend on the optimiser's parameters, so nothing was spent.")
+    return all(gradient is None or bool(gradient.to_dense().isfinite().all()) for gradient in gradients)
 
 
 def try_optimizer(optimizer: torch.optim.Optimizer, scheduler: Any, steps: int) -> None:
@@ -119,6 +129,10 @@ def _rehearse(optimizer: torch.optim.Optimizer, scheduler: Any, steps: int) -> I
             raise TrainingError(
                 f"scheduler fails at step {step + 1:,} of {steps:,} ({error}). Nothing was spent."
             ) from None
+
+
+def _one_longer(value: Any) -> Any:
+    return f"{value} a" if isinstance(value, str) else value + value[-1:]
 
 
 def _repeated(value: Any, times: int) -> Any:

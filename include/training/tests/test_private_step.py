@@ -1,6 +1,9 @@
 """The private step by its definition, on seeded models, losses, types and optimisers, and on both paths."""
 
+import logging
 import random
+import re
+import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -118,15 +121,13 @@ def test_blanking_a_record_moves_the_sum_by_at_most_the_limit_and_both_paths_agr
         return clipped_sum(records, model, loss, chance.choice(OPTIMISERS), prepare=prepare, **more)
 
     in_pieces, one_by_one = find(records), find(records, piece_size=1)
-    assert len(pieces) > 2, "Beside the two trials, real pieces were taken."
+    assert bool(pieces) == (kind != torch.bfloat16)
     assert in_pieces.norm() > LIMIT / 10
-    assert (in_pieces - one_by_one).norm() < (0.1 if kind == torch.bfloat16 else 1e-4)
+    assert (in_pieces - one_by_one).norm() < 1e-4
     heaviest = max(range(RECORDS), key=lambda number: records[number]["weight"])
     for blank in ({"weight": 0.0}, {"weight": float("nan")}, {"words": [WORDS] * 3}, {"words": None}):
         blanked = [record | blank if number == heaviest else record for number, record in enumerate(records)]
-        # In half precision, a piece of another size rounds the other records' gradients differently.
-        slack = 0.05 if kind == torch.bfloat16 and "words" in blank else 1e-5
-        assert LIMIT * 0.9 < (in_pieces - find(blanked)).norm() <= LIMIT + slack
+        assert LIMIT * 0.9 < (in_pieces - find(blanked)).norm() <= LIMIT + 1e-5
     assert (one_by_one - find(blanked, piece_size=1)).norm() <= LIMIT + 1e-6
 
 
@@ -166,18 +167,57 @@ def test_in_a_piece_each_record_has_its_own_dropout_which_no_other_changes(clipp
     assert masks_with(1.0)[0] != masks_with(1.0)[1]
 
 
-def test_a_loss_that_does_not_run_under_vmap_falls_back_and_says_so(clipped_sum, caplog):
-    def loss(model, record):
-        return model.weight.sum() * record["label"].item()
+def reversed_by_a_hook(model, record):
+    if (hidden := model(record["x"])).requires_grad:
+        hidden.register_hook(torch.neg)
+    return hidden.sum()
 
-    total = clipped_sum([{"label": 1}] * 4, nn.Linear(1, 1, bias=False), loss, prepare=dict, example={"label": 1})
-    assert total.item() == pytest.approx(4 * LIMIT)
-    assert "taken one by one" in caplog.text
+
+@pytest.mark.parametrize(
+    ("loss", "cause"),
+    [
+        (lambda model, record: model.weight.sum() * record["x"].item(), "item"),
+        (lambda model, record: model(record["x"] + float(np.random.rand())).sum(), "draws from NumPy"),
+        (lambda model, record: model(record["x"] + random.random()).sum(), "draws from NumPy"),
+        (lambda model, record: functional.linear(record["x"].half(), model.weight.half()).sum(), "half precision"),
+        (reversed_by_a_hook, "another gradient"),
+    ],
+)
+def test_a_loss_that_is_not_fit_for_pieces_falls_back_and_says_so(clipped_sum, caplog, loss, cause):
+    more = {"prepare": lambda row: {"x": torch.tensor([[row["x"], 0]])[:, 0]}, "example": {"x": 1.0}}
+    total = clipped_sum([{"x": 1.0}] * 4, nn.Linear(1, 1, bias=False), loss, **more)
+    assert abs(total.item()) == pytest.approx(4 * LIMIT)
+    assert re.search(f"taken one by one.*{cause}", caplog.text)
+
+
+def test_an_index_outside_a_derived_table_reaches_no_other_record(clipped_sum):
+    def find(first):
+        def loss(model, words):
+            return functional.embedding(words, model[0] * 2).sum() * (words[0].abs() + 1)
+
+        records = [{"words": words} for words in ([1, 2], first, [3, 4])]
+        return clipped_sum(
+            records, nn.ParameterList([torch.ones(5, 2)]), loss, prepare=lambda row: torch.tensor(row["words"][:2])
+        )
+
+    assert torch.allclose(find([-1, 9]), find(None))
+
+
+def test_no_warning_or_log_line_about_a_record_gets_out(clipped_sum, caplog, recwarn):
+    def noisy(value):
+        if value == -5:
+            warnings.warn("a secret", stacklevel=1)
+            logging.getLogger("library").error("a secret")
+        return torch.tensor([value])
+
+    clipped_sum([{"x": -5.0}], nn.Linear(1, 1), lambda model, row: model(noisy(row["x"])).sum())
+    clipped_sum([{"x": -5.0}], nn.Linear(1, 1), lambda model, x: model(x).sum(), prepare=lambda row: noisy(row["x"]))
+    assert "a secret" not in caplog.text + str([item.message for item in recwarn])
 
 
 def test_memory_does_not_grow_with_the_sample(clipped_sum, monkeypatch):
     counts = []
-    monkeypatch.setattr(sums, "BYTES_OF_A_PIECE", 40_000)
+    monkeypatch.setattr("bounded_training.pieces.BYTES_OF_A_PIECE", 40_000)
     monkeypatch.setattr(
         sums, "find_gradients", lambda *given: counts.append(given[2]) or batched.find_gradients(*given)
     )
@@ -185,7 +225,7 @@ def test_memory_does_not_grow_with_the_sample(clipped_sum, monkeypatch):
     clipped_sum(
         records, nn.Linear(1, 100), lambda model, x: model(x).sum(), prepare=lambda row: torch.tensor([row["x"]])
     )
-    assert sum(counts[2:]) == 300
+    assert sum(counts) == 300
     assert 2 < max(counts) <= 40_000 / 400
 
 

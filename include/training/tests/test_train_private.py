@@ -168,6 +168,9 @@ def warmed_up(optimizer):
     ("make_changes", "cause"),
     [
         (lambda _: {"loss": limited_to_ten_words}, "'text' is long"),
+        (lambda _: {"loss": limited_to_ten_words, "example": {"text": "a b c d e f g"}}, "'text' is long"),
+        (lambda _: {"loss": lambda model, row: (0 * model.weight).sqrt().sum(), "example": {}}, "not finite"),
+        (lambda _: {"callback": lambda step, model: model.bias.requires_grad_(False)}, "froze or unfroze"),
         (lambda _: {"loss": lambda model, row: row["title"], "example": {"title": 1}}, "has the column 'title'"),
         (lambda _: {"loss": lambda model, row: row["label"].lower(), "example": {"label": "true"}}, "AttributeError"),
         (lambda optimizer: warmed_up(optimizer) and {}, "nobody would step"),

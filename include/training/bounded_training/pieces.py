@@ -1,0 +1,109 @@
+"""Whether records can be taken in pieces, and how many at once. Only a made-up record is tried."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map, tree_unflatten
+
+from bounded_training.batched import find_gradients
+from bounded_training.clipping import add_clipped, zero_sums
+from bounded_training.guards import modes_restored
+from bounded_training.one_by_one import Objective, seeing_records
+from bounded_training.prepared import Layout, flatten
+
+log = logging.getLogger(__name__)
+
+BYTES_OF_A_PIECE, MOST_IN_A_PIECE = 1 << 30, 2048
+MOST_DIFFERENCE = 1e-3  # between the two paths, as a share of the gradient's length
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """How many records are taken at once."""
+
+    size: int | None  # None takes them one by one, without `vmap`
+    for_bytes: int | None = None  # the size of the made-up record; pieces of other records have as many bytes
+
+    def size_for(self, layout: Layout) -> int:
+        """Return how many records of this layout go into a piece."""
+        if self.size is None or self.for_bytes is None:
+            return self.size or 1
+        return max(1, min(MOST_IN_A_PIECE, self.size * self.for_bytes // max(1, sum(layout.sizes))))
+
+
+def choose_pieces(objective: Objective, made_up: Any, piece_size: int | None) -> Pieces:
+    """Try the batched path. Unless it gives what the reference gives, warn, and take records one by one."""
+    if piece_size == 1:
+        return Pieces(None)
+    layout, tensors = flatten(made_up)
+    record = tree_unflatten([tensor.to(objective.parameters[0].device) for tensor in tensors], layout.structure)
+    try:
+        with seeing_records(objective.gpus):
+            _require_same_gradient(objective, record)
+            bytes_of_record = _measure(objective, record, 2) - _measure(objective, record, 1)
+    except Exception as error:  # about a made-up record, so it may be quoted
+        log.warning(
+            "Records are taken one by one, as the loss is not fit for vmap: %s",
+            str(error).strip().partition("\n")[0][:200],
+        )
+        return Pieces(None)
+    if piece_size is not None:
+        return Pieces(piece_size)
+    return Pieces(max(1, BYTES_OF_A_PIECE // max(1, bytes_of_record)), sum(layout.sizes))
+
+
+def _sum_of_copies(objective: Objective, record: Any, count: int) -> list[torch.Tensor]:
+    totals, piece = zero_sums(objective.parameters), tree_map(lambda item: torch.stack([item] * count), record)
+    add_clipped(totals, find_gradients(objective, piece, count, 0), objective.max_grad_norm)
+    return totals
+
+
+def _require_same_gradient(objective: Objective, record: Any) -> None:
+    """Hooks and custom autograd functions can make the paths differ. A loss that stays random cannot be compared."""
+
+    def alone(seed: int) -> list[torch.Tensor]:
+        objective.add_record(totals := zero_sums(objective.parameters), record, seed)
+        return totals
+
+    def distance(one: list[torch.Tensor], other: list[torch.Tensor], times: float = 1) -> float:
+        return math.hypot(*(float((left - times * right).norm()) for left, right in zip(one, other, strict=True)))
+
+    if any(parameter._backward_hooks for parameter in objective.parameters):
+        raise RuntimeError("a parameter has a hook on its gradient")
+    with modes_restored(objective.model):
+        objective.model.eval()
+        expected = alone(0)
+        most = MOST_DIFFERENCE * distance(expected, expected, 0)
+        if distance(expected, alone(1)) <= most < distance(expected, _sum_of_copies(objective, record, 2), 0.5):
+            raise RuntimeError("it gives another gradient there, perhaps through a hook")
+
+
+def _measure(objective: Objective, record: Any, count: int) -> int:
+    """Return the bytes that a piece of this many records allocates."""
+    with _Allocations() as allocations:
+        _sum_of_copies(objective, record, count)
+    if allocations.has_half_precision:
+        # Its rounding depends on a piece's size, which one record can change, and would add up over all the others.
+        raise RuntimeError("it computes in half precision")
+    return int(allocations.bytes)
+
+
+class _Allocations(TorchDispatchMode):
+    """Adds up the bytes of all new tensors, which is more than is held at any one time."""
+
+    bytes: int = 0
+    has_half_precision: bool = False
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if not function.is_view and not function._schema.is_mutable:
+            new = [item for item in tree_leaves(result) if isinstance(item, torch.Tensor)]
+            self.bytes += sum(item.nbytes for item in new)
+            self.has_half_precision |= any(item.is_floating_point() and item.itemsize < 4 for item in new)
+        return result
