@@ -74,8 +74,8 @@ def _embedding() -> nn.Module:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "distilgpt2 with LoRA, 16 records of 128 tokens": lambda: Case(
-        _Logits, torch.randint(50_000, (16, 128)), torch.randint(50_000, (16, 128)), 3
+    "distilgpt2 with LoRA, 4 records of 128 tokens": lambda: Case(
+        _Logits, torch.randint(50_000, (4, 128)), torch.randint(50_000, (4, 128)), 7
     ),
     "MLP 100-256-256-10, 1,024 records": lambda: Case(_mlp, torch.randn(1024, 100), torch.randint(10, (1024,)), 15),
     "embedding 10,000 by 32, 1,024 records of 32 words": lambda: Case(

@@ -117,9 +117,9 @@ def test_the_form_says_how_to_read_owners(airflow, dataset, tmp_path, monkeypatc
     monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", records)))
     (aliases := tmp_path / "aliases.csv").write_text("alias,user_id\nLi B,Bo Li\n")
     for conf, users in (
-        ({"owner_separator": '[",", " and "]', "aliases": str(aliases)}, 4),
         ({"owner_separator": [",", " and "]}, 5),
-        ({"owner_pattern": r"[A-Z]\w+ [A-Z]\w*"}, 5),
+        ({"owner_separator": '[",", " and "]', "aliases": str(aliases)}, 4),
+        ({"owner_pattern": r"[A-Z]\w+ [A-Z]\w*"}, 4),  # the alias is inherited
     ):
         run = airflow.run(airflow.shipped("bound_contributions"), conf)
         assert (run.message, manifests(dataset)[-1]["summary"]["users"]) == ("", users)

@@ -287,7 +287,8 @@ def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spa
     day(1, [(1, "a")]).complete()
     on_spark = SparkBackend(Cluster())
     assert not day(2, [(2, "z")]).bound().check(on_spark).failed
-    claimed = day(2, [(1, "z"), (2, "z")]).bound()
+    claimed = day(2, [(2, "z")]).bound()
+    claimed.links = day(2, [(1, "z"), (2, "z")]).links  # as if the table had changed since
     assert claimed.check().failed == claimed.check(on_spark).failed == {"within_capacity", "same_owners"}
 
 

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -82,13 +83,15 @@ class _PerRecordParameters(TorchFunctionMode):
     def _linear(self, input: torch.Tensor, weight: torch.Tensor, bias: Any = None) -> Any:
         if id(weight) not in self._copies or id(input) in self._copies or weight.ndim != 2:
             return None
-        output = _Linear.apply(input, self._anchor, _Layer(weight, self._found[id(weight)]), self._copies[id(weight)])
-        return output if bias is None else output + self._with_copies(bias).to(output.dtype)
+        is_own_bias = id(bias) in self._copies and bias.ndim == 1
+        layer = _Layer(weight, self._found, bias=bias if is_own_bias else None)
+        output = _Linear.apply(input, self._anchor, layer, self._copies[id(weight)])
+        return output if bias is None or is_own_bias else output + self._with_copies(bias).to(output.dtype)
 
     def _embedding(self, input: torch.Tensor, weight: torch.Tensor, padding_idx: Any = None, **more: Any) -> Any:
         if id(weight) not in self._copies or more.get("max_norm") or more.get("scale_grad_by_freq"):
             return None
-        layer = _Layer(weight, self._found[id(weight)], None if padding_idx is None else padding_idx % len(weight))
+        layer = _Layer(weight, self._found, padding=None if padding_idx is None else padding_idx % len(weight))
         return _Embedding.apply(input, self._anchor, layer, self._copies[id(weight)])
 
     def _embedding_bag(self, input: torch.Tensor, weight: torch.Tensor, offsets: Any = None, **more: Any) -> Any:
@@ -106,11 +109,14 @@ def _require_rows(indices: torch.Tensor, table: torch.Tensor) -> None:
     functional.embedding(indices, torch.zeros(len(table), 1, device=indices.device))
 
 
+@dataclass(frozen=True, eq=False)
 class _Layer:
-    """A weight that autograd does not see, and the list for its gradients."""
+    """Parameters that autograd does not see, and the place for their gradients."""
 
-    def __init__(self, weight: torch.Tensor, gradients: list[Gradients], padding: int | None = None) -> None:
-        self.weight, self.gradients, self.padding = weight, gradients, padding
+    weight: torch.Tensor
+    found: Found
+    bias: torch.Tensor | None = None
+    padding: int | None = None
 
 
 class _NotingFunction(torch.autograd.Function):
@@ -134,7 +140,7 @@ class _NotingFunction(torch.autograd.Function):
 class _Linear(_NotingFunction):
     @staticmethod
     def forward(given: torch.Tensor, anchor: torch.Tensor, layer: _Layer, _: Any) -> torch.Tensor:
-        return functional.linear(given, layer.weight)
+        return functional.linear(given, layer.weight, layer.bias).detach()  # a view could not be changed in place
 
     @staticmethod
     def backward(ctx: Any, *of_outputs: torch.Tensor) -> Any:
@@ -143,19 +149,24 @@ class _Linear(_NotingFunction):
             side.reshape(len(side), -1, side.shape[-1]) for side in (from_above, given.to(from_above.dtype))
         )
         # Over a sequence, a norm from inner products alone could cancel to less than the true one.
-        layer.gradients.append(Outer(above[:, 0], inputs[:, 0]) if above.shape[1] == 1 else Dense(above.mT @ inputs))
+        is_one_vector = above.shape[1] == 1
+        layer.found[id(layer.weight)].append(
+            Outer(above[:, 0], inputs[:, 0]) if is_one_vector else Dense(above.mT @ inputs)
+        )
+        if layer.bias is not None:
+            layer.found[id(layer.bias)].append(Dense(above[:, 0] if is_one_vector else above.sum(1)))
         return from_above @ layer.weight.to(from_above.dtype) if ctx.needs_input_grad[0] else None, None, None, None
 
 
 class _Embedding(_NotingFunction):
     @staticmethod
     def forward(given: torch.Tensor, anchor: torch.Tensor, layer: _Layer, _: Any) -> torch.Tensor:
-        return functional.embedding(given, layer.weight)
+        return functional.embedding(given, layer.weight).detach()
 
     @staticmethod
     def backward(ctx: Any, *of_outputs: torch.Tensor) -> Any:
         (from_above,), (indices,), layer = of_outputs, ctx.saved_tensors, ctx.layer
         if layer.padding is not None:
             from_above = from_above.masked_fill((indices == layer.padding)[..., None], 0)
-        layer.gradients.append(Rows.of(indices, from_above, len(layer.weight)))
+        layer.found[id(layer.weight)].append(Rows.of(indices, from_above, len(layer.weight)))
         return None, None, None, None

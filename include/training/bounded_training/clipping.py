@@ -31,9 +31,10 @@ def _squared_norms(rows: torch.Tensor) -> torch.Tensor:
     return torch.stack([torch.linalg.vector_norm(piece, dim=1, dtype=wide) for piece in pieces]).square().sum(0)
 
 
-def _scaled(rows: torch.Tensor, factors: torch.Tensor, kind: torch.dtype) -> torch.Tensor:
+def _scaled(rows: torch.Tensor, factors: torch.Tensor, kind: torch.dtype, are_finite: bool) -> torch.Tensor:
     """Multiply each row by its factor. A factor of 0 gives zeros even for a row that is not finite."""
-    return (rows.to(kind) * factors.to(kind)[:, None]).nan_to_num_(0, 0, 0)
+    scaled = rows.to(kind) * factors.to(kind)[:, None]
+    return scaled if are_finite else scaled.nan_to_num_(0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ class Outer:
         """Add each record's gradient, times its factor."""
         inputs = self.inputs.to(total.dtype)
         total.addmm_(
-            _scaled(self.from_above, factors, total.dtype).T, inputs if are_finite else inputs.nan_to_num(0, 0, 0)
+            _scaled(self.from_above, factors, total.dtype, are_finite).T,
+            inputs if are_finite else inputs.nan_to_num(0, 0, 0),
         )
 
     def in_full(self, shape: torch.Size) -> torch.Tensor:
@@ -109,7 +111,7 @@ class Rows:
 
     def add_to(self, total: torch.Tensor, factors: torch.Tensor, are_finite: bool) -> None:
         """Add each record's gradient, times its factor."""
-        total.index_add_(0, self.rows, _scaled(self.values, factors[self.records], total.dtype))
+        total.index_add_(0, self.rows, _scaled(self.values, factors[self.records], total.dtype, are_finite))
 
     def in_full(self, shape: torch.Size) -> torch.Tensor:
         """Return each record's whole gradient."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,25 +86,36 @@ def _require_same_gradient(objective: Objective, record: Any) -> None:
 
 
 def _measure(objective: Objective, record: Any, count: int) -> int:
-    """Return the bytes that a piece of this many records allocates."""
+    """Return the bytes that a piece of this many records holds at its peak."""
     with _Allocations() as allocations:
         _sum_of_copies(objective, record, count)
     if allocations.has_half_precision:
         # Its rounding depends on a piece's size, which one record can change, and would add up over all the others.
         raise RuntimeError("it computes in half precision")
-    return int(allocations.bytes)
+    return int(allocations.peak)
 
 
 class _Allocations(TorchDispatchMode):
-    """Adds up the bytes of all new tensors, which is more than is held at any one time."""
+    """Follows the memory that new tensors hold."""
 
-    bytes: int = 0
+    held: int = 0
+    peak: int = 0
     has_half_precision: bool = False
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
-        if not function.is_view and not function._schema.is_mutable:
-            new = [item for item in tree_leaves(result) if isinstance(item, torch.Tensor)]
-            self.bytes += sum(item.nbytes for item in new)
-            self.has_half_precision |= any(item.is_floating_point() and item.itemsize < 4 for item in new)
+        given = {item.untyped_storage().data_ptr() for item in _tensors_in([args, kwargs])}
+        for item in _tensors_in(result):
+            self.has_half_precision |= item.is_floating_point() and item.itemsize < 4
+            if (storage := item.untyped_storage()).data_ptr() not in given:
+                self._add(storage.nbytes())
+                weakref.finalize(storage, self._add, -storage.nbytes())
         return result
+
+    def _add(self, count: int) -> None:
+        self.held += count
+        self.peak = max(self.peak, self.held)
+
+
+def _tensors_in(values: Any) -> list[torch.Tensor]:
+    return [item for item in tree_leaves(values) if isinstance(item, torch.Tensor) and not item.is_sparse]

@@ -1,4 +1,4 @@
-"""The randomness of training: ChaCha20, keyed by the system. No seed decides it, and no state of it is stored."""
+"""The randomness of training: AES in counter mode, keyed by the system. No seed decides it, and it is never stored."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from randomgen import ChaCha
+from randomgen import AESCounter
 
 from bounded_training.clipping import widest_type
 
@@ -21,7 +21,7 @@ class Randomness:
     """One generator, with a key of its own."""
 
     def __init__(self) -> None:
-        self._generator = np.random.Generator(ChaCha(key=secrets.randbits(256), rounds=20))
+        self._generator = np.random.Generator(AESCounter(key=secrets.randbits(128)))
 
     def poisson_sample(self, count: int, rate: float) -> list[int]:
         """Draw each of `count` indices independently, with chance `rate`."""

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import torch
-from randomgen import ChaCha
+from randomgen import AESCounter
 from torch import nn
 from torch.nn import functional
 
@@ -88,7 +88,7 @@ def prepare(row):
 @pytest.fixture
 def clipped_sum(dataset, publish, monkeypatch):
     """The sum to which one step over all records adds its noise, with the same key each time."""
-    monkeypatch.setattr(randomness, "ChaCha", lambda key, rounds: ChaCha(key=1))
+    monkeypatch.setattr(randomness, "AESCounter", lambda key: AESCounter(key=1))
     monkeypatch.setattr(randomness.Randomness, "poisson_sample", lambda self, count, rate: list(range(count)))
 
     def find(records, model, loss, optimiser=torch.optim.SGD, **more):
