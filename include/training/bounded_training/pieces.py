@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_unflatten
 
 from bounded_training.batched import find_gradients
-from bounded_training.clipping import add_clipped, zero_sums
+from bounded_training.clipping import Gradients, add_clipped, zero_sums
 from bounded_training.guards import modes_restored
 from bounded_training.one_by_one import Objective, seeing_records
 from bounded_training.prepared import Layout, flatten
@@ -47,7 +47,7 @@ def choose_pieces(objective: Objective, made_up: Any, piece_size: int | None) ->
     try:
         with seeing_records(objective.gpus):
             _require_same_gradient(objective, record)
-            bytes_of_record = _measure(objective, record, 2) - _measure(objective, record, 1)
+            bytes_of_record = _measure_pair(objective, record) // 2
     except Exception as error:  # about a made-up record, so it may be quoted
         log.warning(
             "Records are taken one by one, as the loss is not fit for vmap: %s",
@@ -59,10 +59,8 @@ def choose_pieces(objective: Objective, made_up: Any, piece_size: int | None) ->
     return Pieces(max(1, BYTES_OF_A_PIECE // max(1, bytes_of_record)), sum(layout.sizes))
 
 
-def _sum_of_copies(objective: Objective, record: Any, count: int) -> list[torch.Tensor]:
-    totals, piece = zero_sums(objective.parameters), tree_map(lambda item: torch.stack([item] * count), record)
-    add_clipped(totals, find_gradients(objective, piece, count, 0), objective.max_grad_norm)
-    return totals
+def _gradients_of_pair(objective: Objective, record: Any) -> list[Gradients | None]:
+    return find_gradients(objective, tree_map(lambda item: torch.stack([item, item]), record), 2, 0)
 
 
 def _require_same_gradient(objective: Objective, record: Any) -> None:
@@ -79,16 +77,18 @@ def _require_same_gradient(objective: Objective, record: Any) -> None:
         raise RuntimeError("a parameter has a hook on its gradient")
     with modes_restored(objective.model):
         objective.model.eval()
-        expected = alone(0)
+        expected, of_pair = alone(0), zero_sums(objective.parameters)
+        add_clipped(of_pair, _gradients_of_pair(objective, record), objective.max_grad_norm)
         most = MOST_DIFFERENCE * distance(expected, expected, 0)
-        if distance(expected, alone(1)) <= most < distance(expected, _sum_of_copies(objective, record, 2), 0.5):
+        is_random = distance(expected, alone(1)) > most
+        if not is_random and distance(expected, of_pair, 0.5) > most:
             raise RuntimeError("it gives another gradient there, perhaps through a hook")
 
 
-def _measure(objective: Objective, record: Any, count: int) -> int:
-    """Return the bytes that a piece of this many records holds at its peak."""
+def _measure_pair(objective: Objective, record: Any) -> int:
+    """Return the bytes that a piece of two records holds at its peak."""
     with _Allocations() as allocations:
-        _sum_of_copies(objective, record, count)
+        _gradients_of_pair(objective, record)
     if allocations.has_half_precision:
         # Its rounding depends on a piece's size, which one record can change, and would add up over all the others.
         raise RuntimeError("it computes in half precision")

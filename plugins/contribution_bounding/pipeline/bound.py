@@ -102,7 +102,8 @@ def _saying_what_is_not_recorded(plan: Plan | None) -> Iterator[None]:
     try:
         yield
     except BoundingError as error:
-        if plan is None or not plan.changes or not plan.log.manifests:
+        is_plain = type(error) is BoundingError  # a subclass tells the caller what to do
+        if not is_plain or plan is None or not plan.changes or not plan.log.manifests:
             raise
         raise BoundingError(f"{error} This run's new opt-outs, limits and aliases are not recorded.") from None
 

@@ -63,10 +63,8 @@ class RuleLog:
         rules, is_exact, has_loose_opt_outs = Rules(), True, False
         for are_exact, group in groupby(reader.put_in_order(manifests, entries, changes), lambda step: step.is_exact):
             rules = (rules if are_exact else rules.folded(reader.fold)).after(*(step.changes for step in group))
-            is_exact, has_loose_opt_outs = (
-                are_exact,
-                bool(rules.listed_as_out) and (has_loose_opt_outs or not are_exact),
-            )
+            is_exact = are_exact
+            has_loose_opt_outs = bool(rules.listed_as_out) and (has_loose_opt_outs or not are_exact)
         if id_rules is None:
             newest = latest(manifests)
             was_exact = bool(newest and newest.options.get("exact_ids"))
