@@ -55,7 +55,7 @@ class Links:
             self,
             counts=np.bincount(self.records[entries], minlength=len(self.counts)).astype(np.int32),
             users=new_number[self.users[entries]],
-            keys=self.keys.filter(stays),
+            keys=self.keys.filter(pa.array(stays)),
             spellings=self.spellings[stays],
             ranks=None if self.ranks is None else self.ranks[entries],
         )
