@@ -5,6 +5,7 @@ Both wheels ship this one folder: as `contribution_bounding.core`, and through a
 imports here are relative, and none is of Airflow or PyTorch.
 
 - `storage` and `stores`: files on a disk or an object store, and their exclusive create
+- `columns`: how a column is found by its name
 - `documents`: the JSON files of a dataset, as types
 - `dataset`: reading those files, and adding one
 - `commit`: how a version comes to exist

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Annotated, Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
+from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.declaring import Option, declared_in
 from contribution_bounding.options.parsing import (
@@ -35,7 +36,6 @@ Engine = Literal["local", "spark"]
 Deferred = TypeVar("Deferred")
 RecordedOptions = dict[str, Any]  # as XCom and manifests hold them: see `Options.record`
 
-DEFAULT_ID_COLUMN = "record_id"
 DEFAULT_OWNER_COLUMN = "owners"
 CAPACITY = Option("the most records that one user may own", partial(parse_whole_number, minimum=0), metavar="B")
 

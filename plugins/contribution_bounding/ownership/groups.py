@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.id_types import refuse_long
@@ -19,7 +20,7 @@ from contribution_bounding.tables.conversion import convert, sortable
 from contribution_bounding.tables.declared import as_declared
 from contribution_bounding.tables.periods import is_period, period_texts
 from contribution_bounding.tables.refusals import Place, refuse_first
-from contribution_bounding.tables.source import Source, fold
+from contribution_bounding.tables.source import Source
 
 NO_GROUP = "the group is missing. Give such records a group of their own, such as 'none'."
 NULL_WORDS = ("", "\\n", "null", "nan", "nat", "<na>", "#n/a", "#ref!", "#value!")  # NA may be a region

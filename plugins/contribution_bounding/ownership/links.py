@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
-from contribution_bounding.options import DEFAULT_ID_COLUMN, DEFAULT_OWNER_COLUMN, Options
+from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, USE_SPARK, require_memory
 from contribution_bounding.ownership.matching import known_users, user_keys
 from contribution_bounding.ownership.numbering import Numbering

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options, name_and_flag
 from contribution_bounding.ownership.id_types import as_user_ids
@@ -18,7 +19,7 @@ from contribution_bounding.ownership.matching import SQL_NULL
 from contribution_bounding.ownership.owner_text import match_cells, split_cells
 from contribution_bounding.tables.conversion import is_list, is_text, to_arrow
 from contribution_bounding.tables.refusals import Place
-from contribution_bounding.tables.source import Source, fold
+from contribution_bounding.tables.source import Source
 
 LINK_OWNER_COLUMNS = ("owner", "user_id", "owner_id", "user", DEFAULT_OWNER_COLUMN)
 ADVICE = "Name the owners with {}, or give ownership."

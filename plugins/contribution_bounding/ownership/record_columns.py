@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
-from contribution_bounding.options import DEFAULT_ID_COLUMN, name_and_flag
+from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary

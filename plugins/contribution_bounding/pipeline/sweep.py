@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.opening import Inputs
@@ -16,7 +17,7 @@ from contribution_bounding.results.commands import Breakdown, LabelShare, Sweep
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.conversion import as_text, without_dictionary
-from contribution_bounding.tables.source import Source, fold
+from contribution_bounding.tables.source import Source
 
 MOST_GROUPS = 50
 NOT_PRIVATE = "Computed from contents, so it is not private. A capacity chosen by it depends on contents too."

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.core.commit import HasMode
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
@@ -21,7 +22,6 @@ from contribution_bounding.ownership.record_columns import positions_in
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.publishing.stored_options import has_same_placeholders, read_exempt
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.tables.source import fold
 
 LEDGER_SCHEMA = pa.schema(
     {

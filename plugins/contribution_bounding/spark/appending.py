@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.results.summary import Summary
@@ -22,7 +23,6 @@ from contribution_bounding.spark.reading import read_links, union, without_users
 from contribution_bounding.spark.rounds import degrees
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables.conversion import common_type
-from contribution_bounding.tables.source import fold
 
 
 def select_addition(

@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import schema_for_spark
 from contribution_bounding.spark.releases import arrow_schema
@@ -20,7 +21,7 @@ from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables import kept, originals
 from contribution_bounding.tables.declared import Declared
 from contribution_bounding.tables.shapes import Shape
-from contribution_bounding.tables.source import fold, header_forms
+from contribution_bounding.tables.source import header_forms
 
 
 def apply_types(scratch: Scratch, rows: DataFrame, name: str, declared: Declared, needed: Sequence[str]) -> DataFrame:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from urllib.parse import unquote
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
@@ -14,7 +15,7 @@ from contribution_bounding.progress import progress
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import JSON_NAME, read_file, unify_record_forms
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.source import Source, Spool, fold, header_forms
+from contribution_bounding.tables.source import Source, Spool, header_forms
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.row_groups import prune_dictionaries
-from contribution_bounding.tables.source import fold
 
 
 def is_pandas_frame(value: object) -> bool:

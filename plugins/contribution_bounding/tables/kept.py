@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
@@ -18,7 +19,7 @@ from contribution_bounding.tables.conversion import convert, is_list, mend_surro
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
 from contribution_bounding.tables.refusals import TOO_DEEP, TOO_MANY_DIGITS
 from contribution_bounding.tables.shapes import Shape, build_array
-from contribution_bounding.tables.source import Part, Source, fold, header_forms
+from contribution_bounding.tables.source import Part, Source, header_forms
 from contribution_bounding.tables.writing import write_file
 from contribution_bounding.threads import in_order, read_ahead
 

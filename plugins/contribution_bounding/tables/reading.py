@@ -7,8 +7,9 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.options import Options
-from contribution_bounding.tables.source import fold, header_forms
+from contribution_bounding.tables.source import header_forms
 
 
 @dataclass(frozen=True)

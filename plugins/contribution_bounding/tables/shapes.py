@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import as_text, texts_to_arrow, to_json_value
 from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING, TOO_DEEP, TOO_MANY_KEYS
-from contribution_bounding.tables.source import fold
 
 PLAIN = {bool: pa.bool_(), str: pa.string(), bytes: pa.binary(), date: pa.date32(), float: pa.float64()}
 PLAIN |= {time: pa.time64("us"), timedelta: pa.duration("us")}

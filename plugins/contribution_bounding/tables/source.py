@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import common_type, convert, plain_type
 
@@ -32,14 +33,6 @@ class Part:
     first_row: int = 0
     # Without a header row, a text file's first record would pass for column names.
     names_are_safe: bool = True
-
-
-def fold(name: str) -> str:
-    """Return the form in which column names are compared, whatever their letter case and surrounding space.
-
-    An inner space becomes an underscore, so a spreadsheet's "User ID" is user_id.
-    """
-    return name.strip().casefold().replace(" ", "_")
 
 
 def header_forms(path: str) -> set[str]:

@@ -15,11 +15,12 @@ from typing import IO
 
 import pyarrow as pa
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats.quoting import Rows
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS
-from contribution_bounding.tables.source import BATCH_ROWS, fold, header_forms
+from contribution_bounding.tables.source import BATCH_ROWS, header_forms
 
 log = logging.getLogger(__name__)
 
