@@ -145,6 +145,8 @@ with DAG(
         min_share_kept=setting("MIN_SHARE_KEPT"),
         max_share_withdrawn=setting("MAX_SHARE_WITHDRAWN"),
         keep_versions=setting("KEEP_VERSIONS"),
+        max_epsilon=setting("MAX_EPSILON"),
+        max_delta=setting("MAX_DELTA"),
         capacity="{{ params.capacity }}",
         order="{{ params.order }}",
         max_rounds="{{ params.max_rounds }}",

@@ -19,7 +19,7 @@ from contribution_bounding.options.declaring import refuse_unknown_names
 __all__ = ["is_set", "setting"]
 SECTION = "contribution_bounding"
 # Without one of these a run is still green, but protects less. So a name that is nearly one of them is refused.
-PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON")
+PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON", "MAX_EPSILON")
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,25 @@ SETTINGS = {
     "MAX_SHARE_WITHDRAWN": Setting("refuse an append run or a withdrawal that takes more than this share", 0.5),
     "KEEP_VERSIONS": Setting("delete the records of all but this many newest versions"),
     "RETRY_SECONDS": Setting("the wait before each of two retries", 60, int),
-    "TOTAL_EPSILON": Setting("the budget for all training; the default never loosens a stricter one", 10.0, float),
+    "MAX_EPSILON": Setting(
+        "the dataset's budget, which is stored when it is published and no trainer can raise", kind=float
+    ),
+    "MAX_DELTA": Setting("the delta at which MAX_EPSILON is judged; 1e-6 at first", kind=float),
+    "TOTAL_EPSILON": Setting(
+        "the trainer's own budget; the default yields to a stricter one, and to MAX_EPSILON", 10.0, float
+    ),
     "DELTA": Setting("the delta of each training run", 1e-6, float),
     "LANGUAGE_MODEL": Setting("on a hub or in a folder; if set, the form prefers it", "HuggingFaceTB/SmolLM2-135M"),
     "MODELS": Setting("where models go; by default the dataset's name with -models"),
     "TEXT_COLUMN": Setting("the text that the trainer learns from", "text"),
     "LABEL_COLUMN": Setting("the label that the classifier learns", "label"),
     "PUBLIC_TEST": Setting("a public Parquet file to measure quality on"),
+    "SCORE_EPSILON": Setting(
+        "what the form offers to spend on a score on held-out records; by default none", kind=float
+    ),
+    "TEST_SHARE": Setting(
+        "the share of the records that is held out; by default 0.2 with a score, and else none", kind=float
+    ),
     "PROMPT_COLUMN": Setting("with LANGUAGE_MODEL and REPLY_COLUMN, the replies alone are learnt"),
     "REPLY_COLUMN": Setting("see PROMPT_COLUMN"),
     "MESSAGES_COLUMN": Setting("with LANGUAGE_MODEL, chats of which the assistant's messages are learnt"),

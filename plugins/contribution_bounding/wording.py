@@ -210,7 +210,9 @@ def _overview_lines(overview: Overview) -> list[str]:
         lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
     else:
         lines.append("Left to delete: nothing.")
-    if spending is not None and not spending.training_runs:
+    if spending is not None and spending.max_epsilon:
+        lines.append(f"No trainer can pass max_epsilon: {spending.max_epsilon}.")
+    if spending is not None and not spending.training_runs + spending.other_runs:
         lines.append("Budget spent: nothing.")
     elif spending is not None:
         at_least = "at least " if spending.runs_understated else ""
@@ -218,6 +220,7 @@ def _overview_lines(overview: Overview) -> list[str]:
         lines.append(
             f"Budget spent: {at_least}epsilon {spending.composed_epsilon:g}{of_total}, at delta {spending.delta:g}. "
             f"Training runs: {spending.training_runs:,}."
+            + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
         )
         if spending.runs_understated:
             lines.append(
@@ -290,7 +293,8 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
     runs = [
-        f"run {run.run} (version {run.version}, epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g})"
+        f"run {run.run} ({'' if run.kind == 'training' else f'a {run.kind} on '}version {run.version}, "
+        f"epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g})"
         for run in receipt.training_runs
     ]
     return [

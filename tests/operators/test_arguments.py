@@ -32,6 +32,7 @@ WAYS = {
         ({"capacites": {"secret": 0}}, TypeError, "Did you mean 'capacities'"),
         ({"mode": "apend"}, BoundingError, "Did you mean 'append'"),
         ({"order": "optimum"}, BoundingError, "Did you mean 'optimal'"),
+        ({"max_epsilon": -1}, BoundingError, "max_epsilon must be a number from 0"),
         ({"engine": "Spark"}, BoundingError, "Did you mean 'spark'"),
         ({"on_missing_owner": "ignore"}, BoundingError, "one of: drop, error, keep"),
     ],

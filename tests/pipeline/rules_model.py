@@ -1,5 +1,6 @@
 """What a privacy engineer has said about people, and what must then hold. It knows nothing of the product."""
 
+import math
 import random
 from collections import Counter
 
@@ -19,6 +20,7 @@ class Model:
         self.barred, self.maybe_barred = set(), set()  # records
         self.limited, self.maybe_limited = set(), set()  # to one record
         self.aliases = {}
+        self.ceiling = self.lowest_ceiling = math.inf  # max_epsilon lies between the two
 
     def people(self, ids):
         return {self.aliases.get(name, name) for name in ids}

@@ -1,6 +1,7 @@
 """A state machine over all that can happen to a dataset. `RULES_EXAMPLES=500 pytest ...` searches for longer."""
 
 import itertools
+import math
 import os
 import re
 import shutil
@@ -17,7 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
 from contribution_bounding import BoundingError
-from contribution_bounding.core.access import read_true_max_contributions
+from contribution_bounding.core.access import ceiling_in_force, read_true_max_contributions
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import NothingToDo
@@ -245,6 +246,15 @@ class Datasets(RuleBasedStateMachine):
         self.exempt = exempt
         self.start_run(**run)
 
+    @rule(**RUN, max_epsilon=st.integers(1, 3), mishap=mishaps)
+    def run_with_ceiling(self, max_epsilon, mishap, **run):
+        """A run that waits gives its ceiling again when it publishes, and may then lower a later one."""
+        self.model.lowest_ceiling = min(max_epsilon, self.model.lowest_ceiling)
+        if not run["is_backfill"]:
+            self.model.ceiling = max(max_epsilon, self.model.ceiling)
+        if self.start_run_with_retry(mishap, **run, ceiling=[max_epsilon]):
+            self.model.ceiling = min(max_epsilon, self.model.ceiling)
+
     @precondition(lambda machine: machine.has_links and not machine.waiting)
     @rule(window=RUN["window"], record=records, user=users)
     def run_with_new_link(self, window, record, user):
@@ -280,6 +290,8 @@ class Datasets(RuleBasedStateMachine):
             if row.opens:
                 assert not self.model.out_in(held), f"Version {row.version} opens."
                 assert self.model.true_b(held, exempt) <= row.max_contribution, f"Version {row.version} understates b."
+        ceiling = ceiling_in_force(self.dataset.log_entries([]))
+        assert self.model.lowest_ceiling <= (ceiling.epsilon if ceiling else math.inf) <= self.model.ceiling
         charged_b = read_true_max_contributions(self.dataset)  # at which `spent` composes each run
         for version in self.trained_on:
             true_b = self.model.true_b(self.contents[version], self.exempt_in[version])

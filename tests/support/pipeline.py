@@ -13,6 +13,7 @@ from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
 from contribution_bounding.pipeline.target import Target, note_position
+from contribution_bounding.publishing.rules import StatedCeiling
 from contribution_bounding.results.steps import ChecksFailedError
 from contribution_bounding.times import RunTimes
 from tests.support.helpers import write
@@ -21,7 +22,9 @@ LOCAL = LocalBackend()
 
 
 class Attempt:
-    def __init__(self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, **options):
+    def __init__(
+        self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, ceiling=None, **options
+    ):
         self.run = Publisher.of("dag", uuid.uuid4().hex, "publish")
         self.staging = folder / self.run.run_id
         self.dataset = Dataset(root or locate(folder / "dataset"))
@@ -30,12 +33,12 @@ class Attempt:
         self.extract = locate(write(self.staging / "records.parquet", records))
         self.links = None if links is None else locate(write(self.staging / "links.parquet", links))
         self.bounded_path = self.staging / "bounded.parquet"
-        self.mode, self.position = mode, None
+        self.mode, self.position, self.ceiling = mode, None, ceiling and StatedCeiling(*ceiling)
 
     @property
     def target(self):
         self.position = self.position or note_position(self.dataset)
-        return Target(self.dataset, self.mode, self.times.of_run, self.position)
+        return Target(self.dataset, self.mode, self.times.of_run, self.position, self.ceiling)
 
     def bound(self, **more):
         destination = locate(self.bounded_path)
@@ -62,7 +65,7 @@ class Attempt:
 
     def publish(self, backend=LOCAL):
         """The manifest, as it is stored."""
-        request = PublishRequest(self.result, self.dataset, self.run, self.times, locate)
+        request = PublishRequest(self.result, self.dataset, self.run, self.times, locate, ceiling=self.ceiling)
         return json.loads(self.dataset.file_of(Manifest, publish(request, backend).version).read())
 
     def complete(self):

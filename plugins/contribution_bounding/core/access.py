@@ -16,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .dataset import Dataset, latest
-from .documents import LogEntry, ReaderManifest
+from .documents import Ceiling, LogEntry, ReaderManifest, Reservation
 from .errors import InputError, PrunedError
 
 
@@ -39,6 +39,31 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
         for version in range(later.withdrawn_since_version, later.version):
             reasons[version] = f"Version {later.version} has withdrawn records that it holds."
     return reasons
+
+
+def versions_with_opt_outs(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> set[int]:
+    """Return the versions that hold a person or a record that was withdrawn afterwards, or that may."""
+    found = {item.version for item in manifests if any(_may_hold_somebody_out(entry, item) for entry in entries)}
+    for later in manifests:  # format 1 had no log
+        if later.format_version == 1 and later.withdrawn_since_version is not None:
+            found.update(range(later.withdrawn_since_version, later.version))
+    return found
+
+
+def ceiling_in_force(entries: Sequence[LogEntry]) -> Ceiling | None:
+    """Return the dataset's `max_epsilon`, if it was ever given one."""
+    return next((entry.ceiling for entry in reversed(entries) if entry.ceiling), None)
+
+
+def trainers_total(runs: Sequence[Reservation]) -> float | None:
+    """Return the `total_epsilon` that trainers have set. One that came from the ceiling is not theirs."""
+    return runs[-1].total_epsilon if runs and runs[-1].total_epsilon != runs[-1].max_epsilon else None
+
+
+def total_in_force(runs: Sequence[Reservation], ceiling: Ceiling | None) -> float | None:
+    """Return the budget of a run that gives no `total_epsilon`, or None if there is no limit."""
+    totals = (trainers_total(runs), ceiling.epsilon if ceiling else None)
+    return min((total for total in totals if total is not None), default=None)
 
 
 def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:

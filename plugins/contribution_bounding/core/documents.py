@@ -16,9 +16,11 @@ from msgspec import Meta, Struct
 
 KNOWN_FORMATS = (1, 2, 3)
 PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
-RULES_FORMAT = 3  # adds aliases and personal limits to the log, and exempt owners to a version
+RULES_FORMAT = 3  # adds aliases, personal limits and a ceiling to the log, and exempt owners to a version
+DEFAULT_DELTA = 1e-6
 Json = dict[str, Any]
 Mode = Literal["replace", "append"]
+RunKind = Literal["training", "score", "mechanism"]  # the last is one that the caller runs
 Typed = TypeVar("Typed")
 # msgspec 0.19, which Airflow 3.0 pins, crashes the process if two threads meet a type for the first time together.
 _CONVERTING = threading.Lock()
@@ -166,8 +168,26 @@ class Recount(Struct, frozen=True):
     max_contribution: int
 
 
+class Ceiling(Struct, frozen=True):
+    """The `max_epsilon` of a dataset: the most that all runs on it may spend together, judged at this delta."""
+
+    epsilon: float
+    delta: float
+
+    def __str__(self) -> str:
+        return f"{self.epsilon:g} at delta {self.delta:g}"
+
+    def allows_more_than(self, other: Ceiling) -> bool:
+        """Tell whether it is looser than another in either number."""
+        return self.epsilon > other.epsilon or self.delta > other.delta
+
+    def describe_rise_from(self, earlier: Ceiling) -> str:
+        """Say that it has replaced a stricter one."""
+        return f"The publisher raised max_epsilon from {earlier} to {self}."
+
+
 class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
-    """One change to the rules about people. Trainers read it, so the ids themselves are in files under `_ledger/`."""
+    """One change to the dataset's rules. Trainers read it, so the ids themselves are in files under `_ledger/`."""
 
     FOLDER = "opt_outs"
     NUMBERED_BY = "number"
@@ -182,6 +202,7 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     records: tuple[StoredFile, ...]
     aliases: tuple[StoredFile, ...] = ()
     limits: tuple[StoredFile, ...] = ()
+    ceiling: Ceiling | None = None  # that holds from now on
     versions_seen: int  # the last version that was searched for these ids
     versions_holding: tuple[int, ...]  # the versions that hold somebody who is now out, or may
     recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases raise
@@ -206,20 +227,42 @@ class PruneMark(Document, frozen=True, kw_only=True):
 
 
 class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
-    """What one training run takes from the privacy budget. It is written before the run starts."""
+    """What one run takes from the privacy budget. It is written before the run starts."""
 
     FOLDER = "privacy"
     NUMBERED_BY = "run"
     run: int
+    name: str | None = None
+    kind: RunKind = "training"
     version: int
+    part: tuple[float, float] | None = None  # of a split version: the range of the hashes of its record ids
     reserved_at: str
+    written_by: str | None = None  # releases before 0.3.0 wrote none, and recorded no model
     capacity: int
-    noise_multiplier: float
-    sample_rate: float
-    steps: int
+    # These three are null for a mechanism of which only epsilon and delta are known.
+    noise_multiplier: float | None
+    sample_rate: float | None
+    steps: int | None
     epsilon: float
     delta: float
     composed_epsilon: float
     composed_delta: float
     total_epsilon: float | None
+    max_epsilon: float | None = None  # the dataset's ceiling at that time
     token: str | None = None  # shared with the checkpoint that may resume the run
+
+
+class ModelRecord(Document, frozen=True, kw_only=True):
+    """Ties a model to the run that made it. A run writes one when it ends, and a job another with its files."""
+
+    FOLDER = "privacy/models"
+    NUMBERED_BY = "number"
+    HAS_CHECKSUM = True
+    number: int
+    run: int
+    recorded_at: str
+    written_by: str
+    weights_sha256: str | None  # of all its tensors
+    trained_sha256: str | None  # of the trained ones alone, as an adapter is saved
+    files_sha256: tuple[str, ...]  # of each file of weights that a job has stored
+    statement: Json

@@ -4,11 +4,13 @@ import inspect
 import re
 from collections.abc import Mapping, Set
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Required, TypeAlias, TypedDict
 
 from contribution_bounding.compat import BaseOperator, XComArg
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names
+from contribution_bounding.options.parsing import parse_number
 
 Template: TypeAlias = str | XComArg  # text for Jinja, or an upstream task's result
 Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
@@ -102,6 +104,21 @@ class OwnerArguments(ReadingArguments, OwnerOptions[Template], GroupCapOptions[T
     exempt_sql: Annotated[Template | None, Option("in place of exempt, a query or a .sql file")]
 
 
+class CeilingArguments(TypedDict, total=False):
+    """The privacy budget of the dataset. It is a rule of the dataset, so a run that gives none inherits it."""
+
+    max_epsilon: Annotated[
+        float | Template | None,
+        Option(
+            "the budget of all runs on the dataset, which no trainer can raise", partial(parse_number, low=0, high=1000)
+        ),
+    ]
+    max_delta: Annotated[
+        float | Template | None,
+        Option("the delta at which max_epsilon is judged; 1e-6 at first", partial(parse_number, low=1e-12, high=0.1)),
+    ]
+
+
 class StepArguments(OwnerArguments, EngineArguments, TaskArguments):
     """What bounding, checking and publishing all take."""
 
@@ -136,11 +153,13 @@ def withhold_ids(option: Option, value: Any) -> Any:
 
 
 def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mapping[str, Option], others: Any) -> None:
-    """Refuse a misspelt name or choice now, and not when the task runs. A template has to wait until then.
+    """Refuse a misspelt name or choice, or a bad ceiling, while the DAG is parsed. A template has to wait for its task.
 
     :param others: the names that Airflow itself takes
     """
     refuse_unknown_names(caller, [name for name in given if not name.startswith("_")], [*arguments, *sorted(others)])
     for name, option in arguments.items():
-        if option.choices and isinstance(given.get(name), str) and re.fullmatch(r"[\w -]+", given[name]):
-            option.parse(given[name])
+        value = given.get(name)
+        is_plain_choice = option.choices and isinstance(value, str) and re.fullmatch(r"[\w -]+", value)
+        if is_plain_choice or (name in CeilingArguments.__annotations__ and isinstance(value, int | float)):
+            option.parse(value)

@@ -9,9 +9,22 @@ from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
+from contribution_bounding.operators.arguments import (
+    Capacity,
+    CeilingArguments,
+    StepArguments,
+    Template,
+    arguments_in,
+    templated_in,
+)
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.inputs import find_target, locate_ownership, read_options, read_user_table
+from contribution_bounding.operators.inputs import (
+    find_target,
+    locate_ownership,
+    read_ceiling,
+    read_options,
+    read_user_table,
+)
 from contribution_bounding.options import TABLE_NAMES, OrderOptions
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_share
@@ -31,7 +44,7 @@ class SelectionOptions(OrderOptions[Template], total=False):
     ]
 
 
-class BoundArguments(SelectionOptions, StepArguments, total=False):
+class BoundArguments(SelectionOptions, CeilingArguments, StepArguments, total=False):
     """All that this operator takes."""
 
     destination: Required[Annotated[Any, Option("a .parquet, .csv or .jsonl file, or a folder for bounded.parquet")]]
@@ -59,8 +72,10 @@ class ContributionBoundingOperator(BoundingOperator):
         from contribution_bounding.pipeline.bound import BoundRequest, bound
 
         mode, dataset = self.argument("mode"), self.argument("dataset")
-        if mode == "append" and dataset is None:
-            raise BoundingError("mode 'append' needs dataset: the destination that versions are published to.")
+        ceiling = read_ceiling(self)
+        if dataset is None and (mode == "append" or ceiling):
+            asked = "max_epsilon" if ceiling else "mode 'append'"
+            raise BoundingError(f"{asked} needs dataset: the destination that versions are published to.")
         records = self.locate_source()
         if self.pipeline and isinstance(
             self.before, Extracted
@@ -76,7 +91,7 @@ class ContributionBoundingOperator(BoundingOperator):
             destination=self.locate_output(context, name),
             capacities=read_user_table(self, "capacities"),
             ownership=locate_ownership(self),
-            target=find_target(self, context, dataset, mode),
+            target=find_target(self, context, dataset, mode, ceiling),
             before=self.before,
             max_share_withdrawn=self.argument("max_share_withdrawn"),
             as_folder=as_folder,

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypedDict, Unpack
 from contribution_bounding.compat import Context, TaskGroup, XComArg
 from contribution_bounding.operators.arguments import (
     AIRFLOW_NAMES,
+    CeilingArguments,
     EngineArguments,
     OwnerArguments,
     Source,
@@ -43,6 +44,7 @@ class GroupArguments(
     SelectionOptions,
     CheckOptions,
     PublishOptions,
+    CeilingArguments,
     OwnerArguments,
     EngineArguments,
     TaskGroupArguments,

@@ -15,6 +15,7 @@ from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.runs import times_of
 from contribution_bounding.options import PARSED_NAMES, Options
 from contribution_bounding.options.parsing import is_unset
+from contribution_bounding.publishing.rules import StatedCeiling
 from contribution_bounding.results.steps import Bounded, StepResult
 
 if TYPE_CHECKING:
@@ -55,7 +56,18 @@ def locate_ownership(task: BoundingOperator) -> Location | None:
     return None if given is None else task.locate(given, "ownership")
 
 
-def find_target(task: BoundingOperator, context: Context, dataset: Any, mode: Mode) -> Target | None:
+def read_ceiling(task: BoundingOperator) -> StatedCeiling | None:
+    """Return the `max_epsilon` that the task was given, with its delta."""
+    _refuse_vanished(task, "max_epsilon")
+    epsilon, delta = task.argument("max_epsilon"), task.argument("max_delta")
+    if epsilon is None and delta is not None:
+        raise BoundingError("max_delta is the delta of max_epsilon. Give both, or neither.")
+    return None if epsilon is None else StatedCeiling(epsilon, delta)
+
+
+def find_target(
+    task: BoundingOperator, context: Context, dataset: Any, mode: Mode, ceiling: StatedCeiling | None = None
+) -> Target | None:
     """Return the dataset that the records are meant for, if one is named."""
     from contribution_bounding.pipeline.target import Target, note_position
 
@@ -66,7 +78,7 @@ def find_target(task: BoundingOperator, context: Context, dataset: Any, mode: Mo
     before = task.before
     is_same_dataset = before is not None and (task.pipeline is not None or before.dataset == stored.root.uri)
     noted = before.log_position if before and is_same_dataset else None
-    return Target(stored, mode, data_time, noted or note_position(stored))
+    return Target(stored, mode, data_time, noted or note_position(stored), ceiling)
 
 
 def build_check_request(task: BoundingOperator, context: Context, extract: Any = None, **more: Any) -> CheckRequest:

@@ -4,10 +4,17 @@ from typing import Annotated, Any, Required, TypedDict, Unpack
 
 from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
-from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
+from contribution_bounding.operators.arguments import (
+    Capacity,
+    CeilingArguments,
+    StepArguments,
+    Template,
+    arguments_in,
+    templated_in,
+)
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import dataset_at
-from contribution_bounding.operators.inputs import build_check_request
+from contribution_bounding.operators.inputs import build_check_request, read_ceiling
 from contribution_bounding.operators.runs import identify, times_of
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_whole_number
@@ -26,7 +33,7 @@ class PublishOptions(TypedDict, total=False):
     ]
 
 
-class PublishArguments(PublishOptions, StepArguments, total=False):
+class PublishArguments(PublishOptions, CeilingArguments, StepArguments, total=False):
     """All that this operator takes."""
 
     capacity: Capacity
@@ -71,6 +78,7 @@ class PublishDatasetOperator(BoundingOperator):
             locate=self.locate,
             mode=self.argument("mode"),
             keep_versions=self.argument("keep_versions"),
+            ceiling=read_ceiling(self),
             own_check=build_check_request(self, context) if needs_check else None,
         )
         return publish(request, self.open_backend())

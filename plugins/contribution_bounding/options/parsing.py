@@ -77,13 +77,18 @@ def parse_whole_number(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def parse_number(name: str, value: Any, low: float, high: float) -> float:
+    """Accept a number from `low` to `high`."""
+    with suppress(TypeError, ValueError, OverflowError):
+        number = math.nan if isinstance(value, bool) else float(value)
+        if low <= number <= high:
+            return number
+    raise BoundingError(f"{name} must be a number from {low:g} to {high:g}.")
+
+
 def parse_share(name: str, value: Any) -> float:
     """Accept a number from 0 to 1."""
-    with suppress(TypeError, ValueError):
-        number = math.nan if isinstance(value, bool) else float(value)
-        if 0 <= number <= 1:
-            return number
-    raise BoundingError(f"{name} must be a number from 0 to 1.")
+    return parse_number(name, value, 0, 1)
 
 
 def parse_encoding(name: str, value: Any) -> str:

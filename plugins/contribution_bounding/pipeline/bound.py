@@ -69,8 +69,9 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         _limit_withdrawals(selected.summary, request.max_share_withdrawn)
         summary = replace(selected.summary, opt_outs_lifted=len(plan.lifted) if plan else None)
         adds_nothing = history is not None and not (summary.records_kept or summary.records_withdrawn)
-        # The rules are recorded now, in case this run goes no further. With no version yet, publishing records them.
-        if run_rules and plan and (adds_nothing or plan.log.manifests):
+        # The rules are recorded now, in case this run goes no further. With no version yet, publishing records them,
+        # but the task that publishes may not have been given the ceiling.
+        if run_rules and plan and (adds_nothing or plan.log.manifests or plan.changes.ceiling):
             closed = run_rules.record().log.closed_versions()
             if history and adds_nothing and not history.needs_new_version(summary, options, closed):
                 raise NothingToDo(_explain_skip(summary))

@@ -20,6 +20,7 @@ from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.publication import publish_run
+from contribution_bounding.publishing.rules import StatedCeiling
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
 from contribution_bounding.times import RunTimes
@@ -39,6 +40,7 @@ class PublishRequest:
     mode: Mode | None = None  # refuse records that were bounded in another
     own_check: CheckRequest | None = None  # required for records that were not checked
     keep_versions: int | None = None
+    ceiling: StatedCeiling | None = None
 
 
 def publish(request: PublishRequest, backend: Backend) -> Published:
@@ -48,7 +50,7 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
     try:
         files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)
         data_time = request.times.data_time(files.checked.window)
-        manifest = publish_run(dataset, files, request.run, data_time, backend.copy_while_hashing)
+        manifest = publish_run(dataset, files, request.run, data_time, backend.copy_while_hashing, request.ceiling)
     finally:
         if request.own_check is not None:
             side_folder.remove()

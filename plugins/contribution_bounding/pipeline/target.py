@@ -16,7 +16,7 @@ from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.pipeline.backend import Workspace
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import as_array
-from contribution_bounding.publishing.rules import Stated
+from contribution_bounding.publishing.rules import Stated, StatedCeiling
 from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.results.steps import LogPosition
 
@@ -34,12 +34,14 @@ class Target:
     mode: Mode
     data_time: datetime
     position: LogPosition  # noted before the run first read its capacities and aliases
+    ceiling: StatedCeiling | None = None
 
     def state_rules(self, capacities: Capacities | None, options: Options, *, was_bounded: bool = False) -> RunRules:
         """Return what a run with these capacities and options states to the dataset's log."""
         aliases = None if options.aliases is None else dict(options.aliases.pairs())
         exempt = options.exempt.keys.to_pylist() if options.exempt else ()
-        stated = Stated(self.data_time, options.capacity, capacities.as_dict() if capacities else None, aliases, exempt)
+        per_user = capacities.as_dict() if capacities else None
+        stated = Stated(self.data_time, options.capacity, per_user, aliases, exempt, self.ceiling)
         return RunRules(self.dataset, self.mode, self.position, stated, options, was_bounded)
 
     def read_history(self) -> AppendHistory | None:

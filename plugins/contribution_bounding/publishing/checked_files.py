@@ -26,7 +26,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.private_files import read_private_file
-from contribution_bounding.publishing.rules import Stated
+from contribution_bounding.publishing.rules import Stated, StatedCeiling
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
 from contribution_bounding.tables.files import list_files, partitions_of
@@ -58,8 +58,8 @@ class CheckedFiles:
         )
         return cls(checked, locate(checked.uri), *(locate(uri) if uri else None for uri in side_uris))
 
-    def read_stated(self, data_time: datetime, options: Options) -> Stated:
-        """Return what the run was given about people."""
+    def read_stated(self, data_time: datetime, options: Options, ceiling: StatedCeiling | None) -> Stated:
+        """Return what the run was given about people and the budget."""
 
         def read_values(file: Location | None) -> dict[str, Any] | None:
             if file is None:
@@ -69,7 +69,7 @@ class CheckedFiles:
 
         exempt = options.exempt.keys.to_pylist() if options.exempt else ()
         return Stated(
-            data_time, options.capacity, read_values(self.capacities), read_values(self.given_aliases), exempt
+            data_time, options.capacity, read_values(self.capacities), read_values(self.given_aliases), exempt, ceiling
         )
 
 

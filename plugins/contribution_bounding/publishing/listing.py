@@ -4,9 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 
-from contribution_bounding.core.access import closed_versions, pruned_versions, true_max_contributions
+from contribution_bounding.core.access import (
+    ceiling_in_force,
+    closed_versions,
+    pruned_versions,
+    total_in_force,
+    true_max_contributions,
+)
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Reservation, shared_fields
+from contribution_bounding.core.documents import Ceiling, Manifest, Reservation, shared_fields
 from contribution_bounding.core.errors import AlteredError, describe_safely
 from contribution_bounding.publishing.rule_log import RuleLog
 from contribution_bounding.publishing.rules import Rules
@@ -30,13 +36,17 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
             opens=manifest.version not in pruned and manifest.version not in closed,
             closed_because=closed.get(manifest.version),
             true_max_contribution=true_b[manifest.version],
-            overview=_build_overview(dataset, newest, stored, true_b) if manifest is newest else None,
+            overview=_build_overview(dataset, newest, stored, true_b, ceiling_in_force(entries))
+            if manifest is newest
+            else None,
         )
         for manifest in manifests
     ]
 
 
-def _build_overview(dataset: Dataset, newest: Manifest, stored: Collection[int], true_b: Mapping[int, int]) -> Overview:
+def _build_overview(
+    dataset: Dataset, newest: Manifest, stored: Collection[int], true_b: Mapping[int, int], ceiling: Ceiling | None
+) -> Overview:
     """Whoever may list the versions need not be able to read all else, so what cannot be read becomes a warning."""
     rules, spending, warnings = None, None, []
     try:
@@ -44,7 +54,7 @@ def _build_overview(dataset: Dataset, newest: Manifest, stored: Collection[int],
     except (AlteredError, PermissionError) as error:
         warnings.append(f"The rules could not be counted. {describe_safely(error)}")
     try:
-        spending = _sum_up(dataset.reservations(), true_b)
+        spending = _sum_up(dataset.reservations(), true_b, ceiling)
     except (AlteredError, PermissionError) as error:
         warnings.append(f"What was spent is unknown. {describe_safely(error)}")
     return Overview(
@@ -56,14 +66,17 @@ def _build_overview(dataset: Dataset, newest: Manifest, stored: Collection[int],
     )
 
 
-def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int]) -> Spending:
+def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int], ceiling: Ceiling | None) -> Spending:
+    total = total_in_force(runs, ceiling)
     if not runs:
-        return Spending(training_runs=0, composed_epsilon=0.0)
+        return Spending(training_runs=0, composed_epsilon=0.0, total_epsilon=total, max_epsilon=ceiling)
     return Spending(
-        training_runs=len(runs),
+        training_runs=sum(run.kind == "training" for run in runs),
+        other_runs=sum(run.kind != "training" for run in runs),
         composed_epsilon=runs[-1].composed_epsilon,
         delta=runs[-1].composed_delta,
-        total_epsilon=runs[-1].total_epsilon,
+        total_epsilon=total,
+        max_epsilon=ceiling,
         runs_understated=tuple(run.run for run in runs if true_b.get(run.version, 0) > run.capacity),
     )
 

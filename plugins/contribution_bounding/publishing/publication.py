@@ -13,6 +13,7 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import (
@@ -30,24 +31,30 @@ from contribution_bounding.publishing.checked_files import CheckedFiles, copy_ve
 from contribution_bounding.publishing.holdings import IdSet, count_by_user, find_holdings
 from contribution_bounding.publishing.private_files import key_digest, store_table, tabulate_ids
 from contribution_bounding.publishing.rule_log import RuleLog
-from contribution_bounding.publishing.rules import Rules, Stated
+from contribution_bounding.publishing.rules import Rules, Stated, StatedCeiling
 from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.publishing.sharing import Copier
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.results.steps import Checked, LogPosition
-from contribution_bounding.tables.source import fold
 
 log = logging.getLogger(__name__)
 
 
-def publish_run(dataset: Dataset, files: CheckedFiles, run: Publisher, data_time: datetime, copy: Copier) -> Manifest:
+def publish_run(
+    dataset: Dataset,
+    files: CheckedFiles,
+    run: Publisher,
+    data_time: datetime,
+    copy: Copier,
+    ceiling: StatedCeiling | None = None,
+) -> Manifest:
     """Publish a run's records, and record what it changes in the rules."""
     checked = files.checked
 
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = copy_version(dataset, files, run, data_time, copy, number, folder_name)
         options = options_of_version(dataset, manifest)
-        stated = files.read_stated(data_time, options)
+        stated = files.read_stated(data_time, options, ceiling)
         position = checked.log_position or _find_position_by_clock(dataset, checked, run)
         plan = RunRules(dataset, manifest.mode, position, stated, options, checked.dataset is not None).record()
         if _holds_somebody_out(plan.log, plan.rules, manifest) or _breaks_a_cap(plan, manifest, options):
@@ -154,6 +161,8 @@ def _warn_of_rules(now: Manifest, plan: Plan, stated: Stated) -> list[str]:
         warnings.append(f"Opt-outs that this run's capacities no longer hold, and so lift: {len(plan.lifted):,}.")
     if held := sum(limit > (plan.rules.limits.get(key) or 0) for key, limit in (stated.capacities or {}).items()):
         warnings.append(f"Personal limits that were not raised, as only a run for the newest data can do so: {held:,}.")
+    if stated.ceiling and stated.ceiling.after(plan.rules.ceiling) != plan.rules.ceiling:
+        warnings.append(f"max_epsilon stays {plan.rules.ceiling}, as only a run for the newest data can raise it.")
     if before is not None:
         unlike = f"Unlike version {before.version}, this one does not read"
         still_read = set(map(fold, now.options["owner_columns"]))

@@ -1,4 +1,4 @@
-"""The log of a dataset's rules about people: reading it, and adding an entry.
+"""The log of a dataset's rules: reading it, and adding an entry.
 
 A run, `withdraw` and `readmit` each commit numbered entries. An entry has two effects:
 
@@ -133,13 +133,12 @@ class RuleLog:
         # A snapshot whose manifest is absent could not be searched, and may come back from a backup.
         absent = set(range(1, last_version)) - {manifest.version for manifest in self.manifests}
         may_close = changes.by != "readmit" and bool(changes.users or changes.records or changes.aliases)
-        ended = sum(limit is None for limit in changes.limits.values())
         effect = weigh_aliases(self.rules, after, changes, self.changes)
         needs_recount = effect.ids_merged > 1 or any(manifest.exempt for manifest in self.manifests)
         recounts = tuple(self._recount(after, effect.ids, effect.ids_merged)) if effect.ids and needs_recount else ()
 
         require_exclusive_create(dataset.root)
-        format_version = RULES_FORMAT if changes.aliases or changes.limits else self.format_version
+        format_version = RULES_FORMAT if changes.aliases or changes.limits or changes.ceiling else self.format_version
         if all(manifest.format_version < format_version for manifest in self.manifests):
             create_json(dataset.root / FENCES[format_version], {"format_version": format_version})
         folder_name = f"opt-outs-{secrets.token_hex(8)}"
@@ -158,13 +157,14 @@ class RuleLog:
                 dataset, f"{folder}/aliases.parquet", tabulate_values(changes.aliases, pa.large_string())
             ),
             limits=store_table(dataset, f"{folder}/limits.parquet", tabulate_values(changes.limits, pa.int64())),
+            ceiling=changes.ceiling,
             versions_seen=last_version,
             versions_holding=tuple(sorted({*found.versions_holding, *(absent if may_close else ())})),
             recounts=recounts,
             replaces_recounts=effect.is_correction,
             ids_merged=effect.ids_merged,
             has_all_limits=has_all_limits,
-            warnings=(*effect.warnings, *([f"Personal limits that were ended: {ended:,}."] if ended else ())),
+            warnings=(*effect.warnings, *_warn_of_looser_rules(self.rules, changes)),
         )
         if not dataset.commit(entry):
             (dataset.root / folder).remove()
@@ -182,3 +182,10 @@ class RuleLog:
             most = most_if_merged(manifest, ids_merged) if counts is None else counts.most
             if most > manifest.max_contribution:
                 yield Recount(manifest.version, most)
+
+
+def _warn_of_looser_rules(before: Rules, changes: Changes) -> Iterator[str]:
+    if ended := sum(limit is None for limit in changes.limits.values()):
+        yield f"Personal limits that were ended: {ended:,}."
+    if changes.ceiling and before.ceiling and changes.ceiling.allows_more_than(before.ceiling):
+        yield changes.ceiling.describe_rise_from(before.ceiling)

@@ -1,4 +1,4 @@
-"""The rules about people in a dataset, and what a run changes in them. Nothing here reads or writes a file.
+"""The rules of a dataset, and what a run changes in them. Nothing here reads or writes a file.
 
 Ids are kept as they were given, and aliases are applied when the rules are asked. So when an alias is corrected, each
 opt-out and limit stays with the user for whom it was meant.
@@ -10,8 +10,9 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
+from contribution_bounding.core.documents import DEFAULT_DELTA, Ceiling
 from contribution_bounding.errors import BoundingError
 
 
@@ -29,9 +30,10 @@ class Changes:
     records: set[str] = field(default_factory=set)
     aliases: Mapping[str, str | None] = field(default_factory=dict)  # None drops an alias
     limits: Mapping[str, int | None] = field(default_factory=dict)  # None gives a user the run's capacity again
+    ceiling: Ceiling | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.users or self.records or self.aliases or self.limits)
+        return bool(self.users or self.records or self.aliases or self.limits or self.ceiling)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Rules:
     records: set[str] = field(default_factory=set)  # withdrawn by their id
     aliases: dict[str, str] = field(default_factory=dict)  # each points straight at its user
     limits: dict[str, int | None] = field(default_factory=dict)  # None: a table once listed the id, but none does now
+    ceiling: Ceiling | None = None
 
     @property
     def listed_as_out(self) -> set[str]:
@@ -75,16 +78,17 @@ class Rules:
             limits[key] = min(filter(None, (limit, limits.get(key))), default=None)
         opted_out = dict(zip(fold(self.opted_out), self.opted_out.values(), strict=True))
         aliases = _join_aliases({}, zip(fold(self.aliases), fold(self.aliases.values()), strict=True))
-        return Rules(set(fold(self.withdrawn)), opted_out, self.records, aliases, limits)
+        return Rules(set(fold(self.withdrawn)), opted_out, self.records, aliases, limits, self.ceiling)
 
     def after(self, *history: Changes) -> Rules:
         """Return the rules in force after these changes, which are in the order of the log."""
         withdrawn, records = set(self.withdrawn), set(self.records)
-        opted_out, limits = dict(self.opted_out), dict(self.limits)
+        opted_out, limits, ceiling = dict(self.opted_out), dict(self.limits), self.ceiling
         aliases: dict[str, str | None] = dict(self.aliases)
         for changes in history:
             aliases.update(changes.aliases)
             limits.update(changes.limits)
+            ceiling = changes.ceiling or ceiling
             if changes.by == "run":
                 opted_out.update(dict.fromkeys(changes.users, changes.data_time))
             elif changes.by == "withdraw":
@@ -100,18 +104,30 @@ class Rules:
         # Ids that older rules of matching kept apart can now form chains.
         if any(in_force[user] != user for user in in_force.keys() & in_force.values()):
             in_force = _join_aliases({}, in_force.items())
-        return Rules(withdrawn, opted_out, records, in_force, limits)
+        return Rules(withdrawn, opted_out, records, in_force, limits, ceiling)
+
+
+class StatedCeiling(NamedTuple):
+    """A run's `max_epsilon`, and its `max_delta` if it gives one."""
+
+    epsilon: float
+    delta: float | None = None
+
+    def after(self, earlier: Ceiling | None) -> Ceiling:
+        """Return the ceiling that the run asks for. A delta that it does not give stays as it was."""
+        return Ceiling(self.epsilon, self.delta or (earlier.delta if earlier else DEFAULT_DELTA))
 
 
 @dataclass(frozen=True)
 class Stated:
-    """What a run says about people. Where it gives no table, it inherits the rules in force."""
+    """What a run says about people and the budget. Where it gives no table, it inherits the rules in force."""
 
     data_time: datetime
     capacity: int
     capacities: Mapping[str, int] | None = None
     aliases: Mapping[str, str] | None = None
     exempt: Collection[str] = ()
+    ceiling: StatedCeiling | None = None
 
     @property
     def is_consent_list(self) -> bool:
@@ -140,7 +156,8 @@ def changes_by_run(rules: Rules, stated: Stated, standing: Standing) -> Changes:
     aliases = (
         {} if stated.aliases is None else _change_aliases(rules, stated, stated.aliases, users, standing.may_loosen)
     )
-    return Changes("run", stated.data_time, users - rules.opted_out.keys(), aliases=aliases, limits=limits)
+    ceiling = None if stated.ceiling is None else _change_ceiling(rules.ceiling, stated.ceiling, standing.may_loosen)
+    return Changes("run", stated.data_time, users - rules.opted_out.keys(), set(), aliases, limits, ceiling)
 
 
 def lifts_by_run(rules: Rules, stated: Stated) -> Changes:
@@ -199,6 +216,13 @@ def _change_limits(rules: Rules, capacities: Mapping[str, int], standing: Standi
         return {key: limit for key, limit in changed.items() if limit <= (rules.limits.get(key) or usual)}
     omitted = [key for key, limit in rules.limits.items() if limit is not None and key not in capacities]
     return {**dict.fromkeys(omitted), **changed}
+
+
+def _change_ceiling(before: Ceiling | None, stated: StatedCeiling, may_loosen: bool) -> Ceiling | None:
+    wanted = stated.after(before)
+    if before and not may_loosen:
+        wanted = Ceiling(min(wanted.epsilon, before.epsilon), min(wanted.delta, before.delta))
+    return None if wanted == before else wanted
 
 
 def _moves(rules: Rules, given: Mapping[str, str], alias: str) -> bool:

@@ -87,8 +87,9 @@ class RunRules:
             has_capacities = bool(log.rules.opted_out or log.rules.limits) or log.has_unrecorded_limits
             repeats_capacities = self.stated.capacities is not None and has_capacities
             repeats_aliases = self.stated.aliases is not None and bool(log.rules.aliases)
+            repeats_rules = repeats_capacities or repeats_aliases or self.stated.ceiling is not None
             has_entry = any(entry.run_token == token for entry in log.entries)
-            if not plan.changes and (has_entry or not (repeats_capacities or repeats_aliases)):
+            if not plan.changes and (has_entry or not repeats_rules):
                 return plan
             if log.commit(plan.changes, run_token=token, has_all_limits=plan.has_all_limits):
                 return self.plan()

@@ -46,6 +46,7 @@ class ChangeReader:
             set(records["id"].to_pylist()),
             dict(zip(self._keys(aliases["id"], is_exact), self._keys(aliases["value"], is_exact), strict=True)),
             dict(zip(self._keys(limits["id"], is_exact), limits["value"].to_pylist(), strict=True)),
+            entry.ceiling,
         )
 
     def put_in_order(

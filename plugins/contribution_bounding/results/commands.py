@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from contribution_bounding.core.documents import Publisher
+from contribution_bounding.core.documents import Ceiling, Publisher, RunKind
 from contribution_bounding.results.summary import Bucket, Summary, Suspects
 
 
@@ -69,12 +69,14 @@ class RuleCounts(Struct, frozen=True, kw_only=True):
 
 
 class Spending(Struct, frozen=True, kw_only=True):
-    """The budget, as the last training run recorded it."""
+    """The budget, as the last run recorded it, under today's ceiling."""
 
     training_runs: int
+    other_runs: int = 0  # scores, and mechanisms that their callers ran
     composed_epsilon: float
     delta: float | None = None
     total_epsilon: float | None = None
+    max_epsilon: Ceiling | None = None
     runs_understated: tuple[int, ...] = ()  # their version's b has risen since, so more may be spent
 
 
@@ -110,9 +112,11 @@ class ListedVersion(Struct, frozen=True, kw_only=True):
 
 
 class TrainingRun(Struct, frozen=True, kw_only=True):
-    """A training run, as `spent` numbers it."""
+    """A run on the dataset, as `spent` numbers it."""
 
     run: int
+    name: str | None = None
+    kind: RunKind = "training"
     version: int
     reserved_at: str
     epsilon: float
