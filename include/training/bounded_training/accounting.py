@@ -1,7 +1,8 @@
 """User-level accounting for DP-SGD with Poisson sampling, under zero-out adjacency.
 
 A user with b records has Binomial(b, q) of them in a batch, each clipped to norm 1, so one step is a mixture of
-Gaussians with sensitivities 0..b. Every approximation here rounds epsilon up and noise up.
+Gaussians with sensitivities 0..b. A score is one such step, at rate 1.
+Every approximation here rounds epsilon up and noise up.
 """
 
 from __future__ import annotations
@@ -10,12 +11,12 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
-from dp_accounting import NeighboringRelation, dp_event
-from dp_accounting.pld import PLDAccountant
+from dp_accounting import NeighboringRelation
+from dp_accounting.pld import common, privacy_loss_distribution
 from scipy import optimize, stats
 
 from bounded_training.errors import TrainingError, require_number
@@ -26,6 +27,7 @@ LEAST_DELTA, MOST_DELTA = 1e-12, 0.1
 LEAST_TARGET, MOST_TARGET = 0.01, 100
 # A shift of this many standard deviations means an epsilon of about a thousand.
 MOST_SHIFT = 45
+MOST_GUARANTEED = 700  # beyond which exp(epsilon) overflows
 LOG_TAIL = -50  # where dp-accounting cuts a distribution off, counting the rest against us
 STEP_POINTS, TOTAL_POINTS = 8000, 1_000_000
 DECIMALS = 4
@@ -34,7 +36,7 @@ ROUNDING_PER_STEP = 4e-16  # of delta, by which the FFT that composes the steps 
 
 @dataclass(frozen=True)
 class Mechanism:
-    """All that the privacy of one training run depends on."""
+    """All that the privacy of one run with Gaussian noise depends on."""
 
     capacity: int
     noise_multiplier: float
@@ -52,13 +54,24 @@ class Mechanism:
         """How far a user moves the whole run on average, in standard deviations of its noise."""
         return self.capacity * self.sample_rate * math.sqrt(self.steps) / self.noise_multiplier
 
-    def step_event(self) -> Any:
-        """Describe one step to dp-accounting."""
-        if self.capacity == 1:  # the same distribution, computed 20 times faster
-            return dp_event.PoissonSampledDpEvent(self.sample_rate, dp_event.GaussianDpEvent(self.noise_multiplier))
+    def with_capacity(self, capacity: int) -> Mechanism:
+        """Return what the same noise is worth to a user with more records."""
+        return replace(self, capacity=capacity)
+
+    def loss_of_step(self, grid: float) -> Any:
+        """Return the privacy loss distribution of one step."""
+        if self.capacity == 1 or self.sample_rate == 1:  # the same distribution, computed 20 times faster
+            return privacy_loss_distribution.from_gaussian_mechanism(
+                self.noise_multiplier / self.capacity,
+                value_discretization_interval=grid,
+                sampling_prob=self.sample_rate,
+                neighboring_relation=NeighboringRelation.REPLACE_SPECIAL,
+            )
         counts = np.arange(self.capacity + 1)
         weights = stats.binom.pmf(counts, self.capacity, self.sample_rate)
-        return dp_event.MixtureOfGaussiansDpEvent(self.noise_multiplier, counts.tolist(), weights.tolist())
+        return privacy_loss_distribution.from_mixture_gaussian_mechanism(
+            self.noise_multiplier, counts.tolist(), weights.tolist(), value_discretization_interval=grid
+        )
 
     def grid(self) -> float:
         """Return a grid that is fine beside one step's loss, yet quick to compute on. Any grid gives an upper bound."""
@@ -70,7 +83,45 @@ class Mechanism:
         return max(min(self.shift / math.sqrt(self.steps) / 8, 2e-3), largest_loss / STEP_POINTS, 1e-7)
 
 
-def composed_epsilon(mechanisms: Sequence[Mechanism], delta: float) -> float:
+@dataclass(frozen=True)
+class Guarantee:
+    """A mechanism of which only this is known: it is (epsilon, delta)-DP for any user with `capacity` records."""
+
+    capacity: int
+    epsilon: float
+    delta: float
+    steps: ClassVar[int] = 1
+
+    @property
+    def shift(self) -> float:
+        """The shift of a Gaussian mechanism whose loss spreads at least as far."""
+        return min(self.epsilon, math.sqrt(2 * self.epsilon))
+
+    def with_capacity(self, capacity: int) -> Guarantee:
+        """Return the guarantee for a user with more records, by group privacy."""
+        users = math.ceil(capacity / self.capacity)
+        growth = sum(math.exp(min(user * self.epsilon, 100)) for user in range(users))
+        return Guarantee(capacity, users * self.epsilon, min(1, growth * self.delta))
+
+    def loss_of_step(self, grid: float) -> Any:
+        """Return the worst privacy loss distribution that such a mechanism can have."""
+        parameters = common.DifferentialPrivacyParameters(self.epsilon, self.delta)
+        return privacy_loss_distribution.from_privacy_parameters(parameters, grid)
+
+    def grid(self) -> float:
+        """Return a grid that is fine beside its epsilon."""
+        return self.epsilon / STEP_POINTS
+
+
+Charge = Mechanism | Guarantee
+
+
+def delta_taken_by(charges: Sequence[Charge]) -> float:
+    """Return the delta that no epsilon makes up for: the chance that one of the guarantees fails outright."""
+    return sum(charge.delta for charge in charges if isinstance(charge, Guarantee))
+
+
+def composed_epsilon(mechanisms: Sequence[Charge], delta: float) -> float:
     """Return the user-level epsilon of all these runs together."""
     require_number("delta", delta, LEAST_DELTA, MOST_DELTA)
     epsilon = _composed(tuple(mechanisms), delta)
@@ -111,9 +162,10 @@ def noise_for(*, capacity: int, epsilon: float, sample_rate: float, steps: int, 
 
 
 @functools.lru_cache(maxsize=256)
-def _composed(mechanisms: tuple[Mechanism, ...], delta: float) -> float:
+def _composed(mechanisms: tuple[Charge, ...], delta: float) -> float:
     shift = math.hypot(*(mechanism.shift for mechanism in mechanisms))
-    if shift > MOST_SHIFT:
+    guaranteed = [mechanism.epsilon for mechanism in mechanisms if isinstance(mechanism, Guarantee)]
+    if shift > MOST_SHIFT or max(guaranteed, default=0) > MOST_GUARANTEED:
         return math.inf
     if not mechanisms:
         return 0.0
@@ -124,11 +176,13 @@ def _composed(mechanisms: tuple[Mechanism, ...], delta: float) -> float:
             f"safely. Take fewer steps, or raise delta to {4 * rounding:.0e}."
         )
     grid = max(*(mechanism.grid() for mechanism in mechanisms), shift * (shift + 20) / TOTAL_POINTS)
-    accountant = PLDAccountant(NeighboringRelation.REPLACE_SPECIAL, grid)
+    total = privacy_loss_distribution.identity(grid)
     with np.errstate(all="ignore"):
         for mechanism, runs in Counter(mechanisms).items():
-            accountant.compose(mechanism.step_event(), int(mechanism.steps) * runs)
-        epsilon = float(accountant.get_epsilon(delta - rounding))
+            total = total.compose(mechanism.loss_of_step(grid).self_compose(int(mechanism.steps) * runs))
+        epsilon = float(total.get_epsilon_for_delta(delta - rounding))
+    if len(guaranteed) == len(mechanisms) and delta_taken_by(mechanisms) <= delta:
+        epsilon = min(epsilon, math.fsum(guaranteed))  # which the grid can make it pass
     return _round_up(epsilon) if math.isfinite(epsilon) else math.inf
 
 

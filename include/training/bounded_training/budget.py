@@ -1,4 +1,4 @@
-"""What has been spent on a dataset: one numbered reservation for each training run.
+"""What has been spent on a dataset: one numbered reservation for each run.
 
 A run is written down before it starts and never taken back, since even a failed run may have shown something.
 Committing number N + 1 is also the test that no other run was reserved meanwhile.
@@ -6,104 +6,221 @@ Committing number N + 1 is also the test that no other run was reserved meanwhil
 
 from __future__ import annotations
 
+import math
 import secrets
 from collections.abc import Collection, Sequence
-from dataclasses import asdict, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import NamedTuple
 
-from bounded_training.accounting import MOST_CAPACITY, Mechanism, composed_epsilon
-from bounded_training.core.access import read_true_max_contributions
+from bounded_training.accounting import (
+    LEAST_DELTA,
+    MOST_CAPACITY,
+    MOST_DELTA,
+    Charge,
+    Guarantee,
+    Mechanism,
+    composed_epsilon,
+    delta_taken_by,
+)
+from bounded_training.core import __version__
+from bounded_training.core.access import ceiling_in_force, trainers_total, true_max_contributions
 from bounded_training.core.dataset import Dataset
-from bounded_training.core.documents import Reservation
+from bounded_training.core.documents import (
+    DEFAULT_DELTA,
+    RULES_FORMAT,
+    Ceiling,
+    LogEntry,
+    ReaderManifest,
+    Reservation,
+    RunKind,
+)
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number
 
+LONGEST_NAME = 250  # that of a run id in Airflow
 
-def mechanism_of(run: Reservation) -> Mechanism:
-    """Return the mechanism that a run has reserved."""
+
+@dataclass(frozen=True)
+class Request:
+    """What one run asks of the budget."""
+
+    version: int
+    charge: Charge
+    delta: float  # at which its own epsilon is stated
+    total_epsilon: float | None = None
+    kind: RunKind = "training"
+    name: str | None = None
+    part: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.total_epsilon is not None:
+            require_number("total_epsilon", self.total_epsilon, 0, 1000)
+        if isinstance(self.charge, Mechanism):
+            require_number("delta", self.delta, LEAST_DELTA, MOST_DELTA)
+        require_name(self.name)
+
+
+class Standing(NamedTuple):
+    """The epsilon of some runs together, the delta at which it is judged, and the budget if there is one."""
+
+    epsilon: float
+    delta: float
+    total_epsilon: float | None
+
+
+@dataclass(frozen=True)
+class Account:
+    """The runs on a dataset at one moment, and the rules that say what they have spent and may spend."""
+
+    dataset: Dataset
+    runs: Sequence[Reservation]
+    manifests: Sequence[ReaderManifest]
+    entries: Sequence[LogEntry]
+
+    @classmethod
+    def read(cls, dataset: Dataset) -> Account:
+        """Read it as it is now."""
+        runs, manifests = dataset.reservations(), dataset.read_all(ReaderManifest)
+        return cls(dataset, runs, manifests, dataset.log_entries(manifests))
+
+    @property
+    def ceiling(self) -> Ceiling | None:
+        """The dataset's `max_epsilon`."""
+        return ceiling_in_force(self.entries)
+
+    def true_charges(self) -> list[Charge]:
+        """Return what each run has really spent, at the b that its version is known to have today."""
+        true_b, charges = true_max_contributions(self.manifests, self.entries), []
+        for run in self.runs:
+            capacity = max(run.capacity, true_b.get(run.version, 0))
+            if run.kind == "mechanism":  # its caller vouched for whole users, and not for single records
+                capacity = run.capacity * math.ceil(capacity / run.capacity)
+            if capacity > MOST_CAPACITY:
+                raise BudgetError(
+                    f"Later aliases raise the b of version {run.version} to {true_b[run.version]:,}, which is more "
+                    f"than can be accounted for. So what run {run.run} has spent has no known bound, and no run can "
+                    "follow it."
+                )
+            charges.append(charge_of(run).with_capacity(capacity))
+        return charges
+
+    def require_room(self, request: Request, *later: Charge) -> Standing:
+        """Return how the dataset would stand after this run and these later ones. Refuse what passes the budget."""
+        charges = [*self.true_charges(), request.charge, *later]
+        total, delta = self._find_limit(request)
+        # Whatever delta the (epsilon, delta) mechanisms take is lost to all other runs, so half is kept for those.
+        if (needed := 2 * delta_taken_by(charges)) > delta and total is not None:
+            advice = "Give it a lower delta" if isinstance(request.charge, Guarantee) else "Raise delta"
+            raise BudgetError(
+                f"The (epsilon, delta) mechanisms on {self.dataset.root} may take half of the budget's delta of "
+                f"{delta:g}, and with this run they take {needed / 2:g}. Nothing was spent. {advice}."
+            )
+        delta = max(delta, needed)
+        epsilon = composed_epsilon(charges, delta)
+        if total is not None and epsilon > total:
+            is_ceiling = self.ceiling is not None and total == self.ceiling.epsilon
+            limit = f"its max_epsilon of {self.ceiling}" if is_ceiling else f"its total of {total:g}"
+            raise BudgetError(
+                f"This run{' and its score' if later else ''} would take {self.dataset.root} to epsilon {epsilon:g}, "
+                f"past {limit}. Runs so far: {len(self.runs)}. Nothing was spent. Ask for a lower epsilon."
+            )
+        return Standing(epsilon, delta, total)
+
+    def _find_limit(self, request: Request) -> tuple[float | None, float]:
+        """Return the budget for a run, and the delta at which it is judged.
+
+        Without `total_epsilon` the total of the run before holds. Either is judged at the strictest delta so far,
+        and counts only where it is below the ceiling.
+        """
+        total, delta, ceiling = request.total_epsilon, request.delta, self.ceiling
+        if isinstance(request.charge, Guarantee):  # its own delta is spent, and says nothing of the budget's
+            delta = self.runs[-1].composed_delta if self.runs else DEFAULT_DELTA
+        if (earlier_total := trainers_total(self.runs)) is not None:
+            total = earlier_total if total is None else total
+            delta = min(delta, self.runs[-1].composed_delta)
+        if ceiling is None:
+            return total, delta
+        if total is None or total >= ceiling.epsilon:
+            return ceiling.epsilon, ceiling.delta
+        return total, min(delta, ceiling.delta)
+
+
+def require_name(name: object) -> None:
+    """Refuse a name that would not stand on one line of `spent`."""
+    if name is not None and not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= LONGEST_NAME):
+        raise TrainingError(f"name must be one line of text, of 1 to {LONGEST_NAME} characters.")
+
+
+def charge_of(run: Reservation) -> Charge:
+    """Return what a run has reserved."""
+    if run.noise_multiplier is None or run.sample_rate is None or run.steps is None:
+        return Guarantee(run.capacity, run.epsilon, run.delta)
     return Mechanism(run.capacity, run.noise_multiplier, run.sample_rate, run.steps)
 
 
-def true_mechanisms(dataset: Dataset, runs: Sequence[Reservation]) -> list[Mechanism]:
-    """Return what each run has really spent: its mechanism, at the b that its version is known to have today."""
-    true_b = read_true_max_contributions(dataset) if runs else {}
-    for run in runs:
-        if true_b.get(run.version, 0) > MOST_CAPACITY:
-            raise BudgetError(
-                f"Later aliases raise the b of version {run.version} to {true_b[run.version]:,}, which is more than "
-                f"can be accounted for. So what run {run.run} has spent has no known bound, and no run can follow it."
-            )
-    return [replace(mechanism_of(run), capacity=max(run.capacity, true_b.get(run.version, 0))) for run in runs]
+def own_epsilon(charge: Charge, delta: float) -> float:
+    """Return the epsilon of one run by itself."""
+    return charge.epsilon if isinstance(charge, Guarantee) else composed_epsilon([charge], delta)
 
 
 def refuse_repeat(runs: Sequence[Reservation], version: int, twins: Collection[int] = ()) -> None:
     """Refuse a version that was trained on before, or one of whose `twins`, which have the same bytes, was."""
     for run in runs:
-        if run.version == version:
+        if run.kind == "training" and run.version == version:
             raise AlreadyTrainedError(f"Version {version} was already trained on, in run {run.run}.")
-        if run.version in twins:
+        if run.kind == "training" and run.version in twins:
             raise AlreadyTrainedError(
                 f"Version {version} has the same records as version {run.version}, which was already trained on."
             )
 
 
-def total_in_force(dataset: Dataset) -> float | None:
-    """Return the budget that the last run stated, or None if there is no limit."""
-    runs = dataset.reservations()
-    return runs[-1].total_epsilon if runs else None
-
-
 def reserve(
-    dataset: Dataset,
-    version: int,
-    mechanism: Mechanism,
-    delta: float,
-    total_epsilon: float | None,
-    *,
-    once: bool,
-    twins: Collection[int] = (),
-    token: str | None = None,
+    dataset: Dataset, request: Request, *, once: bool = False, twins: Collection[int] = (), token: str | None = None
 ) -> Reservation:
     """Charge the budget for a run, or refuse a run that would pass it.
 
-    Without `total_epsilon` the budget of the run before holds. Either is judged at the strictest delta so far.
     A reservation that has this `token` is returned as it is: it is that of a run which is being resumed.
     """
-    if total_epsilon is not None:
-        require_number("total_epsilon", total_epsilon, 0, 1000)
     token = token or secrets.token_hex(16)
     while True:
-        earlier = dataset.reservations()
-        if own := next((run for run in earlier if run.token == token), None):
-            if (own.version, own.delta, mechanism_of(own)) != (version, delta, mechanism):
+        account = Account.read(dataset)
+        if own := next((run for run in account.runs if run.token == token), None):
+            asked = (request.version, request.part, request.delta, request.charge)
+            if (own.version, own.part, own.delta, charge_of(own)) != asked:
                 raise TrainingError(
                     f"The checkpoint is of run {own.run}, which had another version or settings. "
                     "Repeat those, or give another checkpoint."
                 )
             return own
         if once:
-            refuse_repeat(earlier, version, twins)
-        budget, total_delta = total_epsilon, delta
-        if earlier and earlier[-1].total_epsilon is not None:
-            budget = earlier[-1].total_epsilon if budget is None else budget
-            total_delta = min(delta, earlier[-1].composed_delta)
-        composed = composed_epsilon([*true_mechanisms(dataset, earlier), mechanism], total_delta)
-        if budget is not None and composed > budget:
-            raise BudgetError(
-                f"This run would take {dataset.root} to epsilon {composed:g}, past its total of {budget:g}. "
-                f"Runs so far: {len(earlier)}. Nothing was spent. Ask for a lower epsilon."
-            )
-        reservation = Reservation(
-            format_version=1,  # later formats did not change it, and trainers of format 1 can read it
-            run=len(earlier) + 1,
-            version=version,
-            reserved_at=datetime.now(UTC).isoformat(),
-            **asdict(mechanism),
-            epsilon=composed_epsilon([mechanism], delta),
-            delta=float(delta),
-            composed_epsilon=composed,
-            composed_delta=float(total_delta),
-            total_epsilon=None if budget is None else float(budget),
-            token=token,
-        )
+            refuse_repeat(account.runs, request.version, twins)
+        reservation = _write_down(account, request, token)
         if dataset.commit(reservation):
             return reservation
+
+
+def _write_down(account: Account, request: Request, token: str) -> Reservation:
+    standing, charge = account.require_room(request), request.charge
+    gaussian = charge if isinstance(charge, Mechanism) else None
+    return Reservation(
+        # Trainers of format 1 can account for all Gaussian noise. They must refuse what they cannot.
+        format_version=1 if gaussian else RULES_FORMAT,
+        run=len(account.runs) + 1,
+        name=request.name,
+        kind=request.kind,
+        version=request.version,
+        part=request.part,
+        reserved_at=datetime.now(UTC).isoformat(),
+        written_by=__version__,
+        capacity=charge.capacity,
+        noise_multiplier=gaussian.noise_multiplier if gaussian else None,
+        sample_rate=gaussian.sample_rate if gaussian else None,
+        steps=gaussian.steps if gaussian else None,
+        epsilon=own_epsilon(charge, request.delta),
+        delta=float(request.delta),
+        composed_epsilon=standing.epsilon,
+        composed_delta=float(standing.delta),
+        total_epsilon=None if standing.total_epsilon is None else float(standing.total_epsilon),
+        max_epsilon=account.ceiling.epsilon if account.ceiling else None,
+        token=token,
+    )

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from scipy import special, stats
 
-from bounded_training.job import as_label, as_text
+from bounded_training.labels import as_label, as_text
 
 FEATURES = 4096
 # A small constant feature leaves more of the clipping norm to the words.
@@ -74,9 +74,18 @@ def stored_form(model: torch.nn.Linear) -> dict[str, Any]:
     return {"format_version": 1, "features": "crc32-words-l2", "bias": last * INTERCEPT, "weights": weights}
 
 
+def probability_of(model: torch.nn.Linear, words: list[int]) -> float:
+    """Return the model's probability that a text with these hashed words is positive."""
+    return float(special.expit(_logit_of(model, words)))
+
+
+def _logit_of(model: torch.nn.Linear, words: list[int]) -> float:
+    weights = model.weight.detach().numpy()[0]
+    return float(weights[words].sum() / max(1, len(words)) ** 0.5 + weights[-1] * INTERCEPT)
+
+
 def area_under_curve(model: torch.nn.Linear, examples: list[Example]) -> float:
     """Return the AUC of the model on some public examples."""
-    weights = model.weight.detach().numpy()[0]
-    ranks = stats.rankdata([weights[words].sum() / max(1, len(words)) ** 0.5 for words, _ in examples])
+    ranks = stats.rankdata([_logit_of(model, words) for words, _ in examples])
     positive = np.array([label for _, label in examples])
     return float((ranks[positive].mean() - (positive.sum() + 1) / 2) / (~positive).sum())

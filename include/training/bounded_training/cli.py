@@ -90,7 +90,10 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--text-column", help="default: text")
     train.add_argument("--label-column", help="default: label")
     train.add_argument("--positive-label", dest="positive_labels", action="append", help="default: 1 and true")
-    train.add_argument("--public-test", metavar="FILE", help="Parquet that is public; quality is measured on no other")
+    train.add_argument("--public-test", metavar="FILE", help="Parquet that is public, on which a score costs nothing")
+    train.add_argument("--score-epsilon", type=float, help="also spend this on a score on held-out records")
+    train.add_argument("--test-share", type=float, help="to hold out (default: 0.2 with --score-epsilon, else none)")
+    train.add_argument("--name", help="what `spent` calls the run")
 
     for command in (epsilon, noise, train):
         command.add_argument("--dataset-version", type=int, metavar="N", help="default: the latest")
@@ -106,7 +109,10 @@ def build_parser() -> argparse.ArgumentParser:
             hint = f" (default: {default})" if command is train else ""
             command.add_argument(flag, type=kind, required=command is not train, help=meaning + hint)
 
-    spent = add_command("spent", "list the training runs on a dataset, and their composed epsilon")
+    spent = add_command("spent", "list the runs on a dataset with their models, and their composed epsilon")
     spent.add_argument("dataset", metavar="DATASET")
     spent.add_argument("--delta", type=float, help="default: that of the last run")
+    spent.add_argument(
+        "--verify", metavar="PATH", help="say which run made the weights in this file or folder, or fail"
+    )
     return parser

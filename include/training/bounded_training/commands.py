@@ -7,16 +7,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bounded_training import budget, trainer
-from bounded_training.accounting import composed_epsilon, epsilon_for, noise_for
+from bounded_training import spending, trainer
+from bounded_training.accounting import epsilon_for, noise_for
+from bounded_training.budget import Account
 from bounded_training.core.dataset import Dataset
-from bounded_training.core.documents import ReaderManifest, to_json
 from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
 from bounded_training.job import Settings
-from bounded_training.plan import describe_exemptions
 from bounded_training.versions import open_version
+from bounded_training.wording import statement_lines
 
 Outcome = tuple[dict[str, Any], str]
 
@@ -63,58 +63,14 @@ def train(**given: Any) -> Outcome:
     return statement, "\n".join(statement_lines(statement))
 
 
-def spent(dataset: str, delta: float | None = None) -> Outcome:
-    """List the training runs on a dataset, and compose their epsilon."""
-    stored = Dataset(locate(dataset))
-    runs = stored.reservations()
-    if not runs and not stored.read_all(ReaderManifest):
-        raise TrainingError(f"{stored.root} has no published version.")
-    if not runs:
-        return {"runs": [], "composed_epsilon": 0.0, "delta": delta, "total_epsilon": None}, "Nothing was spent."
-    delta = runs[-1].composed_delta if delta is None else delta
-    mechanisms = budget.true_mechanisms(stored, runs)
-    total, listed, lines = composed_epsilon(mechanisms, delta), [], []
-    for run, mechanism in zip(runs, mechanisms, strict=True):
-        line, true_epsilon = (
-            f"Run {run.run}: version {run.version}, b = {run.capacity}, epsilon {run.epsilon:g}",
-            run.epsilon,
-        )
-        if mechanism.capacity > run.capacity:
-            true_epsilon = composed_epsilon([mechanism], run.delta)
-            line += f" as stated. Later aliases make that b = {mechanism.capacity}, epsilon {true_epsilon:g}"
-        listed.append(to_json(run) | {"true_capacity": mechanism.capacity, "true_epsilon": true_epsilon})
-        lines.append(line)
-    lines.append(f"Together: epsilon {total:g} at delta {delta:g}{_of_budget(runs[-1].total_epsilon)}.")
-    data = {"composed_epsilon": total, "delta": delta, "total_epsilon": runs[-1].total_epsilon}
-    return {"runs": listed, **data}, "\n".join(lines)
-
-
-def statement_lines(statement: dict[str, Any]) -> list[str]:
-    """Put a privacy statement into words."""
-    lines = [
-        f"Trained on version {statement['version']}: {statement['records']:,} records, b = {statement['capacity']}.",
-        f"User-level epsilon {statement['epsilon']:g} at delta {statement['delta']:g}: noise multiplier "
-        f"{statement['noise_multiplier']}, rate {statement['sample_rate']:g}, {statement['steps']:,} steps.",
-        f"All runs so far ({statement['run']}): epsilon {statement['composed_epsilon']:g}"
-        f"{_of_budget(statement['total_epsilon'])}.",
-    ]
-    if statement.get("exempt_owners"):
-        lines.append(describe_exemptions(statement))
-    if statement["public_test_auc"] is not None:
-        lines.append(f"AUC on the public test data: {statement['public_test_auc']:.3f}.")
-    if (accuracy := statement.get("public_test_accuracy")) is not None:
-        lines.append(f"Accuracy on the public test data: {accuracy:.3f}.")
-    if (after := statement.get("public_test_perplexity")) is not None:
-        before = statement.get("untrained_perplexity")
-        lines.append(f"Perplexity on the public test data: {after:g}{'' if before is None else f', from {before:g}'}.")
-    if (taken := statement["steps_taken"]) < statement["steps"]:
-        lines.append(f"Steps that the model has had: {taken:,}. The others were lost to a crash.")
-    lines += [f"warning: {warning}" for warning in statement["warnings"]]
-    return [*lines, f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
-
-
-def _of_budget(total_epsilon: float | None) -> str:
-    return "" if total_epsilon is None else f", of a budget of {total_epsilon:g}"
+def spent(dataset: str, delta: float | None = None, verify: str | None = None) -> Outcome:
+    """List the runs on a dataset and compose their epsilon, or find the run that made some weights."""
+    account = Account.read(Dataset(locate(dataset)))
+    if not account.runs and not account.manifests:
+        raise TrainingError(f"{account.dataset.root} has no published version.")
+    if verify is not None:
+        return spending.verify_model(account, locate(verify), delta)
+    return spending.list_runs(account, delta)
 
 
 def _with_capacity(

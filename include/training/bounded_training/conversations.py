@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from bounded_training.job import as_text
+from bounded_training.labels import as_text
 from bounded_training.pretrained import MOST_CHARACTERS_PER_TOKEN, Pretrained
 
 Message = dict[str, str]

@@ -9,7 +9,9 @@ import pyarrow as pa
 import torch
 
 from bounded_training.errors import TrainingError
-from bounded_training.job import Job, as_label, as_text, read_public
+from bounded_training.job import Job, read_public
+from bounded_training.labels import as_label, as_text
+from bounded_training.metrics import AccuracyByClass
 from bounded_training.prepared import Row
 from bounded_training.pretrained import BATCH_SIZE, CLIPPING_NORM, STEPS, Pretrained
 
@@ -46,11 +48,12 @@ def fine_tune(job: Job) -> dict[str, Any]:
         label = numbers.get(as_label(row[settings.label_column]), UNDECLARED)
         return {"tokens": torch.tensor(tokens), "label": torch.tensor(label)}
 
-    def is_right(row: Row) -> bool:
-        record = prepare(row)
+    def predict(model: Any, row: Row) -> tuple[str, str]:
         with torch.no_grad():
-            return int(model(input_ids=record["tokens"][None].to(model.device)).logits.argmax()) == int(record["label"])
+            logits = model(input_ids=prepare(row)["tokens"][None].to(model.device)).logits
+        return as_label(row[settings.label_column]), as_label(names[int(logits.argmax())])
 
+    example = {settings.text_column: "A made-up record.", settings.label_column: names[0]}
     job.train(
         model,
         pretrained.optimizer(settings.learning_rate),
@@ -59,10 +62,12 @@ def fine_tune(job: Job) -> dict[str, Any]:
         steps=STEPS,
         max_grad_norm=CLIPPING_NORM,
         columns=columns,
-        example={settings.text_column: "A made-up record.", settings.label_column: names[0]},
+        example=example,
         prepare=prepare,
     )
-    accuracy = round(sum(map(is_right, public)) / len(public), 4) if public else None
+    job.evaluate(model, AccuracyByClass(predict, names), columns=columns, example=example)
+    right = sum(label == predicted for label, predicted in (predict(model, row) for row in public))
+    accuracy = round(right / len(public), 4) if public else None
     model.merge_and_unload().save_pretrained(job.folder)
     tokenizer.save_pretrained(job.folder)
     return {"public_test_accuracy": accuracy, "base_model": settings.model, "labels": names}
@@ -71,7 +76,7 @@ def fine_tune(job: Job) -> dict[str, Any]:
 def _require_labels_fit(job: Job, names: list[str]) -> None:
     """Refuse labels that no value of the column's declared type could equal."""
     column = job._settings.label_column
-    kind = next(job.version._batches([column])).schema.field(column).type
+    kind = job.version._schema([column]).field(column).type
     is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
     pattern = r"-?[\d.]+" if is_number else "true|false" if pa.types.is_boolean(kind) else ".*"
     if pa.types.is_nested(kind) or not any(re.fullmatch(pattern, as_label(name)) for name in names):

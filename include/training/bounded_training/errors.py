@@ -34,10 +34,10 @@ def with_cost(message: str, reserved_before: int = 0) -> str:
     return " ".join([message, *(cost for cost in RESERVED[reserved_before:] if cost not in message)])
 
 
-def require_torch() -> None:
+def require_torch(work: str = "Training") -> None:
     """Refuse to train without the libraries for it, and name the extra that brings them."""
-    if not all(map(importlib.util.find_spec, ("torch", "opacus", "randomgen"))):
-        raise TrainingError("Training needs PyTorch and Opacus: install bounded-training with its extra 'torch'.")
+    if not all(map(importlib.util.find_spec, ("torch", "opacus", "randomgen", "safetensors"))):
+        raise TrainingError(f"{work} needs PyTorch and Opacus: install bounded-training with its extra 'torch'.")
 
 
 def require_number(name: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:

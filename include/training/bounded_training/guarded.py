@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -34,8 +34,17 @@ def needs_a_row(model: torch.nn.Module) -> bool:
 class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
     """Opacus's optimiser, with our own noise, which steps only on one whole and fresh batch."""
 
-    def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module, **settings: Any) -> None:
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        model: torch.nn.Module,
+        steps: int,
+        on_end: Callable[[int], None],
+        **settings: Any,
+    ) -> None:
         super().__init__(optimizer, **settings)
+        self._steps, self._on_end = steps, on_end
+        self._steps_taken = self._steps_recorded = 0
         self._model, self._buffers, self._randomness = model, SavedBuffers(model), Randomness()
         self._accounted, self._has_stand_in = (self.noise_multiplier, self.max_grad_norm), needs_a_row(model)
         self._batch_size: int | None = None  # of the batch that has had no step yet
@@ -116,6 +125,7 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             raise TrainingError("The noise was lowered below what was accounted for.")
         refuse_learning_without_noise(self._model)
         self._buffers.refuse_change()
+        self._steps_taken += 1
         for parameter in self.params:
             if getattr(parameter.summed_grad, "_processed", False):
                 raise TrainingError(CLEAR_FIRST)
@@ -136,9 +146,18 @@ class GuardedOptimizer(DPOptimizer):  # type: ignore[misc]
             )
         self._is_stepping = True
         try:
-            return super().step(closure)
+            result = super().step(closure)
         finally:
             self._is_stepping = False
+        if self._steps_taken == self._steps:
+            self.record_end()
+        return result
+
+    def record_end(self) -> None:
+        """Have the weights recorded, unless that was done after the last step that was taken."""
+        if self._steps_recorded < self._steps_taken:
+            self._steps_recorded = self._steps_taken
+            self._on_end(self._steps_taken)
 
     def _was_unfrozen(self, parameter: torch.Tensor) -> bool:
         return id(parameter) in self._frozen and any(parameter is item for item in self.params)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,8 +11,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bounded_training.budget import Account
 from bounded_training.core.storage import Location, locate
-from bounded_training.errors import TrainingError
+from bounded_training.errors import BudgetError, TrainingError
+from bounded_training.plan import Plan
 from bounded_training.versions import Version
 
 CLASSIFIER_FILE = "model.json"
@@ -49,33 +50,42 @@ class Settings:
     labels: Sequence[str] = ()
     function: str = REFERENCE_FUNCTION
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    name: str | None = None
+    score_epsilon: float | None = None
+    test_share: float | None = None
 
 
 @dataclass
 class Job:
-    """One training run. The function calls `train` once, and then saves its model into `folder`."""
+    """One training run. The function calls `train` once, may call `evaluate`, and saves its model into `folder`."""
 
-    version: Version
+    version: Version  # its training part, if records are held out
     arguments: Mapping[str, Any]  # the function's own, from `--set` or the operator
     folder: Path
     _settings: Settings = field(repr=False)
     _checkpoint: Location = field(repr=False)
     _statement: dict[str, Any] | None = field(default=None, repr=False)
+    _test_part: Version | None = field(default=None, repr=False)
+    _score: dict[str, Any] | None = field(default=None, repr=False)
+    _why_no_score: str = field(default="The training function did not call job.evaluate.", repr=False)
 
     def train(
         self, model: Any, optimizer: Any, loss: Any, *, sample_rate: float, steps: int, **more: Any
     ) -> dict[str, Any]:
         """Call `train_private` with the job's version, epsilon, delta, budget and checkpoint, and return the statement.
 
-        The job's own `sample_rate` and `steps`, where it was given any, replace those given here.
+        The job's own `sample_rate`, `steps` and `name`, where it was given any, replace those given here.
         """
         from bounded_training.per_record import train_private
 
         settings = self._settings
         if self._statement is not None:
             raise TrainingError("A job trains one model, and job.train was called twice. Start a second job.")
-        if taken := sorted(more.keys() & {"epsilon", "delta", "total_epsilon", "once", "checkpoint"}):
-            raise TrainingError(f"job.train takes {taken[0]} from the job. Give it to the command or the operator.")
+        _refuse_own_budget("job.train", more)
+        sample_rate = sample_rate if settings.sample_rate is None else settings.sample_rate
+        steps = steps if settings.steps is None else settings.steps
+        own_name = more.pop("name", None)
+        self._require_room_for_score(sample_rate, steps)
         self._statement = train_private(
             self.version,
             model,
@@ -83,26 +93,59 @@ class Job:
             loss,
             epsilon=settings.epsilon,
             delta=settings.delta,
-            sample_rate=sample_rate if settings.sample_rate is None else settings.sample_rate,
-            steps=steps if settings.steps is None else settings.steps,
+            sample_rate=sample_rate,
+            steps=steps,
             total_epsilon=settings.total_epsilon,
             once=settings.once,
             checkpoint=self._checkpoint,
+            name=settings.name or own_name,
             **more,
         )
         return dict(self._statement)
 
+    def evaluate(self, model: Any, metric: Any, **more: Any) -> dict[str, Any] | None:
+        """Call `evaluate_private` on the held-out records, if the job was given `score_epsilon`. Else return None.
 
-def as_text(value: object) -> str:
-    """Return a value as text that is the same whichever type other records have made its column take."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "" if value is None else re.sub(r"\A(-?\d+)\.0\Z", r"\1", str(value))
+        The score joins the model's statement.
+        """
+        from bounded_training.evaluation import evaluate_private
+
+        settings = self._settings
+        _refuse_own_budget("job.evaluate", more)
+        if settings.score_epsilon is None or self._test_part is None:
+            return None
+        if self._statement is None or self._score is not None:
+            raise TrainingError("A job pays for one score. Call job.evaluate once, after job.train.")
+        try:
+            self._score = evaluate_private(
+                self._test_part,
+                model,
+                metric,
+                epsilon=settings.score_epsilon,
+                delta=settings.delta,
+                **{"name": self._statement["name"], **more},
+            )
+        except BudgetError as error:  # another run has come in between. The model is paid for, and must not be lost
+            self._why_no_score = str(error)
+            return None
+        return dict(self._score)
+
+    def _require_room_for_score(self, sample_rate: float, steps: int) -> None:
+        """Refuse to start a run whose score the budget could not pay for."""
+        from bounded_training.evaluation import plan_score
+
+        settings = self._settings
+        if settings.score_epsilon is None or self._test_part is None:
+            return
+        score = plan_score(self._test_part, settings.score_epsilon, settings.delta)
+        if not (self._checkpoint / "run.json").exists():  # a run that is resumed has paid for its training
+            plan = Plan.of(self.version, settings.epsilon, settings.delta, sample_rate, steps, 1)
+            Account.read(self.version._dataset).require_room(plan.request(settings.total_epsilon), score)
 
 
-def as_label(value: object) -> str:
-    """Return a label in the form in which labels are compared."""
-    return as_text(str(value).strip()).casefold()
+def _refuse_own_budget(method: str, given: Mapping[str, Any]) -> None:
+    if taken := sorted(given.keys() & {"epsilon", "delta", "total_epsilon", "once", "checkpoint"}):
+        raise TrainingError(f"{method} takes {taken[0]} from the job. Give it to the command or the operator.")
 
 
 def read_public(uri: str | None, columns: Sequence[str]) -> list[dict[str, Any]]:

@@ -13,12 +13,14 @@ import torch
 
 from bounded_training import conversations
 from bounded_training.errors import TrainingError
-from bounded_training.job import Job, Settings, as_text, read_public
+from bounded_training.job import Job, Settings, read_public
+from bounded_training.labels import as_text
 from bounded_training.model_card import CARD_FILE
 from bounded_training.prepared import Row
 from bounded_training.pretrained import BATCH_SIZE, CLIPPING_NORM, STEPS, Pretrained
 
 NOT_LEARNT = -100
+MOST_LOSS = 10  # for each token, in a private score: about that of guessing among 22,000 tokens
 LENGTH_STEP = 8  # records are padded to a multiple of this, so that many have one shape
 MADE_UP_CHAT = [{"role": "user", "content": "A made-up question?"}, {"role": "assistant", "content": "An answer."}]
 
@@ -117,6 +119,11 @@ def fine_tune(job: Job) -> dict[str, Any]:
         example=example,
         prepare=language.prepare,
     )
+
+    def loss(model: Any, row: Row) -> torch.Tensor:
+        return loss_of(model, {name: tensor.to(model.device) for name, tensor in language.prepare(row).items()})
+
+    job.evaluate(pretrained.model, loss, bounds=(0, MOST_LOSS), columns=list(example), example=example)
     pretrained.model.save_pretrained(job.folder, save_embedding_layers=False)
     pretrained.tokenizer.save_pretrained(job.folder)
     (job.folder / CARD_FILE).unlink(missing_ok=True)  # peft's blank form
@@ -127,7 +134,7 @@ def fine_tune(job: Job) -> dict[str, Any]:
 def _require_chats(job: Job, language: LanguageModel) -> Row:
     """Return a made-up chat in the form of the version's column. Refuse if nothing could be learnt from it."""
     column = str(job._settings.messages_column)
-    kind = next(job.version._batches([column])).schema.field(column).type
+    kind = job.version._schema([column]).field(column).type
     fields = getattr(kind, "value_type", None)
     is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
     if not is_text and not (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from tqdm import tqdm
 from bounded_training.checkpoints import Checkpoint, claim_stretches, require_saveable
 from bounded_training.errors import TrainingError
 from bounded_training.guards import SavedBuffers, modes_restored
+from bounded_training.model_records import record_weights
 from bounded_training.plan import Plan, VersionWatch
 from bounded_training.randomness import Randomness
 
@@ -89,8 +90,9 @@ def run(
     total_epsilon: float | None,
     once: bool,
     checkpoint: Checkpoint | None,
+    doubts: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Reserve the run, take the steps that are still unclaimed, and return the privacy statement."""
+    """Reserve the run, take the steps that are still unclaimed, record the weights, and return the statement."""
     dataset, mechanism, randomness = plan.version._dataset, plan.mechanism, Randomness()
     sampling = Sampling(plan.version.records, mechanism.sample_rate, mechanism.noise_multiplier * plan.max_grad_norm)
     steps = mechanism.steps
@@ -98,8 +100,8 @@ def run(
     taken = learner.resume(checkpoint) if checkpoint else 0
     learner.call_back(taken)  # so that a callback which fails costs nothing
     buffers = SavedBuffers(learner.model)
-    reservation = plan.reserve(total_epsilon, once=once, token=token)
-    statement, watch = plan.statement(reservation), VersionWatch(plan, reservation)
+    reservation, statement = plan.reserve(total_epsilon, once=once, token=token)
+    watch = VersionWatch(plan, reservation)
     # Only steps are counted here: a batch's size and its loss come from the records without noise.
     with tqdm(total=steps, desc="Training", unit="step", leave=False, disable=not sys.stderr.isatty()) as bar:
         for stretch in claim_stretches(dataset, reservation.run, steps):
@@ -113,4 +115,5 @@ def run(
                 checkpoint.save(learner.model, learner.optimizer, learner.scheduler, stretch.stop, taken)
             if bar.disable:
                 log.info("Step %d of %d.", stretch.stop, steps)
-    return statement | {"steps_taken": taken}
+    statement |= {"steps_taken": taken, "warnings": [*statement["warnings"], *doubts]}
+    return record_weights(dataset, statement, learner.model)

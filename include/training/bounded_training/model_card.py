@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from bounded_training.core import __version__
+from bounded_training.wording import score_lines
+
 CARD_FILE = "README.md"
 
 
@@ -13,6 +16,8 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
     """Add the statement to a model card, or start one with it."""
     title = "# A model trained with user-level differential privacy\n"
     rows = {
+        "Run": statement["run"],
+        "Trained with": f"bounded-training {__version__}",
         "Epsilon, for each user": f"{statement['epsilon']:g}",
         "Delta": f"{statement['delta']:g}",
         "Epsilon of all runs on the dataset so far": f"{statement['composed_epsilon']:g}",
@@ -23,11 +28,14 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
         "Sample rate": f"{statement['sample_rate']:g}",
         "Steps": f"{statement['steps']:,}",
     }
+    if score := statement.get("score"):
+        rows["Epsilon of the score below, which is spent as well"] = f"{score['epsilon']:g}"
     lines = [
         card.read_text() if card.exists() else title,
         "## Privacy\n",
         "| | |\n|---|---|",
         *(f"| {name} | {value} |" for name, value in rows.items()),
+        *(f"\n{line}" for line in (score_lines(score) if score else ())),
         f"\nAccounting: {statement['accounting']}. Adjacency: {statement['adjacency']}\n",
         "Not protected:\n",
         *(f"- {line}" for line in statement["not_protected"]),

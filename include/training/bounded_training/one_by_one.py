@@ -44,7 +44,7 @@ def passing_over_failure() -> Iterator[None]:
         yield
     except Exception as error:
         if is_out_of_memory(error):
-            raise TrainingError("A record did not fit in memory. Shorten the input in loss or prepare.") from None
+            raise TrainingError("A record did not fit in memory. Shorten it before the model sees it.") from None
 
 
 @dataclass(frozen=True)

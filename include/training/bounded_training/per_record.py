@@ -46,6 +46,7 @@ def train_private(
     piece_size: int | None = None,
     scheduler: Any = None,
     callback: loop.Callback | None = None,
+    name: str | None = None,
 ) -> dict[str, Any]:
     """Train `model` in place with DP-SGD at a user-level `epsilon`, and return the privacy statement.
 
@@ -63,8 +64,9 @@ def train_private(
     :param piece_size: with `prepare`, the most records that are taken together; by default what fits in about 1 GB
     :param scheduler: a learning-rate scheduler of the optimiser, which is stepped after each step
     :param callback: called with the number of steps so far and the model: before the first step, and after each
+    :param name: what `bounded-training spent` calls the run
     """
-    plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm)
+    plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm, name)
     refuse_learning_without_noise(model)
     refuse_foreign_parameters(model, optimizer)
     trial.try_optimizer(optimizer, scheduler, steps)
@@ -82,7 +84,7 @@ def train_private(
         layout, tensors = flatten(prepare(row))
         return tree_unflatten([tensor.to(device) for tensor in tensors], layout.structure)
 
-    made_up = trial.make_up_record(next(version._batches(columns)).schema, example)
+    made_up = trial.make_up_record(version._schema(columns), example)
     doubts = trial.try_loss(objective, as_given_to_loss, made_up, example)
     if prepare is None:
         clipped_sum = partial(sums.sum_rows, objective, version.to_torch(columns=columns))
@@ -93,12 +95,12 @@ def train_private(
         )
     for doubt in doubts:
         log.warning("%s", doubt)
-    statement = loop.run(
+    return loop.run(
         plan,
         loop.Learner(model, optimizer, scheduler, callback),
         clipped_sum,
         total_epsilon=total_epsilon,
         once=once,
         checkpoint=None if checkpoint is None else Checkpoint(locate(checkpoint)),
+        doubts=doubts,
     )
-    return statement | {"warnings": [*statement["warnings"], *doubts]}

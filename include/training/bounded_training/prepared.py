@@ -42,7 +42,8 @@ def flatten(prepared: Any) -> tuple[Layout, list[torch.Tensor]]:
     return Layout(structure, tuple((tensor.shape, tensor.dtype) for tensor in tensors)), tensors
 
 
-def _as_bytes(tensor: torch.Tensor) -> bytes:
+def as_bytes(tensor: torch.Tensor) -> bytes:
+    """Return the elements of a tensor on the CPU, in order."""
     packed = torch.empty(tensor.numel(), dtype=tensor.dtype).copy_(tensor.flatten())  # whatever its strides were
     return packed.view(torch.uint8).numpy().tobytes()
 
@@ -61,7 +62,7 @@ class PreparedRecords:
                 data = b""
                 with passing_over_failure():
                     layout, tensors = flatten(prepare(row))
-                    data = b"".join(map(_as_bytes, tensors))
+                    data = b"".join(map(as_bytes, tensors))
                     layout_of[-1] = numbers.setdefault(layout, len(numbers))
                 file.write(data)
             file.write(b"\0")  # an empty file cannot be mapped

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bounded_training.errors import TrainingError, require_torch
+from bounded_training.model_records import record_weights
 from bounded_training.plan import Plan, VersionWatch
 from bounded_training.versions import Version
 
@@ -21,6 +22,10 @@ class PrivateTraining:
     optimizer: Any
     batches: Iterator[Any]
     statement: dict[str, Any]
+
+    def finish(self) -> None:
+        """Record the model's weights as this run's. The last step does that, so call it only if you stop early."""
+        self.optimizer.record_end()
 
 
 def make_private(
@@ -38,6 +43,7 @@ def make_private(
     once: bool = False,
     loss_reduction: str = "mean",
     collate_fn: Callable[[list[Any]], Any] | None = None,
+    name: str | None = None,
 ) -> PrivateTraining:
     """Reserve a run on the version's dataset, and wrap everything for DP-SGD at a user-level `epsilon`.
 
@@ -53,6 +59,7 @@ def make_private(
     :param total_epsilon: refuse if all runs on the dataset together would pass this; by default the last one given
     :param once: refuse if a run on this version was reserved before
     :param loss_reduction: `mean` or `sum`, whichever the loss does over a batch
+    :param name: what `bounded-training spent` calls the run
     """
     require_torch()
     from torch.utils.data import default_collate
@@ -62,15 +69,21 @@ def make_private(
     from bounded_training.sampling import fetch, poisson_batches
     from bounded_training.saving import PrivateModel, save_weights_only
 
-    plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm)
+    plan = Plan.of(version, epsilon, delta, sample_rate, steps, max_grad_norm, name)
     _validate(version, model, optimizer, dataset, loss_reduction)
     _try_examples(dataset, collate := collate_fn or default_collate)
     refuse_wrong_gradients(model, collate(fetch(dataset, [0])))
-    reservation = plan.reserve(total_epsilon, once=once)
+    reservation, statement = plan.reserve(total_epsilon, once=once)
+
+    def record_end(taken: int) -> None:
+        statement.update(record_weights(version._dataset, statement | {"steps_taken": taken}, model))
+
     private_model = PrivateModel(model, loss_reduction=loss_reduction)
     private_optimizer = GuardedOptimizer(
         optimizer,
         model,
+        steps,
+        record_end,
         noise_multiplier=plan.mechanism.noise_multiplier,
         max_grad_norm=max_grad_norm,
         expected_batch_size=sample_rate * version.records,
@@ -80,7 +93,7 @@ def make_private(
     save_weights_only(model, [*private_model.autograd_grad_sample_hooks, *private_optimizer.hooks])
     sampled = poisson_batches(dataset, sample_rate, steps, collate, stand_in=needs_a_row(model))
     batches = private_optimizer.batches(sampled, VersionWatch(plan, reservation))
-    return PrivateTraining(private_model, private_optimizer, batches, plan.statement(reservation))
+    return PrivateTraining(private_model, private_optimizer, batches, statement)
 
 
 def _validate(version: Version, model: Any, optimizer: Any, dataset: Any, loss_reduction: str) -> None:

@@ -10,6 +10,7 @@ from bounded_training.core.dataset import create_json
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError, require_number
 from bounded_training.job import CLASSIFIER_FILE, Job, read_public
+from bounded_training.metrics import Auc
 from bounded_training.plan import Plan
 
 
@@ -44,7 +45,8 @@ def _classify(job: Job) -> dict[str, Any]:
         )
     rate = 0.03 if settings.sample_rate is None else settings.sample_rate
     steps = 200 if settings.steps is None else settings.steps
-    plan = Plan.of(version, settings.epsilon, settings.delta, rate, steps, classifier.CLIPPING_NORM)
+    plan = Plan.of(version, settings.epsilon, settings.delta, rate, steps, classifier.CLIPPING_NORM, settings.name)
+    job._require_room_for_score(rate, steps)
     model, optimizer = classifier.new_model(settings.learning_rate or classifier.LEARNING_RATE)
     job._statement = loop.run(
         plan,
@@ -54,5 +56,11 @@ def _classify(job: Job) -> dict[str, Any]:
         once=settings.once,
         checkpoint=Checkpoint(job._checkpoint),
     )
+
+    def predict(model: Any, row: dict[str, Any]) -> tuple[bool, float]:
+        words, is_positive = task.example(row)
+        return is_positive, classifier.probability_of(model, words)
+
+    job.evaluate(model, Auc(predict), columns=task.columns)
     create_json(locate(job.folder / CLASSIFIER_FILE), classifier.stored_form(model))
     return {"public_test_auc": round(classifier.area_under_curve(model, public), 4)} if public else {}

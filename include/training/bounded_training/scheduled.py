@@ -17,11 +17,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bounded_training.commands import statement_lines
 from bounded_training.core.errors import describe_safely
 from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
 from bounded_training.job import Settings
 from bounded_training.trainer import train
+from bounded_training.wording import statement_lines
 
 
 def outcome_of(settings: dict[str, Any]) -> dict[str, Any]:

@@ -15,17 +15,21 @@ from pathlib import Path
 from typing import Any
 
 from bounded_training import budget
+from bounded_training.accounting import LEAST_TARGET, MOST_TARGET
+from bounded_training.core.access import trainers_total
 from bounded_training.core.dataset import Dataset, create_json
 from bounded_training.core.errors import AlteredError, describe_safely
 from bounded_training.core.storage import Location, locate
-from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_torch
+from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number, require_torch
 from bounded_training.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
 from bounded_training.model_card import CARD_FILE, add_privacy_section
-from bounded_training.plan import describe_spent
+from bounded_training.model_records import record_files
+from bounded_training.statements import describe_spent
 from bounded_training.versions import Version, open_version
 
 log = logging.getLogger(__name__)
 
+TEST_SHARE = 0.2
 SETTINGS_OF_FIRST_RELEASE = 19  # how many there were. Those name a checkpoint as they did, so that it is still found
 
 
@@ -39,13 +43,11 @@ def train(settings: Settings) -> dict[str, Any]:
     checkpoint = _locate_checkpoint(settings, version.number)
     if settings.once and not (checkpoint / "run.json").exists():  # early, as PyTorch is slow to import
         budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
-    if settings.total_epsilon is None and settings.default_total_epsilon is not None:
-        totals = (settings.default_total_epsilon, budget.total_in_force(version._dataset))
-        settings = replace(settings, total_epsilon=min(total for total in totals if total is not None))
-
+    settings = _with_default_total(settings, version._dataset)
+    training_part, test_part = _hold_out(settings, version)
     function = _import_function(settings.function)
     with tempfile.TemporaryDirectory() as draft:
-        job = Job(version, dict(settings.arguments), Path(draft), settings, checkpoint)
+        job = Job(training_part, dict(settings.arguments), Path(draft), settings, checkpoint, _test_part=test_part)
         try:
             figures = function(job)
         except (BudgetError, AlreadyTrainedError):
@@ -61,7 +63,30 @@ def _open(settings: Settings, number: int | None) -> Version:
     return open_version(settings.dataset, number, allow_withdrawn=settings.allow_withdrawn)
 
 
+def _with_default_total(settings: Settings, dataset: Dataset) -> Settings:
+    """Take the default as the total, unless the dataset has a ceiling or a stricter total."""
+    if settings.total_epsilon is not None or settings.default_total_epsilon is None:
+        return settings
+    if (account := budget.Account.read(dataset)).ceiling is not None:
+        return settings
+    totals = (settings.default_total_epsilon, trainers_total(account.runs))
+    return replace(settings, total_epsilon=min(total for total in totals if total is not None))
+
+
+def _hold_out(settings: Settings, version: Version) -> tuple[Version, Version | None]:
+    """Return the records to train on, and those that are held out, if any are."""
+    if settings.score_epsilon is not None:
+        require_number("score_epsilon", settings.score_epsilon, LEAST_TARGET, MOST_TARGET)
+    if settings.test_share is not None:
+        require_number("test_share", settings.test_share, 0.001, 0.999)
+    elif settings.score_epsilon is None:
+        return version, None
+    version._require_records()
+    return version.split(settings.test_share or TEST_SHARE)
+
+
 def _locate_checkpoint(settings: Settings, version: int) -> Location:
+    settings = replace(settings, name=None)  # a scheduler's next run has another name, and must go on all the same
     given, defaults = list(asdict(settings).items()), asdict(Settings("", "", 0))
     first = tuple(value for _, value in given[:SETTINGS_OF_FIRST_RELEASE])
     later = [
@@ -107,7 +132,9 @@ def _import_function(path: str) -> Callable[[Job], Any]:
 
 def _store(job: Job, figures: Any) -> dict[str, Any]:
     """Copy what the function has saved to the run's folder, after the statement, so that no model is without one."""
-    settings, again = job._settings, "Mend the function and repeat: the run is then resumed, and spends nothing more."
+    settings = job._settings
+    cost = "nothing more" if job._score is None else "only its score again"
+    again = f"Mend the function and repeat: the run is then resumed, and spends {cost}."
     if job._statement is None:
         raise TrainingError(f"{settings.function} did not call job.train, so there is no private model to store.")
     if not any(job.folder.iterdir()):
@@ -125,11 +152,29 @@ def _store(job: Job, figures: Any) -> dict[str, Any]:
         "model": (folder / CLASSIFIER_FILE if is_classifier else folder).uri,
         "statement": (folder / "privacy.json").uri,
     }
-    statement: dict[str, Any] = {"public_test_auc": None} | figures | job._statement | places
+    statement: dict[str, Any] = (
+        {"public_test_auc": None} | figures | job._statement | _report_score(job, job._statement) | places
+    )
     create_json(folder / "privacy.json", statement)
     add_privacy_section(job.folder / CARD_FILE, statement)
     for file in sorted(job.folder.rglob("*")):
         if file.is_file() and file != job.folder / "privacy.json":
             with file.open("rb") as saved, (folder / file.relative_to(job.folder).as_posix()).create() as copy:
                 shutil.copyfileobj(saved, copy)
+    record_files(job.version._dataset, statement, locate(job.folder))
     return statement
+
+
+def _report_score(job: Job, trained: dict[str, Any]) -> dict[str, Any]:
+    """Return what a job's score adds to its statement, or changes in it."""
+    if job._score is None:
+        is_missed = job._settings.score_epsilon is not None
+        missed = [f"A score was asked for, but there is none. {job._why_no_score}"] if is_missed else []
+        return {"score": None, "warnings": [*trained["warnings"], *missed]}
+    score = job._score
+    return {
+        "score": score,
+        "composed_epsilon": score["composed_epsilon"],
+        "composed_delta": score["composed_delta"],
+        "warnings": list(dict.fromkeys([*trained["warnings"], *score["warnings"]])),
+    }

@@ -40,14 +40,6 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
     def run(row: Row) -> torch.Tensor:
         return objective.loss(objective.model, prepare(copy.deepcopy(row)))
 
-    def failure_on(name: str, value: Any) -> Exception | None:
-        try:
-            with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-                run(record | {name: value})
-        except Exception as error:
-            return error
-        return None
-
     model = objective.model
     buffers, versions = SavedBuffers(model), [item._version for item in model.parameters()]
     doubts = []
@@ -57,6 +49,24 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
                 "The gradient on example is not finite, so such records would add nothing. Nothing was spent."
             )
         doubts.append("The gradient on an invented record is not finite. Give example, to see that a real one's is.")
+    doubts += try_odd_values("loss", run, record)
+    buffers.refuse_change()
+    if versions != [item._version for item in model.parameters()]:
+        raise TrainingError("loss changed the model's parameters, which would learn from records without noise.")
+    return doubts
+
+
+def try_odd_values(function: str, run: Callable[[Row], object], record: Row) -> list[str]:
+    """Refuse the loss or the metric if it fails on a long value. Return warnings if it fails on null or empty ones."""
+
+    def failure_on(name: str, value: Any) -> Exception | None:
+        try:
+            with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+                run(record | {name: value})
+        except Exception as error:
+            return error
+        return None
+
     failing: dict[str, list[str]] = {"null": [], "empty": []}
     for name, value in record.items():
         if failure_on(name, None):
@@ -66,16 +76,13 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
             length = value.count(" ") + 1 if isinstance(value, str) else len(value)
             if error := failure_on(name, _repeated(value, 1 + LONG // length)):
                 raise TrainingError(
-                    f"loss failed on a made-up record whose '{name}' is long ({type(error).__name__}: {error}), so "
-                    "such records would add nothing. Truncate that column in loss or prepare. Nothing was spent."
+                    f"The {function} failed on a made-up record whose '{name}' is long ({type(error).__name__}: "
+                    f"{error}), so such records would add nothing. Truncate that column. Nothing was spent."
                 ) from error
             if failure_on(name, value[:0]):
                 failing["empty"].append(name)
-    buffers.refuse_change()
-    if versions != [item._version for item in model.parameters()]:
-        raise TrainingError("loss changed the model's parameters, which would learn from records without noise.")
-    return doubts + [
-        f"The loss fails where {' or '.join(map(repr, names))} is {kind}, so any such record adds nothing."
+    return [
+        f"The {function} fails where {' or '.join(map(repr, names))} is {kind}, so any such record adds nothing."
         for kind, names in failing.items()
         if names
     ]

@@ -6,17 +6,19 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bounded_training import splitting
 from bounded_training.core.access import require_not_closed, require_not_pruned, true_max_contributions
 from bounded_training.core.dataset import Dataset, latest
 from bounded_training.core.documents import ReaderManifest
 from bounded_training.core.storage import locate
-from bounded_training.errors import NoVersionError, TrainingError, require_torch
+from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
 
 BATCH_ROWS = 1024
 
@@ -31,6 +33,8 @@ class Version:
     _stored: ReaderManifest = field(repr=False)
     _true_max_contribution: int = field(repr=False)
     _allow_withdrawn: bool = field(default=False, repr=False)
+    part: tuple[float, float] | None = None  # after a split, the range of the hashes of its record ids
+    _is_in_part: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @property
     def dataset(self) -> str:
@@ -40,12 +44,30 @@ class Version:
     @property
     def records(self) -> int:
         """The number of its records."""
-        return self._stored.records
+        return self._stored.records if self._is_in_part is None else int(np.count_nonzero(self._is_in_part))
 
     @property
     def max_contribution(self) -> int:
         """The b of the accounting: the most records of one user, under all aliases known when it was opened."""
         return self._true_max_contribution
+
+    def split(self, share: float) -> tuple[Version, Version]:
+        """Return a training part, and a test part that has about this share of the records.
+
+        Only record ids are read, and a record stays on its side in every later version. A part keeps the version's b
+        and budget, serves wherever a version does, and can be split again.
+        """
+        require_number("share", share, 1e-6, 1 - 1e-6)
+        whole, schema = replace(self, part=None, _is_in_part=None), self._schema(None)
+        ids = whole.to_arrow([splitting.find_id_column(self.manifest, schema)]).column(0)
+        splitting.refuse_likely_positions(self.manifest, schema, ids)
+        hashes, (low, high) = splitting.hash_ids(ids), self.part or (0.0, 1.0)
+        border = low + float(share) * (high - low)
+        training, test = (
+            replace(self, part=(start, end), _is_in_part=(start <= hashes) & (hashes < end))
+            for start, end in ((border, high), (low, border))
+        )
+        return training, test
 
     def to_arrow(self, columns: Sequence[str] | None = None) -> pa.Table:
         """Load its records, or some of their columns, as an Arrow table."""
@@ -75,6 +97,18 @@ class Version:
         if not self._allow_withdrawn:
             require_not_closed(self._dataset, self.number)
 
+    def _require_records(self) -> None:
+        if not self._stored.records:
+            raise NoVersionError(f"Version {self.number} of {self._dataset.root} has no records.")
+        if not self.records:
+            raise TrainingError(
+                f"This part of version {self.number} has none of its {self._stored.records:,} records. Split it at "
+                "another share."
+            )
+
+    def _schema(self, columns: Sequence[str] | None) -> pa.Schema:
+        return next(self._batches(columns)).schema
+
     def _rows(self, columns: Sequence[str] | None) -> Iterator[dict[str, Any]]:
         for batch in self._batches(columns):
             yield from batch.to_pylist()
@@ -93,13 +127,18 @@ class Version:
                 names = schema.names if columns is None else list(dict.fromkeys(columns))
                 yield pa.RecordBatch.from_pylist([], pa.schema(map(schema.field, names), schema.metadata))
                 for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
-                    rows += len(batch)
-                    yield batch.select(names)
-        if rows != self.records:
+                    start, rows = rows, rows + len(batch)
+                    yield self._keep_part(batch.select(names), start)
+        if rows != self._stored.records:
             raise TrainingError(
                 f"Version {self.number} of {self._dataset.root} has {rows:,} records, but its manifest says "
-                f"{self.records:,}. Restore the manifest from a backup."
+                f"{self._stored.records:,}. Restore the manifest from a backup."
             )
+
+    def _keep_part(self, batch: pa.RecordBatch, start: int) -> pa.RecordBatch:
+        if self._is_in_part is None:
+            return batch
+        return batch.filter(pa.array(self._is_in_part[start : start + len(batch)]))
 
 
 def open_version(

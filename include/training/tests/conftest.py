@@ -6,6 +6,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from bounded_training.cli import main
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.documents import Ceiling, LogEntry, ReaderManifest
+from bounded_training.core.storage import locate
+
 
 def texts(count, seed=0):
     chance = random.Random(seed)
@@ -48,3 +53,43 @@ def publish(dataset):
         return dataset / path
 
     return publish
+
+
+@pytest.fixture
+def set_ceiling(dataset):
+    """Add the entry to the log with which the provider stores `max_epsilon`."""
+
+    def set_ceiling(epsilon, delta=1e-6):
+        add_entry(dataset, by="run", ceiling=Ceiling(epsilon, delta))
+
+    return set_ceiling
+
+
+def add_entry(dataset, **fields):
+    stored = Dataset(locate(dataset))
+    plain = {"users": (), "records": (), "versions_holding": (), "data_time": None, "exact_ids": False}
+    numbers = {"number": stored.last_number(LogEntry) + 1, "versions_seen": stored.last_number(ReaderManifest)}
+    assert stored.commit(
+        LogEntry(format_version=3, recorded_at="2026-01-01T00:00:00+00:00", **numbers, **plain | fields)
+    )
+
+
+def with_ids(table, start=0):
+    return table.add_column(0, "record_id", pa.array(range(start, start + len(table)), pa.int64()))
+
+
+def runs_on(dataset):
+    return Dataset(locate(dataset)).reservations()
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run the command. Return its JSON, or else its exit code and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        code = main(line.split())
+        output, error = capsys.readouterr()
+        return json.loads(output) if "--json" in line and not code else f"{code} {output}{error}"
+
+    return run

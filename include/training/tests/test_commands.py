@@ -7,21 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from conftest import texts
 
-from bounded_training.cli import main
-
 SETTINGS = "--sample-rate 0.01 --steps 1000 --delta 1e-6"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        code = main(line.split())
-        output, error = capsys.readouterr()
-        return json.loads(output) if "--json" in line and not code else f"{code} {output}{error}"
-
-    return run
 
 
 def test_epsilon_and_noise_for_a_capacity_or_a_version(run, publish):

@@ -1,8 +1,10 @@
 """The shipped trainers on pretrained models, and a user's own training function."""
 
 import json
+import math
 import os
 from pathlib import Path
+from unittest import mock
 
 import peft
 import pyarrow as pa
@@ -11,6 +13,7 @@ import pytest
 import tokenizers
 import torch
 import transformers
+from conftest import with_ids
 
 from bounded_training import TrainingError, classifier
 from bounded_training.cli import main
@@ -18,6 +21,7 @@ from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
 from bounded_training.job import Settings
 from bounded_training.language import NOT_LEARNT, LanguageModel
+from bounded_training.model_copy import ModelCopy
 from bounded_training.scheduled import outcome_of
 from bounded_training.trainer import train
 
@@ -115,6 +119,24 @@ def test_an_encoder_learns_declared_labels_and_loads_with_transformers(publish, 
     assert statement["public_test_accuracy"] == 1
     assert "one by one" not in caplog.text
     assert transformers.pipeline("text-classification", statement["model"])("blue word")[0]["label"] == "g"
+
+
+def test_pretrained_models_are_scored_on_held_out_records_and_verified(run, publish, fit, chat_model, tmp_path):
+    publish(with_ids(pa.table({"text": ["red word", "blue word"] * 200, "label": ["r", "b"] * 200})))
+    settings = {"score_epsilon": 100, "test_share": 0.5, "learning_rate": 0.03}
+    public = pa.table({"text": ["red word", "blue word"]})
+    with mock.patch.object(ModelCopy, "_renew", autospec=True, side_effect=ModelCopy._renew) as copies:
+        language = fit(public, model=chat_model, steps=2, **settings)
+        encoder = save_tiny_model(tmp_path / "encoder", transformers.BertModel)
+        labelled = fit(model=encoder, labels=["r", "b"], steps=30, **settings)
+    assert copies.call_count == 2  # one for each score, as neither model changes when it is used
+    assert language["score"]["mean"] == pytest.approx(math.log(language["public_test_perplexity"]), abs=0.15)
+    assert labelled["score"]["by_class"]["b"]["accuracy"] > 0.95
+    for statement in (language, labelled):
+        assert run(f"spent dataset --verify {statement['model']} --json")["run"] == statement["run"]
+    adapter = peft.AutoPeftModelForCausalLM.from_pretrained(language["model"], dtype=torch.float32)
+    torch.save(adapter.state_dict(), "whole.pt")
+    assert run("spent dataset --verify whole.pt --json")["statement"] == language
 
 
 def test_a_real_model_learns_from_texts_in_pieces(publish, fit, caplog):

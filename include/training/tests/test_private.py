@@ -179,7 +179,9 @@ def test_of_two_runs_that_race_for_what_is_left_one_is_refused(dataset, monkeypa
     create = Dataset.commit
 
     def reserve():
-        return budget.reserve(Dataset(locate(dataset)), 1, Mechanism(1, 1, 0.01, 1000), 1e-6, total, once=once)
+        return budget.reserve(
+            Dataset(locate(dataset)), budget.Request(1, Mechanism(1, 1, 0.01, 1000), 1e-6, total), once=once
+        )
 
     def overtaken(place, document):
         monkeypatch.undo()

@@ -1,0 +1,162 @@
+"""A statement belongs to one model: `spent`, and `spent --verify`."""
+
+import json
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import safetensors.torch
+import torch
+from conftest import add_entry
+
+import bounded_training
+from bounded_training import make_private, open_version, train_private
+
+PRIVACY = {"epsilon": 1, "delta": 1e-6, "sample_rate": 0.5, "steps": 2}
+TRAIN = "train dataset --output models --epsilon 1 --steps 2 --json"
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.frozen, self.head = torch.nn.Linear(1, 3).requires_grad_(False), torch.nn.Linear(3, 1)
+        self.register_buffer("unsaved", torch.ones(7), persistent=False)
+
+    def forward(self, features):
+        return self.head(self.frozen(features))
+
+
+def train(dataset, name):
+    model = Model()
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    loss = lambda model, record: model(torch.ones(1)).sum()  # noqa: E731
+    return model, train_private(open_version(dataset), model, optimizer, loss, name=name, **PRIVACY)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda model, path: torch.save(model.state_dict(), path),
+        lambda model, path: torch.save({"epoch": 3, "model": model.state_dict()}, path),
+        lambda model, path: torch.save(model, path),
+        lambda model, path: safetensors.torch.save_file(model.state_dict(), path),
+        lambda model, path: safetensors.torch.save_file(model.head.state_dict(), path),
+    ],
+    ids=["state dict", "checkpoint", "whole model", "safetensors", "trained weights alone"],
+)
+def test_weights_are_known_however_they_are_saved_and_not_once_they_are_changed(run, dataset, publish, save):
+    publish()
+    train(dataset, "other")
+    model, statement = train(dataset, "wanted")
+    train(dataset, "later")
+    Path("saved").mkdir()
+    Path("saved/config.json").write_text("{}")
+    save(model, "saved/model.bin")
+    for path in ("saved", "saved/model.bin"):
+        assert run(f"spent dataset --verify {path} --json")["statement"] == statement
+    said = run("spent dataset --verify saved")
+    assert said.startswith(f'0 Run 2 "wanted" made these weights, with bounded-training {bounded_training.__version__}')
+    assert f"User-level epsilon {statement['epsilon']:g} at delta 1e-06" in said
+
+    with torch.no_grad():
+        model.head.bias.copy_(model.head.bias.nextafter(torch.tensor(99.0)))
+    save(model, "saved/model.bin")
+    assert run("spent dataset --verify saved").startswith("2 error: No run on")
+
+
+def test_a_changed_frozen_weight_fails_too(run, dataset, publish):
+    publish()
+    model, _ = train(dataset, None)
+    model.frozen.bias += 1
+    torch.save(model.state_dict(), "model.pt")
+    assert run("spent dataset --verify model.pt").startswith("2 error: No run on")
+
+
+class Touching:
+    def __reduce__(self):
+        return Path.touch, (Path("touched"),)
+
+
+def test_verifying_runs_no_code_of_the_file(run, dataset, publish):
+    publish()
+    train(dataset, None)
+    torch.save(Touching(), "model.pt")
+    assert run("spent dataset --verify model.pt").startswith("2 error: No run on")
+    assert not Path("touched").exists()
+
+
+@pytest.mark.filterwarnings("ignore:Full backward hook is firing")
+@pytest.mark.parametrize("steps_taken", [1, 2])
+def test_an_own_loop_records_its_weights_at_its_last_step_or_when_told(run, dataset, publish, steps_taken):
+    publish()
+    version, model = open_version(dataset), Model()
+    examples = version.to_torch(lambda row: torch.ones(1))
+    private = make_private(version, model, torch.optim.SGD(model.parameters(), 0.1), examples, name="loop", **PRIVACY)
+    for _, batch in zip(range(steps_taken), private.batches, strict=False):
+        private.optimizer.zero_grad()
+        private.model(batch).mean().backward()
+        private.optimizer.step()
+    if steps_taken == 1:
+        assert "No model is recorded" in run("spent dataset")
+        private.finish()
+    torch.save(private.model.state_dict(), "model.pt")
+    assert run("spent dataset --verify model.pt --json")["statement"] == private.statement
+    assert private.statement["steps_taken"] == steps_taken
+
+
+def test_a_job_s_folder_is_known_wherever_it_is_moved(run, publish):
+    publish()
+    run(TRAIN)
+    statement = run(f"{TRAIN} --name second")
+    shutil.copytree(Path(statement["model"]).parent, "shipped")
+    Path("shipped/README.md").write_text("Edited.")
+    for path in ("shipped", "shipped/model.json"):
+        assert run(f"spent dataset --verify {path} --json")["statement"] == statement
+    assert (
+        f'Run 2 "second": version 1, b = 1, epsilon {statement["epsilon"]:g}\n  Model: {statement["model"]}\n'
+        in run("spent dataset")
+    )
+    assert "holds no weights" in run("spent dataset --verify shipped/privacy.json")
+    assert "does not exist" in run("spent dataset --verify absent")
+
+    Path("shipped/privacy.json").write_text(json.dumps(statement | {"epsilon": 0.1}))
+    assert "warning: The privacy.json beside the weights is not" in run("spent dataset --verify shipped")
+    Path("shipped/extra.onnx").write_text("Other weights.")
+    assert run("spent dataset --verify shipped").startswith("2 error: No run on")
+    Path("shipped/model.json").write_text(Path("shipped/model.json").read_text().replace("1", "2"))
+    assert run("spent dataset --verify shipped/model.json").startswith("2 error: No run on")
+
+
+def test_runs_that_saw_somebody_who_was_withdrawn_are_marked(run, dataset, publish):
+    publish()
+    first = run(TRAIN)
+    add_entry(dataset, by="withdraw", versions_holding=(1,))
+    publish(day=2, opt_outs_read=1)
+    run(TRAIN)
+    assert [item["saw_withdrawn"] for item in run("spent dataset --json")["runs"]] == [True, False]
+    assert "has since been withdrawn" in run(f"spent dataset --verify {first['model']}")
+
+
+def test_a_run_of_an_earlier_release_is_listed_as_before(run, dataset, publish):
+    publish()
+    epsilon = run(TRAIN)["epsilon"]
+    shutil.rmtree(dataset / "privacy/models")
+    stored = json.loads((file := dataset / "privacy/00000001.json").read_text())
+    file.write_text(json.dumps({key: value for key, value in stored.items() if key != "written_by"}))
+    assert run("spent dataset").startswith(f"0 Run 1: version 1, b = 1, epsilon {epsilon:g}\nTogether: ")
+
+
+def test_an_edited_record_is_refused(run, dataset, publish):
+    publish()
+    model = run(TRAIN)["model"]
+    file = dataset / "privacy/models/00000002.json"
+    file.write_text(file.read_text().replace('"steps": 2', '"steps": 1'))
+    assert "is damaged" in run(f"spent dataset --verify {model}")
+
+
+def test_a_model_that_cannot_be_recorded_is_not_lost(dataset, publish):
+    publish()
+    with mock.patch("bounded_training.model_records._commit", side_effect=OSError(28, "")):
+        _, statement = train(dataset, None)
+    assert "The weights were not recorded" in statement["warnings"][-1]
