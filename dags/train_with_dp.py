@@ -4,8 +4,8 @@
 Starts when `bound_contributions` publishes, or by hand. Trains a shipped model, or your own with
 `BOUNDING_TRAINING_FUNCTION`, on the newest version at a **user-level** epsilon, and writes it with its statement.
 
-Every run spends from the dataset's total budget, `BOUNDING_TOTAL_EPSILON`. A version that was trained on
-before is skipped, and a run that would pass the budget fails without spending anything.
+Every run spends from the dataset's budget: its `max_epsilon`, or else `BOUNDING_TOTAL_EPSILON`. A version that was
+trained on before is skipped, and a run that would pass the budget fails without spending anything.
 """
 
 from __future__ import annotations
@@ -20,6 +20,9 @@ from contribution_bounding.settings import is_set, setting
 PROJECT = Path(__file__).resolve().parents[1]
 DATASET = setting("OUTPUT", str(PROJECT / "output" / "messages"))
 TOTAL_EPSILON = setting("TOTAL_EPSILON")
+BUDGETS = [setting(name) for name in ("MAX_EPSILON", "TOTAL_EPSILON") if is_set(name)]
+BUDGET = min(BUDGETS, default=TOTAL_EPSILON)
+MOST_EPSILON = max(0.01, min(100, BUDGET))
 SETTINGS = {
     "dataset": DATASET,
     "output": setting("MODELS", f"{DATASET.rstrip('/')}-models"),
@@ -29,6 +32,7 @@ SETTINGS = {
     "text_column": setting("TEXT_COLUMN"),
     "label_column": setting("LABEL_COLUMN"),
     "public_test": setting("PUBLIC_TEST"),
+    "test_share": setting("TEST_SHARE"),
     "model": "{{ language_model or '' if params.model == 'language model' else '' }}",
     "prompt_column": setting("PROMPT_COLUMN"),
     "reply_column": setting("REPLY_COLUMN"),
@@ -48,12 +52,12 @@ with DAG(
     tags=["differential-privacy"],
     params={
         "epsilon": Param(
-            min(3, TOTAL_EPSILON),
+            min(3, MOST_EPSILON),
             type="number",
             minimum=0.01,
-            maximum=min(100, TOTAL_EPSILON),
+            maximum=MOST_EPSILON,
             title="Epsilon",
-            description=f"The user-level epsilon of this run. All runs together may spend {TOTAL_EPSILON:g}.",
+            description=f"The user-level epsilon of this run. All runs together may spend {BUDGET:g}.",
         ),
         "model": Param(
             "language model" if is_set("LANGUAGE_MODEL") else "classifier",
@@ -62,6 +66,21 @@ with DAG(
             title="Model",
             description="The text classifier on hashed words, or the deployment's pretrained model with LoRA.",
         ),
+        "score_epsilon": Param(
+            setting("SCORE_EPSILON"),
+            type=["null", "number"],
+            minimum=0.01,
+            maximum=100,
+            title="Epsilon for a score",
+            description="Holds out some records, and spends this as well to score the model on them. Empty: no score.",
+        ),
+        "name": Param(
+            None,
+            type=["null", "string"],
+            maxLength=250,
+            title="Name",
+            description="What the dataset's list of runs calls this one. Empty: the run id. Never type a user id here.",
+        ),
     },
 ):
     # Events only wake this task. Several may arrive at once or out of order, so it asks the dataset itself.
@@ -69,6 +88,8 @@ with DAG(
         task_id="train",
         python=setting("TRAINING_PYTHON", str(PROJECT / ".venv-training" / "bin" / "python")),
         epsilon="{{ params.epsilon }}",
+        score_epsilon="{{ params.score_epsilon }}",
+        name="{{ params.name or run_id }}",
         settings=SETTINGS,
         function=setting("TRAINING_FUNCTION"),
         retries=1,  # a trainer that was killed goes on from its checkpoint

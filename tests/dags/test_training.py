@@ -60,6 +60,37 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
     assert MARKER not in logged + json.dumps(statement)
 
 
+def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow, trainer, tmp_path, monkeypatch):
+    def spent(*flags):
+        return subprocess.check_output([trainer, "spent", tmp_path / "dataset", *flags], text=True)
+
+    rows = table([[f"{MARKER}{n}"] for n in range(4000)], text=["red", "blue"] * 2000, label=[0, 1] * 2000)
+    monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", rows)))
+    monkeypatch.setenv("BOUNDING_MAX_EPSILON", "4")
+    assert airflow.run(airflow.shipped("bound_contributions")).state == "success"
+    monkeypatch.delenv("BOUNDING_MAX_EPSILON")
+    monkeypatch.setenv("BOUNDING_TOTAL_EPSILON", "50")
+    dag = airflow.shipped("train_with_dp")
+    assert "past its max_epsilon of 4" in airflow.run(dag, {"epsilon": 3.9, "score_epsilon": 2}).message
+    assert trained_versions(tmp_path) == []
+
+    trained = airflow.run(dag, {"epsilon": 3, "score_epsilon": 1, "name": "<b>first</b>"})
+    assert trained.state == "success", trained.message
+    page = page_of(trained)
+    assert re.search(r"Budget left 0.\d+ of 4 .* Private score [01].\d+ AUC Noise ± 0.0\d+\. On \d+ held-out", page)
+    assert "Not measured" not in page
+    command("withdraw", tmp_path / "dataset", users=[f"{MARKER}7"])
+    (folder,) = tmp_path.glob("dataset-models/version-*")
+    said = spent("--verify", folder)
+    assert said.startswith('Run 1 "<b>first</b>" made these weights')
+    assert "has since been withdrawn" in said
+    assert MARKER not in said + spent() + "".join(
+        file.read_text() for file in tmp_path.glob("dataset/privacy/*/*.json")
+    )
+    spending = command("versions", tmp_path / "dataset")[-1]["overview"]["spending"]
+    assert (spending["training_runs"], spending["other_runs"]) == (1, 1)
+
+
 def test_the_form_chooses_the_deployment_s_language_model(airflow, tmp_path, monkeypatch):
     monkeypatch.setenv("BOUNDING_LANGUAGE_MODEL", str(tmp_path / "absent"))
     Attempt(tmp_path, RECORDS, capacity=1).complete()
@@ -75,7 +106,7 @@ def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bu
     monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
     Attempt(tmp_path, RECORDS, root=bucket / "data", capacity=1).complete()
     assert airflow.run(airflow.shipped("train_with_dp")).states == {"train": "success"}
-    assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "steps"]
+    assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "models", "steps"]
     assert len((bucket / "data-models").children()) == 1
     assert "marker-" not in "".join(capfd.readouterr())
 

@@ -1,6 +1,7 @@
 """The operators that train, in the trainer's own environment."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, Required, Unpack
 
 from contribution_bounding.compat import Context
@@ -12,6 +13,7 @@ from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.runs import refuse_unknown_conf
 from contribution_bounding.operators.trainer_process import TrainerProcess
 from contribution_bounding.options.declaring import Option, takes_options
+from contribution_bounding.options.parsing import parse_number
 from contribution_bounding.results.reports import Training
 
 ERROR_OF_OUTCOME = {"skipped": NothingToDo, "refused": BoundingError, "failed": TransientError}
@@ -22,6 +24,11 @@ class TrainArguments(TaskArguments, total=False):
 
     python: Required[Annotated[str, Option("the interpreter that has bounded_training, which Airflow's cannot have")]]
     epsilon: Required[Annotated[float | Template, Option("the user-level epsilon of this run")]]
+    name: Annotated[Template | None, Option("what `bounded-training spent` calls the run")]
+    score_epsilon: Annotated[
+        float | Template | None,
+        Option("also spend this on a score on held-out records", partial(parse_number, low=0.01, high=100)),
+    ]
     settings: Required[
         Annotated[
             Mapping[str, Any], Option("dataset, output, and any flag of bounded-training train by its Python name")
@@ -57,6 +64,7 @@ class TrainingOperator(BoundingOperator):
         """Train, report the outcome, and return the privacy statement."""
         refuse_unknown_conf(context)
         settings = {**self.argument("settings"), "epsilon": float(self.argument("epsilon"))}
+        settings |= {name: self.argument(name) for name in ("name", "score_epsilon") if self.argument(name) is not None}
         if absent := [name for name in ("dataset", "output") if not settings.get(name)]:
             raise BoundingError(f"settings needs '{absent[0]}'.")
         self._trainer = self.build_trainer(settings)
@@ -86,7 +94,7 @@ class TrainWithFunctionOperator(TrainingOperator):
     """
 
     declared_arguments = arguments_in(FunctionArguments)
-    template_fields = ("epsilon", "settings", "arguments")
+    template_fields = ("epsilon", "settings", "arguments", "name", "score_epsilon")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[FunctionArguments]) -> None:
@@ -107,7 +115,7 @@ class TrainReferenceModelOperator(TrainingOperator):
     """
 
     declared_arguments = arguments_in(ReferenceArguments)
-    template_fields = ("epsilon", "language_model")
+    template_fields = ("epsilon", "language_model", "name", "score_epsilon")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[ReferenceArguments]) -> None:

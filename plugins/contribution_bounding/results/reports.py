@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -14,6 +14,18 @@ REPORT_KEY = "contribution_bounding"
 Step = Literal["extract", "bound", "check", "publish", "withdraw", "train"]  # in the order of the page
 # The last two are of a task that has left no report.
 Outcome = Literal["done", "skipped", "refused", "failed", "pending", "died"]
+
+
+class Score(Struct, frozen=True, kw_only=True):
+    """What the page shows of a private score."""
+
+    records: int
+    epsilon: float
+    metric: str
+    mean: Any  # a number, or a list of them
+    noise_std: float
+    auc: float | None = None
+    auc_noise_std: float | None = None
 
 
 class Training(Struct, frozen=True, kw_only=True):
@@ -34,6 +46,8 @@ class Training(Struct, frozen=True, kw_only=True):
     public_test_accuracy: float | None = None
     public_test_perplexity: float | None = None
     untrained_perplexity: float | None = None
+    name: str | None = None
+    score: Score | None = None
     warnings: tuple[str, ...] = ()
     model: str
     statement: str
