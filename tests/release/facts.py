@@ -50,8 +50,8 @@ def of_class(title, kind, package):
                 yield from of_call(f"{title}.{name}", [member]) if inspect.isfunction(member) else ()
     else:
         yield from of_call(title, [vars(base)["__init__"] for base in ours if "__init__" in vars(base)])
-        yield from (f"{title} renders {name}" for name in kind.template_fields if name != "pipeline")
-        yield from (f"{title} renders files named {suffix}" for suffix in kind.template_ext)
+        yield from (f"{title} renders {name}" for name in getattr(kind, "template_fields", ()) if name != "pipeline")
+        yield from (f"{title} renders files named {suffix}" for suffix in getattr(kind, "template_ext", ()))
 
 
 def of_command(main):

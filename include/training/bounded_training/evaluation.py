@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import logging
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,10 +18,9 @@ import torch
 from bounded_training import trial
 from bounded_training.accounting import Mechanism, noise_for
 from bounded_training.errors import TrainingError
-from bounded_training.guards import SavedBuffers
 from bounded_training.mechanisms import capacity_of, reserve_mechanism
 from bounded_training.metrics import Mean, Measure, Metric
-from bounded_training.model_copy import ModelCopy
+from bounded_training.model_copy import ModelCopies, refusing_changes_to_other_layers
 from bounded_training.one_by_one import passing_over_failure, seeing_records
 from bounded_training.prepared import Row
 from bounded_training.randomness import Randomness, gpus_of, seed_shared_generators, shared_generators_restored
@@ -46,7 +46,7 @@ def evaluate_private(
     """Charge the budget, and return a privacy statement with the metric's noisy `mean` and its `noise_std`.
 
     A record whose metric raises, or is not finite, counts as zero. That is silent, as a word about it would reveal the
-    record. The metric gets a copy of the model, in evaluation mode.
+    record. The metric gets a fresh copy of the model for each record, in evaluation mode.
 
     :param part: a version, or a part of one
     :param metric: from the model and one record to a number or several. Or an `AccuracyByClass`, or an `Auc`
@@ -64,13 +64,14 @@ def evaluate_private(
     made_up = trial.make_up_record(part._schema(columns), example)
     # Tensors that are copied in inference mode would not count their writes.
     with torch.inference_mode(False), torch.no_grad(), shared_generators_restored(gpus):
-        models, doubts = _try_metric(measure, model, made_up, gpus)
+        models = ModelCopies(model)
+        with refusing_changes_to_other_layers():
+            doubts = _try_metric(measure, models, made_up, gpus)
         rows = part.to_torch(columns=columns)
         reservation, statement = reserve_mechanism(part, "score", mechanism, delta, total_epsilon, name)
-        deviation = mechanism.noise_multiplier * measure.bound
-        noisy_sums = Randomness().noised(torch.from_numpy(_add_up(measure, models, rows, gpus)), deviation).numpy()
+        exact = _add_up(measure, models, rows, gpus)
     stop_if_closed(part, reservation)
-    figures = measure.summarise(noisy_sums, deviation, part.records)
+    figures = measure.release(exact, _NoiseInShares(mechanism.noise_multiplier * measure.bound).add, part.records)
     doubts += figures.pop("warnings", [])
     for doubt in doubts:
         log.warning("%s", doubt)
@@ -84,42 +85,56 @@ def plan_score(part: Version, epsilon: float, delta: float) -> Mechanism:
     return Mechanism(capacity, noise, 1.0, 1)
 
 
-def _add_up(measure: Measure, models: ModelCopy, rows: Iterable[Row], gpus: Sequence[int]) -> np.ndarray:
+class _NoiseInShares:
+    """The noise of one charge, which may be spent on several sums in turn.
+
+    With shares that add up to 1, and a deviation of 1 / sqrt(share) times the whole, these are exactly as private as
+    one sum, even if each is chosen from those before it (Dong, Roth and Su, "Gaussian Differential Privacy").
+    """
+
+    def __init__(self, deviation: float) -> None:
+        self._deviation, self._share_left = deviation, 1.0
+
+    def add(self, exact: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+        """Return the sum with its noise, and the standard deviation of that noise."""
+        self._share_left -= share
+        assert self._share_left > -1e-12
+        deviation = self._deviation / math.sqrt(share)
+        return Randomness().noised(torch.from_numpy(exact), deviation).numpy(), deviation
+
+
+def _add_up(measure: Measure, models: ModelCopies, rows: Iterable[Row], gpus: Sequence[int]) -> np.ndarray:
     """Return the exact sum, which must go nowhere without its noise."""
     total, randomness = np.zeros(measure.size), Randomness()
     with seeing_records(gpus):
         for row in rows:
-            model = models.get()
+            model = models.fresh()
             seed_shared_generators(randomness.draw_seeds(1)[0], gpus)
             with passing_over_failure():
                 total += measure.vector_of(model, row)
     return total
 
 
-def _try_metric(measure: Measure, model: Any, made_up: Row, gpus: Sequence[int]) -> tuple[ModelCopy, list[str]]:
+def _try_metric(measure: Measure, models: ModelCopies, made_up: Row, gpus: Sequence[int]) -> list[str]:
     """Refuse a metric that fails on made-up records, or that keeps state. Return warnings on empty values."""
 
-    def run(copied: Any, row: Row = made_up) -> np.ndarray:
+    def run(row: Row) -> np.ndarray:
         seed_shared_generators(0, gpus)
-        return measure.vector_of(copied, copy.deepcopy(row))
+        return measure.vector_of(models.fresh(), copy.deepcopy(row))
 
-    buffers = SavedBuffers(model if isinstance(model, torch.nn.Module) else torch.nn.Module())
     try:
-        models = ModelCopy(model, warm_up=run)
-        first = run(models.get())
-        measure.try_on(models.get(), copy.deepcopy(made_up))
-    except TrainingError:
-        raise
+        doubts = measure.try_on(models.fresh(), copy.deepcopy(made_up))
+        first = run(made_up)
     except Exception as error:
+        columns = ", ".join(f"{name} ({type(value).__name__})" for name, value in made_up.items())
         raise TrainingError(
-            f"The metric failed on a made-up record ({type(error).__name__}: {error}), so nothing was spent. The "
-            f"columns that are read are: {', '.join(made_up)}. If it needs another record, give example."
+            f"The metric failed on a made-up record ({type(error).__name__}: {error}), so no score was paid for. The "
+            f"columns that are read are: {columns}. If it needs another record, give example."
         ) from error
-    doubts = trial.try_odd_values("metric", lambda row: run(models.get(), row), made_up)
-    if not np.allclose(first, run(models.get()), atol=1e-6 * measure.bound, rtol=1e-3):
+    doubts += trial.try_odd_values("metric", run, made_up)
+    if not np.allclose(first, run(made_up), atol=1e-6 * measure.bound, rtol=1e-3):
         raise TrainingError(
             "The metric gave two values for one made-up record, so it keeps state or has a random generator of its "
-            "own. One record could then change the values of others. Nothing was spent."
+            "own. One record could then change the values of others. No score was paid for."
         )
-    buffers.refuse_change()  # as when the metric uses the model itself, and not the copy that it is given
-    return models, doubts
+    return doubts

@@ -128,6 +128,10 @@ class Job:
         except BudgetError as error:  # another run has come in between. The model is paid for, and must not be lost
             self._why_no_score = str(error)
             return None
+        except TrainingError as error:
+            raise TrainingError(
+                f"{error} Once that is mended, the same job resumes, and its training is free."
+            ) from error
         return dict(self._score)
 
     def _require_room_for_score(self, sample_rate: float, steps: int) -> None:

@@ -11,13 +11,21 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bounded_training.errors import TrainingError, require_number
 from bounded_training.labels import as_label, as_text
 
 Metric = Callable[[Any, dict[str, Any]], Any]
+# From an exact sum, and the share of the charge to spend on it, to the noisy sum and the deviation of its noise.
+AddNoise = Callable[[np.ndarray, float], tuple[np.ndarray, float]]
 FEWEST_DEVIATIONS = 3  # a class whose noisy count is below this many of its deviations gives no figure
-MOST_BOUND, MOST_TIED_SHARE = 10**9, 1 / 3
+MOST_BOUND, MOST_TIED_SHARE, MOST_UNCOUNTED_SHARE = 10**9, 0.25, 0.05
+COARSE_BINS, CELLS, SHARE_FOR_BORDERS = 64, 4096, 0.2
+NO_AUC = (
+    "There is no AUC: beside the noise, too few records are positive, or too few are negative. If that is a surprise, "
+    "look at the type of the label, which from a CSV file is text."
+)
 
 
 class Measure:
@@ -31,9 +39,14 @@ class Measure:
         """Return what one record adds to the sum. Raise if it has no proper value."""
         raise NotImplementedError
 
-    def try_on(self, model: Any, made_up: dict[str, Any]) -> None:
-        """Raise if the result for a made-up record shows a mistake that would spoil the score."""
+    def try_on(self, model: Any, made_up: dict[str, Any]) -> list[str]:
+        """Raise if the result for a made-up record shows a mistake that would spoil the score. Return any warnings."""
         self.vector_of(model, made_up)
+        return []
+
+    def release(self, exact: np.ndarray, add_noise: AddNoise, records: int) -> dict[str, Any]:
+        """Return the figures. The exact sum may be used only through `add_noise`."""
+        return self.summarise(*add_noise(exact, 1), records)
 
     def summarise(self, sums: np.ndarray, deviation: float, records: int) -> dict[str, Any]:
         """Return the figures, from the noisy sum and the standard deviation of the noise in each of its entries."""
@@ -51,20 +64,30 @@ class Mean(Measure):
         if bounds[0] >= bounds[1]:
             raise TrainingError("bounds must have the lower number first.")
         self._metric, self._bounds = _require_function(metric), (float(bounds[0]), float(bounds[1]))
-        self._shape: tuple[int, ...] | None = None  # which the made-up record sets
+        self._shape: tuple[int, ...] | None = None  # which `try_on` sets
         name = getattr(metric, "__name__", "")
         self.name = name.strip("_").replace("_", " ") if name.isidentifier() else "metric"
 
+    def try_on(self, model: Any, made_up: dict[str, Any]) -> list[str]:
+        """Learn from a made-up record how many numbers the metric gives, and with that the bound."""
+        values = self._values_of(model, made_up)
+        self._shape, self.size = values.shape, values.size
+        # A blanked record adds zero, so a value counts by its distance from zero, and not by the bounds' width.
+        self.bound = max(map(abs, self._bounds)) * math.sqrt(values.size)
+        low, high = self._bounds
+        if ((values < low) | (values > high)).any():
+            return [f"On a made-up record the metric is not from {low:g} to {high:g}, and is clipped. See bounds."]
+        return []
+
+    def _values_of(self, model: Any, record: dict[str, Any]) -> np.ndarray:
+        return np.array(_as_plain(self._metric(model, record)), np.float64).squeeze()
+
     def vector_of(self, model: Any, record: dict[str, Any]) -> np.ndarray:
         """Return the metric's values, clipped."""
-        values = np.array(_as_plain(self._metric(model, record)), np.float64).squeeze()
-        if self._shape is None:
-            # A blanked record adds zero, so a value counts by its distance from zero, and not by the bounds' width.
-            self._shape, self.size = values.shape, values.size
-            self.bound = max(map(abs, self._bounds)) * math.sqrt(values.size)
+        values = self._values_of(model, record)
         if values.shape != self._shape or not values.size or not np.isfinite(values).all():
             raise ValueError("it must return a finite number, or always as many of them")
-        return np.clip(values, *self._bounds).ravel()
+        return np.asarray(np.clip(values, *self._bounds)).ravel()
 
     def summarise(self, sums: np.ndarray, deviation: float, records: int) -> dict[str, Any]:
         """Return the mean. It is not clipped again, as that would bias it."""
@@ -98,10 +121,11 @@ class AccuracyByClass(Measure):
             counts[self._numbers[label], int(label == predicted)] = 1
         return counts.ravel()
 
-    def try_on(self, model: Any, made_up: dict[str, Any]) -> None:
+    def try_on(self, model: Any, made_up: dict[str, Any]) -> list[str]:
         """Raise if the prediction is none of the labels, as when it is their index."""
         if self._classes_of(model, made_up)[1] not in self._numbers:
             raise ValueError("the predicted label is none of labels")
+        return []
 
     def _classes_of(self, model: Any, record: dict[str, Any]) -> list[str]:
         return list(map(_as_class, _require_pair(self._predict(model, record), "true label, predicted label")))
@@ -115,49 +139,79 @@ class AccuracyByClass(Measure):
                 accuracy = min(1.0, max(0.0, right / count))
                 error = deviation * math.hypot(accuracy, 1 - accuracy) / count
             by_class[label] = {"accuracy": accuracy, "noise_std": error, "records": count}
-        return _share_of(sums[1::2], deviation, records) | {"by_class": by_class}
+        return _share_of(sums[1::2], deviation, records) | {
+            "by_class": by_class,
+            "warnings": _warn_of_uncounted(sums, deviation, records),
+        }
 
 
 class Auc(Measure):
     """For `evaluate_private`: the area under the ROC curve, and the accuracy at 0.5, for one charge.
 
     :param predict: from the model and one record to the pair (whether it is positive, predicted probability)
-    :param bins: the even number of equal steps in which probabilities are counted. Two in one bin count as a tie
+    :param bins: in how many bins the probabilities are counted. Two in one bin are a tie, and more bins add noise
     """
 
-    name = "accuracy"
+    name, size = "accuracy", 2 * CELLS
 
     def __init__(self, predict: Metric, bins: int = 20) -> None:
         require_number("bins", bins, 2, 1000, whole=True)
-        if bins % 2:
-            raise TrainingError("bins must be even, so that 0.5 lies between two of them.")
-        self._predict, self._bins, self.size = _require_function(predict), int(bins), 2 * int(bins)
+        self._predict, self._bins = _require_function(predict), int(bins)
 
     def vector_of(self, model: Any, record: dict[str, Any]) -> np.ndarray:
-        """Count the record in the histogram of its label."""
+        """Count the record in a very fine histogram of its label, which has 0.5 in the middle."""
         label, probability = _require_pair(self._predict(model, record), "whether it is positive, probability")
-        if label not in (0, 1) or not 0 <= probability <= 1:
-            raise ValueError("it must return true or false, and then a probability from 0 to 1")
-        counts = np.zeros((2, self._bins))
-        counts[int(label), min(self._bins - 1, int(probability * self._bins))] = 1
+        if label not in (0, 1):
+            raise ValueError("its first result must be true or false")
+        if not 0 <= probability <= 1:
+            raise ValueError("its second result must be a probability from 0 to 1")
+        place = 0.5 + np.arcsinh(special.logit(probability) / 2) / 6  # from 0 to 1, for logits from -20 to 20
+        counts = np.zeros((2, CELLS))
+        counts[int(label), int(np.clip(place * CELLS, 0, CELLS - 1))] = 1
         return counts.ravel()
 
+    def release(self, exact: np.ndarray, add_noise: AddNoise, records: int) -> dict[str, Any]:
+        """Spend a little on finding bins with about equal counts, and the rest on counting each label in them.
+
+        Fixed bins would put most records into one or two, for a model whose probabilities lie close together.
+        """
+        cells = exact.reshape(2, CELLS)
+        coarse, deviation = add_noise(cells.sum(0).reshape(COARSE_BINS, -1).sum(1), SHARE_FOR_BORDERS)
+        below = np.append(0, (np.maximum(coarse - deviation, 0) + 1e-6).cumsum())
+        quantiles = np.interp(
+            np.arange(1, self._bins) / self._bins, below / below[-1], np.linspace(0, CELLS, len(below))
+        )
+        starts = sorted({0, CELLS // 2, *map(int, quantiles)} - {CELLS})
+        counts, deviation = add_noise(np.add.reduceat(cells, starts, axis=1), 1 - SHARE_FOR_BORDERS)
+        (negative, positive), middle = counts, starts.index(CELLS // 2)
+        accuracy = _share_of(np.append(negative[:middle], positive[middle:]), deviation, records)
+        return accuracy | self.summarise(counts, deviation, records)
+
     def summarise(self, sums: np.ndarray, deviation: float, records: int) -> dict[str, Any]:
-        """Return the accuracy and the AUC. Noisy counts below zero are kept, as dropping them would bias both."""
-        (negative, positive), middle = sums.reshape(2, -1), self._bins // 2
-        figures = _share_of(np.append(negative[:middle], positive[middle:]), deviation, records)
+        """Return the AUC. Noisy counts below zero are kept, as dropping them would bias it."""
+        (negative, positive), warnings = sums, _warn_of_uncounted(sums, deviation, records)
         negatives, positives = negative.sum(), positive.sum()
-        if min(negatives, positives) < FEWEST_DEVIATIONS * deviation * math.sqrt(self._bins):
-            warning = "There is no AUC: beside the noise, too few records are positive, or too few are negative."
-            return figures | {"auc": None, "auc_noise_std": None, "warnings": [warning]}
+        if min(negatives, positives) < FEWEST_DEVIATIONS * deviation * math.sqrt(len(positive)):
+            return {"auc": None, "auc_noise_std": None, "warnings": [*warnings, NO_AUC]}
         negatives_below = (negative.cumsum() - negative / 2) / negatives
         positives_above = 1 - (positive.cumsum() - positive / 2) / positives
         auc = float(positive @ negatives_below / positives)
         slopes = np.append((negatives_below - auc) / positives, (positives_above - auc) / negatives)
-        figures |= {"auc": min(1.0, max(0.0, auc)), "auc_noise_std": deviation * float(np.linalg.norm(slopes))}
         if positive @ negative / (positives * negatives) > MOST_TIED_SHARE:
-            figures["warnings"] = ["Many probabilities share one bin, so the AUC may be too close to 0.5."]
-        return figures
+            warnings.append("Many probabilities share one bin, so the AUC may be too close to 0.5.")
+        error = deviation * float(np.linalg.norm(slopes))
+        return {"auc": min(1.0, max(0.0, auc)), "auc_noise_std": error, "warnings": warnings}
+
+
+def _warn_of_uncounted(counts: np.ndarray, deviation: float, records: int) -> list[str]:
+    """Return a warning if the noisy counts fall clearly short of the number of records."""
+    uncounted = records - float(counts.sum())
+    if uncounted <= max(MOST_UNCOUNTED_SHARE * records, 4 * deviation * math.sqrt(counts.size)):
+        return []
+    return [
+        f"About {min(1, uncounted / records):.0%} of the records are in no class, since predict failed or their label "
+        "is another. They count as wrong in the mean, and in no other figure."
+    ]
 
 
 def _share_of(counts: np.ndarray, deviation: float, records: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,12 +17,15 @@ from bounded_training.errors import TrainingError
 from bounded_training.randomness import seed_shared_generators, shared_generators_restored
 
 Loss = Callable[[Any, Any], torch.Tensor]
-OUT_OF_MEMORY = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+# From the start of the message, since that of any other error may quote a record with such words.
+OUT_OF_MEMORY = re.compile(
+    r"(\[enforce fail .*)?DefaultCPUAllocator: |std::bad_alloc|(CUDA|HIP|MPS backend)( error:)? out of memory"
+)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Tell whether an allocation has failed. On a CPU, PyTorch says so only in the text of a `RuntimeError`."""
-    by_text = isinstance(error, RuntimeError) and any(words in str(error) for words in OUT_OF_MEMORY)
+    by_text = isinstance(error, RuntimeError) and bool(OUT_OF_MEMORY.match(str(error)))
     return by_text or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 

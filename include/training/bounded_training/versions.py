@@ -6,6 +6,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -111,11 +112,11 @@ class Version:
 
     def _rows(self, columns: Sequence[str] | None) -> Iterator[dict[str, Any]]:
         for batch in self._batches(columns):
-            yield from batch.to_pylist()
+            yield from _as_rows(batch)
 
     def _batches(self, columns: Sequence[str] | None) -> Iterator[pa.RecordBatch]:
         """Stream the records. The first batch is empty, and gives the columns."""
-        rows = 0
+        rows, columns = 0, [columns] if isinstance(columns, str) else columns
         for stored in self._stored.files:
             with tempfile.TemporaryFile() as copy:
                 self._dataset.verify_file(stored, self._dataset.find_file(stored).fingerprint(copy_to=copy))
@@ -139,6 +140,21 @@ class Version:
         if self._is_in_part is None:
             return batch
         return batch.filter(pa.array(self._is_in_part[start : start + len(batch)]))
+
+
+def _as_rows(batch: pa.RecordBatch) -> list[dict[str, Any]]:
+    """Return the rows, with None for a value that Python cannot hold, such as a date in the year 10,000.
+
+    An error would tell, at no cost in privacy, that some record has one.
+    """
+
+    def as_python(value: pa.Scalar) -> Any:
+        with suppress(OverflowError, ValueError):
+            return value.as_py()
+
+    with suppress(OverflowError, ValueError):
+        return list(batch.to_pylist())
+    return [dict(zip(batch.schema.names, map(as_python, row), strict=True)) for row in zip(*batch.columns, strict=True)]
 
 
 def open_version(

@@ -1,5 +1,6 @@
 """A private score by its definition: a sum that one user moves by at most b bounds, with the noise that is stated."""
 
+import collections
 import itertools
 import json
 import logging
@@ -10,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import torch
 from conftest import add_entry, runs_on, texts, with_ids
@@ -56,9 +58,10 @@ def gaussian_delta(epsilon, shift):
 def test_the_noise_is_that_of_b_records_at_their_bound(dataset, publish, noise, metric, bounds, sensitivity):
     publish(pa.table({"value": [0.5] * 10}), max_contribution=3)
     score = evaluate_private(open_version(dataset), None, metric, bounds=bounds, **PRIVACY)
-    assert 0.95e-6 < gaussian_delta(1, 3 * sensitivity / noise.call_args.args[1]) <= 1e-6
+    shift = math.hypot(*(3 * sensitivity / call.args[1] for call in noise.call_args_list))
+    assert 0.95e-6 < gaussian_delta(1, shift) <= 1e-6
     assert score["epsilon"] == pytest.approx(1, abs=0.002)
-    assert len(runs_on(dataset)) == noise.call_count == 1
+    assert len(runs_on(dataset)) == 1
 
 
 ODD = [
@@ -130,28 +133,39 @@ def test_a_record_that_fails_counts_as_zero_in_silence(dataset, publish, noise, 
     assert caplog.text + "".join(capfd.readouterr()) == ""
 
 
+HABITS = {
+    "attribute": lambda model: setattr(model, "last", 1),
+    "list": lambda model: model.seen.append(1),
+    "deque": lambda model: model.queue.append(1),
+    "array": lambda model: model.array.fill(1),
+    "parameter": lambda model: model.weight.data.add_(1),
+    "buffer": lambda model: setattr(model, "count", model.count + 1),
+    "cache made on first use": lambda model: model.cache.add_(1),
+    "large tensor": lambda model: model.large.add_(1),
+    "large tensor replaced": lambda model: setattr(model.large, "data", torch.ones(99_999)),
+}
+
+
 class Remembering(torch.nn.Module):
     """Keeps a marked record in the place that `habit` names, and gives it away with every later one."""
 
     def __init__(self, habit):
         super().__init__()
-        self.habit, self.last, self.seen = habit, 0, []
-        self.weight, self.drop = torch.nn.Parameter(torch.zeros(1)), torch.nn.Dropout(0.9)
+        self.habit, self.last, self.seen, self.queue, self.array = habit, 0, [], collections.deque(), np.zeros(1)
+        self.weight, self.large = (torch.nn.Parameter(torch.zeros(size)) for size in (1, 99_999))
         self.register_buffer("count", torch.zeros(1), persistent=False)
+        self.drop = torch.nn.Dropout(0.9)
 
     def forward(self, is_marked):
-        known = self.last + len(self.seen) + self.weight + self.count
+        cache = vars(self).setdefault("cache", torch.zeros(1))
+        known = self.last + len(self.seen) + len(self.queue) + float(self.array[0])
+        known += self.weight + self.count + cache + self.large[0]
         if is_marked:
-            {
-                "attribute": lambda: setattr(self, "last", 1),
-                "list": lambda: self.seen.append(1),
-                "parameter": lambda: self.weight.add_(1),
-                "buffer": lambda: setattr(self, "count", self.count + 1),
-            }[self.habit]()
+            HABITS[self.habit](self)
         return self.drop(known + 0.5)
 
 
-@pytest.mark.parametrize("habit", ["attribute", "list", "parameter", "buffer"])
+@pytest.mark.parametrize("habit", HABITS)
 def test_no_record_reaches_the_model_or_the_next_record(dataset, publish, noise, habit):
     publish(pa.table({"text": [MARKER, "a", "b", "c"]}))
     model = Remembering(habit)
@@ -159,6 +173,17 @@ def test_no_record_reaches_the_model_or_the_next_record(dataset, publish, noise,
     assert score["mean"] == 0.5
     assert model.training
     assert model.eval()(False).item() == 0.5
+
+
+def test_no_value_and_no_words_in_a_record_cause_an_error(dataset, publish, noise):
+    publish(pa.table({"text": ["out of memory", "fine"], "day": pa.array([2**30, 0], pa.date32())}))
+
+    def metric(model, record):
+        if "memory" in (record["text"] or ""):
+            raise RuntimeError(f"cannot parse {record['text']}")
+        return 1
+
+    assert evaluate_private(open_version(dataset), None, metric, **PRIVACY)["mean"] == 0.5
 
 
 def test_a_record_s_random_draws_do_not_depend_on_the_records_before_it(dataset, publish):
@@ -180,17 +205,21 @@ def counting(counter=itertools.count()):  # noqa: B008
     return lambda model, record: next(counter) / 100
 
 
-NORM = torch.nn.BatchNorm1d(1)
+NORM, WORDS = torch.nn.BatchNorm1d(1), torch.nn.Embedding(9, 9, max_norm=0.1)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"metric": lambda model, record: record["title"]}, r"made-up record \(KeyError.* read are: text, label"),
+        (
+            {"metric": lambda model, record: record["title"]},
+            r"made-up record \(KeyError.* read are: text \(str\), label",
+        ),
         ({"metric": lambda model, record: math.nan}, "a finite number"),
         ({"metric": lambda model, record: [0, 1][len(record["text"]) // 999]}, "'text' is long"),
         ({"metric": counting()}, "keeps state"),
-        ({"model": NORM, "metric": lambda model, record: NORM(torch.ones(2, 1)).sum()}, "changed without noise"),
+        ({"model": NORM, "metric": lambda model, record: NORM(torch.ones(2, 1)).sum()}, "a layer .BatchNorm1d"),
+        ({"model": lambda: WORDS(torch.tensor(1)), "metric": lambda model, record: model()}, "a layer .Embedding"),
         ({"model": (number for number in ())}, "cannot be copied"),
         ({"metric": "accuracy"}, "must be a function"),
         ({"metric": Auc(lambda model, record: (1, 3.2))}, "a probability from 0 to 1"),
@@ -259,6 +288,10 @@ def test_without_noise_the_figures_are_the_exact_ones(dataset, publish, noise):
 
 def test_the_stated_errors_of_auc_and_of_a_class_are_those_that_the_noise_causes():
     rows, chance = scored_records(3000).to_pylist(), np.random.default_rng(1)
+
+    def add_noise(sums, share):
+        return chance.normal(sums, 10 / share**0.5), 10 / share**0.5
+
     auc = Auc(lambda model, row: (row["label"], row["value"]))
     by_class = AccuracyByClass(lambda model, row: (row["label"], row["value"] > 0.5), [0, 1])
     for measure, pick in (
@@ -268,19 +301,48 @@ def test_the_stated_errors_of_auc_and_of_a_class_are_those_that_the_noise_causes
         (by_class, lambda found: (found["by_class"]["1"]["accuracy"], found["by_class"]["1"]["noise_std"])),
     ):
         exact = sum(measure.vector_of(None, row) for row in rows)
-        draws = [pick(measure.summarise(chance.normal(exact, 10), 10, len(rows))) for _ in range(2000)]
+        draws = [pick(measure.release(exact, add_noise, len(rows))) for _ in range(2000)]
         figures, stated = np.array(draws).T
         assert figures.std() == pytest.approx(stated.mean(), rel=0.06)
-        assert figures.mean() == pytest.approx(pick(measure.summarise(exact, 10, len(rows)))[0], abs=0.002)
+        without_noise = measure.release(exact, lambda sums, share: (sums, 1), len(rows))
+        assert figures.mean() == pytest.approx(pick(without_noise)[0], abs=0.003)
 
 
 @pytest.mark.parametrize(
     ("predict", "warning"),
-    [(lambda model, row: (True, 0.5), "no AUC"), (lambda model, row: (row["label"], 0.51), "share one bin")],
+    [
+        (lambda model, row: (True, 0.5), "no AUC"),
+        (lambda model, row: (row["label"], 0.51), "share one bin"),
+        (
+            lambda model, row: (row["label"], 1 / (not row["text"].endswith(("1", "2", "3")))),
+            "% of the records are in no class",
+        ),
+    ],
 )
 def test_an_auc_that_says_little_has_a_warning(dataset, publish, noise, predict, warning):
     publish(1000)
-    assert warning in evaluate_private(open_version(dataset), None, Auc(predict), **PRIVACY)["warnings"][-1]
+    score = evaluate_private(open_version(dataset), None, Auc(predict), epsilon=3, delta=1e-6)
+    assert warning in " ".join(score["warnings"])
+
+
+def test_a_metric_outside_its_bounds_gets_a_warning(dataset, publish):
+    publish()
+    assert "is clipped" in evaluate_private(open_version(dataset), None, lambda *_: 87, **PRIVACY)["warnings"][0]
+
+
+def test_the_classifier_s_auc_holds_where_its_probabilities_crowd(run, publish, noise):
+    def rare(count, seed):
+        chance = np.random.default_rng(seed)
+        labels = chance.random(count) < 0.1
+        words = chance.integers(0, 300, (count, 8)) + 60 * labels[:, None]
+        return with_ids(pa.table({"text": [" ".join(f"w{word}" for word in row) for row in words], "label": labels}))
+
+    publish(rare(6000, 0))
+    pq.write_table(rare(6000, 1), "public.parquet")
+    flags = "--epsilon 9 --score-epsilon 9 --test-share 0.5 --steps 10 --public-test public.parquet --json"
+    statement = run(f"train dataset --output models {flags}")
+    assert statement["score"]["auc"] == pytest.approx(statement["public_test_auc"], abs=0.03)
+    assert statement["warnings"] == []
 
 
 def test_a_job_trains_on_one_part_and_scores_on_the_other(run, dataset, publish):

@@ -21,7 +21,7 @@ from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
 from bounded_training.job import Settings
 from bounded_training.language import NOT_LEARNT, LanguageModel
-from bounded_training.model_copy import ModelCopy
+from bounded_training.model_copy import ModelCopies
 from bounded_training.scheduled import outcome_of
 from bounded_training.trainer import train
 
@@ -125,7 +125,7 @@ def test_pretrained_models_are_scored_on_held_out_records_and_verified(run, publ
     publish(with_ids(pa.table({"text": ["red word", "blue word"] * 200, "label": ["r", "b"] * 200})))
     settings = {"score_epsilon": 100, "test_share": 0.5, "learning_rate": 0.03}
     public = pa.table({"text": ["red word", "blue word"]})
-    with mock.patch.object(ModelCopy, "_renew", autospec=True, side_effect=ModelCopy._renew) as copies:
+    with mock.patch.object(ModelCopies, "_renew", autospec=True, side_effect=ModelCopies._renew) as copies:
         language = fit(public, model=chat_model, steps=2, **settings)
         encoder = save_tiny_model(tmp_path / "encoder", transformers.BertModel)
         labelled = fit(model=encoder, labels=["r", "b"], steps=30, **settings)
