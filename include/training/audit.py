@@ -9,7 +9,8 @@ from __future__ import annotations
 import json
 import math
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 from unittest import mock
 
@@ -18,7 +19,7 @@ import torch
 from dp_accounting import get_epsilon_gaussian
 from scipy import stats
 
-from bounded_training import Version, clipping, open_version, train_private
+from bounded_training import Version, budget, clipping, open_version, train_private
 from bounded_training.accounting import MOST_SHIFT
 from bounded_training.randomness import Randomness
 
@@ -36,7 +37,16 @@ def _broken(fault: str) -> AbstractContextManager[Any]:
         )
     if fault == "no clipping":
         return mock.patch.object(clipping, "JUST_BELOW_ONE", math.inf)
-    return mock.patch.object(Version, "max_contribution", 1) if fault == "b ignored" else nullcontext()
+    return _ignoring_b() if fault == "b ignored" else nullcontext()
+
+
+@contextmanager
+def _ignoring_b() -> Iterator[None]:
+    with (
+        mock.patch.object(Version, "max_contribution", 1),
+        mock.patch.object(budget, "true_max_contributions", return_value={}),
+    ):
+        yield
 
 
 def lower_bound(dataset: str, fault: str, sample_rate: float, steps: int) -> float:

@@ -121,10 +121,15 @@ def delta_taken_by(charges: Sequence[Charge]) -> float:
     return sum(charge.delta for charge in charges if isinstance(charge, Guarantee))
 
 
-def composed_epsilon(mechanisms: Sequence[Charge], delta: float) -> float:
-    """Return the user-level epsilon of all these runs together."""
+def bound_epsilon(mechanisms: Sequence[Charge], delta: float) -> float:
+    """Return the user-level epsilon of all these runs together, which is infinite where it has no known bound."""
     require_number("delta", delta, LEAST_DELTA, MOST_DELTA)
-    epsilon = _composed(tuple(mechanisms), delta)
+    return _composed(tuple(mechanisms), delta)
+
+
+def composed_epsilon(mechanisms: Sequence[Charge], delta: float) -> float:
+    """Return the user-level epsilon of all these runs together, and refuse runs for which it has no known bound."""
+    epsilon = bound_epsilon(mechanisms, delta)
     if not math.isfinite(epsilon):
         raise TrainingError("These settings protect nobody: epsilon is beyond computing. Add noise, or raise delta.")
     return epsilon
@@ -165,7 +170,7 @@ def noise_for(*, capacity: int, epsilon: float, sample_rate: float, steps: int, 
 def _composed(mechanisms: tuple[Charge, ...], delta: float) -> float:
     shift = math.hypot(*(mechanism.shift for mechanism in mechanisms))
     guaranteed = [mechanism.epsilon for mechanism in mechanisms if isinstance(mechanism, Guarantee)]
-    if shift > MOST_SHIFT or max(guaranteed, default=0) > MOST_GUARANTEED:
+    if shift > MOST_SHIFT or max(guaranteed, default=0) > MOST_GUARANTEED or delta_taken_by(mechanisms) > delta:
         return math.inf
     if not mechanisms:
         return 0.0
@@ -181,7 +186,7 @@ def _composed(mechanisms: tuple[Charge, ...], delta: float) -> float:
         for mechanism, runs in Counter(mechanisms).items():
             total = total.compose(mechanism.loss_of_step(grid).self_compose(int(mechanism.steps) * runs))
         epsilon = float(total.get_epsilon_for_delta(delta - rounding))
-    if len(guaranteed) == len(mechanisms) and delta_taken_by(mechanisms) <= delta:
+    if len(guaranteed) == len(mechanisms):
         epsilon = min(epsilon, math.fsum(guaranteed))  # which the grid can make it pass
     return _round_up(epsilon) if math.isfinite(epsilon) else math.inf
 

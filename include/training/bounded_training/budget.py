@@ -104,16 +104,41 @@ class Account:
             charges.append(charge_of(run).with_capacity(capacity))
         return charges
 
+    def trainers_total(self, asked: float | None) -> float | None:
+        """Return the total that a run asks for, or else that of the run before it."""
+        return trainers_total(self.runs) if asked is None else float(asked)
+
+    def find_limit(self, asked_total: float | None = None, delta: float | None = None) -> tuple[float | None, float]:
+        """Return the budget for a run that gives this total and this delta, and the delta at which it is judged.
+
+        A trainers' total is judged at the strictest delta so far, and counts only where it is below the ceiling.
+        """
+        total, ceiling = self.trainers_total(asked_total), self.ceiling
+        if trainers_total(self.runs) is not None:
+            delta = min(delta or 1, self.runs[-1].composed_delta)
+        if ceiling is None:
+            return total, delta or DEFAULT_DELTA
+        if total is None or total >= ceiling.epsilon:
+            return ceiling.epsilon, ceiling.delta
+        return total, min(delta or 1, ceiling.delta)
+
     def require_room(self, request: Request, *later: Charge) -> Standing:
         """Return how the dataset would stand after this run and these later ones. Refuse what passes the budget."""
-        charges = [*self.true_charges(), request.charge, *later]
-        total, delta = self._find_limit(request)
+        if true_max_contributions(self.manifests, self.entries).get(request.version, 0) > request.charge.capacity:
+            raise TrainingError(
+                f"The b of version {request.version} has risen since it was opened. Open it again. Nothing was spent."
+            )
+        charges, is_guarantee = [*self.true_charges(), request.charge, *later], isinstance(request.charge, Guarantee)
+        # A guarantee's own delta is spent, and says nothing of the budget's.
+        total, delta = self.find_limit(request.total_epsilon, None if is_guarantee else request.delta)
         # Whatever delta the (epsilon, delta) mechanisms take is lost to all other runs, so half is kept for those.
-        if (needed := 2 * delta_taken_by(charges)) > delta and total is not None:
-            advice = "Give it a lower delta" if isinstance(request.charge, Guarantee) else "Raise delta"
+        if (needed := 2 * delta_taken_by(charges)) > (MOST_DELTA if total is None else delta):
+            is_own_fault = is_guarantee and needed - 2 * request.delta <= delta
+            advice = "Give it a lower delta" if is_own_fault else "Only a budget with a higher delta allows another run"
             raise BudgetError(
                 f"The (epsilon, delta) mechanisms on {self.dataset.root} may take half of the budget's delta of "
-                f"{delta:g}, and with this run they take {needed / 2:g}. Nothing was spent. {advice}."
+                f"{delta:g}, and {'with this one ' if is_guarantee else ''}they take {needed / 2:g}. "
+                f"Nothing was spent. {advice}."
             )
         delta = max(delta, needed)
         epsilon = composed_epsilon(charges, delta)
@@ -125,24 +150,6 @@ class Account:
                 f"past {limit}. Runs so far: {len(self.runs)}. Nothing was spent. Ask for a lower epsilon."
             )
         return Standing(epsilon, delta, total)
-
-    def _find_limit(self, request: Request) -> tuple[float | None, float]:
-        """Return the budget for a run, and the delta at which it is judged.
-
-        Without `total_epsilon` the total of the run before holds. Either is judged at the strictest delta so far,
-        and counts only where it is below the ceiling.
-        """
-        total, delta, ceiling = request.total_epsilon, request.delta, self.ceiling
-        if isinstance(request.charge, Guarantee):  # its own delta is spent, and says nothing of the budget's
-            delta = self.runs[-1].composed_delta if self.runs else DEFAULT_DELTA
-        if (earlier_total := trainers_total(self.runs)) is not None:
-            total = earlier_total if total is None else total
-            delta = min(delta, self.runs[-1].composed_delta)
-        if ceiling is None:
-            return total, delta
-        if total is None or total >= ceiling.epsilon:
-            return ceiling.epsilon, ceiling.delta
-        return total, min(delta, ceiling.delta)
 
 
 def require_name(name: object) -> None:
@@ -222,5 +229,6 @@ def _write_down(account: Account, request: Request, token: str) -> Reservation:
         composed_delta=float(standing.delta),
         total_epsilon=None if standing.total_epsilon is None else float(standing.total_epsilon),
         max_epsilon=account.ceiling.epsilon if account.ceiling else None,
+        trainers_total=account.trainers_total(request.total_epsilon) if account.ceiling else None,
         token=token,
     )

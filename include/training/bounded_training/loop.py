@@ -97,7 +97,7 @@ def run(
     sampling = Sampling(plan.version.records, mechanism.sample_rate, mechanism.noise_multiplier * plan.max_grad_norm)
     steps = mechanism.steps
     token = checkpoint.claim_for(dataset) if checkpoint else None
-    taken = learner.resume(checkpoint) if checkpoint else 0
+    taken = resumed_at = learner.resume(checkpoint) if checkpoint else 0
     learner.call_back(taken)  # so that a callback which fails costs nothing
     buffers = SavedBuffers(learner.model)
     reservation, statement = plan.reserve(total_epsilon, once=once, token=token)
@@ -116,4 +116,4 @@ def run(
             if bar.disable:
                 log.info("Step %d of %d.", stretch.stop, steps)
     statement |= {"steps_taken": taken, "warnings": [*statement["warnings"], *doubts]}
-    return record_weights(dataset, statement, learner.model)
+    return record_weights(dataset, statement, learner.model, has_stepped=taken > resumed_at)

@@ -20,23 +20,29 @@ log = logging.getLogger(__name__)
 
 # What lies beside a model, and holds no weights. Any other file may, so it has to be accounted for.
 SIDE_FILE = re.compile(
-    r"\..*|readme\.md|licen[sc]e(\.\w+)?|privacy\.json|(\w+_)?config\.json|.*\.index\.json|chat_template\.\w+"
-    r"|tokenizer\.\w+|\w*piece(\.bpe)?\.model|vocab\.(json|txt)|merges\.txt|(special_tokens_map|added_tokens)\.json",
+    r"\.git\w*|\.ds_store|\.cache|readme\.md|licen[sc]e(\.md|\.txt)?|privacy\.json|(\w+_)?config\.json|.*\.index\.json|chat_template\.(json|jinja)"
+    r"|tokenizer\.(json|model)|\w*piece(\.bpe)?\.model|vocab\.(json|txt)|merges\.txt|(special_tokens_map|added_tokens)\.json",
     re.IGNORECASE,
 )
 
 
-def record_weights(dataset: Dataset, statement: Statement, model: Any) -> Statement:
+def record_weights(dataset: Dataset, statement: Statement, model: Any, *, has_stepped: bool = True) -> Statement:
     """Record the weights with which a run has ended, and return its statement with their hash.
 
     The model is paid for by now, so a failure here is a warning that does not lose it.
+
+    :param has_stepped: false for a run that was resumed after its last step
     """
     from bounded_training.weights import hash_model
 
     try:
         whole, trained = hash_model(model)
         finished = statement | {"weights_sha256": whole}
-        _commit(dataset, finished, whole, trained, ())
+        recorded = set() if has_stepped else _find_recorded_hashes(dataset, statement["run"])
+        if not statement["steps_taken"] or (recorded and whole not in recorded):
+            raise TrainingError("They are not those that the run's steps have made.")
+        if not recorded:
+            _commit(dataset, finished, whole, trained, ())
     except Exception as error:
         warning = f"The weights were not recorded, so `spent --verify` will not know them. {describe_safely(error)}"
         log.warning("%s", warning)
@@ -58,41 +64,55 @@ def find_maker(dataset: Dataset, path: Location) -> ModelRecord:
     """Return the record of the run that made the weights in a file or a folder, or refuse them."""
     if not path.exists():
         raise TrainingError(f"{path} does not exist.")
-    is_folder, records = path.fs.isdir(path.path), dataset.read_all(ModelRecord)
+    records = dataset.read_all(ModelRecord)
     if not (files := _find_weight_files(path)):
         raise TrainingError(f"{path} holds no weights. Give the model's file or its folder.")
-    hashes = set(_hash_files(files))
-    matching = [
-        record
-        for record in records
-        if (hashes == set(record.files_sha256) if is_folder else hashes <= set(record.files_sha256))
-    ] or _match_tensors(records, files)
+    hashes = _hash_files(files)
+    matching = [record for record in records if record.files_sha256 == hashes]
+    matching, unread = (matching, []) if matching else _match_tensors(records, files)
+    if unread:
+        raise TrainingError(
+            f"No run on {dataset.root} stored just these files, and {unread[0]} holds no tensors that can be compared. "
+            "Give the model's own files alone, as a job stored them, or as torch.save or safetensors writes them."
+        )
     runs = sorted({record.run for record in matching})
     if len(runs) > 1:
         raise TrainingError(f"Runs {', '.join(map(str, runs))} all have what {path} holds, so it is not their weights.")
     if not runs:
         raise TrainingError(
             f"No run on {dataset.root} made the weights in {path}. They may have been changed, or be of another "
-            "dataset, or of a release before 0.3.0. If other tensors or files lie beside them, give the model's alone."
+            "dataset, or of a release before 0.3.0. Give all files of the model, and no other tensors or files."
         )
     stored_by_job = last_records(record for record in records if record.files_sha256)
     return matching[-1] if matching[-1].files_sha256 else stored_by_job.get(runs[0], matching[-1])
 
 
-def _match_tensors(records: list[ModelRecord], files: list[Location]) -> list[ModelRecord]:
+def _find_recorded_hashes(dataset: Dataset, run: int) -> set[str]:
+    return {item.weights_sha256 for item in dataset.read_all(ModelRecord) if item.run == run and item.weights_sha256}
+
+
+def holds_trained_weights(dataset: Dataset, run: int, folder: Location) -> bool:
+    """Tell whether the tensors that a job has saved are those with which its run ended."""
+    records = [record for record in dataset.read_all(ModelRecord) if record.run == run]
+    return bool(_match_tensors(records, _find_weight_files(folder))[0])
+
+
+def _match_tensors(records: list[ModelRecord], files: list[Location]) -> tuple[list[ModelRecord], list[Location]]:
+    """Return the records that have the tensors of these files, and the files in which none could be read."""
     if not any(record.weights_sha256 for record in records):
-        return []
+        return [], []
     require_torch("No job has stored these files. Comparing their tensors")
     from bounded_training.weights import hash_saved_tensors
 
-    found = hash_saved_tensors(files)
-    return [record for record in records if found and found in (record.weights_sha256, record.trained_sha256)]
+    found, unread = hash_saved_tensors(files)
+    return [record for record in records if found in (record.weights_sha256, record.trained_sha256)], unread
 
 
 def _find_weight_files(path: Location) -> list[Location]:
     if not path.fs.isdir(path.path):
         return [] if SIDE_FILE.fullmatch(path.name) else [path]
-    return [file for child in path.children() if child.name[0] != "." for file in _find_weight_files(child)]
+    children = (child for child in path.children() if not SIDE_FILE.fullmatch(child.name))
+    return [file for child in children for file in _find_weight_files(child)]
 
 
 def _hash_files(files: Iterable[Location]) -> tuple[str, ...]:

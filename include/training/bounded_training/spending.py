@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from bounded_training.accounting import Guarantee, composed_epsilon, delta_taken_by
+from bounded_training.accounting import Guarantee, bound_epsilon
 from bounded_training.budget import Account, own_epsilon
-from bounded_training.core.access import total_in_force, versions_with_opt_outs
+from bounded_training.core.access import versions_with_opt_outs
 from bounded_training.core.documents import ModelRecord, to_json
 from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import Location
@@ -38,6 +39,7 @@ def verify_model(account: Account, path: Location, delta: float | None) -> tuple
         totals["warnings"].append("The privacy.json beside the weights is not the statement that the dataset recorded.")
     lines = [
         f"Run {_call(run)} made these weights, with bounded-training {record.written_by}.",
+        "Their values were compared, but not the names of tensors, nor any configuration or tokeniser.",
         *statement_lines(record.statement),
         "",
         "As it stands today:",
@@ -71,17 +73,20 @@ def _describe_runs(account: Account) -> list[Json]:
 
 def _sum_up(account: Account, delta: float | None) -> Json:
     runs, ceiling, charges = account.runs, account.ceiling, account.true_charges()
-    total = total_in_force(runs, ceiling)
+    total, judged_at = account.find_limit()
     if delta is None and runs:
-        delta = ceiling.delta if ceiling and total == ceiling.epsilon else runs[-1].composed_delta
-        delta = max(delta, 2 * delta_taken_by(charges))
+        delta = runs[-1].composed_delta if total is None else judged_at
+    epsilon = bound_epsilon(charges, delta) if runs and delta is not None else 0.0
+    warnings = list(_warn_of_raised_budgets(account))
+    if total is not None and bound_epsilon(charges, judged_at) > total:
+        warnings.append("The runs are past the budget, which was lowered since, or later aliases have raised their b.")
     return {
-        "composed_epsilon": composed_epsilon(charges, delta) if runs and delta is not None else 0.0,
+        "composed_epsilon": epsilon if math.isfinite(epsilon) else None,
         "delta": delta,
         "total_epsilon": total,
         "max_epsilon": ceiling.epsilon if ceiling else None,
         "max_delta": ceiling.delta if ceiling else None,
-        "warnings": list(_warn_of_raised_budgets(account)),
+        "warnings": warnings,
     }
 
 
@@ -108,15 +113,17 @@ def _call(run: Json) -> str:
 
 def _run_lines(run: Json) -> Iterator[str]:
     kind = {"training": "", "score": "a score on ", "mechanism": "a mechanism of its caller on "}[run["kind"]]
-    part = "a part of " if run.get("part") else ""
+    part = "the part {:g}-{:g} of ".format(*run["part"]) if run.get("part") else ""
     line = f"Run {_call(run)}: {kind}{part}version {run['version']}, b = {run['capacity']}, epsilon {run['epsilon']:g}"
+    if run.get("written_by"):  # the line of an earlier release's run stays as it was
+        line += f" at delta {run['delta']:g}"
     if run["true_capacity"] > run["capacity"]:
         line += f" as stated. Later aliases make that b = {run['true_capacity']}, epsilon {run['true_epsilon']:g}"
     yield line
     if run["model"]:
         yield f"  Model: {hide_addresses(run['model'])}"
     elif run["has_model"]:
-        yield f"  Model: wherever its trainer saved it; its weights have the hash {run['weights_sha256'][:16]}."
+        yield f"  Model: at no known place. Its weights have the hash {run['weights_sha256'][:16]}."
     elif run["kind"] == "training" and run.get("written_by"):
         yield "  No model is recorded: the run has failed, was stopped early, or is still going."
     if run["saw_withdrawn"]:
@@ -125,7 +132,8 @@ def _run_lines(run: Json) -> Iterator[str]:
 
 def _total_lines(account: Account, totals: Json) -> Iterator[str]:
     if account.runs:
-        spent = f"epsilon {totals['composed_epsilon']:g} at delta {totals['delta']:g}"
+        epsilon = totals["composed_epsilon"]
+        spent = f"{'no bound on epsilon' if epsilon is None else f'epsilon {epsilon:g}'} at delta {totals['delta']:g}"
         yield f"Together: {spent}{of_budget(totals['total_epsilon'])}."
     else:
         yield "Nothing was spent."

@@ -12,7 +12,7 @@ from typing import Any
 
 from bounded_training import budget
 from bounded_training.core.access import trainers_total
-from bounded_training.core.documents import Reservation, to_json
+from bounded_training.core.documents import DEFAULT_DELTA, Reservation, to_json
 from bounded_training.errors import RESERVED, TrainingError
 from bounded_training.versions import Version
 
@@ -118,5 +118,7 @@ def _find_doubts(version: Version, run: Reservation, asked_total: float | None) 
         yield f"delta is {run.delta:g}, not well below 1 / {users:,} users: that allows some to be exposed."
     if asked_total is not None and run.max_epsilon is not None and asked_total > run.max_epsilon:
         yield f"total_epsilon is {asked_total:g}, but the dataset's max_epsilon of {run.max_epsilon:g} holds."
+    if run.noise_multiplier is None and run.composed_delta > DEFAULT_DELTA and run.total_epsilon is None:
+        yield f"Its delta is used up for good, so any later budget needs a delta of at least {run.composed_delta:g}."
     if run.run > 1:
         yield from warn_of_raised_total(version._dataset.read(Reservation, run.run - 1), run)

@@ -23,12 +23,16 @@ from bounded_training.core.storage import Location, locate
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number, require_torch
 from bounded_training.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
 from bounded_training.model_card import CARD_FILE, add_privacy_section
-from bounded_training.model_records import record_files
+from bounded_training.model_records import holds_trained_weights, record_files
 from bounded_training.statements import describe_spent
 from bounded_training.versions import Version, open_version
 
 log = logging.getLogger(__name__)
 
+UNMATCHED_WEIGHTS = (
+    "The saved files do not hold the tensors with which training ended, in a form that can be compared. This statement "
+    "covers them only if they were made from that model alone, as by merging or converting it."
+)
 TEST_SHARE = 0.2
 SETTINGS_OF_FIRST_RELEASE = 19  # how many there were. Those name a checkpoint as they did, so that it is still found
 
@@ -155,13 +159,16 @@ def _store(job: Job, figures: Any) -> dict[str, Any]:
     statement: dict[str, Any] = (
         {"public_test_auc": None} | figures | job._statement | _report_score(job, job._statement) | places
     )
+    dataset, is_own = job.version._dataset, settings.function != REFERENCE_FUNCTION
+    if is_own and not holds_trained_weights(dataset, statement["run"], locate(job.folder)):
+        statement["warnings"].append(UNMATCHED_WEIGHTS)
     create_json(folder / "privacy.json", statement)
     add_privacy_section(job.folder / CARD_FILE, statement)
     for file in sorted(job.folder.rglob("*")):
         if file.is_file() and file != job.folder / "privacy.json":
             with file.open("rb") as saved, (folder / file.relative_to(job.folder).as_posix()).create() as copy:
                 shutil.copyfileobj(saved, copy)
-    record_files(job.version._dataset, statement, locate(job.folder))
+    record_files(dataset, statement, locate(job.folder))
     return statement
 
 

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import hashlib
 import io
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import safetensors.torch
@@ -33,25 +35,24 @@ def hash_model(model: torch.nn.Module) -> tuple[str, str]:
     return _combine(digests), _combine(trained)
 
 
-def hash_saved_tensors(files: Iterable[Location]) -> str | None:
-    """Return the hash of the tensors in these files together, or None if one is no file of tensors."""
+def hash_saved_tensors(files: Iterable[Location]) -> tuple[str, list[Location]]:
+    """Return the hash of the tensors in these files together, and the files in which none could be read."""
     digests: list[bytes] = []
+    unread = []
     for file in files:
-        content = file.read()
-        try:
+        content, found = file.read(), []
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # of many kinds, which all mean the same
             found = list(map(_hash_tensor, _find_tensors(_load(content))))
-        except Exception:  # the libraries raise many kinds, and none says more than that
-            return None
-        if not found:
-            return None
         digests += found
-    return _combine(digests)
+        unread += [] if found else [file]
+    return _combine(digests), unread
 
 
 def _load(content: bytes) -> Any:
     if content[8:9] == b"{":
         return safetensors.torch.load(content)
-    names = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(content))
+    is_zip = content.startswith(b"PK")  # PyTorch cannot list the classes in its format from before 1.6
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(content)) if is_zip else []
     with torch.serialization.safe_globals([(_Unknown, name) for name in names]):
         return torch.load(io.BytesIO(content), "cpu", weights_only=True)
 
@@ -60,6 +61,8 @@ def _find_tensors(saved: Any) -> Iterator[torch.Tensor]:
     """Yield the tensors of a state dict, or those that a whole saved model has in its own."""
     if isinstance(saved, torch.Tensor):
         yield saved
+    elif isinstance(saved, _Unknown) and "_parameters" not in vars(saved):
+        yield from _find_tensors(vars(saved))
     elif isinstance(saved, _Unknown):
         state = vars(saved)
         unsaved = state.get("_non_persistent_buffers_set", ())

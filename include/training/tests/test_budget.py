@@ -106,7 +106,30 @@ def test_guarantees_leave_half_of_the_budget_s_delta_to_training(run, dataset, v
 def test_without_a_budget_a_large_delta_is_shown_and_stops_nobody(run, version):
     reserve_run(version, epsilon=1, delta=1e-5)
     assert run(f"{TRAIN} --epsilon 1 --json")["composed_delta"] == 2e-5
-    assert "Raise delta" in run(f"{TRAIN} --epsilon 1 --total-epsilon 9")
+    assert "a budget with a higher delta" in run(f"{TRAIN} --epsilon 1 --total-epsilon 9")
+
+
+def test_a_trainer_s_total_outlasts_a_ceiling_of_the_same_size(run, version, set_ceiling):
+    set_ceiling(3)
+    run(f"{TRAIN} --epsilon 1 --total-epsilon 3")
+    set_ceiling(10)
+    assert "past its total of 3" in run(f"{TRAIN} --epsilon 6")
+
+
+def test_a_run_is_refused_if_its_b_has_risen_since_it_was_opened(dataset, version):
+    opened = open_version(dataset, allow_withdrawn=True)
+    add_entry(dataset, by="run", recounts=(Recount(1, 3),))
+    with pytest.raises(TrainingError, match="has risen since it was opened"):
+        reserve_run(opened, noise_multiplier=1, delta=1e-6)
+
+
+@pytest.mark.parametrize(("delta", "true_b"), [(1e-3, 2), (1e-7, 10)])
+def test_runs_whose_total_has_no_bound_are_still_listed(run, dataset, version, set_ceiling, delta, true_b):
+    reserve_run(version, epsilon=4, delta=delta)
+    set_ceiling(10)
+    add_entry(dataset, by="run", recounts=(Recount(1, true_b),))
+    assert "Together: no bound on epsilon at delta 1e-06, of a budget of 10." in (said := run("spent dataset"))
+    assert "warning: The runs are past the budget" in said
 
 
 def test_a_late_alias_is_charged_by_whole_users_unless_each_record_was_clipped(run, dataset, version):

@@ -1,5 +1,6 @@
 """A statement belongs to one model: `spent`, and `spent --verify`."""
 
+import argparse
 import json
 import shutil
 from pathlib import Path
@@ -27,11 +28,11 @@ class Model(torch.nn.Module):
         return self.head(self.frozen(features))
 
 
-def train(dataset, name):
+def train(dataset, name, **more):
     model = Model()
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
     loss = lambda model, record: model(torch.ones(1)).sum()  # noqa: E731
-    return model, train_private(open_version(dataset), model, optimizer, loss, name=name, **PRIVACY)
+    return model, train_private(open_version(dataset), model, optimizer, loss, name=name, **PRIVACY, **more)
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,25 @@ def test_a_changed_frozen_weight_fails_too(run, dataset, publish):
     model.frozen.bias += 1
     torch.save(model.state_dict(), "model.pt")
     assert run("spent dataset --verify model.pt").startswith("2 error: No run on")
+
+
+def test_resuming_a_finished_run_vouches_for_no_other_weights(run, dataset, publish):
+    publish()
+    train(dataset, None, checkpoint="checkpoint")
+    model, statement = train(dataset, None, checkpoint="checkpoint")  # with other frozen weights
+    torch.save(model.state_dict(), "model.pt")
+    assert "not those that the run's steps have made" in statement["warnings"][-1]
+    assert run("spent dataset --verify model.pt").startswith("2 error: No run on")
+
+
+@pytest.mark.parametrize("name", ["model.pt", ".other.pt", "tokenizer.pt"])
+def test_other_weights_do_not_pass_beside_those_of_a_run(run, dataset, publish, name):
+    publish()
+    weights = train(dataset, None)[0].state_dict()
+    Path("saved").mkdir()
+    torch.save(weights, "saved/model.pt")
+    torch.save({"model": weights, "more": argparse.Namespace(other=torch.ones(9))}, f"saved/{name}")
+    assert run("spent dataset --verify saved").startswith("2 error: No run on")
 
 
 class Touching:
@@ -113,10 +133,8 @@ def test_a_job_s_folder_is_known_wherever_it_is_moved(run, publish):
     Path("shipped/README.md").write_text("Edited.")
     for path in ("shipped", "shipped/model.json"):
         assert run(f"spent dataset --verify {path} --json")["statement"] == statement
-    assert (
-        f'Run 2 "second": version 1, b = 1, epsilon {statement["epsilon"]:g}\n  Model: {statement["model"]}\n'
-        in run("spent dataset")
-    )
+    listed = f'Run 2 "second": version 1, b = 1, epsilon {statement["epsilon"]:g} at delta 1e-06\n'
+    assert f"{listed}  Model: {statement['model']}\n" in run("spent dataset")
     assert "holds no weights" in run("spent dataset --verify shipped/privacy.json")
     assert "does not exist" in run("spent dataset --verify absent")
 
@@ -126,6 +144,29 @@ def test_a_job_s_folder_is_known_wherever_it_is_moved(run, publish):
     assert run("spent dataset --verify shipped").startswith("2 error: No run on")
     Path("shipped/model.json").write_text(Path("shipped/model.json").read_text().replace("1", "2"))
     assert run("spent dataset --verify shipped/model.json").startswith("2 error: No run on")
+
+
+def save_a_model(job):
+    model = Model()
+    job.train(
+        model,
+        torch.optim.SGD(model.parameters(), 0.1),
+        lambda model, record: model(torch.ones(1)).sum(),
+        sample_rate=0.5,
+        steps=2,
+    )
+    torch.save((model if job.arguments["right"] else Model()).state_dict(), job.folder / "model.pt")
+    (job.folder / "labels.txt").write_text("spam")
+
+
+@pytest.mark.parametrize("is_right", [0, 1])
+def test_a_function_that_saves_another_model_than_it_trained_gets_a_warning(run, publish, is_right):
+    publish()
+    folder = run(f"{TRAIN} --function test_sign_off:save_a_model --set right={is_right}")["model"]
+    said = run(f"spent dataset --verify {folder}")
+    assert said.startswith("0 Run 1")
+    assert ("warning: The saved files do not hold the tensors" in said) != is_right
+    assert "labels.txt holds no tensors" in run(f"spent dataset --verify {folder}/labels.txt")
 
 
 def test_runs_that_saw_somebody_who_was_withdrawn_are_marked(run, dataset, publish):

@@ -56,8 +56,10 @@ def ceiling_in_force(entries: Sequence[LogEntry]) -> Ceiling | None:
 
 
 def trainers_total(runs: Sequence[Reservation]) -> float | None:
-    """Return the `total_epsilon` that trainers have set. One that came from the ceiling is not theirs."""
-    return runs[-1].total_epsilon if runs and runs[-1].total_epsilon != runs[-1].max_epsilon else None
+    """Return the `total_epsilon` that trainers have last set, if they have."""
+    if not runs:
+        return None
+    return runs[-1].total_epsilon if runs[-1].max_epsilon is None else runs[-1].trainers_total
 
 
 def total_in_force(runs: Sequence[Reservation], ceiling: Ceiling | None) -> float | None:

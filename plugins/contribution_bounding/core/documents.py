@@ -249,6 +249,7 @@ class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
     composed_delta: float
     total_epsilon: float | None
     max_epsilon: float | None = None  # the dataset's ceiling at that time
+    trainers_total: float | None = None  # under a ceiling: the total that trainers had set, which may be above it
     token: str | None = None  # shared with the checkpoint that may resume the run
 
 
