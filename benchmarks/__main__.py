@@ -33,6 +33,7 @@ PARTS = {
         training.training,
         training.defaults,
         training.language,
+        training.scores,
         training.steps,
         training.audit,
     )

@@ -53,6 +53,22 @@ def language() -> list[list[str]]:
     return rows
 
 
+def scores() -> list[list[str]]:
+    """Private scores at epsilon 1 on a fifth of acl-anthology, b = 4, each taken 100 times"""
+    rows = [["figure", "exact", "mean of the scores", "stated error", "real error", "within twice the stated error"]]
+    if (found := _evidence("scores", [(4, "optimal", 0)])) is None:
+        return rows
+    for side, records, positive in zip(("Training", "Test"), found["records"], found["positive"], strict=True):
+        print(f"{side} part: {records:,} records, {positive:.1%} positive.")
+    for name, (exact, draws) in found["figures"].items():
+        values, stated = zip(*draws, strict=True)
+        real = statistics.fmean((value - exact) ** 2 for value in values) ** 0.5
+        covered = statistics.fmean(abs(value - exact) <= 2 * error for value, error in draws)
+        figures = (exact, statistics.fmean(values), statistics.fmean(stated), real)
+        rows.append([name, *(f"{figure:.4f}" for figure in figures), f"{covered:.1%}"])
+    return rows
+
+
 def steps() -> list[list[str]]:
     """Milliseconds for one training step, as the median of several turns"""
     found = _in_trainer("step_speed.py")

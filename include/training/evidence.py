@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import json
 import math
+import operator
 import sys
 import time
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
-from bounded_training import classifier, language, open_version
+from bounded_training import AccuracyByClass, Auc, classifier, evaluate_private, language, open_version
 from bounded_training.job import Settings
 from bounded_training.plan import Plan
 from bounded_training.randomness import Randomness
 from bounded_training.trainer import train
 
 EPSILONS, REPEATS, TEST_TITLES = (1, 3, 10), 8, 300
-RATE, STEPS = 0.03, 200
+RATE, STEPS, SCORES = 0.03, 200, 100
 
 
 def examples(table: Any, label: str = "label") -> list[classifier.Example]:
@@ -111,9 +113,54 @@ def language_model(folder: Path) -> Any:
     return private | {"minutes": minutes, "not_private": plain.perplexity(pq.read_table(public).to_pylist())}
 
 
+def scores(folder: Path) -> Any:
+    """Score one model again and again, and compare the spread of each figure with the error that is stated."""
+    dataset = next(folder.glob("dataset-*"))
+    training, test = open_version(dataset).split(0.2)
+    trained = train(Settings(str(dataset), str(folder / "models"), 3, text_column="title", test_share=0.2))
+    stored, (model, _) = json.loads(Path(trained["model"]).read_text()), classifier.new_model(1)
+    model.weight.data[0] = torch.tensor([*stored["weights"], stored["bias"] / classifier.INTERCEPT])
+    task, rows = classifier.Task("title"), examples(test.to_arrow())
+
+    def probability(model: Any, row: dict[str, Any]) -> tuple[bool, float]:
+        words, is_positive = task.example(row)
+        return is_positive, classifier.probability_of(model, words)
+
+    def labels(model: Any, row: dict[str, Any]) -> tuple[bool, bool]:
+        is_positive, chance = probability(model, row)
+        return is_positive, chance >= 0.5
+
+    def repeat(metric: Any) -> list[dict[str, Any]]:
+        settings: dict[str, Any] = {"epsilon": 1, "delta": 1e-6, "columns": task.columns}
+        return [evaluate_private(test, model, metric, **settings) for _ in range(SCORES)]
+
+    pairs = [(label, classifier.probability_of(model, words) >= 0.5) for words, label in rows]
+    plain, by_class = repeat(lambda *given: operator.eq(*labels(*given))), repeat(AccuracyByClass(labels, [0, 1]))
+    return {
+        "records": [training.records, test.records],
+        "positive": [fmean(part.to_arrow(["label"])["label"].to_pylist()) for part in (training, test)],
+        "figures": {
+            "accuracy": [
+                fmean(one == other for one, other in pairs),
+                [[item["mean"], item["noise_std"]] for item in plain],
+            ],
+            "accuracy of the positive class": [
+                fmean(predicted for label, predicted in pairs if label),
+                [[item["by_class"]["1"][key] for key in ("accuracy", "noise_std")] for item in by_class],
+            ],
+            "AUC": [
+                classifier.area_under_curve(model, rows),
+                [[item["auc"], item["auc_noise_std"]] for item in repeat(Auc(probability))],
+            ],
+        },
+    }
+
+
 if __name__ == "__main__":
     print(
         json.dumps(
-            {part.__name__: part for part in (capacities, defaults, language_model)}[sys.argv[1]](Path(sys.argv[2]))
+            {part.__name__: part for part in (capacities, defaults, language_model, scores)}[sys.argv[1]](
+                Path(sys.argv[2])
+            )
         )
     )
