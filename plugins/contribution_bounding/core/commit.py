@@ -23,10 +23,10 @@ from .stores import require_exclusive_create
 class RaceLostError(InputError):
     """The dataset has changed since the records were bounded, so they must be bounded again."""
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, step: str = "bounding") -> None:
         super().__init__(
-            f"Another run added a version or a rule to {dataset.root} after this one was bounded, so "
-            "this one publishes nothing. To rerun, clear the bounding task together with its downstream tasks."
+            f"Another run added a version or a rule to {dataset.root} while this one was under way, so "
+            f"this one publishes nothing. To rerun, clear the {step} task together with its downstream tasks."
         )
 
 
@@ -108,6 +108,5 @@ def tidy_after_commit(dataset: Dataset, manifest: Manifest) -> None:
 
 def _remove_attempts(dataset: Dataset, is_unwanted: Callable[[str], bool]) -> None:
     for area in ("versions", "_ledger"):
-        for folder in (dataset.root / area).children():
-            if is_unwanted(folder.name):
-                folder.remove()
+        for name in filter(is_unwanted, (dataset.root / area).names_of_children()):
+            (dataset.root / area / name).remove()

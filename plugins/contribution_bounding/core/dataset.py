@@ -8,10 +8,10 @@ import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from msgspec import ValidationError
 
@@ -44,9 +44,11 @@ AnyManifest = TypeVar("AnyManifest", bound=ReaderManifest)
 
 @dataclass(frozen=True)
 class Dataset:
-    """Nothing is cached, so every method sees what other processes have committed."""
+    """Every method lists the store afresh, so it sees what other processes have committed, lost or changed."""
 
     root: Location
+    # A dataset has a manifest for each day of its life, and a step reads them all several times.
+    _parsed: dict[tuple[type, int], tuple[object, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     def file_of(self, kind: type[Document], number: int) -> Location:
         """Return where the document of this kind and number is, or would be."""
@@ -67,8 +69,13 @@ class Dataset:
 
     def read_all(self, kind: type[AnyDocument]) -> list[AnyDocument]:
         """Read every document of one kind, oldest first."""
-        with ThreadPoolExecutor(8) as pool:
-            return list(pool.map(partial(self.read, kind), self._numbers(kind)))
+        stamps = self._stamps(kind)
+        new = [number for number, stamp in stamps.items() if self._parsed.get((kind, number), (None,))[0] != stamp]
+        with ThreadPoolExecutor(8) as pool:  # threads only hide the latency of an object store
+            documents = (map if self.root.is_local else pool.map)(partial(self.read, kind), new)
+            for number, document in zip(new, documents, strict=True):
+                self._parsed[kind, number] = stamps[number], document
+        return [self._parsed[kind, number][1] for number in stamps]
 
     def commit(self, document: Document) -> bool:
         """Add a document, and return True, unless somebody else has taken its number.
@@ -114,12 +121,12 @@ class Dataset:
     def require_none_lost(self, manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> None:
         """Refuse if `_ledger/` shows that another document was committed, which is gone. Trainers cannot ask this."""
         named = folders_named_by(manifests, entries)
-        for folder in (self.root / "_ledger").children():
-            if folder.name not in named and (folder / COMMIT_MARK).exists():
-                kind, _, name = (folder / COMMIT_MARK).read().decode(errors="replace").partition("/")
-                if kind not in (Manifest.FOLDER, LogEntry.FOLDER) or not DOCUMENT_NAME.fullmatch(name):
+        for name in sorted((self.root / "_ledger").names_of_children() - named):
+            if ((folder := self.root / "_ledger" / name) / COMMIT_MARK).exists():
+                kind, _, file_name = (folder / COMMIT_MARK).read().decode(errors="replace").partition("/")
+                if kind not in (Manifest.FOLDER, LogEntry.FOLDER) or not DOCUMENT_NAME.fullmatch(file_name):
                     raise AlteredError(f"{folder / COMMIT_MARK} is damaged. Restore it from a backup.")
-                self._require_document(self.root / kind / name)
+                self._require_document(self.root / kind / file_name)
 
     def reservations(self) -> list[Reservation]:
         """Read what each training run has reserved, and refuse if one is gone."""
@@ -129,11 +136,11 @@ class Dataset:
 
     def last_number(self, kind: type[Document]) -> int:
         """Return the number of the last document of one kind, or 0 if there is none."""
-        return max(self._numbers(kind), default=0)
+        return max(self._stamps(kind), default=0)
 
     def marked_as_pruned(self) -> set[int]:
         """Return the versions that are marked as deleted."""
-        return set(self._numbers(PruneMark))
+        return set(self._stamps(PruneMark))
 
     def find_file(self, stored: StoredFile) -> Location:
         """Return a file that a document lists, and refuse if it is gone."""
@@ -149,9 +156,10 @@ class Dataset:
             raise AlteredError(f"{file} was altered: its checksum is not the one in its manifest. Restore it.")
         return file
 
-    def _numbers(self, kind: type[Document]) -> list[int]:
-        files = (self.root / kind.FOLDER).children()
-        return [int(file.name[:8]) for file in files if DOCUMENT_NAME.fullmatch(file.name)]
+    def _stamps(self, kind: type[Document]) -> dict[int, object]:
+        """Return the number of each document of one kind, in order, with a value that changes if its file does."""
+        stamps = (self.root / kind.FOLDER).stamps_of_children()
+        return {int(name[:8]): stamps[name] for name in sorted(stamps) if DOCUMENT_NAME.fullmatch(name)}
 
     def _require_document(self, file: Location) -> None:
         if not file.exists():

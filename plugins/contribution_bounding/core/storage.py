@@ -100,6 +100,31 @@ class Location:
             return []
         return [self.at(path) for path in paths if path != self.path]
 
+    def names_of_children(self) -> set[str]:
+        """List the names in the folder afresh, which on a disk is far quicker than `children`."""
+        if not self.is_local:
+            return {child.name for child in self.children()}
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return set(os.listdir(self.path))  # noqa: PTH208
+        return set()
+
+    def stamps_of_children(self) -> dict[str, object]:
+        """List the folder afresh, with a value for each name that changes whenever its file does."""
+        self.fs.invalidate_cache()
+        stamps: dict[str, object] = {}
+        if self.is_local:
+            for name in self.names_of_children():
+                with suppress(FileNotFoundError):  # a draft
+                    found = os.stat(f"{self.path}/{name}")  # noqa: PTH116
+                    stamps[name] = found.st_size, found.st_ino, found.st_ctime_ns
+            return stamps
+        with suppress(FileNotFoundError, NotADirectoryError):
+            for item in self.fs.ls(self.path, detail=True):
+                # Where the store gives no tag, a file never counts as unchanged.
+                tag = item.get("ETag") or item.get("etag") or object()
+                stamps[item["name"].rstrip("/").rpartition("/")[2]] = tag
+        return stamps
+
     def stamp(self) -> tuple[Any, ...]:
         """Return a value that changes whenever the file does."""
         self.fs.invalidate_cache()
