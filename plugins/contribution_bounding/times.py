@@ -24,6 +24,18 @@ class Window:
         if self.start is not None and self.start >= self.end:
             raise BoundingError("window_start must be before window_end.")
 
+    def covers(self, other: Window) -> bool:
+        """Tell whether all of another window lies in this one."""
+        return (self.start or BEGINNING) <= (other.start or BEGINNING) and other.end <= self.end
+
+    def overlaps(self, other: Window) -> bool:
+        """Tell whether some time lies in both windows."""
+        return (self.start or BEGINNING) < other.end and (other.start or BEGINNING) < self.end
+
+    def joined_with(self, other: Window) -> Window:
+        """Return the shortest window that covers both."""
+        return Window(self.start and other.start and min(self.start, other.start), max(self.end, other.end))
+
     def parameters(self) -> dict[str, datetime]:
         """Return both ends under the names that queries know them by."""
         return {"window_start": self.start or BEGINNING, "window_end": self.end}
@@ -32,6 +44,11 @@ class Window:
 def span_of(window: Window) -> Span:
     """Return the window as it is recorded. It is no method, since a `Window` travels to Spark's executors."""
     return Span(window.start.isoformat() if window.start else None, window.end.isoformat())
+
+
+def window_of(span: Span) -> Window:
+    """Return the window that was recorded."""
+    return Window(datetime.fromisoformat(span.start) if span.start else None, datetime.fromisoformat(span.end))
 
 
 def parse_time(name: str, value: Any) -> datetime:

@@ -163,7 +163,7 @@ def test_an_append_run_keeps_the_heaviest_within_what_is_left(tmp_path):
     def day(owners, ids, weights):
         return Attempt(tmp_path, table(owners, ids, weight=weights), mode="append", capacity=2, **HEAVIEST).complete()
 
-    day([["a"], ["b"]], [1, 2], [1, 1])
+    day([["a"], ["b"]], [1, 2], [1.0, 1.0])
     day([["a"], ["a", "b"], ["a"], ["b"]], [1, 3, 4, 5], [99, 5, 3, 2.5])
     summary = manifests(tmp_path / "dataset")[1]["summary"]
     assert (summary["records_kept"], summary["weight_kept"], summary["proven_optimal"]) == (2, 5.5, True)

@@ -106,14 +106,3 @@ def test_nothing_is_added_to_a_history_that_is_not_whole(append, tmp_path, patte
         path.unlink()
     with pytest.raises(BoundingError, match="is gone"):
         append({3: ["b"]}).bound()
-
-
-def test_columns_and_id_types_may_change_between_runs(tmp_path):
-    Attempt(tmp_path, table([[7]], [1]), mode="append", capacity=2).complete()
-    later = table([["7"], ["7"], ["x"]], ["1", "b", "c"], text=["p", "q", "r"])
-    manifest = Attempt(tmp_path, later, mode="append", capacity=2).complete()
-    assert read_version(tmp_path / "dataset", manifest).to_pydict() == {
-        "record_id": ["1", "b", "c"],
-        "owners": [["7"], ["7"], ["x"]],
-        "text": [None, "q", "r"],
-    }

@@ -125,7 +125,7 @@ def test_a_group_is_the_same_in_another_type(tmp_path, first, again):
 @pytest.mark.parametrize(
     ("first", "then", "is_doubted"),
     [
-        (202403, "2024-03", True),
+        ("202403", "2024-03", True),
         ("2024-03", "03/2024", True),
         ("2024-03", "Mar-24", True),
         ("March", 3, True),
@@ -203,8 +203,8 @@ def test_a_period_in_a_file_is_its_text_also_where_pandas_is_not_loaded(tmp_path
     assert sorted(pd.read_csv(tmp_path / "out.csv")["month"]) == ["2024-03", "2024-04"]
 
 
-def test_an_append_dataset_goes_from_periods_to_their_text(tmp_path):
-    for day, months in enumerate((pd.PeriodIndex(["2024-03"], freq="M"), ["2024-03", "2024-04"])):
+def test_an_append_dataset_goes_from_text_to_periods(tmp_path):
+    for day, months in enumerate((["2024-03"], pd.PeriodIndex(["2024-03", "2024-04"], freq="M"))):
         records = pd.DataFrame({"record_id": 10 * day + np.arange(len(months)), "owners": "a", "month": months})
         manifest = Attempt(tmp_path, pa.table(records), mode="append", capacity=5, **ONE_A_MONTH).complete()
     assert read_version(tmp_path / "dataset", manifest)["month"].to_pylist() == ["2024-03", "2024-04"]

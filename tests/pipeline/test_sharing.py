@@ -60,7 +60,7 @@ def test_only_a_file_that_loses_a_record_is_written_again_and_pruning_harms_no_o
 
 def test_a_new_column_rewrites_all_and_a_missing_one_nothing(tmp_path):
     dataset = tmp_path / "dataset"
-    append(tmp_path, 0, label=[1, 2, 3]).publish()
+    append(tmp_path, 0, label=[1.0, 2, 3]).publish()
     append(tmp_path, 1, label=[1.5, 2, 3], more=["a", "b", "c"]).publish()
     append(tmp_path, 2, label=pa.array([4, 5, 6], pa.int8())).publish()
     assert len(files_of(dataset, 2)) == 1

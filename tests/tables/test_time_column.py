@@ -6,7 +6,7 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.tables.source import Source
-from contribution_bounding.tables.time_column import rows_within
+from contribution_bounding.tables.time_column import flag_within, read_times
 from contribution_bounding.times import Window
 
 NOON = datetime(2026, 1, 2, 12, tzinfo=UTC)
@@ -23,10 +23,15 @@ NOON = datetime(2026, 1, 2, 12, tzinfo=UTC)
 )
 def test_a_window_holds_its_start_and_not_its_end(times):
     source = Source.from_table("records", pa.table({"at": times}))
-    assert rows_within(Window(NOON.replace(hour=0), NOON), source, "at").tolist() == [False, True, True, False]
+    assert flag_within(Window(NOON.replace(hour=0), NOON), read_times(source, "at")).tolist() == [
+        False,
+        True,
+        True,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("value", ["02/01/2026", 1767312000000, None, "20260102"])
 def test_a_time_that_is_not_certain_is_refused(value):
     with pytest.raises(BoundingError, match="row 1, column 'at'"):
-        rows_within(Window(None, NOON), Source.from_table("records", pa.table({"at": [value]})), "at")
+        read_times(Source.from_table("records", pa.table({"at": [value]})), "at")

@@ -31,12 +31,17 @@ Order = Literal["random", "weight", "preference", "fewest_owners", "least_contes
 WeightBy = Literal["owners"]
 MissingOwnerPolicy = Literal["drop", "error", "keep"]
 SuspectIdPolicy = Literal["warn", "error"]
+DuplicatePolicy = Literal["error", "first"]
 Engine = Literal["local", "spark"]
 # What else may stand for a value: nothing in the function, and a template or a task's result in an operator.
 Deferred = TypeVar("Deferred")
 RecordedOptions = dict[str, Any]  # as XCom and manifests hold them: see `Options.record`
 
 DEFAULT_OWNER_COLUMN = "owners"
+NO_FIRST_ROW_IN_SQL = (
+    'on_duplicate="first" is for files. The rows of a query have no order, so let it choose one for each id.'
+)
+NO_FIRST_ROW_ON_SPARK = 'on_duplicate="first" needs the local engine, since Spark keeps no order of rows.'
 CAPACITY = Option("the most records that one user may own", partial(parse_whole_number, minimum=0), metavar="B")
 
 
@@ -176,6 +181,10 @@ class OrderOptions(TypedDict, Generic[Deferred], total=False):
         int | Deferred | None,
         Option("fixes the random order and all ties", partial(parse_whole_number, minimum=-INT64_MAX - 1), 0, "N"),
     ]
+    on_duplicate: Annotated[
+        DuplicatePolicy | Deferred | None,
+        Option("first takes the first of rows that agree in id, owners, time, weight and group", default="error"),
+    ]
 
 
 OPTIONS = {"capacity": replace(CAPACITY, name="capacity")}
@@ -214,6 +223,8 @@ class Options:
     weight_by: WeightBy | None
     max_rounds: int | None
     seed: int
+    on_duplicate: DuplicatePolicy
+    time_column: str | None = None  # only the operators take it, and hand it on in their results
     joins_binary_forms: bool = False  # no option, but a fact of the dataset: see `IdRules`
 
     @classmethod
@@ -241,8 +252,8 @@ class Options:
         return recorded
 
     def without_order(self) -> Self:
-        """Return the options for a step that selects nothing, and so must not need a rank or a weight."""
-        return replace(self, order="random", weight_column=None, weight_by=None, max_rounds=None)
+        """Return the options for a step that selects nothing: it needs no rank or weight, and overlooks no row."""
+        return replace(self, order="random", weight_column=None, weight_by=None, max_rounds=None, on_duplicate="error")
 
     def for_own_output(self) -> Self:
         """Return the options for records that we wrote, which lie in no JSON document even if their source did."""

@@ -14,12 +14,14 @@ import os
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 from contribution_bounding.errors import BoundingError
 
 INT64_MAX = 2**63 - 1
+FOREVER = 10**12  # seconds
 
 
 def is_unset(value: object) -> bool:
@@ -89,6 +91,31 @@ def parse_number(name: str, value: Any, low: float, high: float) -> float:
 def parse_share(name: str, value: Any) -> float:
     """Accept a number from 0 to 1."""
     return parse_number(name, value, 0, 1)
+
+
+def parse_age(name: str, value: object) -> int:
+    """Accept a timedelta, text such as "365d", or "forever". Return whole seconds."""
+    text = str(value).strip().lower()
+    if text == "forever":
+        return FOREVER
+    if isinstance(value, timedelta):
+        seconds = int(value.total_seconds())
+    elif found := re.fullmatch(
+        r"(\d{1,9}) ?(h|hours?|d|days?|w|weeks?)(?:, 0:00:00)?", text
+    ):  # as a template prints one
+        seconds = int(found[1]) * {"h": 3600, "d": 86400, "w": 7 * 86400}[found[2][0]]
+    else:
+        seconds = 0
+    if not 0 < seconds <= 36525 * 86400:
+        raise BoundingError(
+            f'{name} must be a timedelta or text such as "365d", "52w" or "12h", up to 100 years. Or "forever".'
+        )
+    return seconds
+
+
+def describe_age(seconds: int) -> str:
+    """Put what `parse_age` returns into words."""
+    return "forever" if seconds == FOREVER else f"{seconds / 86400:g} days"
 
 
 def parse_encoding(name: str, value: Any) -> str:

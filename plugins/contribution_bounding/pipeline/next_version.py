@@ -20,7 +20,8 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.publishing.sharing import name_of_part
 from contribution_bounding.publishing.versions import open_version
-from contribution_bounding.tables.kept import kept_rows, without_empty_columns
+from contribution_bounding.tables.column_types import Declarations, plan_next_columns
+from contribution_bounding.tables.kept import OutputPlan, kept_rows, without_empty_columns
 from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.writing import write_file
 
@@ -32,16 +33,25 @@ class NextVersion:
     """The records of `base` without those that are `leaving`, followed by the `added` ones."""
 
     def __init__(
-        self, dataset: Dataset, base: Manifest, leaving: pa.ChunkedArray, options: Options, added: Sequence[Part] = ()
+        self,
+        dataset: Dataset,
+        base: Manifest,
+        leaving: pa.ChunkedArray,
+        options: Options,
+        added: Source | None = None,
+        declarations: Declarations | None = None,
     ) -> None:
-        self._root, self._files, self._added = dataset.root, base.files, added
+        self._root, self._files = dataset.root, base.files
         self._earlier = open_version(dataset, base)
         ids = read_record_ids(self._earlier, find_id_column(self._earlier, options.id_column))
         self._is_staying = positions_in(ids, leaving) < 0
         staying = kept_rows(self._earlier, self._is_staying)
         if base.types_inferred and len(leaving):
             staying = without_empty_columns(staying, (*options.columns, *dict(options.schema)))
-        self._whole = Source("the next version", [*staying.parts, *added])
+        columns = plan_next_columns(staying.schema, added and added.schema, declarations or Declarations())
+        self.column_changes = columns.changes
+        self._added = [] if added is None else [_converted(added, columns.of_new)]
+        self._whole = Source("the next version", [_converted(staying, columns.of_published), *self._added])
 
     def write_file(self, destination: Location) -> None:
         """Write all records anew, as one file."""
@@ -78,6 +88,10 @@ class NextVersion:
         all_columns = Part(self._whole.name, self._whole.schema, 0, lambda _: [])
         records = Source(self._whole.name, [all_columns, *parts])
         write_file(destination, self._whole.schema, records.batches(), records.row_count)
+
+
+def _converted(records: Source, plan: OutputPlan) -> Part:
+    return Part(records.name, plan.schema, records.row_count, lambda _: map(plan.convert, records.batches()))
 
 
 def _group_files(files: Sequence[StoredFile]) -> list[range]:

@@ -49,7 +49,7 @@ def as_declared(values: pa.Array | Sequence[Any], name: str, text: str, source: 
         dump = json.JSONEncoder(ensure_ascii=False, default=to_json_value).encode
         return texts_to_arrow([None if item is None else dump(item) for item in items])
     try:
-        return _convert(values, kind)
+        return convert_each(values, kind)
     except CONVERSION_ERRORS:
         raise BoundingError(
             f"{source}, column '{name}': a kept record's value is not {text}, as schema declares. "
@@ -57,7 +57,8 @@ def as_declared(values: pa.Array | Sequence[Any], name: str, text: str, source: 
         ) from None
 
 
-def _convert(values: pa.Array | Sequence[Any], kind: pa.DataType) -> pa.Array:
+def convert_each(values: pa.Array | Sequence[Any], kind: pa.DataType) -> pa.Array:
+    """Convert each value on its own, or raise one of `CONVERSION_ERRORS`."""
     if isinstance(values, pa.Array) and not (is_text(values.type) and pa.types.is_list(kind)):
         if is_text(values.type) and not is_text(kind):
             values = pc.utf8_trim_whitespace(values)
@@ -66,9 +67,9 @@ def _convert(values: pa.Array | Sequence[Any], kind: pa.DataType) -> pa.Array:
         return values.cast(kind)
     items = values.to_pylist() if isinstance(values, pa.Array) else values
     if not pa.types.is_list(kind):
-        return _convert(texts_to_arrow(list(map(as_text, items))), kind)
+        return convert_each(texts_to_arrow(list(map(as_text, items))), kind)
     lists = [json.loads(item or "null") if isinstance(item, str) else item for item in items]
     if not all(isinstance(item, list | None) for item in lists):
         raise TypeError
-    inner = iter(_convert([value for item in lists for value in item or ()], kind.value_type).to_pylist())
+    inner = iter(convert_each([value for item in lists for value in item or ()], kind.value_type).to_pylist())
     return pa.array([item and [next(inner) for _ in item] for item in lists], kind)

@@ -26,7 +26,7 @@ class Reading:
     @classmethod
     def of_records(cls, options: Options, *expected: str | None) -> Reading:
         """Describe how the records are read, with any more columns that every file must have."""
-        also = tuple(filter(None, [options.weight_column, options.group_column]))
+        also = tuple(filter(None, [options.weight_column, options.group_column, options.time_column]))
         return cls((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
 
     def wants(self, name: str) -> bool:

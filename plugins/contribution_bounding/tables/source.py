@@ -33,6 +33,7 @@ class Part:
     first_row: int = 0
     # Without a header row, a text file's first record would pass for column names.
     names_are_safe: bool = True
+    origins: Sequence[tuple[str, int]] = ()  # of an extract: the files that it was copied from, with their rows
 
 
 def header_forms(path: str) -> set[str]:
@@ -96,6 +97,9 @@ class Source:
         for part in self.parts:
             if row < part.row_count:
                 where = f"{part.name}, row {part.first_row + row + 1}"
+                if part.origins:
+                    ends = np.cumsum([rows for _, rows in part.origins])
+                    where += f" (from {part.origins[int(np.searchsorted(ends, row, 'right'))][0]})"
                 return f"{where}, column '{column}'" if column else where
             row -= part.row_count
         raise IndexError("row is beyond the source")

@@ -1,8 +1,8 @@
-"""A column of times, and the rows that it puts in a window."""
+"""A column of times, as microseconds since 1970 in UTC, and the rows that it puts in a window."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from datetime import datetime
 
 import numpy as np
 import pyarrow as pa
@@ -16,27 +16,35 @@ from contribution_bounding.times import Window, parse_time
 
 MICROSECONDS = pa.timestamp("us", "UTC")
 LAST_UNIX_SECOND = 10**11  # in the year 5138: anything larger is in another unit
+NO_TIME = np.iinfo(np.int64).max  # it lies in no window, and never expires
 
 
-def rows_within(window: Window, source: Source, name: str) -> np.ndarray:
-    """Return a flag for each row that says whether its time, in the column `name`, lies in the window."""
-    if not source.row_count:
-        return np.zeros(0, np.bool_)
-    return np.concatenate(list(_flag_rows(window, source, source.require(name))))
+def as_microseconds(time: datetime) -> int:
+    """Return a time as `read_times` does."""
+    return int(pa.scalar(time, MICROSECONDS).value)
 
 
-def _flag_rows(window: Window, source: Source, column: str) -> Iterator[np.ndarray]:
-    start, end = (pa.scalar(time, MICROSECONDS) for time in window.parameters().values())
-    first = 0
-    for batch in source.batches([column]):
+def flag_within(window: Window, times: np.ndarray) -> np.ndarray:
+    """Flag the times that lie in the window."""
+    start, end = map(as_microseconds, window.parameters().values())
+    return (start <= times) & (times < end)
+
+
+def read_times(source: Source, name: str, *, allow_missing: bool = False) -> np.ndarray:
+    """Return the time of each row, from the column `name`. One that is missing is refused, or else is `NO_TIME`."""
+    times, first = np.empty(source.row_count, np.int64), 0
+    column = source.require(name, "time_column names it.") if source.row_count else name
+    for batch in source.batches([column]) if source.row_count else ():
 
         def place(row: int, first: int = first) -> str:
             return source.place(first + row, column)
 
-        times = _as_times(batch.column(0), place)
-        refuse_first(times.is_null(), place, "the time is missing. Fill it in, or remove the row.")
-        yield np.array(pc.and_(pc.greater_equal(times, start), pc.less(times, end)))
+        found = _as_times(batch.column(0), place)
+        if not allow_missing:
+            refuse_first(found.is_null(), place, "the time is missing. Fill it in, or remove the row.")
+        times[first : first + len(batch)] = found.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
         first += len(batch)
+    return times
 
 
 def _as_times(values: pa.Array, place: Place) -> pa.Array:

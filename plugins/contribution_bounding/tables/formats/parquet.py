@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import json
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import pyarrow as pa
@@ -24,6 +25,7 @@ WHOLE_GROUP_BYTES = 48 * 2**20  # row groups up to this size are read side by si
 FIRST_BATCH_ROWS = 256
 # An extract of a text file without a header has a record for column names. Spark's extracts bear only its own mark.
 NAMES_FROM_TEXT, WRITTEN_BY_SPARK = b"contribution_bounding.names_from_text", b"org.apache.spark.version"
+ORIGINS = b"contribution_bounding.origins"
 
 
 def parquet_part(location: Location, name: str) -> Part:
@@ -61,7 +63,16 @@ def parquet_part(location: Location, name: str) -> Part:
             raise BoundingError(f"{name} changed while it was being read. Run again once nothing is writing to it.")
 
     marks = (schema.metadata or {}).keys() & {NAMES_FROM_TEXT, WRITTEN_BY_SPARK}
-    return Part(name, schema, row_count, read, names_are_safe=not marks)
+    return Part(name, schema, row_count, read, names_are_safe=not marks, origins=_read_origins(schema, row_count))
+
+
+def _read_origins(schema: pa.Schema, row_count: int) -> list[tuple[str, int]]:
+    """Return the files that an extract was copied from, unless somebody has filtered it since."""
+    with suppress(KeyError, TypeError, ValueError):
+        origins = [(str(name), int(rows)) for name, rows in json.loads(schema.metadata[ORIGINS])]
+        if sum(rows for _, rows in origins) == row_count:
+            return origins
+    return []
 
 
 def read_packed_parquet(after_magic: IO[bytes], name: str) -> Iterator[pa.RecordBatch]:

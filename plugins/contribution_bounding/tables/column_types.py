@@ -1,0 +1,226 @@
+"""The columns of an append dataset's next version. A new window never alters published values.
+
+A column widens only to a type that the source or `schema` declares, and only by the steps in `_is_wider`. Otherwise the
+new values are cast to the dataset's type, or the run is refused. So no value ever decides how another is published.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from contribution_bounding.core.columns import fold
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.conversion import convert, is_list, is_text, without_dictionary
+from contribution_bounding.tables.declared import CONVERSION_ERRORS, Declared, arrow_type, convert_each
+from contribution_bounding.tables.kept import OutputPlan
+
+TIME_UNITS = ("s", "ms", "us")  # not nanoseconds, which reach only from 1677 to 2262
+NEW_VALUE_DOES_NOT_FIT = (
+    "The column '{name}' is {target} in the dataset. This run brings it as {found}, and a kept value cannot become "
+    "{target} without loss. Nothing is published. Mend the source, or deliver the column under a new name. If its type "
+    "was only inferred, declare the right one in schema."
+)
+PUBLISHED_VALUE_DOES_NOT_FIT = (
+    "The column '{name}' is {found} in the dataset, and a published value cannot become {target} without loss, as "
+    "schema asks. Nothing is published. Declare it as {found}, or take such records out with `withdraw --records`."
+)
+
+
+@dataclass(frozen=True)
+class Declarations:
+    """Which types somebody has declared, in the last version and in this run."""
+
+    earlier_schema: Declared = ()
+    earlier_are_inferred: bool = False
+    schema: Declared = ()
+    are_inferred: bool = False
+    has_header: bool = True  # JSON has none, so that its kept records lack a key is a fact of their contents
+
+
+@dataclass(frozen=True)
+class NextColumns:
+    """How the published records and the new ones get the columns of the next version."""
+
+    of_published: OutputPlan
+    of_new: OutputPlan
+    changes: ColumnChanges
+
+
+@dataclass(frozen=True)
+class ColumnChanges:
+    """What a user has to be told about the columns of a version."""
+
+    missing: tuple[str, ...] = ()  # that the dataset has, and its new records lack
+    delivered: tuple[str, ...] = ()  # that they have
+    retyped: tuple[str, ...] = ()  # a sentence for each column whose published values `schema` has converted
+
+
+def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations: Declarations) -> NextColumns:
+    """Choose the type of each column of the next version. `new` is None if it takes no record from the source."""
+    declared, declared_before = _by_column(declarations.schema), _by_column(declarations.earlier_schema)
+    new_names = _match_names(published.names, [] if new is None else new.names)
+    types, retyped = {}, []
+    for field in published:
+        kind, asked = field.type, declared.get(fold(field.name))
+        # This is the way back for a column that an earlier release turned to text, or that was inferred too narrow.
+        is_open = (is_text(kind) or declarations.earlier_are_inferred) and declared_before.get(fold(field.name)) != kind
+        if asked is not None and is_open and not pa.types.is_null(kind) and not _are_alike(kind, asked):
+            retyped.append(f"As schema asks, the published values of '{field.name}' went from {kind} to {asked}.")
+            kind = asked
+        if new is not None and field.name in new_names:
+            may_widen = asked is not None or not declarations.are_inferred
+            kind = _next_type(kind, new.field(new_names[field.name]).type, may_widen)
+        types[field.name] = kind
+    if new is not None:
+        types |= {name: new.field(own).type for name, own in new_names.items() if name not in types}
+    schema = pa.schema(types)
+    missing = () if new is None else _name_missing_columns(published.names, new_names, declarations)
+    return NextColumns(
+        _plan_casts(schema, dict(zip(published.names, published.names, strict=True)), PUBLISHED_VALUE_DOES_NOT_FIT),
+        _plan_casts(schema, new_names, NEW_VALUE_DOES_NOT_FIT),
+        ColumnChanges(missing, tuple(new_names), tuple(retyped)),
+    )
+
+
+def _by_column(declared: Declared) -> dict[str, pa.DataType]:
+    return {fold(column): arrow_type(column, text) for column, text in declared}
+
+
+def _match_names(published: Collection[str], new: Collection[str]) -> dict[str, str]:
+    """Return for each new column the dataset's spelling of its name, and its own."""
+    unclaimed = {fold(name): name for name in published if name not in new}
+    return {name if name in published else unclaimed.pop(fold(name), name): name for name in new}
+
+
+def _name_missing_columns(
+    published: Sequence[str], new: Collection[str], declarations: Declarations
+) -> tuple[str, ...]:
+    """Name the columns that the new records lack. A name that may have come from a JSON record is not shown."""
+    may_be_contents = declarations.earlier_are_inferred and not declarations.are_inferred
+    numbered = enumerate(published, 1) if declarations.has_header else ()
+    return tuple(f"number {number}" if may_be_contents else name for number, name in numbered if name not in new)
+
+
+def _are_alike(one: pa.DataType, other: pa.DataType) -> bool:
+    """Tell whether two types differ only in how their values are laid out."""
+    one, other = without_dictionary(one), without_dictionary(other)
+    if is_list(one) and is_list(other):
+        return _are_alike(one.value_type, other.value_type)
+    return bool(one == other or (is_text(one) and is_text(other)))
+
+
+def _next_type(kind: pa.DataType, new: pa.DataType, may_widen: bool) -> pa.DataType:
+    if kind == new or pa.types.is_null(new):
+        return kind
+    if pa.types.is_null(kind):  # it has no value that could change
+        return new
+    kind, new = without_dictionary(kind), without_dictionary(new)
+    if _is_plain_list(kind) and _is_plain_list(new):
+        item = _next_type(kind.value_type, new.value_type, may_widen)
+        return kind if item == kind.value_type and not pa.types.is_fixed_size_list(kind) else pa.list_(item)
+    if pa.types.is_struct(kind) and pa.types.is_struct(new):
+        fields = {field.name: field.type for field in kind}
+        for field in new:
+            fields[field.name] = _next_type(fields.get(field.name, pa.null()), field.type, may_widen)
+        return pa.struct(fields)
+    return new if may_widen and _is_wider(new, kind) else kind
+
+
+def _is_wider(new: pa.DataType, kind: pa.DataType) -> bool:
+    """The table of steps after which every published value is still the same value, of the same kind."""
+    types = pa.types
+    if types.is_integer(kind) and types.is_integer(new):
+        return bool(
+            new.bit_width > kind.bit_width and (types.is_signed_integer(new) or not types.is_signed_integer(kind))
+        )
+    if types.is_floating(kind) and types.is_floating(new):
+        return bool(new.bit_width > kind.bit_width)
+    if types.is_decimal(kind) and types.is_decimal(new):
+        return bool(new.scale >= kind.scale and new.precision - new.scale >= kind.precision - kind.scale)
+    if types.is_timestamp(kind) and types.is_timestamp(new) and kind.tz == new.tz:
+        return kind.unit in TIME_UNITS and new.unit in TIME_UNITS[TIME_UNITS.index(kind.unit) :]
+    return False
+
+
+def _plan_casts(schema: pa.Schema, own_names: Mapping[str, str], refusal: str) -> OutputPlan:
+    def cast_column(batch: pa.RecordBatch, field: pa.Field) -> pa.Array:
+        values = batch.column(own_names[field.name]) if field.name in own_names else pa.nulls(len(batch))
+        with suppress(*CONVERSION_ERRORS):  # whose text quotes the value
+            return _cast_without_loss(values, field.type)
+        raise BoundingError(refusal.format(name=field.name, found=values.type, target=field.type))
+
+    def cast_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
+        return pa.RecordBatch.from_arrays(list(map(partial(cast_column, batch), schema)), schema=schema)
+
+    return OutputPlan(schema, cast_batch)
+
+
+def _cast_without_loss(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast the values, or raise one of `CONVERSION_ERRORS` if any would not mean what it did."""
+    if values.type == kind:
+        return values
+    if values.null_count == len(values):
+        return pa.nulls(len(values), kind)
+    if pa.types.is_dictionary(values.type):
+        return _cast_without_loss(values.dictionary_decode(), kind)
+    if is_text(kind):
+        return convert(values, kind)
+    if _is_plain_list(values.type) and _is_plain_list(kind):
+        offsets = np.append(0, pc.list_value_length(values).fill_null(0).to_numpy().cumsum())
+        items = _cast_without_loss(pc.list_flatten(values), kind.value_type)
+        return pa.LargeListArray.from_arrays(offsets, items, mask=values.is_null()).cast(kind)
+    if pa.types.is_struct(values.type) and pa.types.is_struct(kind):
+        own = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+        fields = [_cast_without_loss(own.get(field.name, pa.nulls(len(values))), field.type) for field in kind]
+        return pa.StructArray.from_arrays(fields, fields=list(kind), mask=values.is_null())
+    if is_text(values.type):
+        return _parse_without_loss(values, kind)
+    if not any(is_kind(values.type) and is_kind(kind) for is_kind in KINDS):
+        raise TypeError  # as from a number to a time, whose unit nobody knows
+    if pa.types.is_decimal(values.type) != pa.types.is_decimal(kind):  # Arrow's own cast can be off by a digit
+        return _parse_without_loss(values.cast(pa.string()), kind)
+    found = values.cast(kind)
+    back = found.cast(values.type)
+    if pc.any(pc.and_not(pc.not_equal(back, values), back.is_null(nan_is_null=True))).as_py():
+        raise ValueError
+    return found
+
+
+def _parse_without_loss(texts: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Parse texts. A number must keep every digit, so `007` is none."""
+    if _is_plain_list(kind):
+        return _cast_without_loss(convert_each(texts, pa.list_(pa.string())), kind)
+    found = convert_each(texts, kind)
+    if _is_number(kind) and not pa.types.is_boolean(kind):
+        for text, number in zip(texts.to_pylist(), found.cast(pa.string()).to_pylist(), strict=True):
+            if number not in (None, "nan") and (re.match(r"\s*[+-]?0\d", text) or Decimal(text) != Decimal(number)):
+                raise ValueError
+    return found
+
+
+def _is_plain_list(kind: pa.DataType) -> bool:
+    return is_list(kind) and not pa.types.is_map(kind)
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(is_kind(kind) for is_kind in (types.is_boolean, types.is_integer, types.is_floating, types.is_decimal))
+
+
+# A value is cast only to another type of its own kind, or to or from text.
+KINDS: tuple[Callable[[pa.DataType], bool], ...] = (
+    _is_number,
+    lambda kind: pa.types.is_timestamp(kind) or pa.types.is_date(kind),
+    lambda kind: pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind),
+    pa.types.is_time,
+    pa.types.is_duration,
+)

@@ -1,0 +1,159 @@
+"""A new window never alters published values."""
+
+import itertools
+import json
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import pyarrow as pa
+import pytest
+
+from contribution_bounding import BoundingError
+from contribution_bounding.tables.column_types import Declarations, plan_next_columns
+from tests.support.helpers import MARKER, manifests, read_version, table
+from tests.support.pipeline import Attempt, on_day
+
+SAMPLES = [
+    *(
+        pa.array(values, kind)
+        for kind in (pa.int8(), pa.uint8(), pa.int32(), pa.int64(), pa.uint64())
+        for values in ([0, 1], [100])
+    ),
+    *(pa.array([value]) for value in (-1, 2**53 + 1, 1.0, 0.1, float("nan"), True, b"\xff", None)),
+    *(pa.array([text]) for text in ("1", "007", "1.5", "true", "x", "2026-01-01", "9007199254740993")),
+    pa.array([0.5], pa.float32()),
+    pa.array(["x"]).dictionary_encode(),
+    pa.array([Decimal("1.50")]),
+    pa.array([Decimal("100.125")]),
+    pa.array([date(2026, 1, 1)]),
+    *(
+        pa.array([datetime(2026, 1, 1, 0, 0, 0, micro, UTC)], pa.timestamp(unit))
+        for unit, micro in (("s", 0), ("us", 5), ("ns", 0))
+    ),
+    *(pa.array([value]) for value in ([1], [1.5], ["x"], {"a": 1}, {"a": 1.5}, [{"a": True}])),
+]
+
+
+def after(published, new, **declarations):
+    """Return both columns as the next version has them."""
+    batches = [pa.record_batch({"value": column}) for column in (published, new)]
+    columns = plan_next_columns(*(batch.schema for batch in batches), Declarations(**declarations))
+    return [
+        plan.convert(batch)["value"]
+        for plan, batch in zip((columns.of_published, columns.of_new), batches, strict=True)
+    ]
+
+
+def meaning(value):
+    if isinstance(value, list | dict):
+        return [meaning(item) for item in (value.values() if isinstance(value, dict) else value)]
+    value = datetime.fromisoformat(value.isoformat()) if type(value) is date else value
+    return "nan" if value != value else float(value) if isinstance(value, Decimal) else value
+
+
+@pytest.mark.parametrize("are_inferred", [False, True])
+def test_for_any_two_types_no_published_value_changes_and_no_new_one_loses_anything(are_inferred):
+    outcomes = set()
+    for published, new in itertools.product(SAMPLES, SAMPLES):
+        try:
+            kept, added = after(published, new, are_inferred=are_inferred)
+        except BoundingError as error:
+            assert "cannot become" in str(error)  # noqa: PT017
+            outcomes.add("refused")
+            continue
+        for was, now in zip(published.to_pylist(), kept.to_pylist(), strict=True):
+            assert (type(now), meaning(now)) == (type(was), meaning(was)) or isinstance(was, datetime), (
+                published.type,
+                new.type,
+            )
+        if "string" not in f"{added.type} {new.type}":
+            assert meaning(added.to_pylist()) == meaning(new.to_pylist()), (published.type, new.type)
+        is_widened = (
+            kept.type != published.type and published.null_count == 0 and "dictionary" not in str(published.type)
+        )
+        outcomes.add("widened" if is_widened else "cast")
+    assert outcomes == {"refused", "cast"} | (set() if are_inferred else {"widened"})
+
+
+@pytest.mark.parametrize(
+    ("published", "new", "expected"),
+    [
+        ([True], [1, 0, None], [True, False, None]),
+        ([1], [2.0], [2]),
+        ([1], ["2", ""], [2, None]),
+        ([0.5], ["1.50"], [1.5]),
+        (["a"], [True], ["true"]),
+        (pa.array([1], pa.int32()), [2**40], [2**40]),
+        ([datetime(2026, 1, 1, tzinfo=UTC)], [date(2026, 1, 2)], [datetime(2026, 1, 2, tzinfo=UTC)]),
+        ([{"a": 1}], [{"a": 2.0, "b": "x"}], [{"a": 2, "b": "x"}]),
+        ([True], [2], None),
+        ([1], [1.5], None),
+        ([1], ["007"], None),
+        ([0.5], [2**53 + 1], None),
+        ([0.5], ["9007199254740993"], None),
+        ([datetime(2026, 1, 1, tzinfo=UTC)], [1767225600], None),
+    ],
+)
+def test_new_values_take_the_dataset_s_type_or_are_refused(published, new, expected):
+    if expected is None:
+        with pytest.raises(BoundingError, match=f"is {pa.array(published).type} in the dataset".replace("[", r"\[")):
+            after(pa.array(published), pa.array(new))
+    else:
+        assert after(pa.array(published), pa.array(new))[1].to_pylist() == expected
+
+
+def append(tmp_path, day, owners=("ana",), ids=None, options=None, **columns):
+    rows = table([[owner] for owner in owners], ids or [day], at=[on_day(day)] * len(owners), **columns)
+    return Attempt(
+        tmp_path, rows, mode="append", day=99, window=(day, day + 1), **{"capacity": 9} | (options or {})
+    ).complete()
+
+
+def column(tmp_path, manifest, name):
+    return read_version(tmp_path / "dataset", manifest)[name].to_pylist()
+
+
+def test_a_refusal_names_the_column_and_both_types_and_only_kept_values_count(tmp_path):
+    append(tmp_path, 0, label=[True])
+    with pytest.raises(
+        BoundingError, match=r"'label' is bool in the dataset\. This run brings it as string"
+    ) as refusal:
+        append(tmp_path, 1, label=[MARKER])
+    assert MARKER not in str(refusal.value)
+    with pytest.raises(BoundingError, match="'record_id' is int64 in the dataset"):
+        append(tmp_path, 1, ids=["b"], label=[True])
+    assert len(manifests(tmp_path / "dataset")) == 1
+    manifest = append(tmp_path, 1, ["ana", "bo"], ["1", "b"], {"capacities": {"bo": 0}}, label=[0, 7])
+    assert column(tmp_path, manifest, "record_id") == [0, 1]
+    assert list(map(repr, column(tmp_path, manifest, "label"))) == ["True", "False"]
+
+
+def test_schema_is_the_way_back_from_text_and_from_an_inferred_type(tmp_path):
+    append(tmp_path, 0, ["ana", "bo"], [1, 2], label=["true", "0"], code=["007", "1"])
+    with pytest.raises(BoundingError, match="a published value cannot become int64"):
+        append(tmp_path, 1, ids=[3], options={"schema": "code:int64"}, label=[1], code=[1])
+    manifest = append(tmp_path, 0, ["ana", "bo"], [1, 2], {"schema": "label:bool"}, label=[1, 0], code=[7, 1])
+    assert column(tmp_path, manifest, "label") == [True, False]
+    assert manifest["warnings"] == ["As schema asks, the published values of 'label' went from string to bool."]
+
+    def append_json(record, price, **options):
+        (source := tmp_path / "in.jsonl").write_text(
+            json.dumps({"record_id": record, "owners": ["ana"], "price": price})
+        )
+        return Attempt(tmp_path / "json", source, mode="append", capacity=9, **options).complete()
+
+    append_json(1, 1)
+    with pytest.raises(BoundingError, match="declare the right one in schema"):
+        append_json(2, 1.5)
+    assert column(tmp_path / "json", append_json(2, 1.5, schema="price:float64"), "price") == [1, 1.5]
+
+
+@pytest.mark.parametrize("cure", [{"on_changed": "update"}, {"retain_for": "1d"}])
+def test_a_column_that_disappears_has_a_warning_for_as_long_as_records_lack_it(tmp_path, cure):
+    append(tmp_path, 0, title=["a"])
+    warning = "The source had no column 'title' in windows from 2026-01-02 to 2026-01-03, so it is null"
+    assert append(tmp_path, 1, headline=["b"])["warnings"][0].startswith(warning)
+    assert append(tmp_path, 2, title=["c"], headline=["c"])["warnings"][0].startswith(warning)
+    with pytest.raises(BoundingError, match="no column 'title', which schema declares"):
+        append(tmp_path, 3, options={"schema": "title:string"}, headline=["d"])
+    assert append(tmp_path, 1, options=cure, title=["b"], headline=["b"])["warnings"] == []
