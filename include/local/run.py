@@ -95,6 +95,7 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
     summary = from_json(result.summary, Summary)
     print(
         "",
+        *([wording.STARTS_DATASET] if result.version == 1 else []),
         *wording.summary_lines(summary),
         "",
         *wording.check_lines(result.checks),

@@ -12,6 +12,7 @@ from contribution_bounding.core.documents import to_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import GroupCapOptions, Options, OrderOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names, takes_options
+from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
@@ -73,6 +74,8 @@ def _kept_rows_like(given: Any, source: Source, chosen: np.ndarray, options: Opt
     """Return the kept rows as the kind of table that was given."""
     if options.schema and (is_pandas_frame(given) or is_polars_frame(given)):
         raise BoundingError("schema is for files. A DataFrame has its types already.")
+    if isinstance(source, FirstRows) and (is_pandas_frame(given) or is_polars_frame(given)):
+        chosen = source.is_first & np.append(False, chosen)[source.is_first.cumsum()]
     if is_pandas_frame(given):
         return rows_of_frame(given, chosen)
     if is_polars_frame(given):

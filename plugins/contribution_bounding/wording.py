@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from contribution_bounding.core.documents import Check
+from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.results.commands import (
     Inspection,
     ListedVersion,
@@ -19,6 +20,14 @@ from contribution_bounding.results.commands import (
 )
 from contribution_bounding.results.steps import Checked, Figures
 from contribution_bounding.results.summary import Bucket, Summary
+
+STARTS_DATASET = "This run starts a new dataset, with no earlier opt-out and a fresh privacy budget."
+UPKEEP_NOTES = {
+    "records_updated": "Earlier records that took their contents from this extract: {:,}.",
+    "records_gaining_owners": "Earlier records that gained an owner: {:,}.",
+    "records_removed": "Earlier records that the source no longer has, and that were removed: {:,}.",
+    "records_expired": "Earlier records that expired: {:,}.",
+}
 
 
 def percent(share: float | None) -> str:
@@ -89,7 +98,25 @@ def user_lines(summary: Summary) -> list[str]:
             f"Earlier records: {summary.records_carried_over:,} carried over, "
             f"{summary.records_withdrawn:,} withdrawn, {summary.records_seen_before:,} extracted again."
         )
+        lines += [text.format(getattr(summary, key)) for key, text in UPKEEP_NOTES.items() if getattr(summary, key)]
         lines.append(f"Records in the version: {summary.records_carried_over + summary.records_kept:,}.")
+    return lines + delivery_lines(summary)
+
+
+def delivery_lines(summary: Summary) -> list[str]:
+    """Count the rows of the source that were never candidates, and say how to load those that can be."""
+    lines = (
+        [f"Rows that repeat an earlier one, and were left out: {summary.duplicate_rows:,}."]
+        if summary.duplicate_rows
+        else []
+    )
+    if summary.records_too_old:
+        lines.append(f"Extracted records that are older than retain_for: {summary.records_too_old:,}.")
+    if summary.rows_before_window or summary.rows_after_window:
+        lines.append(
+            f"Rows outside the window: {summary.rows_before_window:,} before it and {summary.rows_after_window:,} "
+            "after it. To load any that came late, trigger a run whose window_start and window_end cover them."
+        )
     return lines
 
 
@@ -206,6 +233,8 @@ def _overview_lines(overview: Overview) -> list[str]:
             f"records withdrawn {rules.records_withdrawn:,}, aliases {rules.aliases:,}, personal limits "
             f"{rules.limits:,}, exempt owners {overview.exempt_owners:,}."
         )
+    if rules is not None and rules.retain_for:
+        lines.append(f"Records are retained for: {describe_age(rules.retain_for)}.")
     if overview.left_to_delete:
         lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
     else:

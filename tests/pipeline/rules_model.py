@@ -19,7 +19,7 @@ class Model:
         self.withdrawn, self.opted_out, self.maybe_out = set(), set(), set()
         self.barred, self.maybe_barred = set(), set()  # records
         self.limited, self.maybe_limited = set(), set()  # to one record
-        self.aliases = {}
+        self.aliases, self.expired = {}, set()
         self.ceiling = self.lowest_ceiling = math.inf  # max_epsilon lies between the two
 
     def people(self, ids):

@@ -39,7 +39,7 @@ class TestAliases:
         run(TWO_IDS, 1, capacity=4).complete()
         assert run({}, 2, capacity=4, aliases={"a.r": "ana"}).complete()["max_contribution"] == 4
         old = command("versions", dataset)[0]
-        assert old["closed_because"] == "Later aliases raise its b from 2 to 4."
+        assert old["closed_because"] == "Later aliases or added owners raise its b from 2 to 4."
         assert old["true_max_contribution"] == 4
         assert main(["check", str(dataset), "--dataset-version=1"]) == 1
         assert command("withdraw", dataset, users=["ana"])["records_withdrawn"] == 4
@@ -123,7 +123,10 @@ class TestAliases:
     def test_dropping_one_of_an_exempt_owner_reveals_the_b(self, run, dataset):
         run(TWO_IDS, 1, "replace", capacity=1, exempt=["a.r"], aliases={"ana": "a.r"}).complete()
         run(TWO_IDS, 2, "replace", capacity=1, exempt=["a.r"], aliases={}).complete()
-        assert command("versions", dataset)[0]["closed_because"] == "Later aliases raise its b from 1 to 2."
+        assert (
+            command("versions", dataset)[0]["closed_because"]
+            == "Later aliases or added owners raise its b from 1 to 2."
+        )
 
     def test_a_waiting_run_does_not_bring_back_one_that_it_only_inherited(self, run, dataset):
         run(TWO_IDS, 5, "replace", aliases={"a.r": "ana"}).complete()

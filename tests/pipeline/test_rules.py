@@ -7,6 +7,7 @@ import re
 import shutil
 import tempfile
 from contextlib import contextmanager, nullcontext, suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 from unittest import mock
 
@@ -28,7 +29,7 @@ from contribution_bounding.publishing.listing import list_versions
 from contribution_bounding.publishing.pruning import prune
 from tests.pipeline.rules_model import CAPACITY, OWNERS, SECOND_IDS, USERS, Model
 from tests.support.helpers import table
-from tests.support.pipeline import Attempt
+from tests.support.pipeline import Attempt, on_day
 
 EXAMPLES = int(os.environ.get("RULES_EXAMPLES", "14"))
 LINKS = pa.schema({"record_id": pa.int64(), "owner": pa.string()})
@@ -100,11 +101,14 @@ class Datasets(RuleBasedStateMachine):
         kind, number = mishap
         return {"crash": self.crashing_at, "loss": self.losing, None: nullcontext}[kind](number)
 
-    def start_run(self, window, is_backfill=False, waits=False, capacities=None, added=(), **options):
+    def start_run(
+        self, window, is_backfill=False, waits=False, capacities=None, added=(), deleted=(), copies=1, **options
+    ):
         """Return whether the run has taken up its rules: it did not refuse them."""
-        model, day, ids = self.model, next(self.days), list(range(*window))
+        model, day, ids = self.model, next(self.days), [record for record in range(*window) if record not in deleted]
         owners = pa.array([sorted(model.owners[record]) for record in ids], pa.list_(pa.string()))
-        rows = table(owners, pa.array(ids, pa.int64()))
+        times = pa.array([on_day(record / 3) for record in ids], pa.timestamp("us", "UTC"))
+        rows = pa.concat_tables([table(owners, pa.array(ids, pa.int64()), at=times)] * copies)
         if self.has_links:
             pairs = [*((record, owner) for record in ids for owner in sorted(model.owners[record])), *added]
             options["links"] = pa.Table.from_pylist(
@@ -112,6 +116,9 @@ class Datasets(RuleBasedStateMachine):
             )
             rows = rows.drop_columns("owners")
         options = {"capacity": CAPACITY, "day": day % 9 if is_backfill else day, "exempt": self.exempt} | options
+        if options.get("on_changed"):
+            options["window"] = (window[0] / 3, window[1] / 3)
+        options["time_column"] = "at"
         attempt = Attempt(self.folder, rows, mode=self.mode, capacities=capacities, **options)
         given = capacities or {}
         if options["capacity"] == 0:  # whoever is off the list is out, once a version holds them, unless exempt
@@ -255,6 +262,35 @@ class Datasets(RuleBasedStateMachine):
         if self.start_run_with_retry(mishap, **run, ceiling=[max_epsilon]):
             self.model.ceiling = min(max_epsilon, self.model.ceiling)
 
+    @rule(**RUN)
+    def run_with_a_delivery_that_came_twice(self, **run):
+        self.start_run(**run, copies=2, on_duplicate="first", must_exist=True)
+
+    @precondition(lambda machine: machine.mode == "append" and machine.latest_records)
+    @rule(data=st.data(), user=users, mishap=mishaps)
+    def run_with_corrections(self, data, user, mishap):
+        """The source has deleted one published record, and has given another a further owner."""
+        gaining, deleted = (data.draw(st.sampled_from(sorted(self.latest_records))) for _ in range(2))
+        model, owners = self.model, set(self.model.owners[gaining])
+        self.take_in_new_versions()
+        model.owners[gaining].add(user)
+        model.maybe_barred |= {gaining, deleted}
+        if self.start_run_with_retry(mishap, window=(0, 24), deleted={deleted} - {gaining}, on_changed="update"):
+            self.take_in_new_versions()
+            assert deleted == gaining or deleted not in self.latest_records
+        else:
+            model.owners[gaining] = owners
+
+    @precondition(lambda machine: machine.mode == "append")
+    @rule(**RUN, days=st.sampled_from([12, 20, 28]), mishap=mishaps)
+    def run_with_retention(self, days, mishap, **run):
+        with self.suffering(mishap):
+            self.start_run(**run, retain_for=f"{days}d")
+
+    @property
+    def latest_records(self):
+        return self.contents[max(self.contents)] if self.contents else set()
+
     @precondition(lambda machine: machine.has_links and not machine.waiting)
     @rule(window=RUN["window"], record=records, user=users)
     def run_with_new_link(self, window, record, user):
@@ -276,7 +312,12 @@ class Datasets(RuleBasedStateMachine):
             )
             maybe_out = self.model.maybe_out | (attempt.maybe_out if attempt else set())
             exempt = attempt.exempt if attempt else self.exempt_in[before.version]
-            assert not self.model.lost_without_cause(offered, kept, exempt, maybe_out)
+            if manifest.expired_before:
+                limit = datetime.fromisoformat(manifest.expired_before)
+                assert limit <= datetime.fromisoformat(max(item.data_time for item in manifests)) - timedelta(days=12)
+                self.model.expired |= {record for record in OWNERS if on_day(record / 3) < limit}
+            assert not kept & self.model.expired, f"Version {manifest.version} holds an expired record."
+            assert not self.model.lost_without_cause(offered - self.model.expired, kept, exempt, maybe_out)
             assert not self.model.over_their_limit(kept, exempt), f"Version {manifest.version} breaks a cap."
             self.contents[manifest.version], self.exempt_in[manifest.version] = kept, exempt
             if attempt and all(other.data_time < manifest.data_time for other in manifests[: manifest.version - 1]):
@@ -289,6 +330,7 @@ class Datasets(RuleBasedStateMachine):
             held, exempt = self.contents[row.version], self.exempt_in[row.version]
             if row.opens:
                 assert not self.model.out_in(held), f"Version {row.version} opens."
+                assert not held & self.model.expired, f"Version {row.version} takes new runs."
                 assert self.model.true_b(held, exempt) <= row.max_contribution, f"Version {row.version} understates b."
         ceiling = ceiling_in_force(self.dataset.log_entries([]))
         assert self.model.lowest_ceiling <= (ceiling.epsilon if ceiling else math.inf) <= self.model.ceiling

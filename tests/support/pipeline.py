@@ -3,49 +3,68 @@
 import json
 import uuid
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from msgspec.structs import replace
 
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Publisher, to_json
+from contribution_bounding.core.documents import Manifest, Publisher, StatedCeiling, to_json
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
+from contribution_bounding.options.parsing import parse_age
 from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.pipeline.extract import ExtractRequest, extract
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
 from contribution_bounding.pipeline.target import Target, note_position
-from contribution_bounding.publishing.rules import StatedCeiling
 from contribution_bounding.results.steps import ChecksFailedError
-from contribution_bounding.times import RunTimes
+from contribution_bounding.times import RunTimes, Window
 from tests.support.helpers import write
 
 LOCAL = LocalBackend()
+BOUND_ARGUMENTS = ("on_changed", "time_column", "must_exist", "max_share_withdrawn")
+
+
+def on_day(day):
+    return datetime(2026, 1, 1, tzinfo=UTC) + timedelta(days=day)
 
 
 class Attempt:
-    def __init__(
-        self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, ceiling=None, **options
-    ):
+    """One run. With a `window`, as two days, it extracts by the column `at` as soon as it is made."""
+
+    def __init__(self, folder, records, *, root=None, mode="replace", day=1, capacities=None, links=None, **options):
         self.run = Publisher.of("dag", uuid.uuid4().hex, "publish")
         self.staging = folder / self.run.run_id
         self.dataset = Dataset(root or locate(folder / "dataset"))
-        self.times = RunTimes(datetime(2026, 1, 1, tzinfo=UTC) + timedelta(days=day))
+        self.times, self.mode, self.position, self.extracted = RunTimes(on_day(day)), mode, None, None
+        ceiling, retain_for, window = (options.pop(name, None) for name in ("ceiling", "retain_for", "window"))
+        self.ceiling = ceiling and StatedCeiling(*ceiling)
+        self.retain_for = retain_for and parse_age("retain_for", retain_for)
+        self.upkeep = {name: options.pop(name) for name in BOUND_ARGUMENTS if name in options}
         self.options, self.capacities = Options.parse(**options), capacities
-        self.extract = locate(write(self.staging / "records.parquet", records))
+        self.extract = locate(
+            records if isinstance(records, Path) else write(self.staging / "records.parquet", records)
+        )
         self.links = None if links is None else locate(write(self.staging / "links.parquet", links))
         self.bounded_path = self.staging / "bounded.parquet"
-        self.mode, self.position, self.ceiling = mode, None, ceiling and StatedCeiling(*ceiling)
+        if window:
+            self.position = note_position(self.dataset, before_reading=True)
+            source, self.extract = self.extract, locate(self.staging / "extract.parquet")
+            window = Window(*(None if day is None else on_day(day) for day in window))
+            result = extract(ExtractRequest(source, self.extract, self.options, window, "at", is_staged=True), LOCAL)
+            self.extracted = replace(result, log_position=self.position)
 
     @property
     def target(self):
         self.position = self.position or note_position(self.dataset)
-        return Target(self.dataset, self.mode, self.times.of_run, self.position, self.ceiling)
+        data_time = self.times.data_time(self.extracted and self.extracted.window)
+        return Target(self.dataset, self.mode, data_time, self.position, self.ceiling, self.retain_for)
 
-    def bound(self, **more):
-        destination = locate(self.bounded_path)
-        request = BoundRequest(
-            self.extract, self.options, destination, self.capacities, self.links, self.target, **more
-        )
-        self.bounded = bound(request, LOCAL)
+    def bound(self, backend=LOCAL, **more):
+        inputs = (self.capacities, self.links, self.target, self.extracted)
+        request = BoundRequest(self.extract, self.options, locate(self.bounded_path), *inputs, **self.upkeep, **more)
+        self.bounded = bound(request, backend)
         return self
 
     def check(self, backend=LOCAL, **more):
@@ -68,5 +87,5 @@ class Attempt:
         request = PublishRequest(self.result, self.dataset, self.run, self.times, locate, ceiling=self.ceiling)
         return json.loads(self.dataset.file_of(Manifest, publish(request, backend).version).read())
 
-    def complete(self):
-        return self.bound().check().publish()
+    def complete(self, backend=LOCAL):
+        return self.bound(backend).check(backend).publish(backend)

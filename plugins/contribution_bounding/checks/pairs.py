@@ -67,9 +67,9 @@ class Pairs:
         both = Pairs(np.concatenate([self.codes, other.under(keys).codes]), keys)
         return Pairs.of(both.rows, both.users, keys)
 
-    def per_user(self, rows: np.ndarray | None = None) -> np.ndarray:
-        """Count each user's rows, or only those of them that are flagged in `rows`."""
-        users = self.users if rows is None else self.users[rows[self.rows]]
+    def per_user(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """Count each user's pairs, or only those of them that are flagged in `chosen`."""
+        users = self.users if chosen is None else self.users[chosen]
         return np.bincount(users, minlength=len(self.keys))
 
     def agree_with(self, other: Pairs, row_count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,28 @@ from msgspec.structs import replace
 from contribution_bounding.checks.pairs import Pairs
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
-from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.ownership.suspects import find_suspect_ids
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.ledger_rows import (
+    EXPIRED,
+    FULL_ROW,
+    HELD,
+    PLAIN_ROW,
+    STATES,
+    VANISHED,
+    WITHDRAWN,
+    tabulate_ledger,
+)
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.time_column import NO_TIME, read_times
 from contribution_bounding.threads import slices
 
 LEDGER_BATCH_ROWS = 1 << 16
@@ -39,6 +51,7 @@ class Recount:
     records: dict[str, np.ndarray]
     figures: Figures
     ledger_rows: Iterator[pa.RecordBatch] | None = None
+    ledger_schema: pa.Schema = field(default_factory=lambda: PLAIN_ROW)
 
     def frames(self) -> tuple[Any, Any]:
         """Return the columns by user and the columns by record as two pandas DataFrames, with flags as 0 or 1."""
@@ -55,7 +68,13 @@ def recount(
 
     `lists_rows` asks for the ledger rows of the version even if it has no history.
     """
-    bounded, ownership, ledger = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
+    bounded, ownership, stored = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
+    upkeep, corrections = history.upkeep if history else Upkeep(), None
+    if upkeep.updates:
+        assert extract is not None
+        assert stored is not None
+        corrections = read_corrections(extract, ownership, stored, options)
+    ledger = corrections.ledger if corrections else stored
     count = bounded.row_count
     needs_ids = "a comparison" if extract or ledger else "an ownership table" if ownership else None
     ids = read_record_ids(bounded, find_id_column(bounded, options.id_column, needed_for=needs_ids))
@@ -64,12 +83,18 @@ def recount(
     in_ledger = np.full(count, -1, np.int32) if ledger is None else positions_in(ids, ledger.ids)
     is_new = in_ledger < 0
     earlier = Pairs.none() if ledger is None else _released(ledger, in_ledger)
-    if history is not None and history.has_link_table:
-        # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
-        pairs, missing = _owners(bounded, ownership, ids, options) if ownership else (Pairs.none(), is_new)
-        pairs = pairs.plus(earlier)
+    if history is not None and history.has_link_table and ownership is None:
+        pairs, missing = Pairs.none(), is_new
     else:
         pairs, missing = _owners(bounded, ownership, ids, options)
+    # A record's owners are all that it ever had, whoever its row or the link table names today.
+    pairs = pairs.plus(earlier)
+    is_added = is_new[pairs.rows]  # for each pair: this version charges it
+    if corrections is not None:
+        is_added = ~np.isin(pairs.codes, _released(corrections.earlier, in_ledger).under(pairs.keys).codes)
+    charged = corrections.earlier if corrections else stored
+    if charged is not None:
+        charged = charged.charging_only(~upkeep.flag_expired(charged.times) | charged.withdrawn)
     missing = missing & is_new
     if options.on_missing_owner != "keep":
         records["owners_known"] = ~missing
@@ -79,11 +104,18 @@ def recount(
         records["in_extract"] = found | ~is_new
         records["same_owners"] = pairs.agree_with(extracted.plus(earlier), count) | ~records["in_extract"]
 
+    times = None
+    if ledger is not None and upkeep.needs_times:
+        times = read_times(bounded, str(options.time_column), allow_missing=True)
+        times = np.where(is_new, times, np.append(ledger.times, NO_TIME)[in_ledger])
+        if upkeep.expired_before is not None:
+            records["not_expired"] = ~upkeep.flag_expired(times) & (times != NO_TIME)
+
     users = {"capacity": _capacities(pairs.keys, options.capacity, inputs.capacities), "records": pairs.per_user()}
     groups = read_groups(bounded, options)
     if groups is not None and options.group_capacity:
         users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
-        users["group_records"] = _most_in_one_group(pairs, groups, in_ledger, ledger)
+        users["group_records"] = _most_in_one_group(pairs, is_added, groups, in_ledger, charged)
     doubts = find_suspect_ids(pairs.keys, users["records"], options, inputs.capacities)
     is_protected = _flag_protected(pairs.keys, options, inputs.capacities)
     protected_rows = pairs.rows if is_protected.all() else pairs.rows[is_protected[pairs.users]]
@@ -103,34 +135,47 @@ def recount(
         new_groups = groups.filter(pa.array(is_new))
         sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
         figures = replace(figures, doubts=find_group_form_warnings(*(side.to_pylist() for side in sides)))
-    if ledger is not None:
-        users["lifetime_records"] = _count_for_lifetime(pairs, is_new, ledger)
+    if charged is not None:
+        users["lifetime_records"] = _count_for_lifetime(pairs, is_added, charged)
     result = Recount({name: column[is_protected] for name, column in users.items()}, records, figures)
     if ledger is None and not lists_rows:
         return result
     as_written = pairs
     if options.aliases is not None and is_new.any():
         as_written, _ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
-    rows = _new_ledger_rows(ids, as_written, missing, is_new, groups)
-    if ledger is None:
+    rows = _new_ledger_rows(ids, as_written, missing, is_new, groups, times)
+    if ledger is None or history is None:
         return dataclasses.replace(result, ledger_rows=rows)
-    return _with_history(result, ledger, in_ledger, rows)
+    return _with_history(result, history, ledger, corrections, in_ledger, rows)
 
 
 def _new_ledger_rows(
-    ids: pa.ChunkedArray, pairs: Pairs, missing: np.ndarray, is_new: np.ndarray, groups: pa.Array | None
+    ids: pa.ChunkedArray,
+    pairs: Pairs,
+    missing: np.ndarray,
+    is_new: np.ndarray,
+    groups: pa.Array | None,
+    times: np.ndarray | None,
 ) -> Iterator[pa.RecordBatch]:
     """Yield the new records' ledger rows a few at a time, as text ids take several times the memory of numbers."""
     for start, stop in slices(len(ids), LEDGER_BATCH_ROWS):
         if is_new[start:stop].any():
+            no = np.zeros(stop - start, np.bool_)
             columns = [
                 ids[start:stop].cast(pa.large_string()).combine_chunks(),
                 pairs.as_lists(start, stop),
                 missing[start:stop],
-                np.zeros(stop - start, np.bool_),
-                pa.nulls(stop - start, pa.large_string()) if groups is None else groups[start:stop],
+                no,
+                pa.nulls(len(no), pa.large_string()) if groups is None else groups[start:stop],
             ]
-            yield pa.record_batch(columns, schema=LEDGER_SCHEMA).filter(is_new[start:stop])
+            if times is not None:
+                columns += [
+                    pa.repeat(pa.scalar(HELD, pa.large_string()), len(no)),
+                    times[start:stop],
+                    pa.nulls(len(no), pa.int64()),
+                    no,
+                ]
+            yield pa.record_batch(columns, schema=PLAIN_ROW if times is None else FULL_ROW).filter(is_new[start:stop])
 
 
 def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
@@ -168,13 +213,15 @@ def _flag_protected(keys: pa.Array, options: Options, capacities: Capacities | N
     return flags
 
 
-def _most_in_one_group(pairs: Pairs, groups: pa.Array, in_ledger: np.ndarray, ledger: Ledger | None) -> np.ndarray:
+def _most_in_one_group(
+    pairs: Pairs, is_added: np.ndarray, groups: pa.Array, in_ledger: np.ndarray, ledger: Ledger | None
+) -> np.ndarray:
     """Return each user's largest number of records in one group.
 
     Where the version adds to a user's group, all that was ever released in that group counts.
     """
     is_new = in_ledger < 0
-    entries = {"user": pairs.users, "held": np.ones(len(pairs.codes), np.int8), "new": is_new[pairs.rows].view(np.int8)}
+    entries = {"user": pairs.users, "held": np.ones(len(pairs.codes), np.int8), "new": is_added.view(np.int8)}
     if ledger is not None and len(ledger.ids):  # an earlier record stays in the group that it was released in
         groups = pc.if_else(is_new, groups, ledger.groups.take(np.maximum(in_ledger, 0)).fill_null(""))
     table = pa.table(entries | {"group": groups.take(pairs.rows), "ever": entries["new"]})
@@ -212,9 +259,9 @@ def _released(ledger: Ledger, in_ledger: np.ndarray) -> Pairs:
     return Pairs.of(rows[rows >= 0], ledger.users[rows >= 0], ledger.keys)
 
 
-def _count_for_lifetime(pairs: Pairs, is_new: np.ndarray, ledger: Ledger) -> np.ndarray:
-    """Return how many records each user has ever had, or 0 for a user to whom this version adds none."""
-    added = pairs.per_user(is_new)
+def _count_for_lifetime(pairs: Pairs, is_added: np.ndarray, ledger: Ledger) -> np.ndarray:
+    """Return how many records count against each user, or 0 for a user to whom this version adds none."""
+    added = pairs.per_user(is_added)
     ever = np.bincount(ledger.users, minlength=len(ledger.keys) + 1)
     spent = ever[pc.index_in(pairs.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()]
     # A user may be over a lowered capacity for good; what matters is that nothing new of theirs gets out.
@@ -222,25 +269,47 @@ def _count_for_lifetime(pairs: Pairs, is_new: np.ndarray, ledger: Ledger) -> np.
 
 
 def _with_history(
-    result: Recount, ledger: Ledger, in_ledger: np.ndarray, new_rows: Iterator[pa.RecordBatch]
+    result: Recount,
+    history: AppendHistory,
+    ledger: Ledger,
+    corrections: Corrections | None,
+    in_ledger: np.ndarray,
+    new_rows: Iterator[pa.RecordBatch],
 ) -> Recount:
-    """Add the withdrawals to a recount, with the ledger rows of the new and the withdrawn records."""
-    is_new = in_ledger < 0
-    records = result.records | {"not_withdrawn": np.append(ledger.active, True)[in_ledger]}
+    """Add to a recount what has become of the earlier records, with the ledger rows of those and of the new ones."""
+    upkeep, none = history.upkeep, np.zeros(len(ledger.ids), np.bool_)
+    is_held = np.bincount(in_ledger[in_ledger >= 0], minlength=len(none)) > 0
+    is_delivered, has_gained = (corrections.is_delivered, corrections.has_gained) if corrections else (none, none)
+    is_absent = ledger.vanished | (upkeep.flag_reread(ledger) & upkeep.updates)
+    conditions = {
+        HELD: is_held,
+        WITHDRAWN: ledger.withdrawn,
+        EXPIRED: upkeep.flag_expired(ledger.times),
+        VANISHED: is_absent & ~is_delivered,
+    }
+    states = np.select(list(conditions.values()), list(map(STATES.index, conditions)), STATES.index(WITHDRAWN))
+    leaving = {state: ledger.active & (states == STATES.index(state)) for state in (WITHDRAWN, VANISHED, EXPIRED)}
 
-    leaving = ledger.active.copy()
-    leaving[in_ledger[~is_new]] = False
-    missing_before = int(ledger.owner_missing[in_ledger[~is_new]].sum())
+    def first_version_with(records: np.ndarray) -> int | None:
+        return int(ledger.released_in[records].min()) if records.any() else None
+
     figures = replace(
         result.figures,
-        records_missing_owner=result.figures.records_missing_owner + missing_before,
-        records_withdrawn=int(leaving.sum()),
-        withdrawn_since_version=int(ledger.released_in[leaving].min()) if leaving.any() else None,
+        records_missing_owner=result.figures.records_missing_owner + int(ledger.owner_missing[is_held].sum()),
+        records_withdrawn=int(leaving[WITHDRAWN].sum()),
+        records_vanished=int(leaving[VANISHED].sum()),
+        records_expired=int(leaving[EXPIRED].sum()),
+        records_gaining_owners=int(has_gained.sum()),
+        withdrawn_since_version=first_version_with(leaving[WITHDRAWN] | leaving[VANISHED]),
+        expired_since_version=first_version_with(leaving[EXPIRED]),
+        has_whole_ledger=history.is_snapshot_due(len(none)),
     )
-
-    owners = pa.LargeListArray.from_arrays(ledger.offsets, ledger.users)
-    gone = pa.table([ledger.ids, owners, ledger.owner_missing, leaving, ledger.groups], LEDGER_SCHEMA.names)
-    gone = gone.filter(leaving)
-    owners = gone["owners"].combine_chunks()
-    gone = gone.set_column(1, "owners", pa.LargeListArray.from_arrays(owners.offsets, ledger.keys.take(owners.values)))
-    return Recount(result.users, records, figures, itertools.chain(new_rows, gone.cast(LEDGER_SCHEMA).to_batches()))
+    before = np.select(
+        [ledger.active, ledger.vanished], list(map(STATES.index, (HELD, VANISHED))), STATES.index(WITHDRAWN)
+    )
+    is_written = (states != before) | (corrections.is_changed if corrections else none) | figures.has_whole_ledger
+    schema = FULL_ROW if upkeep.needs_times else PLAIN_ROW
+    rows = tabulate_ledger(ledger, is_written, states, has_gained).select(schema.names).to_batches()
+    may_be_held = np.append(ledger.active | is_delivered, True)[in_ledger]
+    records = result.records | {"not_withdrawn": may_be_held}
+    return Recount(result.users, records, figures, itertools.chain(new_rows, rows), schema)

@@ -43,6 +43,7 @@ FLAGS = {
     "in_extract": "Every record is in the extract",
     "same_owners": "Every record has the owners that it had",
     "not_withdrawn": "No withdrawn record has come back",
+    "not_expired": "No record is older than retain_for",
 }
 
 

@@ -13,11 +13,14 @@ So the entry takes effect by itself. A kill or a race can close a version too ma
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from .dataset import Dataset, latest
 from .documents import Ceiling, LogEntry, ReaderManifest, Reservation
 from .errors import InputError, PrunedError
+
+EXPIRED = "It holds records that have since expired, by the dataset's retain_for."
 
 
 def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, str]:
@@ -29,10 +32,10 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
         if any(_may_hold_somebody_out(entry, manifest) for entry in entries):
             reasons[version] = "An opt-out has withdrawn records that it may hold."
         elif true_b[version] > stated_b:
-            reasons[version] = f"Later aliases raise its b from {stated_b} to {true_b[version]}."
+            reasons[version] = f"Later aliases or added owners raise its b from {stated_b} to {true_b[version]}."
         elif any(_overtakes(entry, manifest) and _may_conflict(entry, manifests) for entry in entries):
             reasons[version] = "The rules changed just as it was published, so it may break them."
-    # An append version also withdraws records without any opt-out, when a capacity is lowered.
+    # An append version also withdraws records with no opt-out: when a capacity is lowered, or the source drops them.
     for later in manifests:
         if later.withdrawn_since_version is None:
             continue
@@ -44,10 +47,26 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
 def versions_with_opt_outs(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> set[int]:
     """Return the versions that hold a person or a record that was withdrawn afterwards, or that may."""
     found = {item.version for item in manifests if any(_may_hold_somebody_out(entry, item) for entry in entries)}
-    for later in manifests:  # format 1 had no log
-        if later.format_version == 1 and later.withdrawn_since_version is not None:
+    for later in manifests:  # format 1 had no log, and a record's new owner may have opted out long ago
+        if (later.format_version == 1 or later.records_gaining_owners) and later.withdrawn_since_version is not None:
             found.update(range(later.withdrawn_since_version, later.version))
     return found
+
+
+def expired_versions(manifests: Sequence[ReaderManifest]) -> set[int]:
+    """Return the versions that hold an expired record. Unlike a closed one, such a version lets its runs finish."""
+    expired, since = set(), math.inf
+    for manifest in reversed(manifests):
+        if manifest.version >= since:
+            expired.add(manifest.version)
+        since = min(since, manifest.expired_since_version or math.inf)
+    return expired
+
+
+def require_not_expired(manifests: Sequence[ReaderManifest], version: int) -> None:
+    """Refuse a version that holds an expired record."""
+    if version in expired_versions(manifests):
+        raise InputError(f"Version {version} takes no new run. {EXPIRED} Use the latest version.")
 
 
 def ceiling_in_force(entries: Sequence[LogEntry]) -> Ceiling | None:
@@ -69,7 +88,7 @@ def total_in_force(runs: Sequence[Reservation], ceiling: Ceiling | None) -> floa
 
 
 def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:
-    """Return each version's b as it is known today, when aliases may have shown two of its users to be one.
+    """Return each version's b as it is known today, when aliases or corrections may have given a user more records.
 
     It falls again when an alias is corrected, but not when one is merely dropped.
     """
@@ -82,6 +101,8 @@ def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequenc
         for manifest in manifests if entry.ids_merged > 1 else ():
             if _overtakes(entry, manifest):
                 true_b[manifest.version] = max(true_b[manifest.version], most_if_merged(manifest, entry.ids_merged))
+    for recount in (recount for manifest in manifests for recount in manifest.recounts):
+        true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
     return true_b
 
 

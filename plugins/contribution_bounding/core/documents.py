@@ -9,17 +9,18 @@ import hashlib
 import json
 import threading
 from datetime import datetime
-from typing import Annotated, Any, ClassVar, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
 
 KNOWN_FORMATS = (1, 2, 3)
 PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
-RULES_FORMAT = 3  # adds aliases, personal limits and a ceiling to the log, and exempt owners to a version
+RULES_FORMAT = 3  # adds all rules but opt-outs to the log, and exempt owners, corrections and expiry to a version
 DEFAULT_DELTA = 1e-6
 Json = dict[str, Any]
 Mode = Literal["replace", "append"]
+OnChanged = Literal["keep", "update"]
 RunKind = Literal["training", "score", "mechanism"]  # the last is one that the caller runs
 Typed = TypeVar("Typed")
 # msgspec 0.19, which Airflow 3.0 pins, crashes the process if two threads meet a type for the first time together.
@@ -89,6 +90,13 @@ class Check(Struct, frozen=True, kw_only=True):
         return self.description + (f" (violations: {self.violations:,})" if self.violations else "")
 
 
+class Recount(Struct, frozen=True):
+    """The b of a version under aliases or owners that came after it."""
+
+    version: int
+    max_contribution: int
+
+
 class Document(Struct, frozen=True, kw_only=True):
     """A numbered file of a dataset."""
 
@@ -113,6 +121,9 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     withdrawn_since_version: int | None  # the first version that held a record which this one has withdrawn
     opt_outs_read: int = 0  # how many entries of the log were applied to it
     opt_outs_lifted: int = 0
+    expired_since_version: int | None = None  # the first version that held a record which has expired in this one
+    records_gaining_owners: int = 0
+    recounts: tuple[Recount, ...] = ()  # of the earlier versions whose b those owners raise
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.data_time)
@@ -138,7 +149,15 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     users: int | None = None
     records_missing_owner: int
     records_withdrawn: int
+    records_vanished: int = 0  # that an update has removed
+    records_expired: int = 0
+    has_whole_ledger: bool = False  # its ledger files are a snapshot, so a run needs none before them
     window: Span | None
+    time_column: str | None = None
+    on_changed: OnChanged = "keep"
+    retain_for: int | None = None  # in seconds
+    expired_before: str | None = None  # no record from before this time is in it, or in any later version
+    missing_columns: dict[str, Span] = {}  # for each, the windows of the records whose source lacked it
     snapshot: str | None = None
     types_inferred: bool = False
     ids_are_positions: bool = False
@@ -156,16 +175,14 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
         return bool(self.capacities_sha256) if self.opt_outs_known is None else not self.opt_outs_known
 
     @property
+    def is_withdrawal(self) -> bool:
+        """Whether it was made from the version before, and from no source."""
+        return (self.run.dag_id, self.run.task_id) == ("", "withdraw")
+
+    @property
     def folder_name(self) -> str:
         """The name of its folder in `versions/`, and of its folder in `_ledger/`."""
         return self.path.rpartition("/")[2]
-
-
-class Recount(Struct, frozen=True):
-    """The b of a version under aliases that came after it."""
-
-    version: int
-    max_contribution: int
 
 
 class Ceiling(Struct, frozen=True):
@@ -186,6 +203,17 @@ class Ceiling(Struct, frozen=True):
         return f"The publisher raised max_epsilon from {earlier} to {self}."
 
 
+class StatedCeiling(NamedTuple):
+    """A run's `max_epsilon`, and its `max_delta` if it gives one."""
+
+    epsilon: float
+    delta: float | None = None
+
+    def after(self, earlier: Ceiling | None) -> Ceiling:
+        """Return the ceiling that the run asks for. A delta that it does not give stays as it was."""
+        return Ceiling(self.epsilon, self.delta or (earlier.delta if earlier else DEFAULT_DELTA))
+
+
 class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     """One change to the dataset's rules. Trainers read it, so the ids themselves are in files under `_ledger/`."""
 
@@ -203,6 +231,7 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     aliases: tuple[StoredFile, ...] = ()
     limits: tuple[StoredFile, ...] = ()
     ceiling: Ceiling | None = None  # that holds from now on
+    retain_for: int | None = None  # likewise, in seconds
     versions_seen: int  # the last version that was searched for these ids
     versions_holding: tuple[int, ...]  # the versions that hold somebody who is now out, or may
     recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases raise

@@ -42,7 +42,12 @@ class Inputs:
         """Open the records and the link table, and read the capacities."""
         require_ownership(ownership, options)
         per_user = open_capacities(capacities, options)
-        return cls(open_records(records, options), open_ownership(ownership, options), per_user)
+        source = open_records(records, options)
+        if options.on_duplicate == "first":
+            from contribution_bounding.ownership.duplicates import without_duplicates  # it loads the compiler
+
+            source = without_duplicates(source, options, has_link_table=ownership is not None)
+        return cls(source, open_ownership(ownership, options), per_user)
 
 
 def require_ownership(ownership: Any, options: Options) -> None:

@@ -1,17 +1,24 @@
-"""Who owns the records that earlier versions have released."""
+"""Who owns the records that earlier versions have released, and what a run may do to those records."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.tables.time_column import NO_TIME, as_microseconds, flag_within
+from contribution_bounding.times import Window
+
 
 @dataclass(frozen=True)
 class Ledger:
-    """One item for each record ever released. Record r belongs to `keys[users[offsets[r]:offsets[r + 1]]]`."""
+    """One item for each record that counts against its owners: all that were ever released, and have not expired.
+
+    Record r belongs to `keys[users[offsets[r]:offsets[r + 1]]]`, which are all the owners that it ever had.
+    """
 
     ids: pa.ChunkedArray
     offsets: np.ndarray
@@ -19,8 +26,17 @@ class Ledger:
     keys: pa.Array
     owner_missing: np.ndarray
     released_in: np.ndarray  # the first version that held the record
-    active: np.ndarray  # not withdrawn
+    active: np.ndarray  # in the last version
+    vanished: np.ndarray  # gone from the source, so it may return. A record that is neither is withdrawn for good
     groups: pa.Array  # null without a group column
+    times: np.ndarray
+    as_written: Ledger | None = None  # with the owners as they are stored, before aliases
+
+    @property
+    def withdrawn(self) -> np.ndarray:
+        """Flags for the records that never return, and never expire."""
+        flags: np.ndarray = ~(self.active | self.vanished)
+        return flags
 
     def replace_keys(self, keys: pa.Array) -> Ledger:
         """Return the ledger with these keys in place of its own.
@@ -32,8 +48,21 @@ class Ledger:
         encoded = pc.dictionary_encode(keys)
         users = encoded.indices.fill_null(-1).to_numpy()[self.users]
         pairs = np.unique((self.entry_records().astype(np.int64) << 32 | users)[users >= 0])
+        return replace(self.with_pairs(pairs), keys=encoded.dictionary, as_written=self.as_written or self)
+
+    def pairs(self) -> np.ndarray:
+        """Return each pair of a record and an owner as one number: `record * 2^32 + user`."""
+        codes: np.ndarray = self.entry_records().astype(np.int64) << 32 | self.users
+        return codes
+
+    def with_pairs(self, pairs: np.ndarray) -> Ledger:
+        """Return the ledger with these pairs, which are in the order of the records, in place of its own."""
         offsets = np.searchsorted(pairs >> 32, np.arange(len(self.ids) + 1))
-        return replace(self, offsets=offsets, users=pairs.astype(np.int32), keys=encoded.dictionary)
+        return replace(self, offsets=offsets, users=pairs.astype(np.int32))
+
+    def charging_only(self, records: np.ndarray) -> Ledger:
+        """Return the ledger in which only the flagged records have owners."""
+        return self if records.all() else self.with_pairs(self.pairs()[records[self.entry_records()]])
 
     def without(self, users: pa.Array) -> Ledger:
         """Return the ledger without these users. Their records stay."""
@@ -46,3 +75,27 @@ class Ledger:
     def entry_records(self) -> np.ndarray:
         """Return the number of the record that each item of `users` belongs to."""
         return np.repeat(np.arange(len(self.ids), dtype=np.int32), np.diff(self.offsets))
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """What a run does to the records that are published already. By default it leaves them alone."""
+
+    updates: bool = False  # its extract is the truth for its window
+    expired_before: datetime | None = None
+    reread: Window | None = None  # its window, if that has a start and the run has to know which records lie in it
+    versions_reread: tuple[int, ...] = ()  # stands in for times, where a query has none: those whose window it covers
+
+    @property
+    def needs_times(self) -> bool:
+        """Whether records may leave because of their time, which the ledger must then hold."""
+        return self.updates or self.expired_before is not None
+
+    def flag_expired(self, times: np.ndarray) -> np.ndarray:
+        """Flag the times that are too old."""
+        return times < (-NO_TIME if self.expired_before is None else as_microseconds(self.expired_before))
+
+    def flag_reread(self, ledger: Ledger) -> np.ndarray:
+        """Flag the ledger's records that the extract should have again."""
+        by_version = np.isin(ledger.released_in, self.versions_reread)
+        return by_version if self.reread is None else by_version | flag_within(self.reread, ledger.times)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from contribution_bounding.publishing.ledger import AppendHistory
     from contribution_bounding.results.steps import Figures
     from contribution_bounding.results.summary import Summary
+    from contribution_bounding.tables.column_types import ColumnChanges
     from contribution_bounding.times import Window
 
 Opened = TypeVar("Opened")  # records with their link table and capacities, in the engine's own form
@@ -36,6 +37,8 @@ class Copied:
 
     records: int
     origin: Origin
+    rows_before_window: int = 0
+    rows_after_window: int = 0
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Selected:
     """A selection that is made, but not written yet."""
 
     summary: Summary
-    write: Callable[[Location], object]  # contents are first read here
+    write: Callable[[Location], ColumnChanges | None]  # contents are first read here
     ids_are_positions: bool = False
 
 

@@ -28,6 +28,7 @@ from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.earlier_readings import hold_earlier_readings
 from contribution_bounding.pipeline.target import Target, open_under_rules
+from contribution_bounding.pipeline.upkeep import upkeep_of
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import write_private_file
 from contribution_bounding.publishing.run_rules import Plan
@@ -38,6 +39,8 @@ from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
+
+UPKEEP_FIELDS = ("time_column", "on_changed", "retain_for", "expired_before", "missing_columns", "source_warnings")
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class CheckRequest:
             raise BoundingError("These records were bounded with aliases. Give them to this task too.")
         if self.before.options.get("exempt_sha256") and self.options.exempt is None:
             raise BoundingError("These records were bounded with exempt owners. Give them to this task too.")
+        if self.before.on_changed == "update" and self.extract is None:
+            raise BoundingError("An update is checked against its extract: the records before bounding. Give that too.")
         if self.min_share_kept is not None and self.extract is None:
             raise BoundingError("min_share_kept needs extract: the records before bounding.")
 
@@ -99,6 +104,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     before, summary, target = request.before, request.summary, request.target
     began_at = datetime.now(UTC).isoformat()
     given = load_id_tables(adapt_to_dataset(request.options, target.dataset) if target else request.options)
+    given = replace(given, time_column=before.time_column)
     digest = fingerprint(request.bounded)
     history = _read_history(request, target) if target else request.history
     capacities = work.read_capacities(request.capacities, given)
@@ -149,11 +155,13 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         dataset=before.dataset,
         base=before.base,
         window=before.window,
+        **{name: getattr(before, name) for name in UPKEEP_FIELDS},
+        extract_uri=request.extract.uri if request.extract and before.on_changed == "update" else None,
         snapshot=before.snapshot,
         types_inferred=before.types_inferred,
         ids_are_positions=before.ids_are_positions,
         checks=tuple(checks),
-        warnings=(*map(str, suspects), *figures.doubts, *doubts, *warnings),
+        warnings=(*map(str, suspects), *before.source_warnings, *figures.doubts, *doubts, *warnings),
         sha256=digest,
         ledger_uri=side_uris.get("ledger"),
         ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,
@@ -170,6 +178,7 @@ def _read_history(request: CheckRequest, target: Target) -> AppendHistory | None
         if history.base != request.before.base:
             raise RaceLostError(target.dataset)
         history.require_same_reading(request.options, request.ownership is not None)
+        history = replace(history, upkeep=upkeep_of(request.before))
     return history
 
 
@@ -184,15 +193,22 @@ def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple
     """Return the lower limits on the number of records: for the name of each check, its description and its count."""
     figures, share, summary = counts.figures, request.min_share_kept, request.summary
     only_restates = figures.records > 0 and not figures.records_added  # an append version, after a change of rules
-    if request.may_be_empty or figures.records_withdrawn or only_restates:  # these may be as small as they must
+    loses_records = figures.records_withdrawn or figures.records_vanished or figures.records_expired
+    if (
+        request.may_be_empty or loses_records or only_restates or figures.records_gaining_owners
+    ):  # may be as small as they must
         return {}
     fewest = {"not_empty": ("The result is not empty", 1)}
     if share is not None and counts.extract_records is not None:
-        candidates = counts.extract_records - ((summary.records_seen_before or 0) if summary else 0)
+        candidates = counts.extract_records - (_count_not_new(summary) if summary else 0)
         carried_over = figures.records - figures.records_added
         needed = carried_over + math.ceil(Fraction(str(share)) * candidates)
         fewest["min_share_kept"] = (f"At least {share * 100:g}% of the new records were kept", needed)
     return fewest
+
+
+def _count_not_new(summary: Summary) -> int:
+    return (summary.records_seen_before or 0) + summary.records_too_old + summary.duplicate_rows
 
 
 def _write_side_files(

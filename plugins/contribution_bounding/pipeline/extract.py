@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import logging
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 from contribution_bounding.core.storage import Location
 from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.pipeline.backend import Backend, Copied, Origin
-from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.local import LocalBackend, copy_window
 from contribution_bounding.results.steps import Extracted, RecordCount
 from contribution_bounding.tables.files import list_files
 from contribution_bounding.tables.reading import Reading
@@ -41,10 +42,9 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
     refuse_overwriting(records, source)
     writer_for(records)
     copy = records if request.is_staged else originals_of(records)
+    read_at = datetime.now(UTC).isoformat()
     if isinstance(source, Query):
-        count = source.export(copy, window.parameters(), Reading(request.options.columns))
-        copied = Copied(count, Origin(None, source.is_untyped))
-        backend = LocalBackend()
+        copied, backend = _copy_result(source, copy, request), LocalBackend()
     else:
         with backend.working("Extracting", records) as work:
             copied = work.copy_records(source, copy, request.options, request.time_column, window)
@@ -57,7 +57,9 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
     log.info("Extracted %s records to %s", f"{copied.records:,}", records)
     return Extracted(
         uri=records.uri,
-        summary=RecordCount(copied.records),
+        summary=RecordCount(copied.records, copied.rows_before_window, copied.rows_after_window),
+        time_column=request.time_column,
+        read_at=read_at,
         snapshot=copied.origin.snapshot,
         originals_uri=copy.uri if has_originals else None,
         stamp=stamp_of(records) if has_originals else None,
@@ -67,6 +69,14 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
         from_sql=isinstance(source, Query),
         options=request.options.record(only=TABLE_NAMES),
     )
+
+
+def _copy_result(query: Query, copy: Location, request: ExtractRequest) -> Copied:
+    parameters, origin = request.window.parameters(), Origin(None, query.is_untyped)
+    if request.time_column is None:
+        return Copied(query.export(copy, parameters, Reading(request.options.columns)), origin)
+    result = query.source(parameters, Reading((*request.options.columns, request.time_column)))
+    return replace(copy_window(result, copy, request.time_column, request.window), origin=origin)
 
 
 def _deliver(copy: Location, records: Location, options: Options, backend: Backend, *, is_untyped: bool) -> None:

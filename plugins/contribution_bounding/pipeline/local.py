@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import shutil
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -19,18 +21,19 @@ from contribution_bounding.ownership.opening import Inputs, open_capacities, ope
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.progress import progress
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import with_salt
 from contribution_bounding.tables import originals
+from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.files import open_files
-from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, parquet_part
+from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, ORIGINS, parquet_part
 from contribution_bounding.tables.kept import kept_rows, write_kept
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.source import Part, Source
-from contribution_bounding.tables.time_column import rows_within
+from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.time_column import as_microseconds, flag_within, read_times
 from contribution_bounding.tables.writing import encode_in_background, write_file, writer_for
 from contribution_bounding.threads import import_in_background
-from contribution_bounding.times import Window
+from contribution_bounding.times import BEGINNING, Window
 
 LONG_RECOUNT = 500_000  # records
 
@@ -65,9 +68,7 @@ class LocalWorkspace:
         if time_column is None and _is_plain_parquet(source, records) and destination.name.endswith(".parquet"):
             _copy(source, destination)
             return Copied(parquet_part(destination, records.name).row_count, _origin(records))
-        schema = records.schema if records.names_are_safe else records.schema.with_metadata({NAMES_FROM_TEXT: b""})
-        batches = records.batches() if time_column is None else records.where(rows_within(window, records, time_column))
-        return Copied(write_file(destination, schema, batches), _origin(records))
+        return copy_window(records, destination, time_column, window)
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records again, with the types that their values have."""
@@ -126,19 +127,21 @@ class LocalWorkspace:
         """Run the rounds on the new records, with the whole ledger in memory."""
         from contribution_bounding.selection.appending import select_addition
 
-        released = history.read_ledger(options)
-        addition = select_addition(inputs, options, released)
+        ledger = history.read_ledger(options)
+        addition = select_addition(inputs, options, ledger, history.upkeep, was_updated=history.was_updated)
 
-        def write(destination: Location) -> None:
-            added: Sequence[Part] = ()
-            if addition.summary.records_kept:  # an extract that adds nothing must not change the columns either
-                added = kept_rows(inputs.records, addition.added, options.schema, options.columns).parts
+        def write(destination: Location) -> ColumnChanges | None:
+            taken = None  # an extract that gives no record must not change the columns either
+            if addition.taken.any():
+                taken = kept_rows(inputs.records, addition.taken, options.schema, options.columns)
             if history.head is None:
-                first = Source(str(destination), added)
-                write_file(destination, first.schema, first.batches(), first.row_count)
-                return
-            version = NextVersion(history.dataset, history.head, released.ids_leaving(addition.staying), options, added)
+                assert taken is not None
+                write_file(destination, taken.schema, taken.batches(), taken.row_count)
+                return None
+            declarations = history.declarations(options, inputs.records.schema.names)
+            version = NextVersion(history.dataset, history.head, addition.dropped_ids, options, taken, declarations)
             (version.write_folder if as_folder else version.write_file)(destination)
+            return version.column_changes
 
         return Selected(addition.summary, write)
 
@@ -160,7 +163,9 @@ class LocalWorkspace:
             *counts.frames(),
             counts.figures,
             None if extracted is None else extracted.row_count,
-            None if counts.ledger_rows is None else encode_in_background(with_salt(LEDGER_SCHEMA), counts.ledger_rows),
+            None
+            if counts.ledger_rows is None
+            else encode_in_background(with_salt(counts.ledger_schema), counts.ledger_rows),
         )
 
     def contents(self, inputs: Inputs, columns: Sequence[str] | None, with_rows: bool) -> Frame:
@@ -181,6 +186,24 @@ class LocalWorkspace:
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
         """Hash the files one after another."""
         return [file.fingerprint() for file in files]
+
+
+def copy_window(records: Source, destination: Location, time_column: str | None, window: Window) -> Copied:
+    """Write the records of the window, or all without a `time_column`, and note the files that they are from."""
+    is_within, before = np.ones(records.row_count, np.bool_), 0
+    if time_column is not None:
+        times = read_times(records, time_column)
+        is_within, before = flag_within(window, times), int((times < as_microseconds(window.start or BEGINNING)).sum())
+    rows_by_file, start = Counter[str](), 0
+    for part in records.parts:
+        rows_by_file[part.name] += int(is_within[start : start + part.row_count].sum())
+        start += part.row_count
+    marks = {} if records.names_are_safe else {NAMES_FROM_TEXT: b""}
+    if len(rows_by_file) > 1:
+        marks[ORIGINS] = json.dumps(list((+rows_by_file).items())).encode()
+    batches = records.batches() if time_column is None else records.where(is_within)
+    count = write_file(destination, records.schema.with_metadata(marks), batches)
+    return Copied(count, _origin(records), before, records.row_count - count - before)
 
 
 def _is_plain_parquet(source: Location, records: Source) -> bool:

@@ -12,15 +12,15 @@ from msgspec import structs
 from contribution_bounding.core.access import closed_versions
 from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Mode, Publisher
+from contribution_bounding.core.documents import Manifest, Mode, Publisher, StatedCeiling
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.pipeline.target import require_or_announce
 from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.publication import publish_run
-from contribution_bounding.publishing.rules import StatedCeiling
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
 from contribution_bounding.times import RunTimes
@@ -41,11 +41,13 @@ class PublishRequest:
     own_check: CheckRequest | None = None  # required for records that were not checked
     keep_versions: int | None = None
     ceiling: StatedCeiling | None = None
+    must_exist: bool = False
 
 
 def publish(request: PublishRequest, backend: Backend) -> Published:
     """Commit the run's version, and then prune old ones if that was asked for."""
     dataset = request.dataset
+    require_or_announce(dataset, must_exist=request.must_exist)
     side_folder = dataset.root / "_ledger" / f"check-{secrets.token_hex(8)}"
     try:
         files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)

@@ -31,7 +31,8 @@ from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing import holdings
 from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.holdings import IdSet, find_holdings
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory, build_ledger
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.ledger_rows import FULL_ROW, build_ledger
 from contribution_bounding.publishing.private_files import as_array, key_digest
 from contribution_bounding.publishing.publication import publish_withdrawal
 from contribution_bounding.publishing.rule_log import RuleLog
@@ -51,6 +52,10 @@ INHERITED_FIELDS = (
     "capacities_sha256",
     "has_own_limits",
     "window",
+    "time_column",
+    "retain_for",
+    "expired_before",
+    "missing_columns",
     "snapshot",
     "types_inferred",
     "ids_are_positions",
@@ -157,7 +162,7 @@ def _find_leaving_records(
     if history is not None:
         ledger = history.read_ledger(options)
     else:
-        rows = pa.Table.from_batches(_snapshot_ledger_rows(rule_log.dataset, newest, options, format_1), LEDGER_SCHEMA)
+        rows = pa.Table.from_batches(_snapshot_ledger_rows(rule_log.dataset, newest, options, format_1), FULL_ROW)
         ledger = build_ledger(rows, np.full(len(rows), newest.version), options)
     return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, as_array(rule_log.rules.records)))
 

@@ -112,7 +112,7 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
         passed=figures.records == manifest.records and (is_exact or is_on_the_safe_side),
     )
     if (true_b := read_true_max_contributions(dataset)[manifest.version]) > manifest.max_contribution:
-        description = f"The manifest's largest contribution still holds. Later aliases raise it to {true_b:,}"
+        description = f"The manifest's largest contribution still holds. Later aliases or owners raise it to {true_b:,}"
         checks.append(Check(name="b_still_holds", description=description, passed=False))
     return Verified((intact, agrees, *checks), figures, manifest.options, version)
 

@@ -17,6 +17,7 @@ from contribution_bounding.core.documents import (
     PLAIN_FORMAT,
     Manifest,
     Publisher,
+    StatedCeiling,
     StoredFile,
     shared_fields,
 )
@@ -26,7 +27,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.progress import progress
 from contribution_bounding.publishing.private_files import read_private_file
-from contribution_bounding.publishing.rules import Stated, StatedCeiling
+from contribution_bounding.publishing.rules import Stated
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
 from contribution_bounding.tables.files import list_files, partitions_of

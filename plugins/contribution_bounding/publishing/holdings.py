@@ -7,6 +7,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +22,7 @@ from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.matching import MATCHING_VERSION, user_keys
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, with_ledger_schema
+from contribution_bounding.publishing.ledger_rows import PLAIN_ROW, as_full_rows
 from contribution_bounding.publishing.private_files import as_array
 from contribution_bounding.publishing.rules import Rules
 from contribution_bounding.publishing.stored_options import options_of_version, read_exempt
@@ -75,7 +76,7 @@ class Counts:
 def find_holdings(
     dataset: Dataset, manifests: Sequence[Manifest], ids: IdSet, *, despite_damage: bool = False
 ) -> Holdings:
-    """Search these versions, which in append mode must start from the first, for some users and records.
+    """Search these versions, which in append mode must start from the first or a snapshot, for some users and records.
 
     :param despite_damage: count a version whose ledger is damaged as unknown, so that an opt-out can be recorded
     """
@@ -113,6 +114,11 @@ def count_by_user(
             counts = np.zeros_like(counts)
         finder = _OwnerFinder(manifest, keys, ids.rules)
         for batch in batches:
+            # A row on a record that was released before takes the place of the earlier one.
+            is_replacing = pc.or_(batch["withdrawn"], batch["released_in"].is_valid())
+            if len(replaced := batch["record_id"].filter(is_replacing)):
+                staying = pa.concat_tables(held).filter(~pc.field("record_id").isin(replaced))
+                held, counts = [staying], np.bincount(staying["user"].to_numpy(), minlength=len(users))
             rows, positions = finder.find(batch)
             pairs = pa.table({"row": rows, "user": user_of_key.indices.take(positions)})
             pairs = pairs.filter(pc.invert(batch["withdrawn"].take(rows))).group_by(["row", "user"]).aggregate([])
@@ -121,9 +127,6 @@ def count_by_user(
                 held.append(
                     pa.table([batch["record_id"].take(pairs["row"].combine_chunks()), pairs["user"]], HELD_SCHEMA.names)
                 )
-            if len(leaving := batch["record_id"].filter(batch["withdrawn"])):
-                staying = pa.concat_tables(held).filter(~pc.field("record_id").isin(leaving))
-                held, counts = [staying], np.bincount(staying["user"].to_numpy(), minlength=len(users))
         exempt = as_array(map(rules.user_of, read_exempt(dataset, manifest).to_pylist()))
         yield manifest, Counts(users, np.where(pc.is_in(users, exempt), 0, counts)) if is_whole else None
 
@@ -131,7 +134,16 @@ def count_by_user(
 def _read_ledgers(
     dataset: Dataset, manifests: Sequence[Manifest], despite_damage: bool
 ) -> Iterator[tuple[Manifest, Iterable[pa.RecordBatch], bool]]:
-    """Yield each version with the rows that it added to the ledger, and whether all its owners are then known."""
+    """Yield each version with the rows that it added to the ledger, and whether all its owners are then known.
+
+    A record has all the owners that it ever had, so one who was added later also owns it in the earlier versions.
+    """
+    try:
+        gains, has_lost_gains = read_gained_rows(dataset, manifests), False
+    except AlteredError:
+        if not despite_damage:
+            raise
+        gains, has_lost_gains = None, True
     is_damaged = False  # the ledger of the version at hand, or of one that it builds on
     for manifest in manifests:
         is_damaged = is_damaged and manifest.mode == "append"
@@ -142,7 +154,27 @@ def _read_ledgers(
                 raise
             log.warning("Version %d cannot be searched, so it counts as holding them. %s", manifest.version, error)
             batches, is_damaged = None, True
-        yield manifest, batches or (), batches is not None and not is_damaged
+        is_whole = batches is not None and not (is_damaged or has_lost_gains)
+        yield manifest, map(partial(_add_gained_owners, gains), batches or ()), is_whole
+
+
+def read_gained_rows(dataset: Dataset, manifests: Sequence[Manifest]) -> pa.Table | None:
+    """Return the ledger rows with which records gained owners in these versions, the newest first, if there are any."""
+    gaining = [manifest for manifest in reversed(manifests) if manifest.records_gaining_owners]
+    rows = (batch for manifest in gaining for batch in read_ledger_rows(dataset, manifest) or ())
+    batches = [batch.filter(batch["gained_owners"]) for batch in rows]
+    return pa.Table.from_batches(batches) if batches else None
+
+
+def _add_gained_owners(gains: pa.Table | None, batch: pa.RecordBatch) -> pa.RecordBatch:
+    if gains is None:
+        return batch
+    gained = gains["owners"].take(pc.index_in(batch["record_id"], gains["record_id"])).combine_chunks()
+    rows = np.concatenate([pc.list_parent_indices(lists) for lists in (batch["owners"], gained)])
+    owners = pa.concat_arrays([batch["owners"].flatten(), gained.flatten()]).take(np.argsort(rows, kind="stable"))
+    offsets = np.append(0, np.bincount(rows, minlength=len(batch)).cumsum())
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    return pa.RecordBatch.from_pydict(columns | {"owners": pa.LargeListArray.from_arrays(offsets, owners)})
 
 
 class _OwnerFinder:
@@ -188,7 +220,7 @@ def _matching_rows(
 def read_ledger_rows(dataset: Dataset, manifest: Manifest) -> Iterable[pa.RecordBatch] | None:
     """Stream the rows that a version added to the ledger. None means that nothing stored tells its owners."""
     if manifest.ledger:
-        return map(with_ledger_schema, open_stored_files(dataset, manifest.ledger).batches())
+        return map(as_full_rows, open_stored_files(dataset, manifest.ledger).batches())
     if manifest.link_table or manifest.version in pruned_versions(dataset, dataset.manifests()):
         return None
     return derive_ledger_rows(open_version(dataset, manifest), options_of_version(dataset, manifest))
@@ -206,4 +238,4 @@ def derive_ledger_rows(records: Source, options: Options, ownership: Source | No
     columns = [ids.cast(pa.large_string()), owners, links.owner_missing, np.zeros(len(ids), np.bool_)]
     if options.group_column:
         columns.append(read_groups(records, options))
-    return list(with_ledger_schema(pa.table(columns, LEDGER_SCHEMA.names[: len(columns)])).to_batches())
+    return list(as_full_rows(pa.table(columns, PLAIN_ROW.names[: len(columns)])).to_batches())

@@ -1,14 +1,13 @@
-"""Everything that an append dataset has ever released. Each version adds the rows that it changed."""
+"""The history of an append dataset, on which a run builds: its manifests, and its ledger of released records."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from contribution_bounding.core.columns import fold
@@ -17,29 +16,30 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
-from contribution_bounding.ownership.matching import current_keys
-from contribution_bounding.ownership.record_columns import positions_in
-from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
+from contribution_bounding.ownership.released import Ledger, Upkeep
+from contribution_bounding.publishing.ledger_rows import FULL_ROW, as_full_rows, build_ledger
 from contribution_bounding.publishing.stored_options import has_same_placeholders, read_exempt
+from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.tables.column_types import Declarations
+from contribution_bounding.tables.originals import JSON_RECORD, find_record_column
+from contribution_bounding.tables.time_column import NO_TIME, read_times
 
-LEDGER_SCHEMA = pa.schema(
-    {
-        "record_id": pa.large_string(),
-        "owners": pa.large_list(pa.large_string()),  # normalised and distinct
-        "owner_missing": pa.bool_(),
-        "withdrawn": pa.bool_(),
-        "group": pa.large_string(),  # null without a group column; format 1 lacks it
-    }
+NO_UPKEEP = Upkeep()
+NO_TIMES = (
+    "Published records that have no time in the column '{column}', so that retain_for cannot tell their age: "
+    "{count:,}. Name the column that holds it, or take them out with `withdraw --records`."
 )
 
 
 @dataclass(frozen=True)
 class AppendHistory:
-    """The manifests of an append dataset, none of which is absent."""
+    """The manifests of an append dataset, none of which is absent, and what the run at hand does to their records."""
 
     dataset: Dataset
     manifests: Sequence[Manifest]
+    upkeep: Upkeep = NO_UPKEEP
 
     @classmethod
     def read(cls, dataset: Dataset, up_to: int | None = None) -> AppendHistory:
@@ -63,6 +63,36 @@ class AppendHistory:
         """Whether the owners came from a link table."""
         return self.head is not None and self.head.link_table
 
+    @property
+    def was_updated(self) -> bool:
+        """Whether a record may have fewer owners in the source than in the ledger."""
+        return any(manifest.on_changed == "update" for manifest in self.manifests)
+
+    @property
+    def is_asked_for_times(self) -> bool:
+        """Whether the run needs the times of the published records."""
+        return self.upkeep.needs_times or self.upkeep.reread is not None
+
+    def declarations(self, options: Options, source_columns: Collection[str]) -> Declarations:
+        """Return which types were declared for the last version, and which are for this run."""
+        assert self.head is not None
+        earlier = tuple((column, text) for column, text in self.head.options.get("schema") or ())
+        return Declarations(
+            earlier,
+            self.head.types_inferred,
+            options.schema,
+            find_record_column(source_columns) is not None,
+            JSON_RECORD not in source_columns,
+        )
+
+    def is_snapshot_due(self, records: int) -> bool:
+        """Tell whether the next version should restate a ledger of so many records, as most rows are out of date.
+
+        Snapshots then at most double what is stored, and what a run reads does not grow with the dataset's age.
+        """
+        rows = sum(file.rows for manifest in since_last_snapshot(self.manifests) for file in manifest.ledger)
+        return self.upkeep.needs_times and rows > 2 * records
+
     def needs_new_version(self, summary: Summary, options: Options, closed: Collection[int]) -> bool:
         """Tell whether the last version no longer says the truth, although a run adds and withdraws no record."""
         if self.head is None or not self.head.records:
@@ -71,6 +101,7 @@ class AppendHistory:
         return (
             self.head.version in closed
             or self.head.max_contribution != summary.max_contribution
+            or (bool(options.schema) and options.record()["schema"] != self.head.options.get("schema"))
             or read_exempt(self.dataset, self.head).to_pylist() != exempt
         )
 
@@ -105,40 +136,39 @@ class AppendHistory:
             )
 
     def read_ledger(self, options: Options) -> Ledger:
-        """Read all that was released, under this run's aliases. It is stored without any, so they can be corrected."""
-        tables, versions = [LEDGER_SCHEMA.empty_table()], [0]
-        for manifest in self.manifests:
+        """Read the ledger under this run's aliases. It is stored without any, so that they can be corrected."""
+        tables, versions = [FULL_ROW.empty_table()], [0]
+        for manifest in since_last_snapshot(self.manifests):
             for entry in manifest.ledger:
                 with self.dataset.verify_file(entry).open() as stream:
-                    tables.append(with_ledger_schema(pq.ParquetFile(stream).read(use_threads=False)))
+                    tables.append(as_full_rows(pq.ParquetFile(stream).read(use_threads=False)))
                 versions.append(manifest.version)
-        return build_ledger(pa.concat_tables(tables), np.repeat(versions, [len(table) for table in tables]), options)
+        ledger = build_ledger(pa.concat_tables(tables), np.repeat(versions, list(map(len, tables))), options)
+        lacks_time = ledger.active & (ledger.times == NO_TIME)
+        if not (self.head and options.time_column and self.is_asked_for_times and lacks_time.any()):
+            return ledger
+        # Plain rows hold no time, but the records themselves do.
+        records, times = open_version(self.dataset, self.head), ledger.times.copy()
+        with self.passing_over_bad_times():
+            if records.find(options.time_column):
+                rows = positions_in(ledger.ids, read_record_ids(records, records.require(options.id_column)))
+                times[lacks_time] = read_times(records, options.time_column, allow_missing=True)[rows[lacks_time]]
+        self.refuse_ageless(int((ledger.active & (times == NO_TIME)).sum()), options)
+        return replace(ledger, times=times, as_written=ledger.as_written and replace(ledger.as_written, times=times))
+
+    def passing_over_bad_times(self) -> AbstractContextManager[None]:
+        """Let the times of published records be unreadable, if they are wanted only for a count."""
+        return nullcontext() if self.upkeep.needs_times else suppress(BoundingError)
+
+    def refuse_ageless(self, count: int, options: Options) -> None:
+        """Refuse to expire records if some would never expire."""
+        if count and self.upkeep.expired_before is not None:
+            raise BoundingError(NO_TIMES.format(column=options.time_column, count=count))
 
 
-def with_ledger_schema(rows: pa.Table | pa.RecordBatch) -> Any:
-    """Cast rows to the ledger's schema, and add the column that format 1 lacks."""
-    if "group" not in rows.schema.names:
-        rows = rows.append_column("group", pa.nulls(len(rows), pa.large_string()))
-    return rows.cast(LEDGER_SCHEMA)
-
-
-def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledger:
-    """Build the ledger from its stored rows, and for each row the version that wrote it."""
-    is_release = ~rows["withdrawn"].to_numpy()
-    released, withdrawn = rows.filter(is_release), rows["record_id"].filter(~is_release)
-    owners = released["owners"].combine_chunks()
-    encoded = pc.dictionary_encode(owners.flatten())
-    stored = Ledger(
-        ids=released["record_id"],
-        offsets=np.concatenate([[0], pc.list_value_length(owners).to_numpy().cumsum()]),
-        users=np.array(encoded.indices, np.int32),
-        keys=encoded.dictionary,
-        owner_missing=released["owner_missing"].to_numpy(),
-        released_in=versions[is_release],
-        active=positions_in(released["record_id"], withdrawn) < 0,
-        groups=released["group"].combine_chunks(),
-    )
-    return stored.replace_keys(current_keys(stored.keys, options))
+def since_last_snapshot(manifests: Sequence[Manifest]) -> Sequence[Manifest]:
+    """Return the versions whose ledger files tell who is in the last one, and what they have spent."""
+    return manifests[max((index for index, item in enumerate(manifests) if item.has_whole_ledger), default=0) :]
 
 
 def _unordered(value: object) -> object:

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 
 from contribution_bounding.core.access import (
+    EXPIRED,
     ceiling_in_force,
     closed_versions,
+    expired_versions,
     pruned_versions,
     total_in_force,
     true_max_contributions,
@@ -25,6 +27,7 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
     manifests = dataset.manifests()
     newest, entries = require_latest(dataset, manifests), dataset.log_entries(manifests)
     pruned, closed = pruned_versions(dataset, manifests), closed_versions(manifests, entries)
+    closed = dict.fromkeys(expired_versions(manifests), EXPIRED) | closed
     true_b = true_max_contributions(manifests, entries)
     stored = [item.version for item in manifests if item.version in closed and (dataset.root / item.path).exists()]
     return [
@@ -89,4 +92,5 @@ def _count_rules(rules: Rules) -> RuleCounts:
         records_withdrawn=len(rules.records),
         aliases=sum(alias != user for alias, user in rules.aliases.items()),
         limits=len({rules.user_of(key) for key, limit in rules.limits.items() if limit is not None}),
+        retain_for=rules.retain_for,
     )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections import deque
+from collections.abc import Iterator
 from datetime import datetime
 from itertools import takewhile
 
@@ -21,17 +22,21 @@ from contribution_bounding.core.documents import (
     LogEntry,
     Manifest,
     Publisher,
+    Recount,
+    StatedCeiling,
 )
 from contribution_bounding.core.storage import copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
+from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.publishing.checked_files import CheckedFiles, copy_version
-from contribution_bounding.publishing.holdings import IdSet, count_by_user, find_holdings
+from contribution_bounding.publishing.holdings import IdSet, count_by_user, find_holdings, read_gained_rows
+from contribution_bounding.publishing.ledger import since_last_snapshot
 from contribution_bounding.publishing.private_files import key_digest, store_table, tabulate_ids
 from contribution_bounding.publishing.rule_log import RuleLog
-from contribution_bounding.publishing.rules import Rules, Stated, StatedCeiling
+from contribution_bounding.publishing.rules import Rules, Stated
 from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.publishing.sharing import Copier
 from contribution_bounding.publishing.stored_options import options_of_version
@@ -62,7 +67,8 @@ def publish_run(
         warnings = _warn_of_rules(manifest, plan, stated)
         limits = {key: limit for key, limit in plan.rules.capacities().items() if limit}
         inherited_digest = Capacities.of(limits).digest() if limits and stated.capacities is None else None
-        needs_rules_format = manifest.exempt or any((stated.capacities or {}).values())
+        has_full_rows = manifest.on_changed == "update" or manifest.expired_before
+        needs_rules_format = manifest.exempt or has_full_rows or any((stated.capacities or {}).values())
         digests = {name: digest for name, digest in manifest.options.items() if name.endswith("_sha256")}
         return replace(
             manifest,
@@ -74,6 +80,7 @@ def publish_run(
             opt_outs_known=True,
             opt_outs_lifted=len(plan.lifted),
             lifted=store_table(dataset, f"_ledger/{folder_name}/lifted.parquet", tabulate_ids(plan.lifted)),
+            recounts=tuple(_recount_for_gained_owners(plan, manifest)),
             warnings=(*manifest.warnings, *warnings),
         )
 
@@ -113,7 +120,19 @@ def _find_position_by_clock(dataset: Dataset, checked: Checked, run: Publisher) 
 def _chain_of(rule_log: RuleLog, manifest: Manifest) -> list[Manifest]:
     """Return the versions whose ledgers tell who is in this one."""
     earlier = [item for item in rule_log.manifests if item.version < manifest.version]
-    return [*earlier, manifest] if manifest.mode == "append" else [manifest]
+    return list(since_last_snapshot([*earlier, manifest])) if manifest.mode == "append" else [manifest]
+
+
+def _recount_for_gained_owners(plan: Plan, manifest: Manifest) -> Iterator[Recount]:
+    """Yield the b of each earlier version in which an owner whom this one adds to a record has more than it states."""
+    rule_log = plan.log
+    if (gains := read_gained_rows(rule_log.dataset, [manifest])) is None:
+        return
+    owners = user_keys(gains["owners"].combine_chunks().flatten(), rule_log.id_rules, lambda index: "the ledger")
+    ids = IdSet(plan.rules.all_ids_of(owners.drop_null().to_pylist()), set(), rule_log.id_rules)
+    for earlier, counts in count_by_user(rule_log.dataset, [*rule_log.manifests, manifest], ids, plan.rules):
+        if counts is not None and counts.most > earlier.max_contribution:
+            yield Recount(earlier.version, counts.most)
 
 
 def _holds_somebody_out(rule_log: RuleLog, rules: Rules, manifest: Manifest) -> bool:

@@ -25,6 +25,7 @@ from contribution_bounding.core.dataset import FENCES, Dataset, create_json, lat
 from contribution_bounding.core.documents import PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Recount
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options import IdRules
+from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.ownership.patterns import OwnerReading
 from contribution_bounding.publishing.holdings import Holdings, IdSet, count_by_user, find_holdings
@@ -138,7 +139,8 @@ class RuleLog:
         recounts = tuple(self._recount(after, effect.ids, effect.ids_merged)) if effect.ids and needs_recount else ()
 
         require_exclusive_create(dataset.root)
-        format_version = RULES_FORMAT if changes.aliases or changes.limits or changes.ceiling else self.format_version
+        is_plain = not (changes.aliases or changes.limits or changes.ceiling or changes.retain_for)
+        format_version = self.format_version if is_plain else RULES_FORMAT
         if all(manifest.format_version < format_version for manifest in self.manifests):
             create_json(dataset.root / FENCES[format_version], {"format_version": format_version})
         folder_name = f"opt-outs-{secrets.token_hex(8)}"
@@ -158,6 +160,7 @@ class RuleLog:
             ),
             limits=store_table(dataset, f"{folder}/limits.parquet", tabulate_values(changes.limits, pa.int64())),
             ceiling=changes.ceiling,
+            retain_for=changes.retain_for,
             versions_seen=last_version,
             versions_holding=tuple(sorted({*found.versions_holding, *(absent if may_close else ())})),
             recounts=recounts,
@@ -189,3 +192,5 @@ def _warn_of_looser_rules(before: Rules, changes: Changes) -> Iterator[str]:
         yield f"Personal limits that were ended: {ended:,}."
     if changes.ceiling and before.ceiling and changes.ceiling.allows_more_than(before.ceiling):
         yield changes.ceiling.describe_rise_from(before.ceiling)
+    if changes.retain_for and before.retain_for and changes.retain_for > before.retain_for:
+        yield f"retain_for was raised from {describe_age(before.retain_for)} to {describe_age(changes.retain_for)}."

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from contribution_bounding.core.documents import DEFAULT_DELTA, Ceiling
+from contribution_bounding.core.documents import Ceiling, StatedCeiling
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.parsing import FOREVER
 
 
 class StaleTablesError(BoundingError):
@@ -31,9 +32,10 @@ class Changes:
     aliases: Mapping[str, str | None] = field(default_factory=dict)  # None drops an alias
     limits: Mapping[str, int | None] = field(default_factory=dict)  # None gives a user the run's capacity again
     ceiling: Ceiling | None = None
+    retain_for: int | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.users or self.records or self.aliases or self.limits or self.ceiling)
+        return bool(self.users or self.records or self.aliases or self.limits or self.ceiling or self.retain_for)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Rules:
     aliases: dict[str, str] = field(default_factory=dict)  # each points straight at its user
     limits: dict[str, int | None] = field(default_factory=dict)  # None: a table once listed the id, but none does now
     ceiling: Ceiling | None = None
+    retain_for: int | None = None  # in seconds
 
     @property
     def listed_as_out(self) -> set[str]:
@@ -78,17 +81,18 @@ class Rules:
             limits[key] = min(filter(None, (limit, limits.get(key))), default=None)
         opted_out = dict(zip(fold(self.opted_out), self.opted_out.values(), strict=True))
         aliases = _join_aliases({}, zip(fold(self.aliases), fold(self.aliases.values()), strict=True))
-        return Rules(set(fold(self.withdrawn)), opted_out, self.records, aliases, limits, self.ceiling)
+        return replace(self, withdrawn=set(fold(self.withdrawn)), opted_out=opted_out, aliases=aliases, limits=limits)
 
     def after(self, *history: Changes) -> Rules:
         """Return the rules in force after these changes, which are in the order of the log."""
         withdrawn, records = set(self.withdrawn), set(self.records)
-        opted_out, limits, ceiling = dict(self.opted_out), dict(self.limits), self.ceiling
+        opted_out, limits = dict(self.opted_out), dict(self.limits)
+        ceiling, retain_for = self.ceiling, self.retain_for
         aliases: dict[str, str | None] = dict(self.aliases)
         for changes in history:
             aliases.update(changes.aliases)
             limits.update(changes.limits)
-            ceiling = changes.ceiling or ceiling
+            ceiling, retain_for = changes.ceiling or ceiling, changes.retain_for or retain_for
             if changes.by == "run":
                 opted_out.update(dict.fromkeys(changes.users, changes.data_time))
             elif changes.by == "withdraw":
@@ -104,23 +108,12 @@ class Rules:
         # Ids that older rules of matching kept apart can now form chains.
         if any(in_force[user] != user for user in in_force.keys() & in_force.values()):
             in_force = _join_aliases({}, in_force.items())
-        return Rules(withdrawn, opted_out, records, in_force, limits, ceiling)
-
-
-class StatedCeiling(NamedTuple):
-    """A run's `max_epsilon`, and its `max_delta` if it gives one."""
-
-    epsilon: float
-    delta: float | None = None
-
-    def after(self, earlier: Ceiling | None) -> Ceiling:
-        """Return the ceiling that the run asks for. A delta that it does not give stays as it was."""
-        return Ceiling(self.epsilon, self.delta or (earlier.delta if earlier else DEFAULT_DELTA))
+        return Rules(withdrawn, opted_out, records, in_force, limits, ceiling, retain_for)
 
 
 @dataclass(frozen=True)
 class Stated:
-    """What a run says about people and the budget. Where it gives no table, it inherits the rules in force."""
+    """What a run says about people, the budget and retention. Where it is silent, it inherits the rules."""
 
     data_time: datetime
     capacity: int
@@ -128,6 +121,7 @@ class Stated:
     aliases: Mapping[str, str] | None = None
     exempt: Collection[str] = ()
     ceiling: StatedCeiling | None = None
+    retain_for: int | None = None
 
     @property
     def is_consent_list(self) -> bool:
@@ -157,7 +151,8 @@ def changes_by_run(rules: Rules, stated: Stated, standing: Standing) -> Changes:
         {} if stated.aliases is None else _change_aliases(rules, stated, stated.aliases, users, standing.may_loosen)
     )
     ceiling = None if stated.ceiling is None else _change_ceiling(rules.ceiling, stated.ceiling, standing.may_loosen)
-    return Changes("run", stated.data_time, users - rules.opted_out.keys(), set(), aliases, limits, ceiling)
+    retain_for = _change_retention(rules.retain_for or FOREVER, stated.retain_for, standing.may_loosen)
+    return Changes("run", stated.data_time, users - rules.opted_out.keys(), set(), aliases, limits, ceiling, retain_for)
 
 
 def lifts_by_run(rules: Rules, stated: Stated) -> Changes:
@@ -223,6 +218,11 @@ def _change_ceiling(before: Ceiling | None, stated: StatedCeiling, may_loosen: b
     if before and not may_loosen:
         wanted = Ceiling(min(wanted.epsilon, before.epsilon), min(wanted.delta, before.delta))
     return None if wanted == before else wanted
+
+
+def _change_retention(before: int, stated: int | None, may_loosen: bool) -> int | None:
+    is_change = stated is not None and (stated < before or (stated > before and may_loosen))
+    return stated if is_change else None
 
 
 def _moves(rules: Rules, given: Mapping[str, str], alias: str) -> bool:

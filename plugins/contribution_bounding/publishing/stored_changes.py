@@ -47,6 +47,7 @@ class ChangeReader:
             dict(zip(self._keys(aliases["id"], is_exact), self._keys(aliases["value"], is_exact), strict=True)),
             dict(zip(self._keys(limits["id"], is_exact), limits["value"].to_pylist(), strict=True)),
             entry.ceiling,
+            entry.retain_for,
         )
 
     def put_in_order(

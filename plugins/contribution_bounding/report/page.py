@@ -8,6 +8,7 @@ import jinja2
 from msgspec.structs import asdict
 
 from contribution_bounding import wording
+from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.report import charts
 from contribution_bounding.report.sections import Findings, Section, group_into_sections
 from contribution_bounding.results.reports import Report
@@ -66,7 +67,9 @@ def _option_rows(found: Findings) -> list[tuple[str, str]]:
     window = asdict(found.window) if found.window else {}
     values = {
         **(found.options or {}),
-        **{name: getattr(found, name) for name in ("capacities_sha256", "mode", "engine")},
+        **{name: getattr(found, name) for name in ("capacities_sha256", "mode", "engine", "time_column")},
+        "on_changed": found.on_changed if found.mode == "append" else None,
+        "retain_for": found.retain_for and describe_age(found.retain_for),
         **{f"window_{name}": time and f"{time[:19].replace('T', ' ')} UTC" for name, time in window.items()},
     }
     rows = []

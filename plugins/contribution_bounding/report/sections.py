@@ -30,6 +30,10 @@ class Findings(Struct, frozen=True, kw_only=True):
     summary: object = None
     checks: tuple[Check, ...] | None = None
     warnings: tuple[str, ...] | None = None
+    source_warnings: tuple[str, ...] | None = None
+    time_column: str | None = None
+    on_changed: str | None = None
+    retain_for: int | None = None
     uri: str | None = None
     records: int | None = None
     max_contribution: int | None = None
@@ -52,7 +56,7 @@ class Findings(Struct, frozen=True, kw_only=True):
         known = [item for result in results if result is not None for item in shared_fields(result, cls).items()]
         found = cls(**{name: value for name, value in known if value is not None})
         if found.warnings is None and found.selection:  # there was no check to pass them on
-            return replace(found, warnings=tuple(map(str, found.selection.suspects)))
+            return replace(found, warnings=(*map(str, found.selection.suspects), *(found.source_warnings or ())))
         return found
 
     @property
@@ -142,6 +146,8 @@ class Section:
         nobody = "nobody but the exempt owners" if found.exempt_owners else "nobody"
         safe = "the checks passed, but some user ids are suspect" if is_in_doubt else f"{nobody} is over their capacity"
         headline = f"Version {found.version} is published, and {safe}" if found.version else safe.capitalize()
+        if found.version == 1 and self.last_step == "publish":
+            headline = f"This run started a new dataset. {headline}"
         return Verdict("warn" if found.warnings else "good", headline)
 
 

@@ -66,6 +66,7 @@ class RuleCounts(Struct, frozen=True, kw_only=True):
     records_withdrawn: int
     aliases: int
     limits: int
+    retain_for: int | None = None  # in seconds
 
 
 class Spending(Struct, frozen=True, kw_only=True):

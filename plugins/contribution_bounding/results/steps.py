@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct, ValidationError
 
-from contribution_bounding.core.documents import Check, Json, Mode, Span, from_json
+from contribution_bounding.core.documents import Check, Json, Mode, OnChanged, Span, from_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import RecordedOptions
 from contribution_bounding.results.commands import Receipt
@@ -21,6 +21,7 @@ class LogPosition(Struct, frozen=True):
 
     entries_seen: int  # before the run first read its capacities and aliases
     run_token: str  # marks the entries that the run adds itself
+    versions_seen: int | None = None  # before the run read its records, if it knew its dataset by then
 
 
 class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.lower):
@@ -31,6 +32,13 @@ class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.
     options: RecordedOptions = {}
     capacities_sha256: str | None = None
     window: Span | None = None
+    time_column: str | None = None
+    read_at: str | None = None  # when the source was read
+    on_changed: OnChanged = "keep"
+    retain_for: int | None = None  # in seconds, as the dataset's rules have it
+    expired_before: str | None = None
+    missing_columns: dict[str, Span] = {}
+    source_warnings: tuple[str, ...] = ()  # on how the source has changed
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version
     ids_are_positions: bool = False  # the source had no record ids
@@ -57,7 +65,12 @@ class Figures(Struct, frozen=True, kw_only=True):
     records_added: int
     records_missing_owner: int
     records_withdrawn: int = 0
-    withdrawn_since_version: int | None = None
+    withdrawn_since_version: int | None = None  # also of the vanished records
+    records_vanished: int = 0
+    records_expired: int = 0
+    expired_since_version: int | None = None
+    records_gaining_owners: int = 0
+    has_whole_ledger: bool = False
     exempt_owners: int = 0  # not among `users`
     records_without_protected_owner: int = 0
     suspect_ids: int = 0
@@ -65,10 +78,12 @@ class Figures(Struct, frozen=True, kw_only=True):
     doubts: tuple[str, ...] = ()  # other than about users
 
 
-class RecordCount(Struct, frozen=True):
+class RecordCount(Struct, frozen=True, omit_defaults=True):
     """The summary of an extract."""
 
     records: int
+    rows_before_window: int = 0
+    rows_after_window: int = 0
 
 
 class Extracted(StepResult, frozen=True, kw_only=True):
@@ -105,6 +120,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     given_aliases_uri: str | None = None
     aliases_uri: str | None = None  # those in force, and the placeholders
     exempt_uri: str | None = None
+    extract_uri: str | None = None  # of an update, which cannot be checked without it
     has_own_limits: bool = True
     began_at: str | None = None  # stands in for `log_position` where the check knows no dataset
     # The recount's `Figures`.
@@ -115,6 +131,11 @@ class Checked(StepResult, frozen=True, kw_only=True):
     records_missing_owner: int
     records_withdrawn: int
     withdrawn_since_version: int | None
+    records_vanished: int = 0
+    records_expired: int = 0
+    expired_since_version: int | None = None
+    records_gaining_owners: int = 0
+    has_whole_ledger: bool = False
     exempt_owners: int = 0
     records_without_protected_owner: int = 0
     suspect_ids: int = 0

@@ -89,10 +89,30 @@ class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):
     # With weights, in place of `upper_bound`; `proven_optimal` is then about these.
     weight_kept: int | float | None = None
     weight_bound: int | float | None = None
+    duplicate_rows: int = 0  # that `on_duplicate` has left out. They are in no other count
+    rows_before_window: int = 0  # of the source, which the extract has left out
+    rows_after_window: int = 0
     # In append mode only.
     records_seen_before: int | None = None
     records_carried_over: int | None = None
     records_withdrawn: int | None = None
+    records_of_window: int = 0  # published ones, which the extract should have again
+    records_vanished: int = 0  # of those, the ones that it lacks
+    records_updated: int | None = None  # only with on_changed="update": those that take its contents, changed or not
+    records_gaining_owners: int = 0
+    records_expired: int = 0
+    records_too_old: int = 0  # in the extract, and not published before
+
+    @property
+    def changes_records(self) -> bool:
+        """Whether an append run adds, corrects or removes any record."""
+        is_corrected = self.records_updated or self.records_gaining_owners or self.records_removed
+        return bool(self.records_kept or self.records_withdrawn or self.records_expired or is_corrected)
+
+    @property
+    def records_removed(self) -> int:
+        """The vanished records that leave the dataset, which they do only in an update."""
+        return 0 if self.records_updated is None else self.records_vanished
 
     def compact(self) -> Summary:
         """List only the first rounds, for XCom and manifests: a chain can take a round for every record."""

@@ -1,7 +1,8 @@
-"""Selection for a dataset that grows: capacities hold over its whole life.
+"""Selection for a dataset that grows: capacities hold over its whole life, or until records expire.
 
-- A new record is kept only within what its owners have left, counting every record ever released.
-- A record that was released before, withdrawn or not, is never a candidate again.
+- A new record is kept only within what its owners have left, counting every released record that has not expired.
+- A record that was released before is never charged to the same owner again. One that was withdrawn never returns.
+- In an update, owners whom a record has gained are charged first. A record for which one has no room is withdrawn.
 - Where capacities have fallen, as few earlier records are withdrawn as the order `least_contested` finds.
 """
 
@@ -19,52 +20,74 @@ from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
+from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
-from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.time_column import read_times
 
 OTHER_OWNERS = (
-    "record id was released before with other owners. If the new owners are right, take the record out with "
-    "`withdraw --records`; it can return under a new id. Otherwise mend the source."
+    'record id was released before with other owners. If the new owners are right, read it with on_changed="update", '
+    "or take it out with `withdraw --records`. Otherwise mend the source."
 )
 
 
 @dataclass(frozen=True)
 class Addition:
-    """The outcome of a run in append mode: which new records are added, and which earlier records stay."""
+    """The outcome of a run in append mode."""
 
-    added: np.ndarray  # a flag for each row of the extract
-    staying: np.ndarray  # a flag for each record of the ledger
+    taken: np.ndarray  # a flag for each row of the extract: it is added, or gives a published record its contents
+    dropped_ids: pa.ChunkedArray  # of the last version's rows that leave, or that such a row replaces
     summary: Summary
 
 
-def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Addition:
+def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, was_updated: bool) -> Addition:
     """Select the new records that fit what their owners have left, and the earlier records that stay."""
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
+    ledger_record = positions_in(problem.ids, stored.ids)
+    seen = ledger_record >= 0
+    corrections = read_corrections(inputs.records, inputs.ownership, stored, options) if upkeep.updates else None
+    if corrections is None:
+        ledger, is_delivered = stored, np.bincount(ledger_record[seen], minlength=len(stored.ids)) > 0
+    else:
+        ledger, is_delivered = corrections.ledger, corrections.is_delivered
+
+    expiring = upkeep.flag_expired(ledger.times) & ~ledger.withdrawn
+    wanted = ledger.active & ~expiring
+    of_window = wanted & upkeep.flag_reread(ledger)
+    vanished, removed = of_window & ~is_delivered, np.zeros_like(wanted)
+    if corrections is not None:
+        removed, wanted = vanished, (wanted & ~vanished) | (is_delivered & ~expiring)
+        wanted &= ~_flag_gains_without_room(corrections, wanted, expiring, options, inputs.capacities)
+    ledger = replace(ledger.charging_only(~expiring), active=wanted)
     staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
-    if inputs.ownership is not None:
+    if corrections is None and inputs.ownership is not None:
         _refuse_added_owners(inputs.ownership, options, ledger, staying)
+
     ledger = ledger.without(find_exempt_users(options, inputs.capacities))
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
     ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
-    ledger_record = positions_in(problem.ids, ledger.ids)
-    seen = ledger_record >= 0
-    # The source may well have scrubbed the owner of a record that is withdrawn.
-    compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
-    changed = _first_with_other_owners(problem.graph, ledger_user, released, compared)
-    if changed is not None:
-        raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
+    if corrections is None:
+        # The source may well have scrubbed the owner of a record that is withdrawn.
+        compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
+        changed = _first_with_other_owners(problem.graph, ledger_user, released, compared, was_updated)
+        if changed is not None:
+            raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
 
-    unseen = replace(problem, shuffled=problem.shuffled[~seen[problem.shuffled]])
+    too_old = np.zeros_like(seen)
+    if upkeep.expired_before is not None:
+        too_old = upkeep.flag_expired(read_times(inputs.records, str(options.time_column))) & ~seen
+    unseen = replace(problem, shuffled=problem.shuffled[~(seen | too_old)[problem.shuffled]])
     selection = select(unseen, options, inputs.capacities, ledger)
 
+    updated = staying & is_delivered & upkeep.updates
     contributions = np.append(released.contributions(staying), 0)
     with_new = contributions[ledger_user] + problem.graph.contributions(selection.kept)
     summary = structs.replace(
@@ -72,9 +95,36 @@ def select_addition(inputs: Inputs, options: Options, ledger: Ledger) -> Additio
         max_contribution=int(max(contributions.max(), with_new.max(initial=0))),
         records_seen_before=int(seen.sum()),
         records_carried_over=int(staying.sum()),
-        records_withdrawn=int((ledger.active & ~staying).sum()),
+        records_withdrawn=int((stored.active & ~(staying | expiring | removed)).sum()),
+        records_of_window=int(of_window.sum()),
+        records_vanished=int(vanished.sum()),
+        records_updated=int(updated.sum()) if upkeep.updates else None,
+        records_gaining_owners=int(corrections.has_gained.sum()) if corrections else 0,
+        records_expired=int((stored.active & expiring).sum()),
+        records_too_old=int(too_old.sum()),
     )
-    return Addition(selection.kept, staying, summary)
+    taken = selection.kept | np.append(updated, False)[ledger_record]
+    return Addition(taken, stored.ids_leaving(staying & ~updated), summary)
+
+
+def _flag_gains_without_room(
+    corrections: Corrections, wanted: np.ndarray, expiring: np.ndarray, options: Options, per_user: Capacities | None
+) -> np.ndarray:
+    """Let the wanted records compete for the room of the owners that they have gained, and flag those that lose."""
+    exempt = find_exempt_users(options, per_user)
+    gained = corrections.gained.charging_only(wanted).without(exempt)
+    contenders = np.flatnonzero(is_contending := np.diff(gained.offsets) > 0)
+    if not len(contenders):
+        return is_contending
+    spent, users = corrections.earlier.charging_only(~expiring).without(exempt), len(gained.keys)
+    capacities, _ = capacities_of(gained.keys, options.capacity, per_user)
+    room = np.maximum(capacities - np.bincount(spent.users, minlength=users), 0)
+    contest = Contest(Hypergraph(gained.offsets, gained.users, users), room, gained.keys.take)
+    if options.group_capacity:
+        contest = contest.with_group_caps(gained.groups, options.group_capacity, spent)
+    order = contenders[shuffle(gained.ids.take(contenders), options.seed)].astype(np.int32)
+    losers: np.ndarray = is_contending & (rounds.under_shared_order(contest.graph, contest.room, order).kept_in == 0)
+    return losers
 
 
 def _refuse_added_owners(table: Source, options: Options, ledger: Ledger, staying: np.ndarray) -> None:
@@ -82,7 +132,7 @@ def _refuse_added_owners(table: Source, options: Options, ledger: Ledger, stayin
     links = read_links(table, table, ledger.ids, options.without_order(), staying)
     ledger_user = pc.index_in(links.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()
     now = links.records.astype(np.int64) << 32 | ledger_user[links.users]
-    added = now[~np.isin(now, ledger.entry_records().astype(np.int64) << 32 | ledger.users)]
+    added = now[~np.isin(now, ledger.pairs())]
     if len(added):
         ids = read_record_ids(table, link_id_column(table, options))
         row = int(np.argmax(positions_in(ids, ledger.ids) == added[0] >> 32))
@@ -90,13 +140,13 @@ def _refuse_added_owners(table: Source, options: Options, ledger: Ledger, stayin
 
 
 def _first_with_other_owners(
-    graph: Hypergraph, ledger_user: np.ndarray, released: Hypergraph, ledger_record: np.ndarray
+    graph: Hypergraph, ledger_user: np.ndarray, released: Hypergraph, ledger_record: np.ndarray, may_have_fewer: bool
 ) -> int | None:
     """Return the first row whose owners differ from those that it was released with, or None."""
     rows = np.flatnonzero(ledger_record >= 0)
     now, then = graph.take(rows), released.take(ledger_record[rows])
     width = np.int64(released.user_count + 1)
-    differing = np.setxor1d(
+    differing = (np.setdiff1d if may_have_fewer else np.setxor1d)(
         now.entry_records() * width + ledger_user[now.owners] + 1,
         then.entry_records() * width + then.owners + 1,
     )

@@ -16,6 +16,7 @@ from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
+from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.links import read_links
@@ -39,8 +40,9 @@ from contribution_bounding.tables.source import BATCH_ROWS, Source
 log = logging.getLogger(__name__)
 
 REPEATED_ID = (
-    "Record ids must be unique. If each row links a record to one owner, give that table as "
-    "ownership (--ownership), beside a table with one row for each record."
+    'Record ids must be unique. If rows were delivered twice, set on_duplicate (--on-duplicate) to "first". If each '
+    "row links a record to one owner, give that table as ownership (--ownership), beside a table with one row for "
+    "each record."
 )
 
 
@@ -59,6 +61,7 @@ class Problem:
     weights: np.ndarray | None = None  # for order `weight`, only ranks: the lowest is the heaviest
     groups: pa.Array | None = None
     exempt_owners: int | None = None  # they are in no other field
+    duplicate_rows: int = 0  # likewise
 
     @classmethod
     def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
@@ -105,6 +108,7 @@ class Problem:
             weights,
             groups,
             exempt_owners,
+            int((~records.is_first).sum()) if isinstance(records, FirstRows) else 0,
         )
 
     def match_capacities(
@@ -131,7 +135,9 @@ class Problem:
         log_matching(unmatched, merged)
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
         missing = int(self.owner_missing.sum())
-        return capacities, Matching(missing, unmatched, merged_spellings, suspects, self.exempt_owners)
+        return capacities, Matching(
+            missing, unmatched, merged_spellings, suspects, self.exempt_owners, self.duplicate_rows
+        )
 
     def first_place(self, users: np.ndarray) -> str:
         """Return the place of the first record that any of these users owns."""

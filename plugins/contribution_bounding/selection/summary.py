@@ -27,6 +27,7 @@ class Matching:
     merged_spellings: int
     suspects: tuple[Suspects, ...]
     exempt_owners: int | None
+    duplicate_rows: int = 0
 
 
 def summarise(
@@ -99,6 +100,7 @@ def build_summary(
         merged_spellings=matching.merged_spellings,
         suspect_ids=sum(item.count for item in matching.suspects),
         suspects=matching.suspects,
+        duplicate_rows=matching.duplicate_rows,
         exempt_owners=matching.exempt_owners,
         records_without_protected_owner=None if matching.exempt_owners is None else owners_kept.get(0, 0),
     )
