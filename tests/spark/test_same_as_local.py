@@ -21,10 +21,12 @@ from contribution_bounding.spark import rounds, selection
 from contribution_bounding.spark.backend import SparkBackend
 from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.session import Cluster
+from contribution_bounding.times import Window
+from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
 from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
-from tests.support.pipeline import Attempt
+from tests.support.pipeline import LOCAL, Attempt, on_day
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
 
@@ -319,3 +321,46 @@ def test_json_is_typed_by_the_kept_records_alone_and_a_delta_table_is_read_at_it
     flags = ["--capacity=1", "--engine=spark", f"--capacities={opt_outs}", "--schema=n:int64"]
     assert main(["bound", str(source), "--output", str(tmp_path / "out.parquet"), *flags]) == 0
     assert pq.read_table(tmp_path / "out.parquet").to_pylist() == [rows[0] | {"n": 2, "words": '{"x.y": 1}'}]
+
+
+def test_corrections_and_expiry_on_either_engine_build_the_same_dataset(spark, tmp_path):
+    """Two runs of a random history are on Spark, so each engine also reads the ledger that the other has written."""
+    local, mixed, on_spark = History(tmp_path / "local", 21), History(tmp_path / "mixed", 21), []
+    counts = ["records_vanished", "records_expired", "records_gaining_owners", "records_withdrawn", "has_whole_ledger"]
+    same = [*counts, "summary", "checks", "withdrawn_since_version", "expired_since_version", "recounts", "warnings"]
+    for day in range(1, 14):
+        expected, found = local.step(), mixed.step(SparkBackend(Cluster()) if day in (8, 11) else LOCAL)
+        assert (found and {key: found[key] for key in same}) == (expected and {key: expected[key] for key in same})
+        assert mixed.held == local.held
+        on_spark += [found] if day in (8, 11) else []
+    assert all(any(manifest[count] for manifest in on_spark) for count in counts)
+
+
+def test_spark_casts_a_new_window_and_counts_what_has_vanished_or_lies_outside_it(spark, tmp_path):
+    def run(label, ids, backend):
+        rows = table(
+            [["ana"]] * 3,
+            ids,
+            at=[on_day(-1), on_day(0), on_day(9)],
+            label=label,
+            **({"title": ["a"] * 3} if backend is LOCAL else {}),
+        )
+        attempt = Attempt(tmp_path, rows, mode="append", capacity=9, window=(0, 1))
+        with backend.working("Extracting", attempt.extract) as work:
+            copied = work.copy_records(
+                locate(attempt.staging / "records.parquet"),
+                locate(tmp_path / f"{ids[0]}.parquet"),
+                attempt.options,
+                "at",
+                Window(on_day(0), on_day(1)),
+            )
+        assert (copied.records, copied.rows_before_window, copied.rows_after_window) == (1, 1, 1)
+        return attempt.bound(backend).check().publish()
+
+    run([True] * 3, [1, 2, 3], LOCAL)
+    manifest = run([7, 0, 7], [4, 5, 6], SparkBackend(Cluster()))
+    assert sorted(map(repr, read_version(tmp_path / "dataset", manifest)["label"].to_pylist())) == ["False", "True"]
+    assert "no column 'title'" in manifest["warnings"][0]
+    assert "no longer in the source: 1." in manifest["warnings"][1]
+    with pytest.raises(BoundingError, match="'label' is bool in the dataset"):
+        run([0, 7, 0], [7, 8, 9], SparkBackend(Cluster()))

@@ -5,62 +5,115 @@ from __future__ import annotations
 from dataclasses import replace
 
 from msgspec import structs
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
-from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
-from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.appending import OTHER_OWNERS
 from contribution_bounding.spark import selection
 from contribution_bounding.spark.contest import users_and_pairs
-from contribution_bounding.spark.files import column
+from contribution_bounding.spark.history import correct_ledger, read_ledger
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.orders import run_order
 from contribution_bounding.spark.reading import read_links, union, without_users
 from contribution_bounding.spark.rounds import degrees
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.tables.conversion import common_type
+from contribution_bounding.spark.times import is_expired, is_reread, read_record_times
 
 
 def select_addition(
-    scratch: Scratch, inputs: SparkInputs, options: Options, ledger: DataFrame
+    scratch: Scratch, inputs: SparkInputs, options: Options, history: AppendHistory
 ) -> tuple[DataFrame, DataFrame, Summary]:
-    """Return the records that are added, the earlier records that stay, and the summary."""
+    """Return the ids that are taken from the extract, those that stay as they were published, and the summary."""
+    upkeep, exempt = history.upkeep, inputs.find_exempt_users(options)
     problem = selection.SparkProblem.read(scratch, inputs, options, as_text=True)
     problem = replace(problem, records=problem.records.withColumn("id", f.col("id").cast("string")))
-    all_released = ledger.select("id", f.col("owners").alias("released_owners"))
-    ledger = without_users(ledger, inputs.find_exempt_users(options))
-    released = ledger.select("id", f.col("owners").alias("released_owners"))
-    differs = f.array_sort("owners") != f.array_sort("released_owners")
-    seen = scratch.store(problem.records.join(released, "id").select("id", differs.alias("differs")))
-    active = ledger.where("active").select("id", "owners", "group")
-    staying = _within_capacities(scratch, active, options, inputs)
-    # The source may well have scrubbed the owner of a record that is withdrawn.
-    if not seen.where("differs").join(staying, "id", "semi").isEmpty():
+    ledger = read_ledger(scratch, history, options)
+    ledger = correct_ledger(scratch, ledger, history, inputs.records, inputs.ownership, options)
+    ledger = ledger.withColumn("expiring", is_expired(upkeep) & (f.col("active") | f.col("vanished")))
+    ledger = ledger.join(problem.records.select("id", f.lit(True).alias("seen")), "id", "left")
+    is_delivered = f.col("delivered") if upkeep.updates else f.col("seen").isNotNull()
+    of_window = f.col("active") & ~f.col("expiring") & is_reread(upkeep)
+    ledger = scratch.store(ledger.withColumns({"of_window": of_window, "absent": of_window & ~is_delivered}))
+
+    is_removed = f.col("absent") & f.lit(upkeep.updates)
+    charged = without_users(ledger.where("NOT expiring"), exempt)
+    wanted = charged.where((f.col("active") & ~is_removed) | f.col("delivered"))
+    if upkeep.updates:
+        wanted = wanted.join(_find_gains_without_room(scratch, wanted, charged, options, inputs), "id", "anti")
+    staying = scratch.store(_within_capacities(scratch, wanted.select("id", "owners", "group"), options, inputs))
+    if not upkeep.updates:
+        _refuse_other_owners(problem, ledger, staying, inputs, options, history.was_updated)
+
+    left_out, too_old = [ledger.where("seen").select("id")], 0
+    if upkeep.expired_before is not None:
+        old = read_record_times(inputs.records, options).where(is_expired(upkeep)).join(ledger, "id", "anti")
+        left_out.append(old := scratch.store(old.select("id")))
+        too_old = old.count()
+    left_out += [] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids]
+    added, summary = selection.select(scratch, problem, options, inputs.capacities, charged, union(left_out))
+
+    ledger = ledger.join(staying.select("id", f.lit(True).alias("stays")), "id", "left")
+    stays = f.col("stays").isNotNull()
+    flags = {
+        "records_seen_before": f.col("seen").isNotNull(),
+        "records_carried_over": stays,
+        "records_withdrawn": f.col("active") & ~(stays | f.col("expiring") | is_removed),
+        "records_of_window": f.col("of_window"),
+        "records_vanished": f.col("absent"),
+        "records_gaining_owners": f.col("has_gained"),
+        "records_expired": f.col("active") & f.col("expiring"),
+        **({"records_updated": stays & f.col("delivered")} if upkeep.updates else {}),
+    }
+    counts = ledger.agg(*(f.count_if(flag).alias(name) for name, flag in flags.items())).collect()[0].asDict()
+    busiest = degrees(added.unionByName(staying)).agg(f.max("degree")).collect()[0][0]
+    summary = structs.replace(summary, **counts, max_contribution=busiest or 0, records_too_old=too_old)
+    updated, unchanged = (ledger.where(stays & side).select("id") for side in (f.col("delivered"), ~f.col("delivered")))
+    return added.select("id").union(updated), unchanged, summary
+
+
+def _refuse_other_owners(
+    problem: selection.SparkProblem,
+    ledger: DataFrame,
+    staying: DataFrame,
+    inputs: SparkInputs,
+    options: Options,
+    may_have_fewer: bool,
+) -> None:
+    """Refuse other owners for a record that stays. The source may well have scrubbed those of one that is withdrawn."""
+
+    def has_more(these: str, than: str) -> Column:
+        return f.size(f.array_except(these, than)) > 0
+
+    differs = has_more("owners", "released") | (has_more("released", "owners") & f.lit(not may_have_fewer))
+    if not problem.records.join(staying.toDF("id", "released"), "id").where(differs).isEmpty():
         raise BoundingError(f"{inputs.records.name}: a {OTHER_OWNERS}")
     if inputs.ownership is not None:  # it may add an owner to a record that this run does not bring
         linked = read_links(inputs.ownership, options.without_order(), as_text=True)
-        linked = (
-            linked.withColumn("id", f.col("id").cast("string")).join(staying, "id", "semi").join(all_released, "id")
-        )
-        if not linked.where(f.size(f.array_except("owners", "released_owners")) > 0).isEmpty():
+        linked = linked.withColumn("id", f.col("id").cast("string")).join(staying, "id", "semi")
+        if not linked.join(ledger.select("id", "earlier"), "id").where(has_more("owners", "earlier")).isEmpty():
             raise BoundingError(f"{inputs.ownership.name}: a {OTHER_OWNERS}")
 
-    left_out = union([seen.select("id"), *([] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids])])
-    added, summary = selection.select(scratch, problem, options, inputs.capacities, ledger, left_out)
-    carried_over = staying.count()
-    busiest = degrees(added.unionByName(staying)).agg(f.max("degree")).collect()[0][0]
-    summary = structs.replace(
-        summary,
-        max_contribution=busiest or 0,
-        records_seen_before=seen.count(),
-        records_carried_over=carried_over,
-        records_withdrawn=active.count() - carried_over,
+
+def _find_gains_without_room(
+    scratch: Scratch, wanted: DataFrame, charged: DataFrame, options: Options, inputs: SparkInputs
+) -> DataFrame:
+    """Let the wanted records compete for the room of the owners that they have gained, and return those that lose."""
+    # `owners` has no exempt ones by now.
+    contenders = wanted.select("id", f.array_intersect("owners", "gained").alias("owners"), "group")
+    contenders = scratch.store(
+        contenders.where(f.size("owners") > 0).withColumn("key", selection.id_hash(options.seed))
     )
-    return added, staying, summary
+    if contenders.isEmpty():
+        return contenders.select("id")
+    spent = charged.select(f.array_intersect("owners", "earlier").alias("owners"), "group")
+    users = selection.with_room(degrees(contenders), options.capacity, inputs.capacities, degrees(spent, "count"))
+    keyed = selection.with_unique_keys(scratch, contenders, "the ledger")
+    outcome = run_order(scratch, keyed, scratch.store(users), options.without_order(), spent, are_all=True).outcome
+    return contenders.select("id").join(union(outcome.kept), "id", "anti")
 
 
 def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, inputs: SparkInputs) -> DataFrame:
@@ -73,16 +126,4 @@ def _within_capacities(scratch: Scratch, active: DataFrame, options: Options, in
         return active.drop("group")
     keyed = selection.with_unique_keys(scratch, active.withColumn("key", selection.id_hash(options.seed)), "the ledger")
     by_contest = replace(options.without_order(), order="least_contested")
-    return scratch.store(union(run_order(scratch, keyed, users, by_contest, are_all=True).outcome.kept))
-
-
-def stack_rows(earlier: DataFrame, new: DataFrame) -> DataFrame:
-    """Return the rows of both frames, in types that hold both. Spark's own choice would cast text to numbers."""
-    known = {fold(name): name for name in earlier.columns}
-    new = new.toDF(*(known.get(fold(name), name) for name in new.columns))
-    for name in set(earlier.columns) & set(new.columns):
-        kinds = [frame.schema[name].dataType for frame in (earlier, new)]
-        if kinds[0].simpleString() != kinds[1].simpleString():
-            kind = from_arrow_type(common_type(*map(to_arrow_type, kinds)), prefer_timestamp_ntz=True)
-            earlier, new = (frame.withColumn(name, column(name).cast(kind)) for frame in (earlier, new))
-    return earlier.unionByName(new, allowMissingColumns=True)
+    return union(run_order(scratch, keyed, users, by_contest, are_all=True).outcome.kept).select("id", "owners")

@@ -7,12 +7,11 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql.functions import explode
+from pyspark.sql import functions as f
 
 from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
@@ -23,20 +22,21 @@ from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.spark import appending, selection
-from contribution_bounding.spark.executors import map_batches, safe_errors
+from contribution_bounding.spark.executors import safe_errors
 from contribution_bounding.spark.files import Table, column, fingerprints, open_table, require_writable, write_table
-from contribution_bounding.spark.history import open_version, read_ledger
-from contribution_bounding.spark.kept import apply_types, without_empty_columns
+from contribution_bounding.spark.history import open_version
+from contribution_bounding.spark.kept import apply_types, stack_rows, without_empty_columns
 from contribution_bounding.spark.opening import SparkInputs, collect_capacities
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.recount import recount
 from contribution_bounding.spark.scratch import Scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
+from contribution_bounding.spark.times import TIME, VALUE, is_within, read_distinct_times
 from contribution_bounding.tables import originals
+from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.source import Fragment
-from contribution_bounding.tables.time_column import rows_within
-from contribution_bounding.times import Window
+from contribution_bounding.tables.time_column import as_microseconds
+from contribution_bounding.times import BEGINNING, Window
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,17 @@ class SparkWorkspace:
     ) -> Copied:
         """Copy the records to Parquet. With a `time_column`, copy only those within `window`."""
         table = open_table(self.scratch, source, Reading.of_records(options, time_column))
-        write_table(table.frame if time_column is None else _filter_to_window(table, time_column, window), destination)
-        return Copied(self.scratch.read(destination).count(), _origin(table))
+        if time_column is None:
+            write_table(table.frame, destination)
+            return Copied(self.scratch.read(destination).count(), _origin(table))
+        times = self.scratch.store(read_distinct_times(table, time_column))
+        inside = times.where(is_within(window, f.col(TIME))).select(VALUE)
+        write_table(
+            table.frame.join(inside, column(table.header.require(time_column)) == column(VALUE), "semi"), destination
+        )
+        sides = (f.col(TIME) < as_microseconds(window.start or BEGINNING), f.col(TIME) >= as_microseconds(window.end))
+        before, after = times.agg(*(f.sum(f.when(side, f.col("count"))) for side in sides)).collect()[0]
+        return Copied(self.scratch.read(destination).count(), _origin(table), before or 0, after or 0)
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records to `destination`, inferring column types if their source had none."""
@@ -110,7 +119,7 @@ class SparkWorkspace:
     def count_owned(self, inputs: SparkInputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
         owned = read_owned(inputs.records, inputs.ownership, options, as_text=True)
-        entries = owned.select("id", explode("owners").alias("user"))
+        entries = owned.select("id", f.explode("owners").alias("user"))
         return entries.join(self.scratch.from_texts("user", users), "user", "semi").select("id").distinct().count()
 
     def select(
@@ -133,20 +142,23 @@ class SparkWorkspace:
     ) -> Selected:
         """Select in append mode, and return the summary with a function that writes the whole next version anew."""
         scratch = self.scratch
-        ledger = read_ledger(scratch, history, options)
-        added, staying, summary = appending.select_addition(scratch, inputs, options, ledger)
+        taken, unchanged, summary = appending.select_addition(scratch, inputs, options, history)
 
-        def write(destination: Location) -> None:
-            frames = []
-            if history.head is not None:
-                before = replace(inputs, records=open_version(scratch, history.dataset, history.head))
-                earlier = selection.kept_rows(scratch, before, replace(options, schema=()), staying)
-                if history.head.types_inferred and summary.records_withdrawn:
-                    earlier = without_empty_columns(earlier, (*options.columns, *dict(options.schema)))
-                frames.append(earlier)
-            if summary.records_kept:
-                frames.append(selection.kept_rows(scratch, inputs, options, added))
-            write_table(reduce(appending.stack_rows, frames), destination)
+        def write(destination: Location) -> ColumnChanges | None:
+            has_new = summary.records_kept or summary.records_updated
+            new = selection.kept_rows(scratch, inputs, options, taken) if has_new else None
+            if history.head is None:
+                assert new is not None
+                write_table(new, destination)
+                return None
+            before = replace(inputs, records=open_version(scratch, history.dataset, history.head))
+            published = selection.kept_rows(scratch, before, replace(options, schema=()), unchanged)
+            loses_rows = (summary.records_carried_over or 0) < history.head.records or summary.records_updated
+            if history.head.types_inferred and loses_rows:
+                published = without_empty_columns(published, (*options.columns, *dict(options.schema)))
+            rows, changes = stack_rows(published, new, history.declarations(options, inputs.records.frame.columns))
+            write_table(rows, destination)
+            return changes
 
         return Selected(summary, write)
 
@@ -173,22 +185,6 @@ class SparkWorkspace:
 
 def _origin(table: Table) -> Origin:
     return Origin(table.snapshot, originals.find_record_column(table.frame.columns) is not None)
-
-
-def _filter_to_window(table: Table, time_column: str, window: Window) -> DataFrame:
-    """Return the rows whose time is within `window`.
-
-    The local engine's rules decide on each distinct time, so that contents need not pass through Python.
-    """
-    name, where = table.header.require(time_column), table.name
-
-    def covered(batch: pa.RecordBatch) -> list[Any]:
-        inside = rows_within(window, Fragment.from_table(where, pa.table(batch)), name)
-        return [batch.column(0).filter(pa.array(inside))]
-
-    times = table.frame.select(column(name)).distinct()
-    inside = map_batches(times, covered, times.schema).toDF("__time")
-    return table.frame.join(inside, column(name) == column("__time"), "semi")
 
 
 def bound_frame(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,39 +18,114 @@ from contribution_bounding.core.documents import Manifest, StoredFile
 from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
-from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.spark.executors import map_batches
+from contribution_bounding.publishing.ledger import AppendHistory, since_last_snapshot
+from contribution_bounding.publishing.ledger_rows import EXPIRED, HELD, VANISHED
+from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
+from contribution_bounding.spark.reading import read_links, read_owned
 from contribution_bounding.spark.scratch import Scratch, pattern_for
+from contribution_bounding.spark.times import read_record_times
 
-LEDGER_COLUMNS = "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean, group string"
+ROW_COLUMNS = (
+    "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean, group string, "
+    "state string, time long, released_in long"
+)
+LEDGER_COLUMNS = (
+    "id string, written array<string>, missing boolean, released_in long, active boolean, vanished boolean, "
+    "group string, time long, owners array<string>"
+)
 
 
 def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> DataFrame:
-    """Return one row for each record ever released: `id`, `owners`, `missing`, `released_in`, `active` and `group`."""
-    spark, manifests = scratch.spark, history.manifests
+    """Return the local engine's `Ledger` with `LEDGER_COLUMNS`. `written` are the `owners` before any alias."""
+    spark, manifests = scratch.spark, since_last_snapshot(history.manifests)
     files = verify_files(scratch, history.dataset, [entry for manifest in manifests for entry in manifest.ledger])
     if not files:
-        columns = "id string, owners array<string>, missing boolean, released_in long, active boolean, group string"
-        return spark.createDataFrame([], columns)
+        return spark.createDataFrame([], LEDGER_COLUMNS)
     folders = [(manifest.folder_name, manifest.version) for manifest in manifests]
     folder = f.element_at(f.split("_metadata.file_path", "/"), -2).alias("folder")
-    rows = spark.read.schema(LEDGER_COLUMNS).parquet(*map(pattern_for, files)).select("*", folder)
+    rows = spark.read.schema(ROW_COLUMNS).parquet(*map(pattern_for, files)).select("*", folder)
     rows = rows.join(spark.createDataFrame(folders, "folder string, version long"), "folder")
+    is_plain_withdrawal = f.col("withdrawn") & f.col("state").isNull()
     records = rows.groupBy(f.col("record_id").alias("id")).agg(
-        f.first(f.when(~f.col("withdrawn"), f.col("owners")), ignorenulls=True).alias("owners"),
-        f.first("owner_missing").alias("missing"),
-        f.min("version").alias("released_in"),
-        (~f.max("withdrawn")).alias("active"),
-        f.max("group").alias("group"),
+        f.max_by(f.struct(*rows.columns), f.when(~is_plain_withdrawal, f.col("version"))).alias("last"),
+        f.max(is_plain_withdrawal).alias("is_withdrawn"),
     )
-    if options.aliases is not None or any(item.matching_version < MATCHING_VERSION for item in manifests):
-        records = _with_current_keys(records, options)
-    return scratch.store(records)
+    state, is_withdrawn = f.coalesce("last.state", f.lit(HELD)), f.col("is_withdrawn")
+    records = records.where(state != EXPIRED).select(
+        "id",
+        f.col("last.owners").alias("written"),
+        f.col("last.owner_missing").alias("missing"),
+        f.coalesce("last.released_in", "last.version").alias("released_in"),
+        ((state == HELD) & ~is_withdrawn).alias("active"),
+        ((state == VANISHED) & ~is_withdrawn).alias("vanished"),
+        "last.group",
+        "last.time",
+    )
+    ledger = scratch.store(_with_current_keys(records, history, options))
+    lacks_time = f.col("active") & f.col("time").isNull()
+    if not (history.head and options.time_column and history.is_asked_for_times) or ledger.where(lacks_time).isEmpty():
+        return ledger
+    # Plain rows hold no time, but the records themselves do.
+    published = open_version(scratch, history.dataset, history.head)
+    with history.passing_over_bad_times(), safe_errors():
+        if published.header.find(options.time_column):
+            times = read_record_times(published, options, allow_missing=True).withColumnRenamed("time", "own_time")
+            timed = ledger.join(times, "id", "left").withColumn("time", f.coalesce("time", "own_time"))
+            ledger = scratch.store(timed.drop("own_time"))
+    history.refuse_ageless(ledger.where(lacks_time).count(), options)
+    return ledger
 
 
-def _with_current_keys(records: DataFrame, options: Options) -> DataFrame:
-    """Translate the stored owners into this run's keys, by today's matching rules and aliases."""
+def correct_ledger(
+    scratch: Scratch,
+    ledger: DataFrame,
+    history: AppendHistory,
+    records: Table,
+    ownership: Table | None,
+    options: Options,
+) -> DataFrame:
+    """Do the work of `ownership/corrections.py`, if the run is an update.
+
+    Add `gained` and `earlier`, which part each record's `owners`, and `delivered`, `has_gained` and `changed`.
+    """
+    if not history.upkeep.updates:
+        flags = dict.fromkeys(("delivered", "has_gained", "changed"), f.lit(False))
+        return ledger.withColumns({**flags, "earlier": f.col("owners"), "gained": f.array().cast("array<string>")})
+    as_written = replace(options.without_order(), aliases=None, group_column=None)
+    linked = (
+        read_links(ownership, as_written, True) if ownership else read_owned(records, None, as_written, as_text=True)
+    )
+    linked = linked.select(
+        f.col("id").cast("string").alias("id"), f.col("owners").alias("now"), f.col("missing").alias("lacks_owner")
+    )
+    times = read_record_times(records, options).withColumnRenamed("time", "new_time")
+    rows = ledger.join(linked, "id", "left").join(times, "id", "left")
+
+    may_change, lacks_owner = f.col("active") | f.col("vanished"), f.coalesce("lacks_owner", f.lit(False))
+    delivered = may_change & f.col("new_time").isNotNull() & (~lacks_owner | f.lit(options.on_missing_owner == "keep"))
+    written = f.when(may_change & f.col("now").isNotNull(), f.array_union("written", "now")).otherwise(f.col("written"))
+    time = f.when(delivered, f.col("new_time")).otherwise(f.col("time"))
+    missing, has_gained = f.col("missing") | (delivered & lacks_owner), f.size(written) > f.size("written")
+    corrected = rows.select(
+        *("id", "released_in", "active", "vanished", "group"),
+        written.alias("written"),
+        missing.alias("missing"),
+        time.alias("time"),
+        f.col("owners").alias("earlier"),
+        delivered.alias("delivered"),
+        has_gained.alias("has_gained"),
+        (has_gained | ~time.eqNullSafe(f.col("time")) | (missing != f.col("missing"))).alias("changed"),
+    )
+    corrected = _with_current_keys(corrected, history, options)
+    return scratch.store(corrected.withColumn("gained", f.array_except("owners", "earlier")))
+
+
+def _with_current_keys(records: DataFrame, history: AppendHistory, options: Options) -> DataFrame:
+    """Add `owners`: the `written` ones as this run's keys, by today's matching rules and aliases."""
+    records = records.withColumn("owners", f.col("written"))
+    if options.aliases is None and all(item.matching_version == MATCHING_VERSION for item in history.manifests):
+        return records
 
     def rekey(batch: pa.RecordBatch) -> list[Any]:
         lists = batch["owners"]

@@ -19,6 +19,7 @@ from contribution_bounding.spark.files import schema_for_spark
 from contribution_bounding.spark.releases import arrow_schema
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables import kept, originals
+from contribution_bounding.tables.column_types import ColumnChanges, Declarations, plan_next_columns
 from contribution_bounding.tables.declared import Declared
 from contribution_bounding.tables.shapes import Shape
 from contribution_bounding.tables.source import header_forms
@@ -42,6 +43,23 @@ def without_empty_columns(rows: DataFrame, needed: Sequence[str]) -> DataFrame:
     """Drop the columns and nested fields in which no row has a value, except for the `needed` columns."""
     used = set().union(*_collect_from_batches(rows, kept.used_paths))
     return _convert_rows(rows, kept.plan_from_used_paths(arrow_schema(rows.schema), used, needed))
+
+
+def stack_rows(
+    published: DataFrame, new: DataFrame | None, declarations: Declarations
+) -> tuple[DataFrame, ColumnChanges]:
+    """Return the rows of both frames in the columns of the next version, by the rules in `tables/column_types.py`."""
+    columns = plan_next_columns(
+        arrow_schema(published.schema), None if new is None else arrow_schema(new.schema), declarations
+    )
+
+    def converted(rows: DataFrame, plan: kept.OutputPlan) -> DataFrame:
+        found = arrow_schema(rows.schema)
+        is_same = (found.names, list(map(str, found.types))) == (plan.schema.names, list(map(str, plan.schema.types)))
+        return rows if is_same else _convert_rows(rows, plan)
+
+    rows = converted(published, columns.of_published)
+    return rows if new is None else rows.union(converted(new, columns.of_new)), columns.changes
 
 
 def _collect_from_batches(rows: DataFrame, work: Callable[[pa.RecordBatch], Any]) -> list[Any]:

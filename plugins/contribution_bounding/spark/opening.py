@@ -13,7 +13,7 @@ from pyspark.sql import functions as f
 
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, Options
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.opening import links_reading, open_capacities, open_ownership, require_ownership
@@ -40,6 +40,8 @@ class SparkInputs:
     def open(cls, scratch: Scratch, records: Any, ownership: Any, capacities: Any, options: Options) -> SparkInputs:
         """Open the inputs as DataFrames. The link table and the capacities may also be in the driver's memory."""
         require_ownership(ownership, options)
+        if options.on_duplicate == "first":
+            raise BoundingError(NO_FIRST_ROW_ON_SPARK)
         links = as_table(scratch, "ownership", ownership, links_reading(options))
         if links is None and (source := open_ownership(ownership, options)):
             frame = scratch.from_arrow(pa.Table.from_batches(source.batches(), source.schema))

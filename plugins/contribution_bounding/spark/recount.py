@@ -12,17 +12,20 @@ from pyspark.sql import functions as f
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings
 from contribution_bounding.ownership.matching import current_keys
+from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.pipeline.backend import Recounted
-from contribution_bounding.publishing.ledger import LEDGER_SCHEMA, AppendHistory
+from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.ledger_rows import EXPIRED, FULL_ROW, HELD, PLAIN_ROW, VANISHED, WITHDRAWN
 from contribution_bounding.publishing.private_files import make_salt
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.spark.files import Table, write_table
-from contribution_bounding.spark.history import read_ledger
+from contribution_bounding.spark.history import correct_ledger, read_ledger
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
+from contribution_bounding.spark.times import is_expired, is_reread, read_record_times
 
 
 def recount(
@@ -44,8 +47,16 @@ def recount(
         owners = f.array_sort("owners").alias("owners")
         return rows.select(f.col("id").cast("string").alias("id"), owners, "missing", group)
 
-    ledger = None if history is None else read_ledger(scratch, history, options)
-    rows = _beside_ledger(owned(inputs.records), ledger, history is not None and history.has_link_table)
+    ledger = charged = None
+    rows, upkeep = owned(inputs.records), history.upkeep if history else Upkeep()
+    if upkeep.needs_times:
+        rows = rows.join(read_record_times(inputs.records, options, allow_missing=True).distinct(), "id")
+    if history is not None:
+        ledger = read_ledger(scratch, history, options)
+        ledger = correct_ledger(scratch, ledger, history, extract or inputs.records, inputs.ownership, options)
+        is_refunded = is_expired(upkeep) & (f.col("active") | f.col("vanished"))
+        charged = ledger.where(~is_refunded).select(f.col("earlier").alias("owners"), "group")
+    rows = _beside_ledger(rows, ledger)
     flags: dict[str, Column] = {}
     if options.on_missing_owner != "keep":
         flags["owners_known"] = ~(f.col("is_new") & f.col("missing"))
@@ -60,13 +71,15 @@ def recount(
         expected = f.coalesce("released", "extracted")
         flags |= {"in_extract": expected.isNotNull(), "same_owners": expected.isNull() | (expected == f.col("owners"))}
     if ledger is not None:
-        flags["not_withdrawn"] = f.coalesce("active", f.lit(True))
+        flags["not_withdrawn"] = f.coalesce("may_be_held", f.lit(True))
+    if upkeep.expired_before is not None:
+        flags["not_expired"] = f.col("time").isNotNull() & ~is_expired(upkeep)
     rows = scratch.store(rows)
 
-    users = _count_by_user(rows, options.capacity, inputs.capacities, ledger)
+    users = _count_by_user(rows, options.capacity, inputs.capacities, charged)
     if options.group_capacity:
         limit = f.lit(options.group_capacity).cast("long")
-        users = users.join(_most_in_one_group(rows, ledger), "user", "left").withColumn("group_capacity", limit)
+        users = users.join(_most_in_one_group(rows, charged), "user", "left").withColumn("group_capacity", limit)
     users = scratch.store(users)
     records = rows.select(
         f.sha2("id", 256).alias("id_number"), *(flag.cast("int").alias(name) for name, flag in flags.items())
@@ -104,14 +117,15 @@ def recount(
             figures, doubts=find_group_form_warnings(*([row[0] for row in side.take(MOST_COMPARED)] for side in sides))
         )
     if options.aliases is not None:  # the ledger is stored without them
-        new_rows = owned(inputs.records, dataclasses.replace(options, aliases=None)).join(new_rows, "id", "semi")
-    changes = new_rows.select("id", "owners", "missing", f.lit(False), "group")
-    if ledger is not None:
-        leaving = scratch.store(ledger.where("active").join(rows, "id", "anti"))
-        left, since = leaving.agg(f.count("*"), f.min("released_in")).collect()[0]
-        figures = replace(figures, records_withdrawn=left, withdrawn_since_version=since)
-        changes = changes.union(leaving.select("id", "owners", "missing", f.lit(True), "group"))
-    changes = changes.toDF(*LEDGER_SCHEMA.names).withMetadata("record_id", {"salt": make_salt()})
+        as_written = owned(inputs.records, dataclasses.replace(options, aliases=None)).select("id", "owners")
+        new_rows = new_rows.drop("owners").join(as_written, "id")
+    no, state = f.lit(False), f.lit(HELD)
+    changes = new_rows.select("id", "owners", "missing", no, "group", state, "time", f.lit(None).cast("long"), no)
+    if ledger is not None and history is not None:
+        figures, earlier_rows = _follow_earlier_records(scratch, ledger, rows, history, figures)
+        changes = changes.toDF(*FULL_ROW.names).union(earlier_rows)
+    changes = changes.toDF(*FULL_ROW.names).select(*(FULL_ROW if upkeep.needs_times else PLAIN_ROW).names)
+    changes = changes.withMetadata("record_id", {"salt": make_salt()})
     write_ledger = partial(write_table, changes) if ledger is not None or lists_rows else None
     return Recounted(
         protected.drop("user"),
@@ -122,30 +136,75 @@ def recount(
     )
 
 
-def _beside_ledger(rows: DataFrame, ledger: DataFrame | None, has_link_table: bool) -> DataFrame:
-    """Add to each row whether it is new, and what the ledger says of it if it is not."""
+def _follow_earlier_records(
+    scratch: Scratch, ledger: DataFrame, rows: DataFrame, history: AppendHistory, figures: Figures
+) -> tuple[Figures, DataFrame]:
+    """Return the figures with what has become of the earlier records, and the full ledger rows of those."""
+    upkeep, state = history.upkeep, f.col("state")
+    before = f.when(f.col("active"), HELD).when(f.col("vanished"), VANISHED).otherwise(WITHDRAWN)
+    is_absent = f.col("vanished") | (is_reread(upkeep) & f.lit(upkeep.updates))
+    after = (
+        f.when(f.col("is_held"), HELD)
+        .when(before == WITHDRAWN, WITHDRAWN)
+        .when(is_expired(upkeep), EXPIRED)
+        .when(is_absent & ~f.col("delivered"), VANISHED)
+        .otherwise(WITHDRAWN)
+    )
+    held = rows.select("id", f.lit(True).alias("is_held")).distinct()
+    ledger = scratch.store(ledger.join(held, "id", "left").withColumn("state", after))
+
+    def leaves_as(*states: str) -> Column:
+        return f.col("active") & state.isin(*states)
+
+    counts = (
+        ledger.agg(
+            f.count("*").alias("size"),
+            f.count_if(leaves_as(WITHDRAWN)).alias("records_withdrawn"),
+            f.count_if(leaves_as(VANISHED)).alias("records_vanished"),
+            f.count_if(leaves_as(EXPIRED)).alias("records_expired"),
+            f.count_if("has_gained").alias("records_gaining_owners"),
+            f.min(f.when(leaves_as(WITHDRAWN, VANISHED), f.col("released_in"))).alias("withdrawn_since_version"),
+            f.min(f.when(leaves_as(EXPIRED), f.col("released_in"))).alias("expired_since_version"),
+        )
+        .collect()[0]
+        .asDict()
+    )
+    is_whole = history.is_snapshot_due(counts.pop("size"))
+    written = ledger.where((state != before) | f.col("changed") | f.lit(is_whole))
+    columns = ("id", "written", "missing", state != HELD, "group", "state", "time", "released_in", "has_gained")
+    return replace(figures, **counts, has_whole_ledger=is_whole), written.select(*columns)
+
+
+def _beside_ledger(rows: DataFrame, ledger: DataFrame | None) -> DataFrame:
+    """Add to each row whether it is new, the owners whom this version charges, and what the ledger says of it."""
+    rows = rows if "time" in rows.columns else rows.withColumn("time", f.lit(None).cast("long"))
     if ledger is None:
-        return rows.withColumns({"is_new": f.lit(True), "released": f.lit(None).cast("array<string>")})
+        return rows.withColumns(
+            {"is_new": f.lit(True), "added": f.col("owners"), "released": f.lit(None).cast("array<string>")}
+        )
     known = ledger.select(
         "id",
         f.array_sort("owners").alias("released"),
-        f.col("missing").alias("was_missing"),
-        "active",
-        f.col("group").alias("released_group"),
+        "gained",
+        (f.col("active") | f.col("delivered")).alias("may_be_held"),
+        *(f.col(name).alias(f"released_{name}") for name in ("missing", "group", "time")),
     )
-    rows = rows.join(known, "id", "left")
-    rows = rows.withColumns({"is_new": f.col("active").isNull(), "missing": f.coalesce("was_missing", "missing")})
-    rows = rows.withColumn("group", f.coalesce("released_group", "group"))
-    if not has_link_table:
-        return rows
-    # A link table need not list the records of earlier runs any more, but an owner that it adds to one counts.
-    return rows.withColumn("owners", f.array_sort(f.array_union("owners", f.coalesce("released", "owners"))))
+    rows = rows.join(known, "id", "left").withColumn("is_new", f.col("released").isNull())
+    rows = rows.withColumns({name: f.coalesce(f"released_{name}", name) for name in ("missing", "group", "time")})
+    # A record's owners are all that it ever had, whoever its row or the link table names today.
+    owners = f.array_sort(f.array_union("owners", f.coalesce("released", "owners")))
+    return rows.withColumns({"owners": owners, "added": f.coalesce("gained", "owners")})
+
+
+def _entries_of(rows: DataFrame) -> DataFrame:
+    """Return a row for each owner of each record: `user`, `group`, and whether this version charges it (`is_new`)."""
+    entries = rows.select(f.explode("owners").alias("user"), "group", "added")
+    return entries.select("user", "group", f.array_contains("added", f.col("user")).alias("is_new"))
 
 
 def _count_by_user(rows: DataFrame, default: int, capacities: DataFrame | None, ledger: DataFrame | None) -> DataFrame:
     """Return each user's `capacity` and `records`, and with a ledger also their `lifetime_records`."""
-    entries = rows.select(f.explode("owners").alias("user"), "is_new")
-    users = entries.groupBy("user").agg(f.count("*").alias("records"), f.count_if("is_new").alias("added"))
+    users = _entries_of(rows).groupBy("user").agg(f.count("*").alias("records"), f.count_if("is_new").alias("added"))
     limit = f.lit(default).cast("long")
     if capacities is not None:
         users, limit = users.join(capacities, "user", "left"), f.coalesce("capacity", limit)
@@ -162,8 +221,9 @@ def _most_in_one_group(rows: DataFrame, ledger: DataFrame | None) -> DataFrame:
 
     Where the version adds to a user's group, all that was ever released in that group counts.
     """
-    entries = rows.select(f.explode("owners").alias("user"), "group", "is_new")
-    pairs = entries.groupBy("user", "group").agg(f.count("*").alias("held"), f.count_if("is_new").alias("added"))
+    pairs = (
+        _entries_of(rows).groupBy("user", "group").agg(f.count("*").alias("held"), f.count_if("is_new").alias("added"))
+    )
     count = f.col("held")
     if ledger is not None:
         spent = ledger.select(f.explode("owners").alias("user"), "group").groupBy("user", "group").count()
