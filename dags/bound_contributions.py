@@ -35,7 +35,6 @@ if setting("INPUT"):
     source = {
         "source": setting("INPUT"),
         "owner_columns": setting("OWNER_COLUMNS", "owners").split(","),
-        "time_column": setting("TIME_COLUMN"),
         "records_path": setting("RECORDS_PATH"),
         "schema": setting("SCHEMA"),
     }
@@ -129,6 +128,11 @@ with DAG(
         spark_conn_id=setting("SPARK_CONN_ID"),
         staging=setting("STAGING"),
         mode=setting("MODE"),
+        must_exist=setting("MUST_EXIST"),
+        time_column=setting("TIME_COLUMN"),
+        on_changed=setting("ON_CHANGED"),
+        on_duplicate=setting("ON_DUPLICATE"),
+        retain_for=setting("RETAIN_FOR"),
         id_column=setting("ID_COLUMN"),
         owner_separator="{{ params.owner_separator }}",
         owner_pattern="{{ params.owner_pattern }}",

@@ -19,7 +19,7 @@ from contribution_bounding.options.declaring import refuse_unknown_names
 __all__ = ["is_set", "setting"]
 SECTION = "contribution_bounding"
 # Without one of these a run is still green, but protects less. So a name that is nearly one of them is refused.
-PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON", "MAX_EPSILON")
+PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON", "MAX_EPSILON", "RETAIN_FOR", "MUST_EXIST")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Setting:
 
 OPTION_SETTINGS = (
     "id_column owner_separator owner_pattern aliases exempt on_suspect_ids records_path schema ownership capacities "
-    "weight_column weight_by group_column group_capacity"
+    "weight_column weight_by group_column group_capacity on_duplicate"
 )
 SETTINGS = {
     "INPUT": Setting("files to read, in place of the queries"),
@@ -47,7 +47,10 @@ SETTINGS = {
     "ORDER": Setting("the order that the form offers: optimal, weight with WEIGHT_COLUMN, least_contested on Spark"),
     "OWNER_COLUMNS": Setting("separated by commas; by default owners, and for the queries sender,recipients"),
     **{name.upper(): Setting(OPTIONS[name].help) for name in OPTION_SETTINGS.split()},
-    "TIME_COLUMN": Setting("with INPUT, keeps only the records in the run's window"),
+    "TIME_COLUMN": Setting("holds each record's time; only those in the run's window are kept"),
+    "ON_CHANGED": Setting("in append mode, update lets a window that is read again correct its records", "keep"),
+    "RETAIN_FOR": Setting("in append mode, the age at which records leave, such as 365d"),
+    "MUST_EXIST": Setting("true refuses to start a new dataset; set it once the first run has published"),
     "MIN_SHARE_KEPT": Setting("fail if less than this share, from 0 to 1, was kept"),
     "ENGINE": Setting("local or spark", "local"),
     "SPARK_CONN_ID": Setting("the cluster's connection; without one, Spark runs on the worker"),

@@ -184,7 +184,7 @@ def test_the_budget_counts_what_a_later_alias_reveals_and_the_statement_counts_t
     mechanism = f"--noise-multiplier {statement['noise_multiplier']} --sample-rate 0.5 --steps 5"
     at_true_b = run(f"epsilon --capacity 4 {mechanism} --delta {statement['delta']}")
     assert spent["composed_epsilon"] == spent["runs"][0]["true_epsilon"] == at_true_b["epsilon"] > 6
-    assert "Later aliases raise its b from 2 to 4" in run(f"{train} --epsilon 1 --dataset-version 1")
+    assert "Later aliases or added owners raise its b from 2 to 4" in run(f"{train} --epsilon 1 --dataset-version 1")
     assert "past its total of 5" in run(f"{train} --epsilon 0.1")
 
 

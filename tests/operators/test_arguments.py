@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from dataclasses import fields
+from datetime import timedelta
 from functools import partial
 
 import pytest
@@ -33,6 +34,8 @@ WAYS = {
         ({"mode": "apend"}, BoundingError, "Did you mean 'append'"),
         ({"order": "optimum"}, BoundingError, "Did you mean 'optimal'"),
         ({"max_epsilon": -1}, BoundingError, "max_epsilon must be a number from 0"),
+        ({"retain_for": "12 months"}, BoundingError, 'text such as "365d"'),
+        ({"on_changed": "upsert"}, BoundingError, "one of: keep, update"),
         ({"engine": "Spark"}, BoundingError, "Did you mean 'spark'"),
         ({"on_missing_owner": "ignore"}, BoundingError, "one of: drop, error, keep"),
     ],
@@ -41,6 +44,22 @@ def test_a_wrong_name_or_choice_fails_while_the_dag_is_parsed(way, mistake, erro
     with DAG("parsed", schedule=None), pytest.raises(error, match=advice) as raised:
         WAYS[way](capacity=1, **mistake)
     assert "secret" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"retain_for": timedelta(days=9), "time_column": "at"}, "retain_for is for mode 'append'"),
+        ({"on_changed": "update", "time_column": "at"}, "is for mode 'append'"),
+        ({"retain_for": "9d", "mode": "append"}, "retain_for needs time_column"),
+        ({"on_changed": "update", "mode": "append"}, "needs time_column"),
+        ({"on_duplicate": "first", "engine": "spark"}, "needs the local engine"),
+        ({"on_duplicate": "first", "source": None, "sql": "SELECT 1"}, "is for files"),
+    ],
+)
+def test_options_that_cannot_go_together_fail_while_the_dag_is_parsed(given, cause):
+    with DAG("parsed", schedule=None), pytest.raises(BoundingError, match=cause):
+        WAYS["group"](capacity=1, **given)
 
 
 def test_a_wrong_choice_in_default_args_fails_too():

@@ -27,11 +27,11 @@ RUN_ON = BoundingOperator._run_on
 class Tasks:
     """One run. It keeps what each task returned, as XCom does."""
 
-    def __init__(self, folder, run_id="run", mode="replace"):
+    def __init__(self, folder, run_id="run", mode="replace", **more):
         with DAG("dag", schedule=None) as self.dag:
             places = {"source": "in.parquet", "destination": "dataset", "staging": "staging"}
             arguments = {name: str(folder / path) for name, path in places.items()}
-            contribution_bounding_group(**arguments, capacity=1, mode=mode, prefix_group_id=False)
+            contribution_bounding_group(**arguments, capacity=1, mode=mode, prefix_group_id=False, **more)
         self.returned, self.worked, self.is_torn_down = {}, [], False
         self.context = {
             "ti": SimpleNamespace(dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: None),
@@ -111,6 +111,18 @@ def test_the_loser_of_a_race_bounds_again_and_extracts_only_once(tasks, tmp_path
     fast.run(*STEPS)
     assert (slow.run(*STEPS[overtaken_before:]).version, slow.worked.count("extract")) == (2, 1)
     assert read_version(tmp_path / "dataset", manifests(tmp_path / "dataset")[1])["record_id"].to_pylist() == [7, 2]
+
+
+@pytest.mark.parametrize("overtaken_before", [1, 2, 3])
+def test_an_update_that_is_overtaken_reads_its_source_again(tasks, tmp_path, overtaken_before):
+    def start(name, text):
+        write(tmp_path / "in.parquet", table(["a"], [7], at=["2025-12-31"], text=[text]))
+        return Tasks(tmp_path, name, "append", on_changed="update", time_column="at", window_start="2025-12-31")
+
+    (slow := start("slow", "older")).run(*STEPS[:overtaken_before])
+    start("fast", "newer").run(*STEPS)
+    assert slow.run(*STEPS[overtaken_before:]).version == 2
+    assert read_version(tmp_path / "dataset", manifests(tmp_path / "dataset")[1])["text"].to_pylist() == ["newer"]
 
 
 def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path):

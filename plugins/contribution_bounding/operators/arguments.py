@@ -4,18 +4,20 @@ import inspect
 import re
 from collections.abc import Mapping, Set
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from typing import Annotated, Any, Required, TypeAlias, TypedDict
 
 from contribution_bounding.compat import BaseOperator, XComArg
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names
-from contribution_bounding.options.parsing import parse_number
+from contribution_bounding.options.parsing import parse_number, parse_switch
 
 Template: TypeAlias = str | XComArg  # text for Jinja, or an upstream task's result
 Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
 Source: TypeAlias = Annotated[Any, Option("a file, folder, glob or URI, or an upstream task's result")]
 AIRFLOW_NAMES = {*inspect.signature(BaseOperator.__init__).parameters, "task_concurrency"} - {"self", "kwargs"}
+PARSED_EARLY = ("max_epsilon", "max_delta", "retain_for", "must_exist")
 INHERITED_NAMES = declared_in(TableOptions, OwnerOptions).keys()
 
 
@@ -104,9 +106,13 @@ class OwnerArguments(ReadingArguments, OwnerOptions[Template], GroupCapOptions[T
     exempt_sql: Annotated[Template | None, Option("in place of exempt, a query or a .sql file")]
 
 
-class CeilingArguments(TypedDict, total=False):
-    """The privacy budget of the dataset. It is a rule of the dataset, so a run that gives none inherits it."""
+class DatasetArguments(TypedDict, total=False):
+    """What bounding and publishing ask of their dataset. A run that gives no `max_epsilon` inherits the dataset's."""
 
+    must_exist: Annotated[
+        bool | Template | None,
+        Option("refuse to start a new dataset, as after the old one was moved", parse_switch, False),
+    ]
     max_epsilon: Annotated[
         float | Template | None,
         Option(
@@ -153,13 +159,15 @@ def withhold_ids(option: Option, value: Any) -> Any:
 
 
 def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mapping[str, Option], others: Any) -> None:
-    """Refuse a misspelt name or choice, or a bad ceiling, while the DAG is parsed. A template has to wait for its task.
+    """Refuse a misspelt name or choice, or a bad rule, while the DAG is parsed. A template has to wait for its task.
 
     :param others: the names that Airflow itself takes
     """
     refuse_unknown_names(caller, [name for name in given if not name.startswith("_")], [*arguments, *sorted(others)])
     for name, option in arguments.items():
         value = given.get(name)
-        is_plain_choice = option.choices and isinstance(value, str) and re.fullmatch(r"[\w -]+", value)
-        if is_plain_choice or (name in CeilingArguments.__annotations__ and isinstance(value, int | float)):
+        is_plain_text = isinstance(value, str) and re.fullmatch(r"[\w -]+", value)
+        if (option.choices and is_plain_text) or (
+            name in PARSED_EARLY and (is_plain_text or isinstance(value, int | float | timedelta))
+        ):
             option.parse(value)

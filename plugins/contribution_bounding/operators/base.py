@@ -103,6 +103,11 @@ class BoundingOperator(BaseOperator):
         self.push_report(context, "done", result=result)
         return to_json(result)
 
+    @property
+    def needs_newest_read(self) -> bool:
+        """Whether the records must be extracted again once another run has published."""
+        return False
+
     def run_step(self, context: Context) -> StepResult:
         """Do this operator's step of the pipeline."""
         raise NotImplementedError
@@ -147,7 +152,7 @@ class BoundingOperator(BaseOperator):
     def _run_with_earlier_steps(self, context: Context, is_overtaken: bool) -> StepResult:
         assert self.pipeline is not None
         before = self.read_source()
-        is_stale = is_overtaken and self.step in ("check", "publish")
+        is_stale = is_overtaken and (self.step in ("check", "publish") or self.needs_newest_read)
         is_gone = before is None or not all(self.locate(uri).exists() for uri in before.files)
         if self.pipeline["previous"] and (is_stale or is_gone):
             # Airflow renders only the task that runs, so the earlier one's arguments are rendered here, on a copy.

@@ -32,7 +32,7 @@ class ExtractOptions(TypedDict, total=False):
     ownership_sql: Annotated[
         Template | None, Option("a query for the link table of record id, owner and optional rank")
     ]
-    time_column: Annotated[Template | None, Option("for files, keeps only the records in the run's window")]
+    time_column: Annotated[Template | None, Option("holds each record's time; only those in the run's window are kept")]
     window_start: Annotated[Any, Option("by default the start of the run's interval in append mode, else none")]
     window_end: Annotated[Any, Option("by default the end of the run's interval, or the time of the run")]
     refuse_unknown_conf: Annotated[
@@ -82,14 +82,12 @@ class ExtractRecordsOperator(BoundingOperator):
             is_staged=self.pipeline is not None,
         )
         # Noted here, so that a run which bounds again, perhaps from an old export, loosens no rule that came meanwhile.
-        position = note_position(self.group_dataset()) if self.pipeline else None
+        position = note_position(self.group_dataset(), before_reading=True) if self.pipeline else None
         return replace(extract(request, self.open_backend()), log_position=position)
 
     def _refuse_contradictions(self, has_window: bool) -> None:
         sql, time_column = self.argument("sql"), self.argument("time_column")
         if (self.argument("source") is None) == (sql is None):
             raise BoundingError("Give either source (files) or sql (a query), and not both.")
-        if sql and time_column:
-            raise BoundingError("time_column is for files. A query uses :window_start and :window_end itself.")
         if has_window and not time_column and ":window_" not in (sql or ""):
-            raise BoundingError("A window needs time_column for files, or :window_start and :window_end in sql.")
+            raise BoundingError("A window needs time_column, or :window_start and :window_end in sql.")

@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Annotated, Any, TypedDict, Unpack
 
 from contribution_bounding.compat import Context, TaskGroup, XComArg
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
     AIRFLOW_NAMES,
-    CeilingArguments,
+    DatasetArguments,
     EngineArguments,
     OwnerArguments,
     Source,
@@ -20,6 +21,7 @@ from contribution_bounding.operators.bound import ContributionBoundingOperator, 
 from contribution_bounding.operators.check import CheckContributionBoundsOperator, CheckOptions
 from contribution_bounding.operators.extract import ExtractOptions, ExtractRecordsOperator
 from contribution_bounding.operators.publish import LIMITS, PublishDatasetOperator, PublishOptions
+from contribution_bounding.options import NO_FIRST_ROW_IN_SQL, NO_FIRST_ROW_ON_SPARK
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.pipeline.staging import remove_stale_staging
 
@@ -44,7 +46,7 @@ class GroupArguments(
     SelectionOptions,
     CheckOptions,
     PublishOptions,
-    CeilingArguments,
+    DatasetArguments,
     OwnerArguments,
     EngineArguments,
     TaskGroupArguments,
@@ -130,6 +132,7 @@ def contribution_bounding_group(
     given |= dict.fromkeys(LIMITS)
     publish = add_task(PublishDatasetOperator, "publish", source=check.output, outlets=list(values["outlets"]))
     teardown = add_task(RemoveStagingOperator, "remove_staging").as_teardown()
+    _refuse_contradictions(extract, bound)
     prepare >> extract >> bound >> check >> publish >> teardown
 
     settings = {"dataset": dataset, "staging": values["staging"], "mode": mode}
@@ -148,3 +151,11 @@ def _refuse_mistakes(given: Any) -> None:
     check_while_parsing(caller, given, ARGUMENTS, TASK_GROUP_NAMES)
     if absent := [name for name, option in ARGUMENTS.items() if option.is_required and name not in given]:
         raise TypeError(f"{caller} needs the argument '{absent[0]}': {ARGUMENTS[absent[0]].help}.")
+
+
+def _refuse_contradictions(extract: Any, bound: Any) -> None:
+    """Refuse what only the tasks together show to be wrong. They have taken up any `default_args` by now."""
+    if (asked := bound.upkeep_asked_for()) and extract.time_column is None:
+        raise BoundingError(f"{asked[0]} needs time_column: the column that holds each record's time.")
+    if bound.on_duplicate == "first" and (extract.sql is not None or extract.engine == "spark"):
+        raise BoundingError(NO_FIRST_ROW_ON_SPARK if extract.sql is None else NO_FIRST_ROW_IN_SQL)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from contribution_bounding.compat import Context
-from contribution_bounding.core.documents import Mode
+from contribution_bounding.core.documents import Mode, StatedCeiling
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import Withheld
@@ -15,8 +15,7 @@ from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.runs import times_of
 from contribution_bounding.options import PARSED_NAMES, Options
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.publishing.rules import StatedCeiling
-from contribution_bounding.results.steps import Bounded, StepResult
+from contribution_bounding.results.steps import Bounded, Checked, StepResult
 
 if TYPE_CHECKING:
     from contribution_bounding.pipeline.check import CheckRequest
@@ -66,7 +65,12 @@ def read_ceiling(task: BoundingOperator) -> StatedCeiling | None:
 
 
 def find_target(
-    task: BoundingOperator, context: Context, dataset: Any, mode: Mode, ceiling: StatedCeiling | None = None
+    task: BoundingOperator,
+    context: Context,
+    dataset: Any,
+    mode: Mode,
+    ceiling: StatedCeiling | None = None,
+    retain_for: int | None = None,
 ) -> Target | None:
     """Return the dataset that the records are meant for, if one is named."""
     from contribution_bounding.pipeline.target import Target, note_position
@@ -78,7 +82,7 @@ def find_target(
     before = task.before
     is_same_dataset = before is not None and (task.pipeline is not None or before.dataset == stored.root.uri)
     noted = before.log_position if before and is_same_dataset else None
-    return Target(stored, mode, data_time, noted or note_position(stored), ceiling)
+    return Target(stored, mode, data_time, noted or note_position(stored), ceiling, retain_for)
 
 
 def build_check_request(task: BoundingOperator, context: Context, extract: Any = None, **more: Any) -> CheckRequest:
@@ -87,7 +91,7 @@ def build_check_request(task: BoundingOperator, context: Context, extract: Any =
 
     bounded = task.locate_source()
     before = task.before or StepResult(uri=bounded.uri)
-    if extract is None and isinstance(before, Bounded):
+    if extract is None and isinstance(before, Bounded | Checked):
         extract = before.extract_uri
     return CheckRequest(
         bounded=bounded,

@@ -6,7 +6,7 @@ from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.operators.arguments import (
     Capacity,
-    CeilingArguments,
+    DatasetArguments,
     StepArguments,
     Template,
     arguments_in,
@@ -33,7 +33,7 @@ class PublishOptions(TypedDict, total=False):
     ]
 
 
-class PublishArguments(PublishOptions, CeilingArguments, StepArguments, total=False):
+class PublishArguments(PublishOptions, DatasetArguments, StepArguments, total=False):
     """All that this operator takes."""
 
     capacity: Capacity
@@ -79,6 +79,7 @@ class PublishDatasetOperator(BoundingOperator):
             mode=self.argument("mode"),
             keep_versions=self.argument("keep_versions"),
             ceiling=read_ceiling(self),
+            must_exist=self.argument("must_exist"),
             own_check=build_check_request(self, context) if needs_check else None,
         )
         return publish(request, self.open_backend())
