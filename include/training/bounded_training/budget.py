@@ -24,7 +24,7 @@ from bounded_training.accounting import (
     delta_taken_by,
 )
 from bounded_training.core import __version__
-from bounded_training.core.access import ceiling_in_force, trainers_total, true_max_contributions
+from bounded_training.core.access import ceiling_in_force, require_not_expired, trainers_total, true_max_contributions
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.documents import (
     DEFAULT_DELTA,
@@ -97,7 +97,7 @@ class Account:
                 capacity = run.capacity * math.ceil(capacity / run.capacity)
             if capacity > MOST_CAPACITY:
                 raise BudgetError(
-                    f"Later aliases raise the b of version {run.version} to {true_b[run.version]:,}, which is more "
+                    f"The b of version {run.version} has risen to {true_b[run.version]:,}, which is more "
                     f"than can be accounted for. So what run {run.run} has spent has no known bound, and no run can "
                     "follow it."
                 )
@@ -199,6 +199,8 @@ def reserve(
                     "Repeat those, or give another checkpoint."
                 )
             return own
+        if request.kind != "score":  # which belongs to a model whose run has begun
+            require_not_expired(account.manifests, request.version)
         if once:
             refuse_repeat(account.runs, request.version, twins)
         reservation = _write_down(account, request, token)

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bounded_training.budget import Account
+from bounded_training.core.errors import AlteredError
 from bounded_training.core.storage import Location, locate
 from bounded_training.errors import BudgetError, TrainingError
 from bounded_training.plan import Plan
@@ -125,7 +126,8 @@ class Job:
                 delta=settings.delta,
                 **{"name": self._statement["name"], **more},
             )
-        except BudgetError as error:  # another run has come in between. The model is paid for, and must not be lost
+        except (BudgetError, AlteredError) as error:
+            # Another run has come in between, or the version was pruned. The model is paid for, and must not be lost.
             self._why_no_score = str(error)
             return None
         except TrainingError as error:

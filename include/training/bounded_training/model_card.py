@@ -37,6 +37,7 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
         *(f"| {name} | {value} |" for name, value in rows.items()),
         *(f"\n{line}" for line in (score_lines(score) if score else ())),
         f"\nAccounting: {statement['accounting']}. Adjacency: {statement['adjacency']}\n",
+        *([f"{statement['retention']}\n"] if statement["retention"] else []),
         "Not protected:\n",
         *(f"- {line}" for line in statement["not_protected"]),
         *(f"\n**Warning.** {line}" for line in statement["warnings"]),

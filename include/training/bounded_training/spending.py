@@ -79,7 +79,7 @@ def _sum_up(account: Account, delta: float | None) -> Json:
     epsilon = bound_epsilon(charges, delta) if runs and delta is not None else 0.0
     warnings = list(_warn_of_raised_budgets(account))
     if total is not None and bound_epsilon(charges, judged_at) > total:
-        warnings.append("The runs are past the budget, which was lowered since, or later aliases have raised their b.")
+        warnings.append("The runs are past the budget, which was lowered since, or their b has risen.")
     return {
         "composed_epsilon": epsilon if math.isfinite(epsilon) else None,
         "delta": delta,
@@ -118,7 +118,8 @@ def _run_lines(run: Json) -> Iterator[str]:
     if run.get("written_by"):  # the line of an earlier release's run stays as it was
         line += f" at delta {run['delta']:g}"
     if run["true_capacity"] > run["capacity"]:
-        line += f" as stated. Later aliases make that b = {run['true_capacity']}, epsilon {run['true_epsilon']:g}"
+        line += " as stated. Later aliases or added owners make that "
+        line += f"b = {run['true_capacity']}, epsilon {run['true_epsilon']:g}"
     yield line
     if run["model"]:
         yield f"  Model: {hide_addresses(run['model'])}"

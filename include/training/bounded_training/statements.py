@@ -23,6 +23,10 @@ INFERRED_TYPES = (
     "The types of the columns were inferred from the records, so one record can change how the others are read. Unless "
     "training reads a value in the same way whatever its type, as the shipped trainers do, publish with schema."
 )
+RETENTION = (
+    "Records of this dataset expire, and give their owners' room back. So the cap holds for each version, and not for "
+    "all that was ever published. The budget covers the runs on all versions together."
+)
 ADJACENCY = (
     "Fixed-graph, zero-out: neighbouring datasets have the same records and owners, and in one of them the "
     "contents of one user's records are blanked, so that they add nothing to {}."
@@ -102,6 +106,7 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         "owner_columns": manifest.get("options", {}).get("owner_columns"),
         "link_table": manifest.get("link_table", False),
         "types_inferred": manifest.get("types_inferred", False),
+        "retention": RETENTION if manifest.get("expired_before") else None,
         "warnings": [*manifest.get("warnings", []), *doubts],
         "adjacency": ADJACENCY.format("training" if reservation.kind == "training" else "the result"),
         "accounting": ACCOUNTING[reservation.kind],

@@ -15,9 +15,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bounded_training import splitting
-from bounded_training.core.access import require_not_closed, require_not_pruned, true_max_contributions
+from bounded_training.core.access import (
+    expired_versions,
+    require_not_closed,
+    require_not_expired,
+    require_not_pruned,
+    true_max_contributions,
+)
 from bounded_training.core.dataset import Dataset, latest
-from bounded_training.core.documents import ReaderManifest
+from bounded_training.core.documents import ModelRecord, ReaderManifest
 from bounded_training.core.storage import locate
 from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
 
@@ -157,6 +163,13 @@ def _as_rows(batch: pa.RecordBatch) -> list[dict[str, Any]]:
     return [dict(zip(batch.schema.names, map(as_python, row), strict=True)) for row in zip(*batch.columns, strict=True)]
 
 
+def _has_unfinished_run(dataset: Dataset, version: int) -> bool:
+    """Tell whether a training run on this version has recorded no model, and so may yet be resumed."""
+    finished = {record.run for record in dataset.read_all(ModelRecord)}
+    runs = (run for run in dataset.reservations() if run.version == version and run.kind == "training")
+    return any(run.written_by and run.run not in finished for run in runs)
+
+
 def open_version(
     dataset: str | os.PathLike[str], version: int | None = None, *, allow_withdrawn: bool = False
 ) -> Version:
@@ -164,7 +177,7 @@ def open_version(
 
     :param dataset: the folder or URI that was published to
     :param allow_withdrawn: open it although it is closed, as when some of its records were withdrawn since
-    :raises TrainingError: for an altered file, an unknown format, or a version that is closed or pruned
+    :raises TrainingError: for an altered file, an unknown format, or a version that is closed, expired or pruned
     """
     stored = Dataset(locate(dataset))
     manifests = stored.read_all(ReaderManifest)
@@ -178,6 +191,8 @@ def open_version(
     true_b = true_max_contributions(manifests, stored.log_entries(manifests))[manifest.version]
     opened = Version(stored, manifest.version, whole, manifest, true_b, allow_withdrawn)
     opened._require_not_closed()
+    if manifest.version in expired_versions(manifests) and not _has_unfinished_run(stored, manifest.version):
+        require_not_expired(manifests, manifest.version)
     for file in manifest.files:
         stored.verify_file(file)
     return opened

@@ -23,6 +23,8 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
     ]
     if statement.get("exempt_owners"):
         lines.append(describe_exemptions(statement))
+    if statement.get("retention"):
+        lines.append(statement["retention"])
     if score:
         lines += score_lines(score)
     if statement.get("public_test_auc") is not None:

@@ -1,8 +1,11 @@
+from pathlib import Path
+from unittest import mock
+
 import fsspec
 import pytest
-from conftest import texts
+from conftest import texts, with_ids
 
-from bounded_training import TrainingError, open_version
+from bounded_training import TrainingError, open_version, reserve_run
 
 
 def test_a_version_is_handed_over_in_three_forms(dataset, publish):
@@ -65,3 +68,34 @@ def test_an_azure_uri_keeps_its_container(dataset, publish, monkeypatch):
     assert len(version.to_arrow()) == 3
     assert version.dataset == uri
     assert accounts == ["lake"]
+
+
+def test_an_expired_version_takes_no_new_run_but_lets_one_finish(run, dataset, publish):
+    publish(with_ids(texts(60)), mode="append", expired_before="2026-01-01T00:00:00+00:00")
+    opened, line = open_version(dataset), "train dataset --output models --epsilon 1 --steps 50 --score-epsilon 1"
+
+    def expire_and_crash(*_):
+        publish(mode="append", expired_since_version=1)
+        raise KeyboardInterrupt
+
+    with mock.patch("bounded_training.loop.take_step", side_effect=expire_and_crash):
+        assert run(line) == "130 "
+    with pytest.raises(TrainingError, match="takes no new run"):
+        reserve_run(opened, epsilon=1, delta=0)
+    assert "takes no new run" in run("train dataset --output models --epsilon 1 --dataset-version 1")
+
+    resumed = run(f"{line} --json")
+    assert (resumed["version"], resumed["run"], resumed["score"]["run"]) == (1, 1, 2)
+    assert "the cap holds for each version" in resumed["retention"]
+    assert resumed["retention"] in (Path(resumed["model"]).parent / "README.md").read_text()
+    with pytest.raises(TrainingError, match="expired"):
+        open_version(dataset, 1)
+
+
+def test_an_owner_who_was_added_later_counts_in_what_was_spent(run, dataset, publish):
+    publish(mode="append")
+    reserve_run(open_version(dataset), epsilon=1, delta=0)
+    publish(mode="append", records_gaining_owners=1, recounts=[{"version": 1, "max_contribution": 2}])
+    assert run("spent dataset --json")["runs"][0]["true_epsilon"] == 2
+    with pytest.raises(TrainingError, match="raise its b from 1 to 2"):
+        open_version(dataset, 1)
