@@ -300,6 +300,17 @@ def pruning_lines(pruning: Pruning) -> list[str]:
     return lines + recent if pruning.deleted else [*lines, *recent, "Add --yes to do so."]
 
 
+def readmission_lines(count: int, is_appended: bool) -> list[str]:
+    """Say how many opt-outs were lifted, and what can and cannot return."""
+    outlook = "Later snapshots can hold their records again."
+    if is_appended:
+        outlook = (
+            "Later runs can take those of their records that were never published. A record that was withdrawn from a "
+            "version does not return under its id, and still counts against its owners."
+        )
+    return [f"Opt-outs lifted: {count:,}. What was spent stays spent.", *([outlook] if count else [])]
+
+
 def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
     """Return what is doubtful about a withdrawal."""
     advice = "Check their spelling. They are recorded as opt-outs all the same."

@@ -8,7 +8,7 @@ from contribution_bounding.core.access import ceiling_in_force
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Ceiling
 from contribution_bounding.core.storage import locate
-from contribution_bounding.errors import NothingToDo
+from contribution_bounding.errors import BoundingError, NothingToDo
 from tests.pipeline.test_requests import command
 from tests.support.helpers import table
 from tests.support.pipeline import Attempt
@@ -38,6 +38,16 @@ def test_a_run_that_skips_records_it_and_fences_off_older_releases(tmp_path):
         publish(tmp_path, 2, 0, mode="append")
     assert ceiling_of(tmp_path) == Ceiling(0, 1e-6)
     assert json.loads((tmp_path / "dataset/manifests/99999999.json").read_text()) == {"format_version": 3}
+
+
+def test_its_loss_is_noticed_although_no_version_has_read_it(tmp_path):
+    publish(tmp_path, 1, mode="append")
+    with pytest.raises(NothingToDo):
+        publish(tmp_path, 2, 5, mode="append")
+    command("prune", tmp_path / "dataset", "--yes")
+    (tmp_path / "dataset/opt_outs/00000001.json").unlink()
+    with pytest.raises(BoundingError, match="was committed, but is gone"):
+        publish(tmp_path, 3, mode="append")
 
 
 def test_a_run_for_the_newest_data_raises_it_with_a_warning_and_keeps_its_delta(tmp_path):

@@ -1,12 +1,18 @@
 """A source that corrects and deletes its rows, and records that expire."""
 
 import json
+from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import pyarrow as pa
 import pytest
 
 from contribution_bounding import BoundingError
+from contribution_bounding.cli import main
 from contribution_bounding.core.commit import RaceLostError
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Manifest, Reservation
+from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import NothingToDo
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
@@ -103,10 +109,71 @@ def test_a_record_that_gains_an_owner_who_is_out_or_full_leaves_for_good(read, d
         read({1: (0, "a", "ana")}, (0, 1), **UPDATE).complete()
 
 
+def test_an_alias_that_races_a_gained_owner_closes_the_earlier_version(read, dataset):
+    read({1: (0, "a", "ana"), 2: (1, "b", "bo2")}, (0, 2)).complete()
+    update, commit = read({1: (0, "a", "ana", "bo")}, (0, 1), **UPDATE).bound().check(), Dataset.commit
+
+    def after_an_alias(stored, document):
+        if isinstance(document, Manifest) and document.version == 2:
+            with pytest.raises(NothingToDo):
+                read({}, (2, 3), aliases={"bo2": "bo"}).bound()
+        return commit(stored, document)
+
+    with mock.patch.object(Dataset, "commit", after_an_alias):
+        update.publish()
+    assert command("versions", dataset)[0]["true_max_contribution"] == 2
+
+
+def test_an_id_that_comes_again_after_it_expired_has_none_of_its_old_owners(read, dataset):
+    read({1: (0, "a", "ana")}, (0, 1), retain_for="2d").complete()
+    read({1: (0, "a", "ana", "bo")}, (0, 1), **UPDATE).complete()
+    read({}, (4, 5)).complete()
+    read({1: (5, "c", "cy")}, (5, 6)).complete()
+    read({1: (5, "c", "cy", "di")}, (5, 6), **UPDATE).complete()
+    assert command("lookup", dataset, users=["bo"])[0]["records"][0]["versions"] == [1, 2]
+    assert read({2: (6, "e", "ed")}, (6, 7), capacities={"bo": 0}).complete()["records"] == 2
+
+
+def test_records_that_an_update_moves_into_one_group_keep_its_cap(read, dataset):
+    options = {"group_column": "text", "group_capacity": 1}
+    read({1: (0, "x", "ana"), 2: (0, "y", "ana")}, (0, 1), **options).complete()
+    manifest = read({1: (0, "z", "ana"), 2: (0, "z", "ana")}, (0, 1), **options, **UPDATE).complete()
+    assert list(texts(dataset, manifest).values()) == ["z"]
+
+
+def test_pruning_spares_an_expired_version_while_a_run_on_it_is_unfinished(read, dataset):
+    for day in (0, 1, 5):
+        read({day: (day, "", "ana")}, (day, day + 1), retain_for="2d").complete()
+    fields = dict.fromkeys(("capacity", "noise_multiplier", "sample_rate", "steps", "epsilon", "composed_epsilon"), 1)
+    fields |= {"delta": 0.1, "composed_delta": 0.1, "total_epsilon": None, "written_by": "0.3.0", "format_version": 1}
+    for run, days_ago in ((1, 8), (2, 6)):
+        reserved_at = (datetime.now(UTC) - timedelta(days=days_ago)).isoformat()
+        Dataset(locate(dataset)).commit(Reservation(run=run, version=run, reserved_at=reserved_at, **fields))
+    assert command("prune", dataset)["versions"] == [1]
+
+
 def test_a_row_whose_owner_is_now_unknown_leaves_until_that_is_mended(read, dataset):
     read({1: (0, "a", "ana"), 2: (0, "b", "bo")}, (0, 1)).complete()
     assert texts(dataset, read({1: (0, "x", "ana", None), 2: (0, "b", "bo")}, (0, 1), **UPDATE).complete()) == {2: "b"}
     assert texts(dataset, read({1: (0, "x", "ana"), 2: (0, "b", "bo")}, (0, 1), **UPDATE).complete())[1] == "x"
+
+
+def test_a_record_that_is_read_again_without_any_link_leaves_too(tmp_path, dataset):
+    def run(*linked, **options):
+        links = pa.table({"record_id": linked, "owner": [f"user{record}" for record in linked]})
+        records = pa.table({"record_id": [1, 2], "at": [on_day(0)] * 2, "text": ["a", "b"]})
+        return Attempt(tmp_path, records, links=links, mode="append", capacity=1, window=(0, 1), **options).complete()
+
+    run(1, 2)
+    assert texts(dataset, run(1, **UPDATE)) == {1: "a"}
+
+
+def test_readmit_says_that_a_withdrawn_record_does_not_return(read, dataset, tmp_path, capsys):
+    read({1: (0, "a", "ana"), 2: (0, "b", "bo")}, (0, 1)).complete()
+    command("withdraw", dataset, records=[1])
+    (request := tmp_path / "request.csv").write_text("record_id\n1")
+    assert main(["readmit", str(dataset), "--records", str(request)]) == 0
+    assert "withdrawn from a version does not return" in capsys.readouterr().out
 
 
 def test_an_empty_or_partial_delivery_is_judged_against_its_own_window(read, dataset):

@@ -21,9 +21,10 @@ from bounded_training.core.access import (
     require_not_expired,
     require_not_pruned,
     true_max_contributions,
+    versions_in_training,
 )
 from bounded_training.core.dataset import Dataset, latest
-from bounded_training.core.documents import ModelRecord, ReaderManifest
+from bounded_training.core.documents import ReaderManifest
 from bounded_training.core.storage import locate
 from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
 
@@ -163,13 +164,6 @@ def _as_rows(batch: pa.RecordBatch) -> list[dict[str, Any]]:
     return [dict(zip(batch.schema.names, map(as_python, row), strict=True)) for row in zip(*batch.columns, strict=True)]
 
 
-def _has_unfinished_run(dataset: Dataset, version: int) -> bool:
-    """Tell whether a training run on this version has recorded no model, and so may yet be resumed."""
-    finished = {record.run for record in dataset.read_all(ModelRecord)}
-    runs = (run for run in dataset.reservations() if run.version == version and run.kind == "training")
-    return any(run.written_by and run.run not in finished for run in runs)
-
-
 def open_version(
     dataset: str | os.PathLike[str], version: int | None = None, *, allow_withdrawn: bool = False
 ) -> Version:
@@ -191,7 +185,7 @@ def open_version(
     true_b = true_max_contributions(manifests, stored.log_entries(manifests))[manifest.version]
     opened = Version(stored, manifest.version, whole, manifest, true_b, allow_withdrawn)
     opened._require_not_closed()
-    if manifest.version in expired_versions(manifests) and not _has_unfinished_run(stored, manifest.version):
+    if manifest.version in expired_versions(manifests) and manifest.version not in versions_in_training(stored):
         require_not_expired(manifests, manifest.version)
     for file in manifest.files:
         stored.verify_file(file)

@@ -1,4 +1,7 @@
-"""Count again from the written file. This shares readers with the engine, and no counting code."""
+"""Count again from the written file. This shares readers with the engine, and no counting code.
+
+One of those readers says which owners, times and groups an update gives the published records.
+"""
 
 from __future__ import annotations
 
@@ -300,7 +303,10 @@ def _with_history(
         records_vanished=int(leaving[VANISHED].sum()),
         records_expired=int(leaving[EXPIRED].sum()),
         records_gaining_owners=int(has_gained.sum()),
-        withdrawn_since_version=first_version_with(leaving[WITHDRAWN] | leaving[VANISHED]),
+        # An owner whom a record gains as it expires may have opted out, so that no run on it may finish.
+        withdrawn_since_version=first_version_with(
+            leaving[WITHDRAWN] | leaving[VANISHED] | (leaving[EXPIRED] & has_gained)
+        ),
         expired_since_version=first_version_with(leaving[EXPIRED]),
         has_whole_ledger=history.is_snapshot_due(len(none)),
     )

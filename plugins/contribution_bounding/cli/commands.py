@@ -136,7 +136,8 @@ def readmit(given: Namespace) -> Outcome:
 
     with _request(given) as request:
         count = readmit(request)
-    return Outcome({"opt_outs_lifted": count}, [f"Opt-outs lifted: {count:,}. What was spent stays spent."])
+        is_appended = request.dataset.manifests()[0].mode == "append"
+    return Outcome({"opt_outs_lifted": count}, wording.readmission_lines(count, is_appended))
 
 
 def lookup(given: Namespace) -> Outcome:

@@ -15,12 +15,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
 
 from .dataset import Dataset, latest
-from .documents import Ceiling, LogEntry, ReaderManifest, Reservation
+from .documents import Ceiling, LogEntry, ModelRecord, ReaderManifest, Reservation
 from .errors import InputError, PrunedError
 
-EXPIRED = "It holds records that have since expired, by the dataset's retain_for."
+TIME_TO_FINISH = timedelta(days=7)  # for a run on a version that has expired
+EXPIRED = "Some of the records have since expired, by the dataset's retain_for."
 
 
 def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, str]:
@@ -69,6 +71,13 @@ def require_not_expired(manifests: Sequence[ReaderManifest], version: int) -> No
         raise InputError(f"Version {version} takes no new run. {EXPIRED} Use the latest version.")
 
 
+def versions_in_training(dataset: Dataset) -> set[int]:
+    """Return the versions of recent training runs that have recorded no model, and so may still be going or resume."""
+    finished, since = {record.run for record in dataset.read_all(ModelRecord)}, datetime.now(UTC) - TIME_TO_FINISH
+    runs = (run for run in dataset.reservations() if run.kind == "training" and run.written_by)
+    return {run.version for run in runs if run.run not in finished and datetime.fromisoformat(run.reserved_at) > since}
+
+
 def ceiling_in_force(entries: Sequence[LogEntry]) -> Ceiling | None:
     """Return the dataset's `max_epsilon`, if it was ever given one."""
     return next((entry.ceiling for entry in reversed(entries) if entry.ceiling), None)
@@ -103,6 +112,11 @@ def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequenc
                 true_b[manifest.version] = max(true_b[manifest.version], most_if_merged(manifest, entry.ids_merged))
     for recount in (recount for manifest in manifests for recount in manifest.recounts):
         true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
+    # Aliases that raced a version with gained owners were counted without those owners, and the owners without them.
+    for later in (manifest for manifest in manifests if manifest.records_gaining_owners):
+        ids_merged = math.prod(entry.ids_merged for entry in entries if _overtakes(entry, later))
+        for earlier in (manifest for manifest in manifests if ids_merged > 1 and manifest.version < later.version):
+            true_b[earlier.version] = min(earlier.records, ids_merged * true_b[earlier.version])
     return true_b
 
 

@@ -173,7 +173,7 @@ class Dataset:
 
 def folders_named_by(manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> set[str]:
     """Return the names of the folders in `versions/` and `_ledger/` that belong to these documents."""
-    of_entries = {file.path.split("/")[1] for entry in entries for file in entry.files}
+    of_entries = {entry.folder_name for entry in entries if entry.folder_name}
     return of_entries | {manifest.folder_name for manifest in manifests}
 
 

@@ -245,6 +245,13 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
         """All files that it lists."""
         return (*self.users, *self.records, *self.aliases, *self.limits)
 
+    @property
+    def folder_name(self) -> str | None:
+        """The name of its folder in `_ledger/`, which shows if it is lost. One that changes no rule has none."""
+        if self.files:
+            return self.files[0].path.split("/")[1]
+        return f"rules-{self.number}" if self.ceiling or self.retain_for else None
+
 
 class PruneMark(Document, frozen=True, kw_only=True):
     """Says that a version's records were deleted on purpose."""

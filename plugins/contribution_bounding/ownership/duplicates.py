@@ -46,7 +46,8 @@ def without_duplicates(records: Source, options: Options, *, has_link_table: boo
             row = int(differs.argmax())
             raise BoundingError(
                 f"{records.place(row)} has the same record id as {records.place(int(first_row[row]))}, but {what}. "
-                "on_duplicate takes the first only of rows that agree in all of those. Remove the one that is wrong."
+                "on_duplicate takes the first only of rows that agree in owners, time, weight and group. "
+                "Remove the one that is wrong."
             )
     return FirstRows(records, is_first)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.tables.time_column import NO_TIME, as_microseconds, flag_within
+from contribution_bounding.tables.time_column import as_microseconds, flag_within
 from contribution_bounding.times import Window
 
 
@@ -93,7 +93,9 @@ class Upkeep:
 
     def flag_expired(self, times: np.ndarray) -> np.ndarray:
         """Flag the times that are too old."""
-        return times < (-NO_TIME if self.expired_before is None else as_microseconds(self.expired_before))
+        if self.expired_before is None:
+            return np.zeros(len(times), np.bool_)
+        return times < as_microseconds(self.expired_before)
 
     def flag_reread(self, ledger: Ledger) -> np.ndarray:
         """Flag the ledger's records that the extract should have again."""

@@ -155,7 +155,7 @@ def _read_ledgers(
             log.warning("Version %d cannot be searched, so it counts as holding them. %s", manifest.version, error)
             batches, is_damaged = None, True
         is_whole = batches is not None and not (is_damaged or has_lost_gains)
-        yield manifest, map(partial(_add_gained_owners, gains), batches or ()), is_whole
+        yield manifest, map(partial(_add_gained_owners, gains, manifest.version), batches or ()), is_whole
 
 
 def read_gained_rows(dataset: Dataset, manifests: Sequence[Manifest]) -> pa.Table | None:
@@ -166,10 +166,15 @@ def read_gained_rows(dataset: Dataset, manifests: Sequence[Manifest]) -> pa.Tabl
     return pa.Table.from_batches(batches) if batches else None
 
 
-def _add_gained_owners(gains: pa.Table | None, batch: pa.RecordBatch) -> pa.RecordBatch:
+def _add_gained_owners(gains: pa.Table | None, version: int, batch: pa.RecordBatch) -> pa.RecordBatch:
     if gains is None:
         return batch
-    gained = gains["owners"].take(pc.index_in(batch["record_id"], gains["record_id"])).combine_chunks()
+
+    def name_releases(rows: pa.Table | pa.RecordBatch) -> pa.Array:  # an id that has expired may come again
+        released_in = rows["released_in"].fill_null(version).cast(pa.large_string())
+        return pc.binary_join_element_wise(released_in, rows["record_id"], pa.scalar(":", pa.large_string()))
+
+    gained = gains["owners"].take(pc.index_in(name_releases(batch), name_releases(gains))).combine_chunks()
     rows = np.concatenate([pc.list_parent_indices(lists) for lists in (batch["owners"], gained)])
     owners = pa.concat_arrays([batch["owners"].flatten(), gained.flatten()]).take(np.argsort(rows, kind="stable"))
     offsets = np.append(0, np.bincount(rows, minlength=len(batch)).cumsum())

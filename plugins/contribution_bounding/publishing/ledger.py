@@ -29,7 +29,8 @@ from contribution_bounding.tables.time_column import NO_TIME, read_times
 NO_UPKEEP = Upkeep()
 NO_TIMES = (
     "Published records that have no time in the column '{column}', so that retain_for cannot tell their age: "
-    "{count:,}. Name the column that holds it, or take them out with `withdraw --records`."
+    '{count:,}. Name the column that holds it. Or first read their windows again, with on_changed="update" and '
+    "without retain_for."
 )
 
 

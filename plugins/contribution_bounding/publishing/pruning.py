@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
-from contribution_bounding.core.access import closed_versions, expired_versions, pruned_versions
+from contribution_bounding.core.access import closed_versions, expired_versions, pruned_versions, versions_in_training
 from contribution_bounding.core.dataset import Dataset, folders_named_by, recency
 from contribution_bounding.core.documents import PLAIN_FORMAT, LogEntry, Manifest, PruneMark
 from contribution_bounding.core.storage import Location
@@ -19,7 +19,7 @@ from contribution_bounding.results.commands import Pruning
 def prune(
     dataset: Dataset, *, withdrawn: bool, keep: int | None, delete: bool, among: Collection[int] | None = None
 ) -> Pruning:
-    """List what can go, and with `delete` delete it. Expired versions always go, and the latest always stays.
+    """List what can go, and with `delete` delete it. Expired versions need no asking for, and the latest one stays.
 
     :param withdrawn: take the versions that are closed
     :param keep: take all but this many newest versions
@@ -36,7 +36,8 @@ def prune(
 
     older = sorted(manifests, key=recency, reverse=True)[1:]
     unwanted = pruned_versions(dataset, manifests)  # if the folder of one is still there, its prune was killed
-    unwanted |= expired_versions(manifests)
+    if expired := expired_versions(manifests) - unwanted:
+        unwanted |= expired - versions_in_training(dataset)
     if keep:
         present = [manifest.version for manifest in older if manifest.version not in unwanted]
         unwanted.update(present[keep - 1 :])

@@ -174,8 +174,8 @@ class RuleLog:
             return False
         for warning in entry.warnings:
             log.warning("%s", warning)
-        if entry.files:
-            dataset.mark_committed(folder_name, entry)
+        if entry.folder_name:
+            dataset.mark_committed(entry.folder_name, entry)
         return True
 
     def _recount(self, rules: Rules, merged: set[str], ids_merged: int) -> Iterator[Recount]:

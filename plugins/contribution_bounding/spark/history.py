@@ -22,7 +22,7 @@ from contribution_bounding.publishing.ledger import AppendHistory, since_last_sn
 from contribution_bounding.publishing.ledger_rows import EXPIRED, HELD, VANISHED
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
-from contribution_bounding.spark.reading import read_links, read_owned
+from contribution_bounding.spark.reading import read_links, read_owned, read_record_groups
 from contribution_bounding.spark.scratch import Scratch, pattern_for
 from contribution_bounding.spark.times import read_record_times
 
@@ -100,22 +100,26 @@ def correct_ledger(
         f.col("id").cast("string").alias("id"), f.col("owners").alias("now"), f.col("missing").alias("lacks_owner")
     )
     times = read_record_times(records, options).withColumnRenamed("time", "new_time")
-    rows = ledger.join(linked, "id", "left").join(times, "id", "left")
+    groups = read_record_groups(records, options).withColumnRenamed("group", "new_group")
+    rows = ledger.join(linked, "id", "left").join(times, "id", "left").join(groups, "id", "left")
 
-    may_change, lacks_owner = f.col("active") | f.col("vanished"), f.coalesce("lacks_owner", f.lit(False))
+    may_change, lacks_owner = f.col("active") | f.col("vanished"), f.coalesce("lacks_owner", f.lit(True))
     delivered = may_change & f.col("new_time").isNotNull() & (~lacks_owner | f.lit(options.on_missing_owner == "keep"))
     written = f.when(may_change & f.col("now").isNotNull(), f.array_union("written", "now")).otherwise(f.col("written"))
     time = f.when(delivered, f.col("new_time")).otherwise(f.col("time"))
+    group = f.when(delivered, f.col("new_group")).otherwise(f.col("group"))
+    is_moved = ~(time.eqNullSafe(f.col("time")) & group.eqNullSafe(f.col("group")))
     missing, has_gained = f.col("missing") | (delivered & lacks_owner), f.size(written) > f.size("written")
     corrected = rows.select(
-        *("id", "released_in", "active", "vanished", "group"),
+        *("id", "released_in", "active", "vanished"),
+        group.alias("group"),
         written.alias("written"),
         missing.alias("missing"),
         time.alias("time"),
         f.col("owners").alias("earlier"),
         delivered.alias("delivered"),
         has_gained.alias("has_gained"),
-        (has_gained | ~time.eqNullSafe(f.col("time")) | (missing != f.col("missing"))).alias("changed"),
+        (has_gained | is_moved | (missing != f.col("missing"))).alias("changed"),
     )
     corrected = _with_current_keys(corrected, history, options)
     return scratch.store(corrected.withColumn("gained", f.array_except("owners", "earlier")))

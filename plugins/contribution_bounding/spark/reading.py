@@ -96,6 +96,17 @@ def without_users(records: DataFrame, users: Sequence[str]) -> DataFrame:
     return records.withColumn("owners", f.filter("owners", stays))
 
 
+def read_record_groups(table: Table, options: Options) -> DataFrame:
+    """Return each record's `id`, as text, and its `group`, which is null without a group column."""
+    rows = with_ids(
+        _with_groups(table, options) if options.group_column else table,
+        options.id_column,
+        [GROUP] if options.group_column else [],
+    )
+    group = f.col(GROUP) if options.group_column else f.lit(None).cast("string")
+    return rows.select(f.col(ID).cast("string").alias("id"), group.alias("group"))
+
+
 def _with_groups(table: Table, options: Options) -> Table:
     """Add each record's group in the column `GROUP`.
 

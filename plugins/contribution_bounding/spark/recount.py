@@ -156,6 +156,7 @@ def _follow_earlier_records(
     def leaves_as(*states: str) -> Column:
         return f.col("active") & state.isin(*states)
 
+    closes_versions = leaves_as(WITHDRAWN, VANISHED) | (leaves_as(EXPIRED) & f.col("has_gained"))
     counts = (
         ledger.agg(
             f.count("*").alias("size"),
@@ -163,7 +164,7 @@ def _follow_earlier_records(
             f.count_if(leaves_as(VANISHED)).alias("records_vanished"),
             f.count_if(leaves_as(EXPIRED)).alias("records_expired"),
             f.count_if("has_gained").alias("records_gaining_owners"),
-            f.min(f.when(leaves_as(WITHDRAWN, VANISHED), f.col("released_in"))).alias("withdrawn_since_version"),
+            f.min(f.when(closes_versions, f.col("released_in"))).alias("withdrawn_since_version"),
             f.min(f.when(leaves_as(EXPIRED), f.col("released_in"))).alias("expired_since_version"),
         )
         .collect()[0]
