@@ -32,6 +32,16 @@ class Window:
         """Tell whether some time lies in both windows."""
         return (self.start or BEGINNING) < other.end and (other.start or BEGINNING) < self.end
 
+    def without(self, other: Window) -> Window | None:
+        """Return the shortest window that covers what another leaves of this one, or None if it leaves nothing."""
+        if other.covers(self):
+            return None
+        if self.overlaps(other) and (other.start or BEGINNING) <= (self.start or BEGINNING):
+            return Window(other.end, self.end)
+        return (
+            Window(self.start, other.start) if other.start and self.overlaps(other) and other.end >= self.end else self
+        )
+
     def joined_with(self, other: Window) -> Window:
         """Return the shortest window that covers both."""
         return Window(self.start and other.start and min(self.start, other.start), max(self.end, other.end))

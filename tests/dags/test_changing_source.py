@@ -1,5 +1,6 @@
 """The shipped DAG and the separate operators, on a database whose rows change."""
 
+import json
 import sqlite3
 from contextlib import closing
 
@@ -57,7 +58,7 @@ def test_separate_operators_update_from_a_query(airflow, tmp_path, monkeypatch):
                 f"""
                 work, dataset = "{tmp_path}/work", "{tmp_path}/dataset"
                 window = dict(window_start="2026-01-01", window_end="2026-01-03", time_column="at")
-                query = dict(conn_id="source", sql="SELECT * FROM rows")
+                query = dict(conn_id="source", sql="SELECT * FROM rows WHERE at >= :window_start")
                 extract = ExtractRecordsOperator(task_id="extract", destination=work, **query, **window)
                 rules = dict(capacity=1, mode="append", on_changed="{on_changed}", retain_for="30d", dataset=dataset)
                 bound = ContributionBoundingOperator(task_id="bound", source=extract.output, destination=work, **rules)
@@ -67,7 +68,7 @@ def test_separate_operators_update_from_a_query(airflow, tmp_path, monkeypatch):
             )
         )
 
-    monkeypatch.setenv("AIRFLOW_CONN_SOURCE", f"sqlite:///{tmp_path}/source.db")
+    monkeypatch.setenv("AIRFLOW_CONN_SOURCE", json.dumps({"conn_type": "sqlite", "host": f"{tmp_path}/source.db"}))
     rows = "(1, 'ana', '2026-01-01', 'a'), (2, 'bo', '2026-01-02', 'b'), (3, 'cy', '2026-01-09', 'c')"
     first = run(f"CREATE TABLE rows (record_id, owners, at, text); INSERT INTO rows VALUES {rows}", "keep")
     assert first.message == ""

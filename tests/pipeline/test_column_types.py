@@ -10,7 +10,7 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.tables.column_types import Declarations, plan_next_columns
-from tests.support.helpers import MARKER, manifests, read_version, table
+from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import Attempt, on_day
 
 SAMPLES = [
@@ -20,7 +20,7 @@ SAMPLES = [
         for values in ([0, 1], [100])
     ),
     *(pa.array([value]) for value in (-1, 2**53 + 1, 1.0, 0.1, float("nan"), True, b"\xff", None)),
-    *(pa.array([text]) for text in ("1", "007", "1.5", "true", "x", "2026-01-01", "9007199254740993")),
+    *(pa.array([text]) for text in ("1", "007", "1.5", "true", "x", "0x1F", "2026-01-01", "9007199254740993")),
     pa.array([0.5], pa.float32()),
     pa.array(["x"]).dictionary_encode(),
     pa.array([Decimal("1.50")]),
@@ -128,6 +128,18 @@ def test_a_refusal_names_the_column_and_both_types_and_only_kept_values_count(tm
     assert list(map(repr, column(tmp_path, manifest, "label"))) == ["True", "False"]
 
 
+def test_a_refusal_does_not_show_a_json_key_that_is_an_address(tmp_path):
+    def append_json(record, value):
+        (source := tmp_path / "in.jsonl").write_text(
+            json.dumps({"record_id": record, "owners": ["a"], "cy@x.org": value})
+        )
+        Attempt(tmp_path, source, mode="append", capacity=9).complete()
+
+    append_json(1, 1)
+    with pytest.raises(BoundingError, match="The column 'number 3' is int64"):
+        append_json(2, "no")
+
+
 def test_schema_is_the_way_back_from_text_and_from_an_inferred_type(tmp_path):
     append(tmp_path, 0, ["ana", "bo"], [1, 2], label=["true", "0"], code=["007", "1"])
     with pytest.raises(BoundingError, match="a published value cannot become int64"):
@@ -157,3 +169,26 @@ def test_a_column_that_disappears_has_a_warning_for_as_long_as_records_lack_it(t
     with pytest.raises(BoundingError, match="no column 'title', which schema declares"):
         append(tmp_path, 3, options={"schema": "title:string"}, headline=["d"])
     assert append(tmp_path, 1, options=cure, title=["b"], headline=["b"])["warnings"] == []
+
+
+def test_in_a_folder_only_the_files_of_the_window_count(tmp_path):
+    def run(start, end, **options):
+        return Attempt(
+            tmp_path, tmp_path / "drop", mode="append", capacity=9, day=99, window=(start, end), **options
+        ).complete()
+
+    def deliver(day, name="text"):
+        write(tmp_path / "drop" / f"{day}.parquet", table([["ana"]], [day], at=[on_day(day)], **{name: ["a"]}))
+
+    for day, name in enumerate(("text", "body", "body", "text")):
+        deliver(day, name)
+    run(0, 1)
+    for window in ((1, 2), (2, 4)):
+        with pytest.raises(BoundingError, match="no column 'text', which schema declares"):
+            run(*window, schema="text:string")
+        manifest = run(*window)
+    assert manifest["missing_columns"]["text"] == {"start": on_day(1).isoformat(), "end": on_day(4).isoformat()}
+    deliver(1)
+    deliver(2)
+    assert "text" in run(1, 2, on_changed="update")["missing_columns"]
+    assert "text" not in run(2, 4, on_changed="update")["missing_columns"]

@@ -17,6 +17,8 @@ from contribution_bounding.engine.optimal import strategy
 from contribution_bounding.ownership.groups import OTHER_FORM
 from contribution_bounding.pipeline.bound import BoundRequest
 from contribution_bounding.pipeline.bound import bound as bound_step
+from contribution_bounding.pipeline.extract import ExtractRequest, extract
+from contribution_bounding.results.steps import RecordCount
 from contribution_bounding.spark import rounds, selection
 from contribution_bounding.spark.backend import SparkBackend
 from contribution_bounding.spark.releases import to_arrow
@@ -337,30 +339,24 @@ def test_corrections_and_expiry_on_either_engine_build_the_same_dataset(spark, t
 
 
 def test_spark_casts_a_new_window_and_counts_what_has_vanished_or_lies_outside_it(spark, tmp_path):
-    def run(label, ids, backend):
-        rows = table(
-            [["ana"]] * 3,
-            ids,
-            at=[on_day(-1), on_day(0), on_day(9)],
-            label=label,
-            **({"title": ["a"] * 3} if backend is LOCAL else {}),
+    drop, backend = tmp_path / "drop 1", SparkBackend(Cluster())
+    write(drop / "a.parquet", table([["ana"]], [1], at=[on_day(0)], label=[True], title=["a"]))
+    Attempt(tmp_path, drop, mode="append", capacity=9, window=(0, 1)).complete()
+
+    def run(label):
+        write(drop / "a.parquet", table([["ana"]], [2], at=[on_day(-1)], label=[7], title=["a"]))
+        write(drop / "b.parquet", table([["ana"]] * 2, [3, 4], at=[on_day(0), on_day(9)], label=[label, 7]))
+        attempt = Attempt(tmp_path, drop, mode="append", capacity=9, window=(0, 1))
+        attempt.extract = locate(tmp_path / "on-spark.parquet")
+        request = ExtractRequest(
+            locate(drop), attempt.extract, attempt.options, Window(on_day(0), on_day(1)), "at", is_staged=True
         )
-        attempt = Attempt(tmp_path, rows, mode="append", capacity=9, window=(0, 1))
-        with backend.working("Extracting", attempt.extract) as work:
-            copied = work.copy_records(
-                locate(attempt.staging / "records.parquet"),
-                locate(tmp_path / f"{ids[0]}.parquet"),
-                attempt.options,
-                "at",
-                Window(on_day(0), on_day(1)),
-            )
-        assert (copied.records, copied.rows_before_window, copied.rows_after_window) == (1, 1, 1)
+        assert extract(request, backend).summary == attempt.extracted.summary == RecordCount(1, 1, 1)
         return attempt.bound(backend).check().publish()
 
-    run([True] * 3, [1, 2, 3], LOCAL)
-    manifest = run([7, 0, 7], [4, 5, 6], SparkBackend(Cluster()))
+    with pytest.raises(BoundingError, match="'label' is bool in the dataset"):
+        run(7)
+    manifest = run(0)
     assert sorted(map(repr, read_version(tmp_path / "dataset", manifest)["label"].to_pylist())) == ["False", "True"]
     assert "no column 'title'" in manifest["warnings"][0]
     assert "no longer in the source: 1." in manifest["warnings"][1]
-    with pytest.raises(BoundingError, match="'label' is bool in the dataset"):
-        run([0, 7, 0], [7, 8, 9], SparkBackend(Cluster()))

@@ -39,6 +39,7 @@ class Copied:
     origin: Origin
     rows_before_window: int = 0
     rows_after_window: int = 0
+    columns_of_some_files: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

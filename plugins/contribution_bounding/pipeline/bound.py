@@ -22,9 +22,12 @@ from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import Target, open_under_rules, require_or_announce
 from contribution_bounding.pipeline.upkeep import (
+    add_partly_missing,
     limit_removals,
     plan_upkeep,
+    require_declared_columns,
     track_missing_columns,
+    warn_of_other_time_column,
     warn_of_retention,
     warn_of_source,
 )
@@ -96,7 +99,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         summary = replace(selected.summary, **outside, opt_outs_lifted=len(plan.lifted) if plan else None)
         if run_rules and plan:
             _record_rules_or_skip(run_rules, plan, history, summary, options)
-        column_changes = selected.write(destination)
+        column_changes = add_partly_missing(selected.write(destination) or ColumnChanges(), before)
         origin = work.origin(inputs)
         result = Bounded(
             uri=destination.uri,
@@ -128,6 +131,7 @@ def _read_history(
     if target is None or plan is None or (history := target.read_history()) is None:
         return None
     history.require_same_reading(options, request.ownership is not None)
+    require_declared_columns(before, options)
     upkeep = plan_upkeep(history, plan, target.data_time, before, request.on_changed, options.time_column)
     return dataclasses.replace(history, upkeep=upkeep)
 
@@ -147,15 +151,16 @@ def _record_rules_or_skip(
 
 
 def _with_upkeep(
-    result: Bounded, target: Target, plan: Plan, history: AppendHistory, column_changes: ColumnChanges | None
+    result: Bounded, target: Target, plan: Plan, history: AppendHistory, changes: ColumnChanges
 ) -> Bounded:
     """Add to the result of an append run what the check and the manifest need to know of its upkeep."""
-    upkeep, changes = history.upkeep, column_changes or ColumnChanges()
+    upkeep = history.upkeep
     window = window_of(result.window) if result.window else Window(None, target.data_time)
     missing = track_missing_columns(history.head.missing_columns if history.head else {}, changes, window, upkeep)
     warnings = (
         *warn_of_source(result.summary, upkeep, missing),
         *changes.retyped,
+        *warn_of_other_time_column(history, result.time_column),
         *warn_of_retention(target.retain_for, plan),
     )
     for warning in warnings:
@@ -191,11 +196,10 @@ def _find_originals(request: BoundRequest) -> Location | None:
 
 
 def _explain_skip(summary: Summary) -> list[str]:
-    too_old = "are too old, or " if summary.records_too_old else ""
-    why = (
-        f"Of {summary.records_in:,} extracted records, {summary.records_seen_before:,} had been released before, "
-        f"and the rest {too_old}have an owner who is missing or has no room"
-    )
+    too_old, seen = "are too old, or " if summary.records_too_old else "", summary.records_seen_before or 0
+    why = f"Of {summary.records_in:,} extracted records, {seen:,} had been released before"
+    if seen < summary.records_in:
+        why += f", and the rest {too_old}have an owner who is missing or has no room"
     why = why if summary.records_in else "The extract is empty"
     outcome = (
         "No version is published."

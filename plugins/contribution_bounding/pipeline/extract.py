@@ -6,7 +6,7 @@ import hashlib
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time
 from pathlib import Path
 
 from contribution_bounding.core.storage import Location
@@ -53,13 +53,14 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
         _deliver(copy, records, request.options, backend, is_untyped=has_originals)
     links = records.parent / f"{records.name}.ownership.parquet"
     if request.ownership is not None:
-        request.ownership.export(links, window.parameters())
+        request.ownership.export(links, _window_parameters(window, request.ownership))
     log.info("Extracted %s records to %s", f"{copied.records:,}", records)
     return Extracted(
         uri=records.uri,
         summary=RecordCount(copied.records, copied.rows_before_window, copied.rows_after_window),
         time_column=request.time_column,
         read_at=read_at,
+        columns_of_some_files=copied.columns_of_some_files,
         snapshot=copied.origin.snapshot,
         originals_uri=copy.uri if has_originals else None,
         stamp=stamp_of(records) if has_originals else None,
@@ -72,11 +73,18 @@ def extract(request: ExtractRequest, backend: Backend) -> Extracted:
 
 
 def _copy_result(query: Query, copy: Location, request: ExtractRequest) -> Copied:
-    parameters, origin = request.window.parameters(), Origin(None, query.is_untyped)
+    parameters, origin = _window_parameters(request.window, query), Origin(None, query.is_untyped)
     if request.time_column is None:
         return Copied(query.export(copy, parameters, Reading(request.options.columns)), origin)
     result = query.source(parameters, Reading((*request.options.columns, request.time_column)))
     return replace(copy_window(result, copy, request.time_column, request.window), origin=origin)
+
+
+def _window_parameters(window: Window, query: Query) -> dict[str, object]:
+    """Return both ends of the window. SQLite compares them as text, where a day sorts before its own midnight."""
+    is_sqlite = query.database.dialect == "sqlite"
+    ends = window.parameters().items()
+    return {name: end.date().isoformat() if is_sqlite and end.time() == time() else end for name, end in ends}
 
 
 def _deliver(copy: Location, records: Location, options: Options, backend: Backend, *, is_untyped: bool) -> None:

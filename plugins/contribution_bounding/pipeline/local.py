@@ -25,9 +25,9 @@ from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import with_salt
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.column_types import ColumnChanges
-from contribution_bounding.tables.files import open_files
+from contribution_bounding.tables.files import find_columns_of_some_files, open_files
 from contribution_bounding.tables.formats.parquet import NAMES_FROM_TEXT, ORIGINS, parquet_part
-from contribution_bounding.tables.kept import kept_rows, write_kept
+from contribution_bounding.tables.kept import kept_rows, without_unused_parts, write_kept
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import as_microseconds, flag_within, read_times
@@ -190,10 +190,14 @@ class LocalWorkspace:
 
 def copy_window(records: Source, destination: Location, time_column: str | None, window: Window) -> Copied:
     """Write the records of the window, or all without a `time_column`, and note the files that they are from."""
-    is_within, before = np.ones(records.row_count, np.bool_), 0
+    is_within, before, rows, partial = np.ones(records.row_count, np.bool_), 0, records.row_count, tuple[str, ...]()
+    origin = _origin(records)
     if time_column is not None:
         times = read_times(records, time_column)
         is_within, before = flag_within(window, times), int((times < as_microseconds(window.start or BEGINNING)).sum())
+        if not origin.is_untyped:  # a file of another window must not hide that a column has gone, nor change its type
+            records, is_within = without_unused_parts(records, is_within)
+            partial = find_columns_of_some_files(records.schema.names, (part.schema.names for part in records.parts))
     rows_by_file, start = Counter[str](), 0
     for part in records.parts:
         rows_by_file[part.name] += int(is_within[start : start + part.row_count].sum())
@@ -203,7 +207,7 @@ def copy_window(records: Source, destination: Location, time_column: str | None,
         marks[ORIGINS] = json.dumps(list((+rows_by_file).items())).encode()
     batches = records.batches() if time_column is None else records.where(is_within)
     count = write_file(destination, records.schema.with_metadata(marks), batches)
-    return Copied(count, _origin(records), before, records.row_count - count - before)
+    return Copied(count, origin, before, rows - count - before, partial if count else ())
 
 
 def _is_plain_parquet(source: Location, records: Source) -> bool:

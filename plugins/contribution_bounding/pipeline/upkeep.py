@@ -6,9 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+from contribution_bounding.core.columns import fold
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.documents import Manifest, OnChanged, Span
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import FOREVER, describe_age
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.publishing.ledger import AppendHistory
@@ -86,7 +88,7 @@ def limit_removals(summary: Summary, most: float | None) -> None:
         raise BoundingError(
             f"The source lacks {summary.records_removed:,} of the {summary.records_of_window:,} published records of "
             f"this window, which is more than max_share_withdrawn ({most:g}), so nothing is published and no rule is "
-            "recorded. The delivery may be empty or partial. If it is whole, raise that limit."
+            "recorded. The delivery may be empty or partial, or lack their owners. If it is right, raise that limit."
         )
     if leaving > most * (before := leaving + (summary.records_carried_over or 0)):
         raise BoundingError(
@@ -100,14 +102,31 @@ def track_missing_columns(
     earlier: Mapping[str, Span], changes: ColumnChanges, window: Window, upkeep: Upkeep
 ) -> dict[str, Span]:
     """Return for each column the windows of the records that lack it, until those have expired or were corrected."""
-
-    def is_mended(column: str, gap: Window) -> bool:
-        is_corrected = upkeep.updates and column in changes.delivered and window.covers(gap)
-        return is_corrected or (upkeep.expired_before is not None and gap.end <= upkeep.expired_before)
-
-    gaps = {column: gap for column, span in earlier.items() if not is_mended(column, gap := window_of(span))}
+    gaps = {}
+    for column, span in earlier.items():
+        gap: Window | None = window_of(span)
+        if gap and upkeep.updates and column in changes.delivered and column not in changes.missing:
+            gap = gap.without(window)
+        if gap and (upkeep.expired_before is None or gap.end > upkeep.expired_before):
+            gaps[column] = gap
     gaps |= {column: window.joined_with(gaps.get(column, window)) for column in changes.missing}
     return {column: span_of(gap) for column, gap in gaps.items()}
+
+
+def add_partly_missing(changes: ColumnChanges, before: StepResult) -> ColumnChanges:
+    """Count a published column as missing if only some files of the window have it."""
+    of_some = set(map(fold, before.columns_of_some_files)) if isinstance(before, Extracted) else set()
+    return replace(changes, missing=(*changes.missing, *(name for name in changes.delivered if fold(name) in of_some)))
+
+
+def require_declared_columns(before: StepResult, options: Options) -> None:
+    """Refuse a window in which some files lack a column that `schema` declares."""
+    of_some = set(map(fold, before.columns_of_some_files)) if isinstance(before, Extracted) else set()
+    if absent := [name for name, _ in options.schema if fold(name) in of_some]:
+        raise BoundingError(
+            f"Some files of this window have no column '{absent[0]}', which schema declares. Give it the same name in "
+            "every file, or take it out of schema."
+        )
 
 
 def warn_of_source(summary: Summary, upkeep: Upkeep, missing_columns: Mapping[str, Span]) -> Iterator[str]:
@@ -123,8 +142,20 @@ def warn_of_source(summary: Summary, upkeep: Upkeep, missing_columns: Mapping[st
             f"Published records of this window that are no longer in the source: {summary.records_vanished:,}. They "
             'stay in the dataset. To remove them, read the window again with on_changed="update".'
         )
+    if summary.records_expired > 1 and not summary.records_carried_over and upkeep.expired_before:
+        yield (
+            f"All {summary.records_expired:,} earlier records have expired, as they are from before "
+            f"{upkeep.expired_before:%Y-%m-%d}. No later run can load a record of that age."
+        )
     if upkeep.updates and upkeep.reread is None and summary.records_carried_over:
         yield "This update removes no record that the source has lost, since its window has no start."
+
+
+def warn_of_other_time_column(history: AppendHistory, time_column: str | None) -> Iterator[str]:
+    """Yield a warning if records leave by their time, and this run reads that from another column than the last."""
+    earlier = history.head.time_column if history.head else None
+    if history.upkeep.needs_times and earlier and time_column and fold(earlier) != fold(time_column):
+        yield f"time_column was '{earlier}', and is now '{time_column}'. Published records keep their earlier times."
 
 
 def warn_of_retention(stated: int | None, plan: Plan) -> Iterator[str]:

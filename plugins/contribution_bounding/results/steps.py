@@ -92,6 +92,7 @@ class Extracted(StepResult, frozen=True, kw_only=True):
     summary: RecordCount
     origin: str
     from_sql: bool
+    columns_of_some_files: tuple[str, ...] = ()  # that other files of the window lack
     # Beside a typed extract of an untyped source: its records as they were, for as long as the extract is unchanged.
     originals_uri: str | None = None
     stamp: str | None = None

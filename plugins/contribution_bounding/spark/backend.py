@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import atexit
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -34,9 +36,12 @@ from contribution_bounding.spark.session import Cluster
 from contribution_bounding.spark.times import TIME, VALUE, is_within, read_distinct_times
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.column_types import ColumnChanges
+from contribution_bounding.tables.files import find_columns_of_some_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.time_column import as_microseconds
 from contribution_bounding.times import BEGINNING, Window
+
+FILE = "__file"
 
 
 @dataclass(frozen=True)
@@ -86,12 +91,14 @@ class SparkWorkspace:
             return Copied(self.scratch.read(destination).count(), _origin(table))
         times = self.scratch.store(read_distinct_times(table, time_column))
         inside = times.where(is_within(window, f.col(TIME))).select(VALUE)
-        write_table(
-            table.frame.join(inside, column(table.header.require(time_column)) == column(VALUE), "semi"), destination
+        in_window = column(table.header.require(time_column)) == column(VALUE)
+        gone, partial = _find_lacking_columns(
+            table, table.frame.withColumn(FILE, f.input_file_name()).join(inside, in_window, "semi")
         )
+        write_table(table.frame.join(inside, in_window, "semi").drop(*gone), destination)
         sides = (f.col(TIME) < as_microseconds(window.start or BEGINNING), f.col(TIME) >= as_microseconds(window.end))
         before, after = times.agg(*(f.sum(f.when(side, f.col("count"))) for side in sides)).collect()[0]
-        return Copied(self.scratch.read(destination).count(), _origin(table), before or 0, after or 0)
+        return Copied(self.scratch.read(destination).count(), _origin(table), before or 0, after or 0, partial)
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records to `destination`, inferring column types if their source had none."""
@@ -185,6 +192,17 @@ class SparkWorkspace:
 
 def _origin(table: Table) -> Origin:
     return Origin(table.snapshot, originals.find_record_column(table.frame.columns) is not None)
+
+
+def _find_lacking_columns(table: Table, rows: DataFrame) -> tuple[list[str], tuple[str, ...]]:
+    """Return the columns that none of the files of these rows has, and those that only some of them have."""
+    names, by_file = table.frame.columns, table.columns_by_file
+    if _origin(table).is_untyped or not find_columns_of_some_files(names, by_file.values()):
+        return [], ()
+    paths = (re.sub(r"^\w+://", "", unquote(row[0])) for row in rows.select(FILE).distinct().collect())
+    used = [by_file.get(path, names) for path in paths]
+    gone = list(find_columns_of_some_files(names, [[name for own in used for name in own]])) if used else []
+    return gone, tuple(name for name in find_columns_of_some_files(names, used) if name not in gone)
 
 
 def bound_frame(

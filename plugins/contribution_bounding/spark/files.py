@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -34,6 +34,7 @@ class Table:
     name: str
     frame: DataFrame
     snapshot: str | None = None
+    columns_by_file: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the path that Spark reads
 
     @cached_property
     def header(self) -> Source:
@@ -74,15 +75,15 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
             if not has_periods and (
                 not originals.find_record_column(frame.columns) or reading.has_all_columns(frame.columns)
             ):
-                return Table(str(place), frame)
+                return Table(str(place), frame, None, {file.path: own for file, own in zip(files, names, strict=True)})
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not is_spark_error(error):
                 raise
-    return Table(str(place), _convert(scratch, place, files, reading))
+    return _convert(scratch, place, files, reading)
 
 
-def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> DataFrame:
-    """Convert files to Parquet in the scratch folder, and return them as one frame.
+def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> Table:
+    """Convert files to Parquet in the scratch folder, and return them as one table.
 
     Each executor reads whole files as the local engine does: once for their types, then to write Parquet.
     """
@@ -109,7 +110,8 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
         write_file(locate(target) / f"part-{index:05d}.parquet", plain, batches)
 
     map_items(scratch.spark, write, range(len(names)))
-    return scratch.spark.read.parquet(pattern_for(folder))
+    columns_by_file = {f"{folder.path}/part-{index:05d}.parquet": schema.names for index, schema in enumerate(schemas)}
+    return Table(str(place), scratch.spark.read.parquet(pattern_for(folder)), None, columns_by_file)
 
 
 def schema_for_spark(schema: pa.Schema) -> pa.Schema:

@@ -22,16 +22,18 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import convert, is_list, is_text, without_dictionary
 from contribution_bounding.tables.declared import CONVERSION_ERRORS, Declared, arrow_type, convert_each
 from contribution_bounding.tables.kept import OutputPlan
+from contribution_bounding.tables.shapes import FIELD_NAME
 
 TIME_UNITS = ("s", "ms", "us")  # not nanoseconds, which reach only from 1677 to 2262
 NEW_VALUE_DOES_NOT_FIT = (
     "The column '{name}' is {target} in the dataset. This run brings it as {found}, and a kept value cannot become "
-    "{target} without loss. Nothing is published. Mend the source, or deliver the column under a new name. If its type "
-    "was only inferred, declare the right one in schema."
+    "{target} without loss. Nothing is published. Mend the source, or deliver the column under a new name. If it is "
+    "from JSON, a workbook or a query, whose types are only inferred, declare the right one in schema."
 )
 PUBLISHED_VALUE_DOES_NOT_FIT = (
     "The column '{name}' is {found} in the dataset, and a published value cannot become {target} without loss, as "
-    "schema asks. Nothing is published. Declare it as {found}, or take such records out with `withdraw --records`."
+    "schema asks. Nothing is published. Declare a type that fits them all, or else {found}. A time with a zone is "
+    "timestamp[us, tz=UTC]."
 )
 
 
@@ -60,7 +62,7 @@ class ColumnChanges:
     """What a user has to be told about the columns of a version."""
 
     missing: tuple[str, ...] = ()  # that the dataset has, and its new records lack
-    delivered: tuple[str, ...] = ()  # that they have
+    delivered: tuple[str, ...] = ()  # that both have
     retyped: tuple[str, ...] = ()  # a sentence for each column whose published values `schema` has converted
 
 
@@ -83,11 +85,18 @@ def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations:
     if new is not None:
         types |= {name: new.field(own).type for name, own in new_names.items() if name not in types}
     schema = pa.schema(types)
-    missing = () if new is None else _name_missing_columns(published.names, new_names, declarations)
+    shown = _show_names(schema.names, declarations.earlier_are_inferred or declarations.are_inferred)
+    missing = [
+        name for name in published.names if name not in new_names and new is not None and declarations.has_header
+    ]
     return NextColumns(
-        _plan_casts(schema, dict(zip(published.names, published.names, strict=True)), PUBLISHED_VALUE_DOES_NOT_FIT),
-        _plan_casts(schema, new_names, NEW_VALUE_DOES_NOT_FIT),
-        ColumnChanges(missing, tuple(new_names), tuple(retyped)),
+        _plan_casts(schema, {name: name for name in published.names}, shown, PUBLISHED_VALUE_DOES_NOT_FIT),
+        _plan_casts(schema, new_names, shown, NEW_VALUE_DOES_NOT_FIT),
+        ColumnChanges(
+            tuple(shown[name] for name in missing),
+            tuple(shown[name] for name in new_names if name in published.names),
+            tuple(retyped),
+        ),
     )
 
 
@@ -101,13 +110,12 @@ def _match_names(published: Collection[str], new: Collection[str]) -> dict[str, 
     return {name if name in published else unclaimed.pop(fold(name), name): name for name in new}
 
 
-def _name_missing_columns(
-    published: Sequence[str], new: Collection[str], declarations: Declarations
-) -> tuple[str, ...]:
-    """Name the columns that the new records lack. A name that may have come from a JSON record is not shown."""
-    may_be_contents = declarations.earlier_are_inferred and not declarations.are_inferred
-    numbered = enumerate(published, 1) if declarations.has_header else ()
-    return tuple(f"number {number}" if may_be_contents else name for number, name in numbered if name not in new)
+def _show_names(names: Sequence[str], are_inferred: bool) -> dict[str, str]:
+    """Return what messages call each column. A key of a record that looks like no field name may be contents."""
+    return {
+        name: f"number {number}" if are_inferred and not FIELD_NAME.fullmatch(name) else name
+        for number, name in enumerate(names, 1)
+    }
 
 
 def _are_alike(one: pa.DataType, other: pa.DataType) -> bool:
@@ -151,12 +159,12 @@ def _is_wider(new: pa.DataType, kind: pa.DataType) -> bool:
     return False
 
 
-def _plan_casts(schema: pa.Schema, own_names: Mapping[str, str], refusal: str) -> OutputPlan:
+def _plan_casts(schema: pa.Schema, own_names: Mapping[str, str], shown: Mapping[str, str], refusal: str) -> OutputPlan:
     def cast_column(batch: pa.RecordBatch, field: pa.Field) -> pa.Array:
         values = batch.column(own_names[field.name]) if field.name in own_names else pa.nulls(len(batch))
-        with suppress(*CONVERSION_ERRORS):  # whose text quotes the value
+        with suppress(*CONVERSION_ERRORS, ArithmeticError):  # whose text quotes the value
             return _cast_without_loss(values, field.type)
-        raise BoundingError(refusal.format(name=field.name, found=values.type, target=field.type))
+        raise BoundingError(refusal.format(name=shown[field.name], found=values.type, target=field.type))
 
     def cast_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
         return pa.RecordBatch.from_arrays(list(map(partial(cast_column, batch), schema)), schema=schema)
@@ -182,8 +190,12 @@ def _cast_without_loss(values: pa.Array, kind: pa.DataType) -> pa.Array:
         own = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
         fields = [_cast_without_loss(own.get(field.name, pa.nulls(len(values))), field.type) for field in kind]
         return pa.StructArray.from_arrays(fields, fields=list(kind), mask=values.is_null())
+    if pa.types.is_map(values.type) and pa.types.is_map(kind):
+        if not values.cast(kind).cast(values.type).equals(values):
+            raise ValueError
+        return values.cast(kind)
     if is_text(values.type):
-        return _parse_without_loss(values, kind)
+        return values.cast(kind) if _is_binary(kind) else _parse_without_loss(values, kind)
     if not any(is_kind(values.type) and is_kind(kind) for is_kind in KINDS):
         raise TypeError  # as from a number to a time, whose unit nobody knows
     if pa.types.is_decimal(values.type) != pa.types.is_decimal(kind):  # Arrow's own cast can be off by a digit
@@ -211,6 +223,10 @@ def _is_plain_list(kind: pa.DataType) -> bool:
     return is_list(kind) and not pa.types.is_map(kind)
 
 
+def _is_binary(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind))
+
+
 def _is_number(kind: pa.DataType) -> bool:
     types = pa.types
     return any(is_kind(kind) for is_kind in (types.is_boolean, types.is_integer, types.is_floating, types.is_decimal))
@@ -220,7 +236,7 @@ def _is_number(kind: pa.DataType) -> bool:
 KINDS: tuple[Callable[[pa.DataType], bool], ...] = (
     _is_number,
     lambda kind: pa.types.is_timestamp(kind) or pa.types.is_date(kind),
-    lambda kind: pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind),
+    _is_binary,
     pa.types.is_time,
     pa.types.is_duration,
 )

@@ -73,6 +73,12 @@ def require_in_every_file(
             log.warning("Files in which no record has '%s': %d. The first is %s.", name, len(lacking), first)
 
 
+def find_columns_of_some_files(names: Sequence[str], by_file: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    """Return those of the columns that some of the files lack."""
+    present = [set(map(fold, columns)) for columns in by_file]
+    return tuple(name for name in names if not all(fold(name) in columns for columns in present))
+
+
 def list_files(location: Location) -> list[Location]:
     """Return the data files of a file, a folder or a glob, sorted by path and without bookkeeping files."""
     if location.exists() and location.fs.isfile(location.path):

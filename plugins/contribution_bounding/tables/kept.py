@@ -42,7 +42,7 @@ def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), neede
     `needed` names columns that stay, if the source has them, even where no kept record has a value in them.
     """
     needed = [name for name in needed if header_forms(name) & set(map(fold, source.schema.names))]
-    source, chosen = _without_unused_parts(source, chosen)
+    source, chosen = without_unused_parts(source, chosen)
     column = originals.find_record_column(source.schema.names)
     if column is None:
         plan = plan_from_table(source.schema, declared, source.name)
@@ -72,7 +72,7 @@ def write_kept(
     write_file(destination, kept.schema, kept.batches(), kept.row_count)
 
 
-def _without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, np.ndarray]:
+def without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, np.ndarray]:
     """Leave out the parts of which nothing is kept, since such a file must not add a column or widen a type."""
     flags = np.split(chosen, np.cumsum([part.row_count for part in source.parts])[:-1])
     used = [number for number, some in enumerate(flags) if some.any()]
