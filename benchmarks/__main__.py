@@ -26,6 +26,7 @@ PARTS = {
         local_engine.tasks,
         local_engine.requests,
         local_engine.appending,
+        local_engine.retention,
         local_engine.rules,
         local_engine.exempt,
         on_spark.spark,

@@ -6,6 +6,7 @@ import json
 import shutil
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -284,6 +285,55 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
             latest = sum(file.stat().st_size for file in Path(result.uri).iterdir())
             rows.append([day, seconds, latest, sum(sizes.values())])
     return rows
+
+
+def retained_appends(folder: str, first: int, last: int, records_a_day: int) -> float:
+    """Run these days of a dataset that retains 90 days and keeps 3 versions. Return the seconds of the last day."""
+    from datetime import UTC, datetime, timedelta
+
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    import contribution_bounding.checks.suite  # noqa: F401  # loading the libraries is no part of the time
+    from contribution_bounding.backends import backend_on
+    from contribution_bounding.core.dataset import Dataset
+    from contribution_bounding.core.documents import Publisher
+    from contribution_bounding.core.storage import locate
+    from contribution_bounding.options import Options
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
+    from contribution_bounding.pipeline.check import CheckRequest, check
+    from contribution_bounding.pipeline.extract import ExtractRequest, extract
+    from contribution_bounding.pipeline.publish import PublishRequest, publish
+    from contribution_bounding.pipeline.target import Target, note_position
+    from contribution_bounding.times import RunTimes, Window
+
+    def run(root: Any, day: int) -> float:
+        source, records, bounded = (root / f"{name}.parquet" for name in ("source", "records", "bounded"))
+        start, chance = datetime(2024, 1, 1, tzinfo=UTC) + timedelta(days=day), np.random.default_rng(day)
+        ids, times = np.arange(records_a_day) + day * records_a_day, RunTimes(start + timedelta(days=1))
+        columns = {"record_id": ids, "owners": ids % (50 * records_a_day), "at": [start] * len(ids)}
+        Path(root.path).mkdir(exist_ok=True)
+        pq.write_table(pa.table(columns | {"contents": [chance.bytes(300) for _ in ids]}), source.path)
+        options, backend, started = Options.parse(capacity=4), backend_on(None), time.process_time()
+
+        def target() -> Target:  # each task opens the dataset for itself, and so reads every manifest
+            return Target(Dataset(root / "dataset"), "append", times.of_run, position, retain_for=90 * 86400)
+
+        position = note_position(Dataset(root / "dataset"), before_reading=True)
+        window = Window(start, times.of_run)
+        read = extract(ExtractRequest(source, records, options, window, "at", is_staged=True), backend)
+        kept = bound(BoundRequest(records, options, bounded, target=target(), before=read, as_folder=True), backend)
+        checked = check(CheckRequest(bounded, options, kept, extract=records, target=target()), backend)
+        publisher = Publisher.of("", str(day), "")
+        publish(PublishRequest(checked, target().dataset, publisher, times, locate, keep_versions=3), backend)
+        bounded.remove()
+        return time.process_time() - started
+
+    with tempfile.TemporaryDirectory(dir=folder) as other:
+        for day in (1, 2):  # which loads the kernels
+            run(locate(other), day)
+    return [run(locate(folder), day) for day in range(first, last + 1)][-1]
 
 
 def runs_with_rules(source: str, folder: str, rules: int) -> list[float]:

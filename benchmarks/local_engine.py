@@ -5,7 +5,9 @@ from __future__ import annotations
 import csv
 import os
 import shutil
+import statistics
 import tempfile
+from pathlib import Path
 from unittest import mock
 
 from benchmarks.measure import PUBLIC_DATA, WORK, Measured, job, measure, ours, side_by_side, standard_input
@@ -222,6 +224,33 @@ def appending() -> Rows:
         ]
         for day, seconds, latest, whole in days
     ]
+
+
+def retention() -> Rows:
+    """365 daily appends of 1,000 records of 300 bytes, with retain_for="90d" and keep_versions=3"""
+    shown, runs, sizes = (120, 365), [], []
+    with tempfile.TemporaryDirectory(dir=WORK) as work:
+        Path(work, "growing").mkdir()
+        for first, day in zip((1, shown[0]), shown, strict=True):
+            measure(*job("retained_appends", f"{work}/growing", first, day - 1, 1000))
+            shutil.copytree(f"{work}/growing", f"{work}/before-{day}")
+        for day in shown * 5:  # in turns, and each in a process of its own
+            shutil.rmtree(folder := Path(work, "once"), ignore_errors=True)
+            shutil.copytree(f"{work}/before-{day}", folder)
+            runs.append(measure(*job("retained_appends", folder, day, day, 1000)))
+            sizes.append([_megabytes_in(folder / "dataset" / area) for area in ("versions", "_ledger", "manifests")])
+    seconds = [statistics.median(run.answer for run in runs[side::2]) for side in (0, 1)]
+    peaks = [max(run.gigabytes for run in runs[side::2]) for side in (0, 1)]
+    figures = [[seconds[side], peaks[side], *sizes[side]] for side in (0, 1)]
+    figures.append([late / early for early, late in zip(*figures, strict=True)])
+    header = ["run", "CPU seconds", "peak GB", "versions, MB", "ledger, MB", "manifests, MB"]
+    names = [*map(str, shown), "365 / 120"]
+    return [header, *([name, *(f"{value:.2f}" for value in row)] for name, row in zip(names, figures, strict=True))]
+
+
+def _megabytes_in(folder: Path) -> float:
+    """Return the size of a folder's files, with each that several versions share counted in each."""
+    return sum(file.stat().st_size for file in folder.rglob("*.*")) / 1e6
 
 
 def rules() -> Rows:
