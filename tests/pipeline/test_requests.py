@@ -147,7 +147,7 @@ def test_a_withdrawal_matches_aliases_and_lasts_until_readmission(run, dataset, 
 @MODES
 @pytest.mark.parametrize("linked", [False, True])
 def test_a_withdrawal_in_small_batches_keeps_every_other_records_owners(tmp_path, dataset, monkeypatch, mode, linked):
-    monkeypatch.setattr("contribution_bounding.checks.recount.LEDGER_BATCH_ROWS", 3)
+    monkeypatch.setattr("contribution_bounding.checks.ledger_changes.LEDGER_BATCH_ROWS", 3)
     monkeypatch.setattr("contribution_bounding.tables.formats.parquet.BATCH_ROWS", 4)
     monkeypatch.setattr("contribution_bounding.pipeline.republish.flag_staying_records", None)  # it holds all owners
     owners = [[f"u{row % 5}", f"v{row % 3}" if row % 4 else None] for row in range(14)]

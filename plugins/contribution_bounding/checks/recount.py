@@ -16,10 +16,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec.structs import replace
 
+from contribution_bounding.checks.ledger_changes import follow_earlier_records, list_new_rows
 from contribution_bounding.checks.pairs import Pairs
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.corrections import Corrections, read_corrections
+from contribution_bounding.ownership.corrections import read_corrections
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.matching import current_keys
@@ -29,21 +30,11 @@ from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.ledger_rows import (
-    EXPIRED,
-    FULL_ROW,
-    HELD,
     PLAIN_ROW,
-    STATES,
-    VANISHED,
-    WITHDRAWN,
-    tabulate_ledger,
 )
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import NO_TIME, read_times
-from contribution_bounding.threads import slices
-
-LEDGER_BATCH_ROWS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -146,39 +137,14 @@ def recount(
     as_written = pairs
     if options.aliases is not None and is_new.any():
         as_written, _ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
-    rows = _new_ledger_rows(ids, as_written, missing, is_new, groups, times)
+    rows = list_new_rows(ids, as_written, missing, is_new, groups, times)
     if ledger is None or history is None:
         return dataclasses.replace(result, ledger_rows=rows)
-    return _with_history(result, history, ledger, corrections, in_ledger, rows)
-
-
-def _new_ledger_rows(
-    ids: pa.ChunkedArray,
-    pairs: Pairs,
-    missing: np.ndarray,
-    is_new: np.ndarray,
-    groups: pa.Array | None,
-    times: np.ndarray | None,
-) -> Iterator[pa.RecordBatch]:
-    """Yield the new records' ledger rows a few at a time, as text ids take several times the memory of numbers."""
-    for start, stop in slices(len(ids), LEDGER_BATCH_ROWS):
-        if is_new[start:stop].any():
-            no = np.zeros(stop - start, np.bool_)
-            columns = [
-                ids[start:stop].cast(pa.large_string()).combine_chunks(),
-                pairs.as_lists(start, stop),
-                missing[start:stop],
-                no,
-                pa.nulls(len(no), pa.large_string()) if groups is None else groups[start:stop],
-            ]
-            if times is not None:
-                columns += [
-                    pa.repeat(pa.scalar(HELD, pa.large_string()), len(no)),
-                    times[start:stop],
-                    pa.nulls(len(no), pa.int64()),
-                    no,
-                ]
-            yield pa.record_batch(columns, schema=PLAIN_ROW if times is None else FULL_ROW).filter(is_new[start:stop])
+    changes = follow_earlier_records(figures, history, ledger, corrections, in_ledger)
+    records |= {"not_withdrawn": changes.may_be_held}
+    return Recount(
+        result.users, records, changes.figures, itertools.chain(rows, changes.rows.to_batches()), changes.rows.schema
+    )
 
 
 def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
@@ -269,53 +235,3 @@ def _count_for_lifetime(pairs: Pairs, is_added: np.ndarray, ledger: Ledger) -> n
     spent = ever[pc.index_in(pairs.keys, ledger.keys).fill_null(len(ledger.keys)).to_numpy()]
     # A user may be over a lowered capacity for good; what matters is that nothing new of theirs gets out.
     return np.where(added > 0, spent + added, 0)
-
-
-def _with_history(
-    result: Recount,
-    history: AppendHistory,
-    ledger: Ledger,
-    corrections: Corrections | None,
-    in_ledger: np.ndarray,
-    new_rows: Iterator[pa.RecordBatch],
-) -> Recount:
-    """Add to a recount what has become of the earlier records, with the ledger rows of those and of the new ones."""
-    upkeep, none = history.upkeep, np.zeros(len(ledger.ids), np.bool_)
-    is_held = np.bincount(in_ledger[in_ledger >= 0], minlength=len(none)) > 0
-    is_delivered, has_gained = (corrections.is_delivered, corrections.has_gained) if corrections else (none, none)
-    is_absent = ledger.vanished | (upkeep.flag_reread(ledger) & upkeep.updates)
-    conditions = {
-        HELD: is_held,
-        WITHDRAWN: ledger.withdrawn,
-        EXPIRED: upkeep.flag_expired(ledger.times),
-        VANISHED: is_absent & ~is_delivered,
-    }
-    states = np.select(list(conditions.values()), list(map(STATES.index, conditions)), STATES.index(WITHDRAWN))
-    leaving = {state: ledger.active & (states == STATES.index(state)) for state in (WITHDRAWN, VANISHED, EXPIRED)}
-
-    def first_version_with(records: np.ndarray) -> int | None:
-        return int(ledger.released_in[records].min()) if records.any() else None
-
-    figures = replace(
-        result.figures,
-        records_missing_owner=result.figures.records_missing_owner + int(ledger.owner_missing[is_held].sum()),
-        records_withdrawn=int(leaving[WITHDRAWN].sum()),
-        records_vanished=int(leaving[VANISHED].sum()),
-        records_expired=int(leaving[EXPIRED].sum()),
-        records_gaining_owners=int(has_gained.sum()),
-        # An owner whom a record gains as it expires may have opted out, so that no run on it may finish.
-        withdrawn_since_version=first_version_with(
-            leaving[WITHDRAWN] | leaving[VANISHED] | (leaving[EXPIRED] & has_gained)
-        ),
-        expired_since_version=first_version_with(leaving[EXPIRED]),
-        has_whole_ledger=history.is_snapshot_due(len(none)),
-    )
-    before = np.select(
-        [ledger.active, ledger.vanished], list(map(STATES.index, (HELD, VANISHED))), STATES.index(WITHDRAWN)
-    )
-    is_written = (states != before) | (corrections.is_changed if corrections else none) | figures.has_whole_ledger
-    schema = FULL_ROW if upkeep.needs_times else PLAIN_ROW
-    rows = tabulate_ledger(ledger, is_written, states, has_gained).select(schema.names).to_batches()
-    may_be_held = np.append(ledger.active | is_delivered, True)[in_ledger]
-    records = result.records | {"not_withdrawn": may_be_held}
-    return Recount(result.users, records, figures, itertools.chain(new_rows, rows), schema)
