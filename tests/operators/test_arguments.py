@@ -62,6 +62,13 @@ def test_options_that_cannot_go_together_fail_while_the_dag_is_parsed(given, cau
         WAYS["group"](capacity=1, **given)
 
 
+def test_the_group_takes_must_exist_and_on_changed_from_default_args():
+    defaults = {"must_exist": True, "on_changed": "update", "time_column": "at"}
+    with DAG("parsed", schedule=None, default_args=defaults):
+        task = WAYS["group"](capacity=1, mode="append").get_child_by_label("bound")
+    assert {name: task.argument(name) for name in defaults} == defaults
+
+
 def test_a_wrong_choice_in_default_args_fails_too():
     with DAG("parsed", schedule=None, default_args={"order": "optimum"}), pytest.raises(BoundingError, match="optimal"):
         WAYS["operator"](capacity=1)

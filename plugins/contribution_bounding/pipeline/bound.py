@@ -141,7 +141,7 @@ def _record_rules_or_skip(
 ) -> None:
     """Record the run's rules now, in case it goes no further, and end an append run that has nothing to publish.
 
-    With no version yet, publishing records them, but it may not be given the ceiling and never is the retention.
+    With no version yet they are left to the publishing task, unless they include one that it may not be told of.
     """
     changes_nothing = history is not None and not summary.changes_records
     if changes_nothing or plan.log.manifests or plan.changes.ceiling or plan.changes.retain_for:
