@@ -52,7 +52,7 @@ def opening(dataset):
     return [row["version"] for row in command("versions", dataset) if row["opens"]]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 4, 5))])
 def test_random_histories_against_a_plain_model(tmp_path, dataset, seed):
     history = History(tmp_path, seed)
     published = [manifest for _ in range(14) if (manifest := history.step())]
