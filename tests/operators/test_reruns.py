@@ -215,3 +215,13 @@ def test_a_dataset_inside_a_dag_bundle_is_refused(tmp_path, monkeypatch):
             Tasks(tmp_path / folder).run("extract")
     write(tmp_path / "data/in.parquet", table(["a"]))
     assert Tasks(tmp_path / "data").run(*STEPS).version == 1
+
+
+def test_a_new_dataset_is_announced_first_or_refused_before_anything_is_extracted(tasks, tmp_path, caplog):
+    strict = Tasks(tmp_path, "strict", must_exist="true")
+    with pytest.raises(BoundingError, match="must_exist forbids"):
+        strict.run("extract")
+    assert not list(tmp_path.rglob("records.parquet"))
+    caplog.clear()
+    tasks.run("extract")
+    assert "starts a new dataset" in caplog.messages[0]

@@ -8,6 +8,7 @@ from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
+    DatasetArguments,
     EngineArguments,
     ReadingArguments,
     Source,
@@ -66,8 +67,11 @@ class ExtractRecordsOperator(BoundingOperator):
     def run_step(self, context: Context) -> Extracted:
         """Extract the records of the run's window."""
         from contribution_bounding.pipeline.extract import ExtractRequest, extract
-        from contribution_bounding.pipeline.target import note_position
+        from contribution_bounding.pipeline.target import note_position, require_or_announce
 
+        if self.pipeline:  # before any personal data is copied, and as the first line of the run
+            must_exist = arguments_in(DatasetArguments)["must_exist"].parse(self.pipeline["must_exist"])
+            require_or_announce(self.group_dataset(), must_exist=must_exist)
         if self.argument("refuse_unknown_conf"):
             refuse_unknown_conf(context)
         start, end = self.argument("window_start"), self.argument("window_end")
