@@ -7,19 +7,17 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
 
 from bounded_training.accounting import Guarantee, bound_epsilon
 from bounded_training.budget import Account, own_epsilon
 from bounded_training.core.access import versions_with_opt_outs
-from bounded_training.core.documents import ModelRecord, to_json
+from bounded_training.core.documents import Json, ModelRecord, to_json
 from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import Location
 from bounded_training.model_records import find_maker, last_records
 from bounded_training.statements import warn_of_raised_total
 from bounded_training.wording import of_budget, statement_lines
 
-Json = dict[str, Any]
 WITHDRAWN = "Its version held a person or a record that has since been withdrawn."
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 DEFAULT_ID_COLUMN = "record_id"
 
 
@@ -11,3 +13,10 @@ def fold(name: str) -> str:
     An inner space becomes an underscore, so a spreadsheet's "User ID" is user_id.
     """
     return name.strip().casefold().replace(" ", "_")
+
+
+def match_names(known: Collection[str], new: Collection[str]) -> dict[str, str]:
+    """Map each new column's name, as it is spelled among the `known` ones if it is there, to its own spelling."""
+    taken = set(new)
+    unclaimed = {fold(name): name for name in known if name not in taken}
+    return {name if name in known else unclaimed.pop(fold(name), name): name for name in new}

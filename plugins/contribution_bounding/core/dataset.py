@@ -136,11 +136,11 @@ class Dataset:
 
     def last_number(self, kind: type[Document]) -> int:
         """Return the number of the last document of one kind, or 0 if there is none."""
-        return max(self._stamps(kind), default=0)
+        return max(self._numbers(kind), default=0)
 
     def marked_as_pruned(self) -> set[int]:
         """Return the versions that are marked as deleted."""
-        return set(self._stamps(PruneMark))
+        return self._numbers(PruneMark)
 
     def find_file(self, stored: StoredFile) -> Location:
         """Return a file that a document lists, and refuse if it is gone."""
@@ -155,6 +155,11 @@ class Dataset:
         if (fingerprint or file.fingerprint()) != Fingerprint(stored.bytes, stored.sha256):
             raise AlteredError(f"{file} was altered: its checksum is not the one in its manifest. Restore it.")
         return file
+
+    def _numbers(self, kind: type[Document]) -> set[int]:
+        """Return the number of each document of one kind, without a look at any of the files."""
+        names = (self.root / kind.FOLDER).names_of_children()
+        return {int(name[:8]) for name in names if DOCUMENT_NAME.fullmatch(name)}
 
     def _stamps(self, kind: type[Document]) -> dict[int, object]:
         """Return the number of each document of one kind, in order, with a value that changes if its file does."""

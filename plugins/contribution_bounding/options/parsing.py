@@ -100,9 +100,8 @@ def parse_age(name: str, value: object) -> int:
         return FOREVER
     if isinstance(value, timedelta):
         seconds = int(value.total_seconds())
-    elif found := re.fullmatch(
-        r"(\d{1,9}) ?(h|hours?|d|days?|w|weeks?)(?:, 0:00:00)?", text
-    ):  # as a template prints one
+    # A template prints a timedelta as "365 days, 0:00:00".
+    elif found := re.fullmatch(r"(\d{1,9}) ?(h|hours?|d|days?|w|weeks?)(?:, 0:00:00)?", text):
         seconds = int(found[1]) * {"h": 3600, "d": 86400, "w": 7 * 86400}[found[2][0]]
     else:
         seconds = 0

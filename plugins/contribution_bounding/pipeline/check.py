@@ -194,10 +194,8 @@ def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple
     figures, share, summary = counts.figures, request.min_share_kept, request.summary
     only_restates = figures.records > 0 and not figures.records_added  # an append version, after a change of rules
     loses_records = figures.records_withdrawn or figures.records_vanished or figures.records_expired
-    if (
-        request.may_be_empty or loses_records or only_restates or figures.records_gaining_owners
-    ):  # may be as small as they must
-        return {}
+    if request.may_be_empty or loses_records or only_restates or figures.records_gaining_owners:
+        return {}  # such a version may be as small as it must
     fewest = {"not_empty": ("The result is not empty", 1)}
     if share is not None and counts.extract_records is not None:
         candidates = counts.extract_records - (_count_not_new(summary) if summary else 0)

@@ -190,8 +190,9 @@ class LocalWorkspace:
 
 def copy_window(records: Source, destination: Location, time_column: str | None, window: Window) -> Copied:
     """Write the records of the window, or all without a `time_column`, and note the files that they are from."""
-    is_within, before, rows, partial = np.ones(records.row_count, np.bool_), 0, records.row_count, tuple[str, ...]()
-    origin = _origin(records)
+    origin, rows = _origin(records), records.row_count
+    is_within, before = np.ones(rows, np.bool_), 0
+    partial: tuple[str, ...] = ()
     if time_column is not None:
         times = read_times(records, time_column)
         is_within, before = flag_within(window, times), int((times < as_microseconds(window.start or BEGINNING)).sum())

@@ -21,7 +21,7 @@ from contribution_bounding.ownership.record_columns import find_id_column, posit
 from contribution_bounding.publishing.sharing import name_of_part
 from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.tables.column_types import Declarations, plan_next_columns
-from contribution_bounding.tables.kept import OutputPlan, kept_rows, without_empty_columns
+from contribution_bounding.tables.kept import kept_rows, without_empty_columns
 from contribution_bounding.tables.source import Part, Source
 from contribution_bounding.tables.writing import write_file
 
@@ -50,8 +50,8 @@ class NextVersion:
             staying = without_empty_columns(staying, (*options.columns, *dict(options.schema)))
         columns = plan_next_columns(staying.schema, added and added.schema, declarations or Declarations())
         self.column_changes = columns.changes
-        self._added = [] if added is None else [_converted(added, columns.of_new)]
-        self._whole = Source("the next version", [_converted(staying, columns.of_published), *self._added])
+        self._added = [] if added is None else [columns.of_new.converted(added)]
+        self._whole = Source("the next version", [columns.of_published.converted(staying), *self._added])
 
     def write_file(self, destination: Location) -> None:
         """Write all records anew, as one file."""
@@ -88,10 +88,6 @@ class NextVersion:
         all_columns = Part(self._whole.name, self._whole.schema, 0, lambda _: [])
         records = Source(self._whole.name, [all_columns, *parts])
         write_file(destination, self._whole.schema, records.batches(), records.row_count)
-
-
-def _converted(records: Source, plan: OutputPlan) -> Part:
-    return Part(records.name, plan.schema, records.row_count, lambda _: map(plan.convert, records.batches()))
 
 
 def _group_files(files: Sequence[StoredFile]) -> list[range]:

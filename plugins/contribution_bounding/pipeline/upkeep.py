@@ -115,18 +115,22 @@ def track_missing_columns(
 
 def add_partly_missing(changes: ColumnChanges, before: StepResult) -> ColumnChanges:
     """Count a published column as missing if only some files of the window have it."""
-    of_some = set(map(fold, before.columns_of_some_files)) if isinstance(before, Extracted) else set()
+    of_some = _columns_of_some_files(before)
     return replace(changes, missing=(*changes.missing, *(name for name in changes.delivered if fold(name) in of_some)))
 
 
 def require_declared_columns(before: StepResult, options: Options) -> None:
     """Refuse a window in which some files lack a column that `schema` declares."""
-    of_some = set(map(fold, before.columns_of_some_files)) if isinstance(before, Extracted) else set()
+    of_some = _columns_of_some_files(before)
     if absent := [name for name, _ in options.schema if fold(name) in of_some]:
         raise BoundingError(
             f"Some files of this window have no column '{absent[0]}', which schema declares. Give it the same name in "
             "every file, or take it out of schema."
         )
+
+
+def _columns_of_some_files(before: StepResult) -> set[str]:
+    return set(map(fold, before.columns_of_some_files)) if isinstance(before, Extracted) else set()
 
 
 def warn_of_source(summary: Summary, upkeep: Upkeep, missing_columns: Mapping[str, Span]) -> Iterator[str]:

@@ -7,7 +7,7 @@ new values are cast to the dataset's type, or the run is refused. So no value ev
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.core.columns import fold
+from contribution_bounding.core.columns import fold, match_names
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import convert, is_list, is_text, without_dictionary
 from contribution_bounding.tables.declared import CONVERSION_ERRORS, Declared, arrow_type, convert_each
@@ -69,7 +69,7 @@ class ColumnChanges:
 def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations: Declarations) -> NextColumns:
     """Choose the type of each column of the next version. `new` is None if it takes no record from the source."""
     declared, declared_before = _by_column(declarations.schema), _by_column(declarations.earlier_schema)
-    new_names = _match_names(published.names, [] if new is None else new.names)
+    new_names = match_names(published.names, [] if new is None else new.names)
     types, retyped = {}, []
     for field in published:
         kind, asked = field.type, declared.get(fold(field.name))
@@ -102,12 +102,6 @@ def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations:
 
 def _by_column(declared: Declared) -> dict[str, pa.DataType]:
     return {fold(column): arrow_type(column, text) for column, text in declared}
-
-
-def _match_names(published: Collection[str], new: Collection[str]) -> dict[str, str]:
-    """Return for each new column the dataset's spelling of its name, and its own."""
-    unclaimed = {fold(name): name for name in published if name not in new}
-    return {name if name in published else unclaimed.pop(fold(name), name): name for name in new}
 
 
 def _show_names(names: Sequence[str], are_inferred: bool) -> dict[str, str]:

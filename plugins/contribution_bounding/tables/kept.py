@@ -35,6 +35,10 @@ class OutputPlan:
     schema: pa.Schema
     convert: Callable[[pa.RecordBatch], pa.RecordBatch]
 
+    def converted(self, source: Source) -> Part:
+        """Return all of a source as one part, which converts its batches as they are read."""
+        return Part(source.name, self.schema, source.row_count, lambda _: map(self.convert, source.batches()))
+
 
 def kept_rows(source: Source, chosen: np.ndarray, declared: Declared = (), needed: Sequence[str] = ()) -> Source:
     """Return the chosen rows as a source, with the declared types and with no type inferred from a dropped row.
@@ -170,8 +174,7 @@ def without_empty_columns(source: Source, needed: Sequence[str]) -> Source:
     plan = plan_from_used_paths(
         source.schema, {path for batch in source.batches() for path in used_paths(batch)}, needed
     )
-    part = Part(source.name, plan.schema, source.row_count, lambda _: map(plan.convert, source.batches()))
-    return Source(source.name, [part])
+    return Source(source.name, [plan.converted(source)])
 
 
 def used_paths(batch: pa.RecordBatch) -> set[tuple[str, ...]]:

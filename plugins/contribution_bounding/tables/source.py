@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from contribution_bounding.core.columns import fold
+from contribution_bounding.core.columns import fold, match_names
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.conversion import common_type, convert, plain_type
 
@@ -57,8 +57,7 @@ class Source:
             if len(set(names)) < len(names):
                 second = next(number for number, name in enumerate(names) if names.index(name) < number)
                 raise BoundingError(f"{part.name}: column {second + 1} has the same name as an earlier one. Rename it.")
-            known = {fold(name): name for name in types.keys() - set(names)}
-            own = {name if name in types else known.pop(fold(name), name): name for name in names}
+            own = match_names(types, names)
             for name, own_name in own.items():
                 types[name] = common_type(types.get(name, pa.null()), plain_type(part.schema.field(own_name).type))
             self._own_names.append(own)
