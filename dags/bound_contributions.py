@@ -36,6 +36,7 @@ if setting("INPUT"):
         "source": setting("INPUT"),
         "owner_columns": setting("OWNER_COLUMNS", "owners").split(","),
         "records_path": setting("RECORDS_PATH"),
+        "column_names": setting("COLUMN_NAMES"),
         "schema": setting("SCHEMA"),
     }
 else:

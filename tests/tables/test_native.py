@@ -17,6 +17,7 @@ from contribution_bounding.ownership.record_columns import read_record_ids
 from contribution_bounding.tables import json_text, kept, originals
 from contribution_bounding.tables.files import open_files
 from contribution_bounding.tables.formats import native
+from contribution_bounding.tables.formats.input_file import InputFile
 from contribution_bounding.tables.reading import Reading
 
 READING = Reading(("record_id", "owners", "cc"))
@@ -151,10 +152,10 @@ def test_plain_json_lines_are_not_parsed_in_python(tmp_path, monkeypatch):
 @pytest.mark.parametrize("cell", ['"hello\0"', "hello\0"])
 def test_a_nul_is_never_left_to_arrow(cell):
     text = "record_id,owners,text\n" + f"1,ana,{'long ' * 20}\n" * 300 + f"2,ana,{cell}\n"
+    file, clean = InputFile(locate("in.csv"), "in.csv", READING, {}, None), text.replace("\0", "")
     with pytest.raises(native.HandOver):
-        list(native.read_delimited(io.BytesIO(text.encode()), text, "in.csv", READING))
-    clean = text.replace("\0", "")
-    assert sum(map(len, native.read_delimited(io.BytesIO(clean.encode()), clean, "in.csv", READING))) == 301
+        list(native.read_delimited(io.BytesIO(text.encode()), text, file))
+    assert sum(map(len, native.read_delimited(io.BytesIO(clean.encode()), clean, file))) == 301
 
 
 @pytest.mark.parametrize("usual", [[1, 2], [1, 2.5], [2**60], [[1], [2.5]]])

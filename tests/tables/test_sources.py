@@ -1,7 +1,9 @@
 """Tables, workbooks, envelopes and dialects, each written by its own library where there is one."""
 
+import gzip
 import importlib.util
 import json
+import re
 import zipfile
 from datetime import datetime
 
@@ -13,8 +15,9 @@ from pyarrow import feather, orc
 
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.core.storage import locate
-from contribution_bounding.tables.formats import decoding, json_records, workbook
-from tests.support.helpers import MARKER, kept_ids, table
+from contribution_bounding.tables.formats import compression, json_records, workbook
+from tests.ownership.test_owners import refusal
+from tests.support.helpers import MARKER, kept_ids, table, write
 from tests.support.pipeline import Attempt
 
 RECORDS = table([["a"], ["b"], ["c"]], text=[MARKER, "y", "z"], day=["1", "1", "2"])
@@ -117,7 +120,7 @@ def test_a_workbook_with_a_title_notes_and_two_sheets_of_records(tmp_path, caplo
 
 def test_a_workbook_or_an_archive_past_its_limit_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", 1000)
-    monkeypatch.setattr(decoding, "MAX_ZIP_BYTES", 1000)
+    monkeypatch.setattr(compression, "MAX_ZIP_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", "owners\n" + "\n" * 10**6)
     (tmp_path / "a.xls").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(99))
@@ -133,7 +136,7 @@ def test_records_in_envelopes(tmp_path, monkeypatch, wrap):
     pages = [{"n": 123456789012, "data": {"x": [1], "items": rows}, "next": None} for rows in (RECORDS.to_pylist(), [])]
     (file := tmp_path / "in.json").write_text(wrap(*(json.dumps(page, indent=1) for page in pages)))
     assert rows_of(file, records_path="data.items") == RECORDS.to_pylist()
-    with pytest.raises(BoundingError, match="no list under 'item'"):
+    with pytest.raises(BoundingError, match="no list under 'data.item'"):
         bound(file, 1, records_path="data.item")
     with pytest.raises(BoundingError, match=r"under 'data.items'. Name the place with records_path"):
         bound(file, 1)
@@ -159,3 +162,58 @@ def test_the_escapes_of_a_database_dump_are_named(tmp_path, caplog):
     file.write_text("record_id\towners\ttext\n1\ta\tx\\\ty\n")
     with pytest.raises(BoundingError, match=r"line 2: 4 fields.* backslash escapes"):
         bound(file, 1)
+
+
+def test_no_path_leads_to_a_table_s_file_as_plain_parquet(tmp_path):
+    deep = table([["a"]], **dict.fromkeys("vwxyz", ["1"]))
+    deltalake.write_deltalake(tmp_path / "lake/delta", deep, partition_by=list("vwxyz"))
+    write(tmp_path / "lake/hudi/city=north/f1.parquet", RECORDS)
+    (tmp_path / "lake/hudi/.hoodie").mkdir()
+    file = next((tmp_path / "lake/delta").glob("v=1/**/*.parquet"))
+    (tmp_path / "link.parquet").symlink_to(file)
+    globs = ["lake/d*/*/*/*/*/*/*.parquet", "lake/h*/*/*.parquet", "lake/hudi/city=north", "link.parquet"]
+    for source in (file, file.parent, *(tmp_path / path for path in globs)):
+        assert "may hold deleted rows" in refusal(source)
+
+
+def test_iceberg_is_read_at_its_newest_metadata_whatever_the_hint_says(iceberg):
+    *_, newest = sorted(iceberg.glob("metadata/*.metadata.json"))
+    (iceberg / "metadata/version-hint.text").write_text("1")
+    newest.with_suffix(".json.gz").write_bytes(gzip.compress(newest.read_bytes()))
+    newest.unlink()
+    assert rows_of(iceberg) == RECORDS.to_pylist()[1:]
+
+
+def write_delta_log(folder, path, protocol, configuration, physical="owners"):
+    mapping = {"delta.columnMapping.id": 1, "delta.columnMapping.physicalName": physical} if configuration else {}
+    field = {"name": "owners", "type": "string", "nullable": True, "metadata": mapping}
+    metadata = {"id": "1", "format": {"provider": "parquet", "options": {}}, "partitionColumns": []}
+    metadata |= {"schemaString": json.dumps({"type": "struct", "fields": [field]}), "configuration": configuration}
+    size = write(folder / "p.parquet", pa.table({physical: ["ana"]})).stat().st_size
+    added = {"path": path, "partitionValues": {}, "size": size, "modificationTime": 1, "dataChange": True}
+    (folder / "_delta_log").mkdir()
+    lines = map(json.dumps, [{"protocol": protocol}, {"metaData": metadata}, {"add": added}])
+    (folder / "_delta_log" / f"{0:020}.json").write_text("\n".join(lines))
+
+
+def test_renamed_delta_columns_are_read_rightly_or_refused(tmp_path, monkeypatch):
+    configuration = {"delta.columnMapping.mode": "name", "delta.columnMapping.maxColumnId": "1"}
+    write_delta_log(tmp_path, "p.parquet", {"minReaderVersion": 2, "minWriterVersion": 5}, configuration, "col-7f")
+    if tuple(map(int, deltalake.__version__.split(".")[:2])) >= (1, 7):
+        assert bound(tmp_path, 1).records.to_pylist() == [{"owners": "ana"}]
+    monkeypatch.setattr(deltalake, "__version__", "1.6.6")
+    assert "1.7 or later: column mapping" in refusal(tmp_path)
+
+
+def test_a_shallow_clone_is_named(tmp_path):
+    write_delta_log(tmp_path, (tmp_path / "p.parquet").as_uri(), {"minReaderVersion": 1, "minWriterVersion": 2}, {})
+    assert "is a shallow clone" in refusal(tmp_path)
+
+
+def test_an_unknown_delta_feature_is_named(tmp_path):
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+    write_delta_log(
+        tmp_path, "p.parquet", protocol | dict.fromkeys(["readerFeatures", "writerFeatures"], ["typeWidening-preview"]), {}
+    )
+    assert re.search("type widening preview|log does not read", message := refusal(tmp_path))
+    assert "type widening" in message or deltalake.__version__ < "1.7"

@@ -12,6 +12,7 @@ from contribution_bounding import wording
 from contribution_bounding.backends import Cluster, backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Json, to_json
+from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
@@ -193,7 +194,7 @@ def _write_report(place: Location | None, findings: Findings, given: Namespace) 
         from contribution_bounding.report.page import render_findings
 
         with place.create() as stream:
-            stream.write(render_findings(findings, locate(given.input).name).encode(errors="replace"))
+            stream.write(render_findings(findings, hide_addresses(locate(given.input).name)).encode(errors="replace"))
 
 
 def _options_in(given: Namespace) -> dict[str, object]:

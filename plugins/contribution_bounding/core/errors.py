@@ -24,8 +24,12 @@ class TransientError(RuntimeError):
 
 
 def hide_addresses(path: str) -> str:
-    """Put a star for each part of a path that holds a mail address, as exports are often saved under their owner's."""
-    return re.sub(r"[^/=]+(?:@|%40)[^/]+", "*", path)
+    """Make a path safe to show: a star for each part that holds a mail address, and escapes for control characters.
+
+    Exports are often saved under their owner's address.
+    """
+    hidden = re.sub(r"[^/=]+(?:@|%40)[^/]+", "*", path) if "@" in path or "%40" in path else path
+    return hidden if hidden.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in hidden)
 
 
 def describe_safely(error: BaseException) -> str:

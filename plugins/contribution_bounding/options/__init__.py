@@ -19,6 +19,7 @@ from contribution_bounding.options.parsing import (
     is_unset,
     parse_encoding,
     parse_ids,
+    parse_names,
     parse_schema,
     parse_separators,
     parse_switch,
@@ -75,7 +76,15 @@ class TableOptions(TypedDict, Generic[Deferred], total=False):
     ]
     records_path: Annotated[
         str | Deferred | None,
-        Option("where the records lie in a JSON document, such as value", parse_text, metavar="PATH"),
+        Option(
+            "where the records lie in a JSON document, such as value or chats[].messages", parse_text, metavar="PATH"
+        ),
+    ]
+    column_names: Annotated[
+        str | Sequence[str] | Deferred | None,
+        Option(
+            "the columns of delimited files that have no header, as in id,owners,text", parse_names, metavar="NAMES"
+        ),
     ]
     schema: Annotated[
         Any,
@@ -207,6 +216,7 @@ class Options:
     owner_columns: tuple[str, ...]
     encoding: str | None
     records_path: str | None
+    column_names: tuple[str, ...] | None
     schema: tuple[tuple[str, str], ...]
     owner_separator: str | tuple[str, ...] | None
     owner_pattern: str | None
@@ -256,8 +266,8 @@ class Options:
         return replace(self, order="random", weight_column=None, weight_by=None, max_rounds=None, on_duplicate="error")
 
     def for_own_output(self) -> Self:
-        """Return the options for records that we wrote, which lie in no JSON document even if their source did."""
-        return replace(self, records_path=None)
+        """Return the options for records that we wrote, which have a header and lie in no JSON document."""
+        return replace(self, records_path=None, column_names=None)
 
     @property
     def separators(self) -> tuple[str, ...]:

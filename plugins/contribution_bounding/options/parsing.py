@@ -58,6 +58,17 @@ def parse_texts(name: str, value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, items)))
 
 
+def parse_names(name: str, value: object) -> tuple[str, ...]:
+    """Accept different column names: a list, or one text with commas, which a template may have made of a list."""
+    if isinstance(value, str):
+        is_printed_list = value.startswith(("[", "("))
+        value = [item.strip().strip("'\"") for item in (value[1:-1] if is_printed_list else value).split(",")]
+    names = parse_texts(name, value)
+    if not names or "" in names or len(names) < len(_as_list(value)):
+        raise BoundingError(f"{name} must give each column a name of its own, as in record_id,owners,text.")
+    return names
+
+
 def parse_ids(name: str, value: object) -> tuple[str, ...]:
     """Accept one id or several, as text or whole numbers."""
     return parse_texts(name, [str(item) if isinstance(item, int) else item for item in _as_list(value)])

@@ -17,9 +17,8 @@ from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities, read_capacities
 from contribution_bounding.ownership.exemptions import EXEMPT_COLUMNS, Exempt
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
-from contribution_bounding.tables.conversion import to_arrow
+from contribution_bounding.tables.conversion import plain_batches, to_arrow
 from contribution_bounding.tables.files import open_files
-from contribution_bounding.tables.formats.columnar import plain_batches
 from contribution_bounding.tables.frames import frame_to_table, is_pandas_frame, is_polars_frame
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source, Spool

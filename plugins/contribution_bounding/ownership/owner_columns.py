@@ -17,6 +17,7 @@ from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options, name_an
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import SQL_NULL
 from contribution_bounding.ownership.owner_text import match_cells, split_cells
+from contribution_bounding.ownership.record_columns import advise_on_header
 from contribution_bounding.tables.conversion import is_list, is_text, to_arrow
 from contribution_bounding.tables.refusals import Place
 from contribution_bounding.tables.source import Source
@@ -41,7 +42,8 @@ def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[OwnerPat
         # "cc" in some JSON rows and "CC" in others are two columns, and both hold owners.
         matches = _match_path(source.schema.names, name)
         if not matches:
-            source.require(name, SEVERAL_ADVICE if "," in name else ADVICE.format(name_and_flag("owner_columns")))
+            advice = SEVERAL_ADVICE if "," in name else ADVICE.format(name_and_flag("owner_columns"))
+            source.require(name, advice + advise_on_header(source))
         paths.extend(OwnerPath(column, inner) for column, inner in matches)
     return list(dict.fromkeys(paths))
 

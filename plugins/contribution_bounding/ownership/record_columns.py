@@ -15,6 +15,7 @@ from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
+from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.periods import is_period
 from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import Source
@@ -37,13 +38,20 @@ def find_id_column(source: Source, name: str, *, needed_for: str | None = None) 
     require_memory(source, usable_memory())
     if source.find(name) or (source.row_count and (needed_for or name != DEFAULT_ID_COLUMN)):
         reason = f"Real record ids are needed for {needed_for}. " if needed_for else ""
-        return source.require(name, reason + id_advice())
+        return source.require(name, reason + id_advice() + advise_on_header(source))
     return None
 
 
 def id_advice() -> str:
     """Return the sentence that tells a user how to name the id column."""
     return f"Name them with {name_and_flag('id_column')}."
+
+
+def advise_on_header(source: Source) -> str:
+    """Return a sentence on files without a header, if the source's column names may really be its first record."""
+    if source.names_are_safe or find_record_column(source.schema.names):
+        return ""
+    return f" If the files have no header, list their columns in {name_and_flag('column_names')}."
 
 
 def warn_of_positions(source: Source) -> None:

@@ -35,7 +35,7 @@ from contribution_bounding.publishing.run_rules import Plan
 from contribution_bounding.publishing.stored_options import adapt_to_dataset, tabulate_aliases
 from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Published, StepResult
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.tables.files import list_files
+from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)

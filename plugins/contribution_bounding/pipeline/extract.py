@@ -14,7 +14,7 @@ from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.pipeline.backend import Backend, Copied, Origin
 from contribution_bounding.pipeline.local import LocalBackend, copy_window
 from contribution_bounding.results.steps import Extracted, RecordCount
-from contribution_bounding.tables.files import list_files
+from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql.query import Query
 from contribution_bounding.tables.writing import refuse_overwriting, writer_for

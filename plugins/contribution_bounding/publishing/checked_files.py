@@ -30,7 +30,8 @@ from contribution_bounding.publishing.private_files import read_private_file
 from contribution_bounding.publishing.rules import Stated
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
-from contribution_bounding.tables.files import list_files, partitions_of
+from contribution_bounding.tables.files import partitions_of
+from contribution_bounding.tables.listing import list_files
 
 
 @dataclass(frozen=True)

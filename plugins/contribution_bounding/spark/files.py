@@ -18,9 +18,11 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
 from contribution_bounding.tables import originals
-from contribution_bounding.tables.files import list_files, open_some_files, partitions_of, require_in_every_file
+from contribution_bounding.tables.files import open_some_files, partitions_of, require_in_every_file
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.tables.listing import list_files
+from contribution_bounding.tables.pandas_index import find_range_index
 from contribution_bounding.tables.periods import is_period, without_periods
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
@@ -68,11 +70,10 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
                 reader = reader.option("basePath", spark_path(place))
             frame = reader.parquet(*map(pattern_for, files))
             with ThreadPoolExecutor(8) as pool:
-                schemas = list(pool.map(lambda file: parquet_part(file, str(place)).schema, files))
-            names = [[*schema.names, *partitions_of(file, place)] for file, schema in zip(files, schemas, strict=True)]
+                parts = list(pool.map(lambda file: parquet_part(file, str(place)), files))
+            names = [[*part.schema.names, *partitions_of(file, place)] for file, part in zip(files, parts, strict=True)]
             require_in_every_file(place, files, names, reading.expected)
-            has_periods = any(is_period(kind) for schema in schemas for kind in schema.types)  # numbers, to Spark
-            if not has_periods and (
+            if not any(map(_needs_pandas_metadata, parts)) and (
                 not originals.find_record_column(frame.columns) or reading.has_all_columns(frame.columns)
             ):
                 return Table(str(place), frame, None, {file.path: own for file, own in zip(files, names, strict=True)})
@@ -80,6 +81,11 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
             if not is_spark_error(error):
                 raise
     return _convert(scratch, place, files, reading)
+
+
+def _needs_pandas_metadata(part: Part) -> bool:
+    """Tell whether a file has periods, which are bare numbers to Spark, or an index that is in no column."""
+    return any(map(is_period, part.schema.types)) or find_range_index(part.schema, part.row_count) is not None
 
 
 def _convert(scratch: Scratch, place: Location, files: list[Location], reading: Reading) -> Table:

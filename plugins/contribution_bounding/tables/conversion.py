@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -67,6 +67,12 @@ def plain_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
     """Return the batch without view types, and without dictionaries, which a `Spool` cannot store."""
     arrays = [convert(array, plain_type(array.type, dictionaries=False)) for array in batch.columns]
     return pa.RecordBatch.from_arrays(arrays, batch.schema.names)
+
+
+def plain_batches(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Yield an empty batch that gives the columns, and then each batch, all without views or dictionaries."""
+    yield plain_batch(pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in schema], schema.names))
+    yield from map(plain_batch, batches)
 
 
 def cast(values: pa.Array, kind: pa.DataType) -> pa.Array:

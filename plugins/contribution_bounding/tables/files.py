@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from urllib.parse import unquote
 
 from contribution_bounding.core.columns import fold
@@ -13,16 +13,16 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import JSON_NAME, read_file, unify_record_forms
+from contribution_bounding.tables.formats.detection import find_format
+from contribution_bounding.tables.formats.input_file import InputFile, suffix_of
+from contribution_bounding.tables.formats.text import JSON_SUFFIXES
+from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.record_forms import complete_parts, unify_record_forms
 from contribution_bounding.tables.source import Source, Spool, header_forms
 
 log = logging.getLogger(__name__)
 
-DATA_NAME = re.compile(
-    r"(\.(parquet|parq|pq|csv|tsv|tab|txt|json|jsonl|ndjson|arrows?|feather|ipc|orc|xlsx|xlsm)|^[^.]*)(\.(gz|bz2|xz|zst|zip))?$",
-    re.IGNORECASE,
-)
 TIME_PARTITION = re.compile(r"(year|month|day|hour)=\d{1,4}|[^=]+=\d{4}-\d\d(-\d\d)?")
 PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
@@ -39,14 +39,18 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
     spool, parts = Spool(), []
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
-        for number, (file, found) in enumerate(zip(files, columns, strict=True)):
-            name, partitions = name_in_messages(location, files, number), partitions_of(file, location)
-            for part in read_file(file, name, reading, partitions, spool):
+        for file, found in zip(_describe_files(location, files, reading, spool), columns, strict=True):
+            for part in complete_parts(find_format(file).read(file), file):
                 parts.append(part)
                 found.update(part.schema.names)
                 advance(part.row_count)
     require_in_every_file(location, files, columns, reading.expected)
     return Source(str(location), list(unify_record_forms(parts, reading, spool)))
+
+
+def _describe_files(source: Location, files: Sequence[Location], reading: Reading, spool: Spool) -> Iterator[InputFile]:
+    for number, file in enumerate(files):
+        yield InputFile(file, name_in_messages(source, files, number), reading, partitions_of(file, source), spool)
 
 
 def require_in_every_file(
@@ -63,7 +67,7 @@ def require_in_every_file(
             continue
         lacking = [number for number, names in enumerate(present) if names and not names & forms]
         # JSON has no header: a key that none of a file's records has is null in each.
-        if fixed := [number for number in lacking if not JSON_NAME.search(files[number].name)]:
+        if fixed := [number for number in lacking if suffix_of(files[number].name) not in JSON_SUFFIXES]:
             raise BoundingError(
                 f"{name_in_messages(source, files, fixed[0])} has no column '{name}', unlike other files. "
                 "Give the column the same name in every file."
@@ -77,32 +81,6 @@ def find_columns_of_some_files(names: Sequence[str], by_file: Iterable[Iterable[
     """Return those of the columns that some of the files lack."""
     present = [set(map(fold, columns)) for columns in by_file]
     return tuple(name for name in names if not all(fold(name) in columns for columns in present))
-
-
-def list_files(location: Location) -> list[Location]:
-    """Return the data files of a file, a folder or a glob, sorted by path and without bookkeeping files."""
-    if location.exists() and location.fs.isfile(location.path):
-        return [location]
-    if location.exists():
-        root, paths = location.path, location.fs.find(location.path)
-    elif wildcard := re.search(r"[*?\[]", location.path):
-        root = location.path[: wildcard.start()].rpartition("/")[0]
-        paths = [path for match in location.fs.glob(location.path) for path in location.fs.find(match)]
-    else:
-        raise BoundingError(f"{location} does not exist. Check the path.")
-    lakehouse.refuse_part_of_table(location, root, paths)
-    # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
-    visible = {path for path in paths if not re.search(r"/[._]|/~\$|/$", path[len(root) :])}
-    files = [location.at(path) for path in sorted(visible)]
-    if not files:
-        raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
-    for file in files:
-        if not DATA_NAME.search(file.name):
-            raise BoundingError(
-                f"{location} also holds {hide_addresses(file.name)}, which is not named as data. "
-                "Use a glob such as *.parquet."
-            )
-    return files
 
 
 def name_in_messages(source: Location, files: Sequence[Location], number: int) -> str:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
+
+from contribution_bounding.core.columns import fold
 
 STRING = r'"(?:[^"\\\x00-\x1f]|\\[^\x00-\x1f])*"'
 DEPTH = 6
@@ -15,6 +18,21 @@ DEPTH = 6
 VALUE = SCALAR = rf"(?:{STRING}|true|false|null|[-+.\deE]+)"
 for _ in range(DEPTH):
     VALUE = rf"(?:{SCALAR}|[\[{{](?:{VALUE}|[ ,:])*[\]}}])"
+
+
+class RepeatedKeyError(ValueError):
+    """An object gives one key two values, of which a parser would keep only the last."""
+
+
+def refuse_repeated_keys(watched: Collection[str] | None, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as an object, but refuse two values for a `watched` key, or for any if that is None."""
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        for key, value in pairs:
+            if value != members[key] and (watched is None or fold(key) in watched):
+                name = "a key" if watched is None else f"the key '{fold(key)}'"
+                raise RepeatedKeyError(f"an object has {name} twice, so one value would be lost. Put both in a list")
+    return members
 
 
 def key_pattern(key: str) -> str:

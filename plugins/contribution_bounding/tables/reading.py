@@ -22,12 +22,32 @@ class Reading:
     optional_columns: tuple[str, ...] = ()  # further columns that are looked up
     is_lookup_table: bool = False  # every row matters, and none is published
     is_mixed: bool = False  # other files of the source, read elsewhere, hold their records in another form
+    column_names: tuple[str, ...] = ()  # of delimited files that have no header
+    owner_columns: tuple[str, ...] = ()
 
     @classmethod
     def of_records(cls, options: Options, *expected: str | None) -> Reading:
         """Describe how the records are read, with any more columns that every file must have."""
         also = tuple(filter(None, [options.weight_column, options.group_column, options.time_column]))
-        return cls((*options.columns, *filter(None, expected)), options.encoding, options.records_path, also)
+        return cls(
+            (*options.columns, *filter(None, expected)),
+            options.encoding,
+            options.records_path,
+            also,
+            column_names=options.column_names or (),
+            owner_columns=options.owner_columns,
+        )
+
+    @property
+    def looked_up_keys(self) -> set[str]:
+        """The folded names of the columns that are looked up, and of each step of their paths."""
+        paths = [fold(path).replace("[]", "") for path in (*self.expected, *self.optional_columns)]
+        return {*paths, *(step for path in paths for step in path.split("."))}
+
+    def selects_by(self, name: str) -> bool:
+        """Tell whether this very column is looked up. `To.1` is a second column `To`."""
+        paths = (*self.expected, *self.optional_columns)
+        return self.is_lookup_table or any(re.sub(r"\.\d+$", "", fold(name)) in header_forms(path) for path in paths)
 
     def wants(self, name: str) -> bool:
         """Tell whether a column is looked up. Near misses count too, so that an error can suggest them."""

@@ -8,7 +8,7 @@ import re
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,6 +34,20 @@ class Part:
     # Without a header row, a text file's first record would pass for column names.
     names_are_safe: bool = True
     origins: Sequence[tuple[str, int]] = ()  # of an extract: the files that it was copied from, with their rows
+
+
+def with_columns(part: Part, added: pa.Schema, make: Callable[[int, int], Sequence[pa.Array]]) -> Part:
+    """Return the part with more columns. `make(start, count)` gives their values for those rows of the file."""
+
+    def read(columns: list[str]) -> Iterator[pa.RecordBatch]:
+        start = part.first_row
+        for batch in part.read([name for name in columns if name not in added.names] or part.schema.names[:1]):
+            yield pa.RecordBatch.from_arrays(
+                [*batch.columns, *make(start, len(batch))], batch.schema.names + added.names
+            )
+            start += len(batch)
+
+    return replace(part, schema=pa.schema([*part.schema, *added]), read=read)
 
 
 def header_forms(path: str) -> set[str]:
@@ -159,8 +173,8 @@ class Spool:
         parts, first_row = [], 0
         for batch in batches:
             places = {}
-            for column in batch.schema.names:
-                data = batch.select([batch.schema.names.index(column)]).serialize()
+            for number, column in enumerate(batch.schema.names):
+                data = batch.select([number]).serialize()
                 places[column] = (self._file.tell(), len(data))
                 self._file.write(data)
             read = partial(self._read, batch.schema, places)

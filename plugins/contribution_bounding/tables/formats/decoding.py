@@ -1,25 +1,18 @@
-"""Bytes to text: compression and encodings."""
+"""Bytes to text: encodings."""
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
 import logging
-import lzma
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import IO, Any
-
-import pyarrow as pa
+from contextlib import contextmanager
+from typing import IO
 
 from contribution_bounding.core.storage import BLOCK_BYTES, Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.refusals import MAX_ZIP_BYTES, MAX_ZIP_RATIO
+from contribution_bounding.tables.formats.compression import open_unpacked
 
 log = logging.getLogger(__name__)
 
@@ -29,49 +22,6 @@ BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 NEVER_UTF_8 = ("utf-16", "utf-32", "iso2022")  # these are believed even where the bytes could be UTF-8
-
-
-@contextmanager
-def open_unpacked(location: Location, name: str) -> Iterator[IO[bytes]]:
-    """Open a file, unpacking it if its first bytes say that it is compressed."""
-    with ExitStack() as stack:
-        raw = stack.enter_context(location.open())
-        magic = raw.read(10)
-        raw.seek(0)
-        stream: Any = raw
-        try:
-            if magic.startswith(b"\x1f\x8b"):
-                stream = gzip.GzipFile(fileobj=raw)
-            elif re.match(rb"BZh\d1AY&SY", magic):
-                stream = bz2.BZ2File(raw)
-            elif magic.startswith(b"\xfd7zXZ"):
-                stream = lzma.LZMAFile(raw)  # noqa: SIM115
-            elif magic.startswith(b"\x28\xb5\x2f\xfd"):
-                stream = pa.CompressedInputStream(raw, "zstd")
-            elif magic.startswith(b"PK\x03\x04"):
-                stream = _open_only_member(stack.enter_context(zipfile.ZipFile(raw)), name)
-            yield stack.enter_context(stream) if stream is not raw else raw
-        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-            plain_oserror = type(error) in (OSError, gzip.BadGzipFile) and not getattr(error, "errno", None)
-            if isinstance(error, OSError) and not (plain_oserror and stream is not raw):
-                raise
-            raise BoundingError(
-                f"{name}: the compressed data is cut short or damaged, at or before byte "
-                f"{location.stamp()[0] if raw.closed else raw.tell():,}. Copy or export the file again."
-            ) from None
-
-
-def _open_only_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-    members = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
-    if len(members) != 1:
-        raise BoundingError(
-            f"{name} is an archive of several files, or a workbook that is not .xlsx. Unpack or export it."
-        )
-    if members[0].flag_bits & 1:
-        raise BoundingError(f"{name} is encrypted. Unpack it first.")
-    if members[0].file_size > max(MAX_ZIP_BYTES, MAX_ZIP_RATIO * members[0].compress_size):
-        raise BoundingError(f"{name} unpacks to more than {MAX_ZIP_RATIO} times its size. If that is right, unpack it.")
-    return archive.open(members[0])
 
 
 @contextmanager
@@ -87,26 +37,30 @@ def open_text(location: Location, name: str, encoding: str) -> Iterator[IO[str]]
             text.detach()
 
 
+def find_wide_encoding(start: bytes, declared: str | None) -> str | None:
+    """Return the encoding of a file that starts so, if it is one in which ASCII does not stand for itself."""
+    for marks, encoding in BYTE_ORDER_MARKS:
+        if start.startswith(marks):
+            return encoding
+    if declared and declared.startswith(NEVER_UTF_8):
+        return declared
+    even, odd = start[:200:2], start[1:200:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 > others.count(0):
+            return encoding
+    return None
+
+
 def detect_encoding(location: Location, name: str, declared: str | None) -> str:
     """Return a file's encoding: a byte-order mark decides, then valid UTF-8, then `declared`, then Windows-1252."""
     with open_unpacked(location, name) as stream:
         block = stream.read(BLOCK_BYTES)
-        for marks, encoding in BYTE_ORDER_MARKS:
-            if block.startswith(marks):
-                return encoding
-        if declared and declared.startswith(NEVER_UTF_8):
-            return declared
-        head = block[:200]
-        for zeros, others, encoding in (
-            (head[1::2], head[::2], "utf-16-le"),
-            (head[::2], head[1::2], "utf-16-be"),
-        ):
-            if zeros.count(0) > len(zeros) / 2 > others.count(0):
-                return encoding
-        if b"\0" in head:
+        if encoding := find_wide_encoding(block, declared):
+            return encoding
+        if b"\0" in block[:200]:
             raise BoundingError(
-                f"{name} is not Parquet, Arrow, ORC or .xlsx, and holds a zero byte, which text does not. "
-                "Export it in one of those formats, or as CSV or JSON."
+                f"{name} is not Parquet or another format that is read, and holds a zero byte, which text does not. "
+                "Export it as Parquet, CSV or JSON."
             )
 
         decoder, line, seen_utf8 = codecs.getincrementaldecoder("utf-8")(), 1, False

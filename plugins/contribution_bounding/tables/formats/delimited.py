@@ -9,7 +9,8 @@ import csv
 import itertools
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO
 
@@ -17,14 +18,14 @@ import pyarrow as pa
 
 from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.formats.input_file import InputFile
 from contribution_bounding.tables.formats.quoting import Rows
-from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS
 from contribution_bounding.tables.source import BATCH_ROWS, header_forms
 
 log = logging.getLogger(__name__)
 
-DELIMITERS = ",\t;|"
+DELIMITERS, HIVE_DELIMITER = ",\t;|", "\x01"
 HEADER_SEARCH_LINES = 100
 BATCH_CHARACTERS = 16 * 2**20
 AMBIGUOUS_QUOTES = "this may be one quoted cell, or several rows with stray quotes. Save the file as CSV or Parquet."
@@ -39,14 +40,16 @@ class Header:
     spaced: bool  # typed by hand, with a space after each delimiter
 
 
-def read_delimited(text: IO[str], name: str, reading: Reading, *, quoted: bool = True) -> Iterator[pa.RecordBatch]:
+def read_delimited(text: IO[str], file: InputFile, *, quoted: bool = True) -> Iterator[pa.RecordBatch]:
     """Yield at least one batch. The header is the line that names most of the expected columns."""
+    name, reading = file.name, file.reading
     lines = _read_lines(text, name)
     head = list(itertools.islice(lines, HEADER_SEARCH_LINES))
-    header = find_header(head, name, reading.expected)
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
+    header = find_header(head, file)
     rows = Rows(itertools.chain(head[header.line :], lines), name, header.delimiter, header.spaced, quoted, header.line)
-    titles = next(each_row := iter(rows))
+    each_row = iter(rows)
+    titles = list(reading.column_names) or next(each_row)
     names = column_names(titles)
     rows.width, rows.titles = len(names), len(titles)
     _check_above_header(head, header, len(names), name, reading.is_lookup_table)
@@ -85,10 +88,12 @@ def column_names(titles: Sequence[str]) -> list[str]:
 def _number_repeats(names: list[str]) -> list[str]:
     """Rename the repeats of a name to `name.1`, `name.2` and so on, as pandas does."""
     taken, unique = set(names), dict[str, None]()
+    numbers = defaultdict[str, Iterator[int]](lambda: itertools.count(1))
     for name in names:
-        free = (f"{name}.{number}" for number in itertools.count(1) if f"{name}.{number}" not in taken)
-        unique[next(free) if name in unique else name] = None
-        taken.update(unique)
+        free = (f"{name}.{number}" for number in numbers[name] if f"{name}.{number}" not in taken)
+        name = next(free) if name in unique else name
+        unique[name] = None
+        taken.add(name)
     return list(unique)
 
 
@@ -132,9 +137,11 @@ def _read_lines(text: IO[str], name: str) -> Iterator[str]:
         yield line
 
 
-def find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Header:
+def find_header(lines: Sequence[str], file: InputFile) -> Header:
     """Return the first line that names most of the expected columns, with the delimiter that splits it best."""
-    wanted = {form for column in expected for form in header_forms(column)}
+    if file.reading.column_names:
+        return Header(0, _find_delimiter(lines, file), spaced=False)
+    wanted = {form for column in file.reading.expected for form in header_forms(column)}
     best: tuple[tuple[int, int, int], Header] | None = None
     for number, line in enumerate(lines):
         if not line.strip(DELIMITERS + ' "\r\n') or re.fullmatch(r"sep=.\s*", line):
@@ -146,5 +153,26 @@ def find_header(lines: Iterable[str], name: str, expected: Sequence[str]) -> Hea
                 spaced = 0 < line.count(delimiter) == line.count(delimiter + " ")
                 best = score, Header(number, delimiter, spaced)
     if best is None:
-        raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
+        raise BoundingError(f"{file.name} is empty: it has no header row. Add one that names the columns.")
     return best[1]
+
+
+def _find_delimiter(lines: Sequence[str], file: InputFile) -> str:
+    """Return the delimiter of a file without a header: the one that gives most rows a cell for each column."""
+    width, rows = len(file.reading.column_names), [line for line in lines if line.strip()]
+    if width == 1 or not rows:
+        return ","
+    fits = {
+        mark: sum(len(row) == width for row in csv.reader(rows, delimiter=mark)) for mark in HIVE_DELIMITER + DELIMITERS
+    }
+    best = [mark for mark, count in fits.items() if count == max(fits.values())]
+    if not fits[best[0]]:
+        raise BoundingError(f"{file.name}: no delimiter gives its rows the {width} columns that column_names lists.")
+    # `r1,ana;bo` has two cells either way, and the wrong way would lose an owner.
+    certain = [mark for mark in best if mark in (HIVE_DELIMITER, "\t") or (mark, file.suffix) == (",", "csv")]
+    if len(best) > 1 and not certain:
+        raise BoundingError(
+            f"{file.name}: its delimiter may be '{best[0]}' or '{best[1]}'. Add a header row, or if it is a comma, "
+            "give the file a name that ends in .csv."
+        )
+    return (certain or best)[0]

@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from functools import partial
 from typing import IO, Any
 
 import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
+from contribution_bounding.tables.formats.envelopes import find_record_lists
+from contribution_bounding.tables.json_text import RepeatedKeyError, refuse_repeated_keys
 from contribution_bounding.tables.originals import Record, records_to_batch
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, TOO_DEEP, TOO_MANY_DIGITS
+from contribution_bounding.tables.refusals import MAX_LINE_CHARACTERS, MAX_NESTING, TOO_DEEP, TOO_MANY_DIGITS
 
 READ_CHARACTERS = 4 * 2**20
 CONTROL = re.compile(r"[\x00-\x1f]")
@@ -43,18 +46,6 @@ def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> 
         yield records_to_batch(records, reading, name, texts)
 
 
-def _find_record_lists(value: Any, reading: Reading, path: str = "") -> Iterator[str]:
-    """Yield the paths of the lists in a document that look like its records. A key that may be data is not named."""
-    for key, inner in value.items():
-        if not re.fullmatch(r"[A-Za-z_]\w{0,30}", key):
-            continue
-        if isinstance(inner, dict) and path.count(".") < 4:
-            yield from _find_record_lists(inner, reading, f"{path}{key}.")
-        starts_with_object = isinstance(inner, list) and inner and type(inner[0]) is dict
-        if starts_with_object and (not path or reading.count_expected(list(inner[0]))):
-            yield path + key
-
-
 def _path_advice() -> str:
     return f"Name the place with {name_and_flag('records_path')}."
 
@@ -65,34 +56,55 @@ class _Scanner:
     def __init__(self, text: IO[str], name: str, reading: Reading) -> None:
         self._text, self._name, self._reading = text, name, reading
         self._buffer, self._at, self._lines_dropped = "", 0, 0
-        self._decode = json.JSONDecoder(strict=False).raw_decode
+        hook = partial(refuse_repeated_keys, None if reading.is_lookup_table else reading.looked_up_keys)
+        self._decode = json.JSONDecoder(strict=False, object_pairs_hook=hook).raw_decode
 
     def records(self) -> Iterator[tuple[Record, str]]:
         """Yield each record with the text that it had in the file."""
-        path, is_first = self._reading.records_path, True
-        while first := self._peek():
-            if path:
-                yield from self._records_under(path.removeprefix("$.").removesuffix("[]"))
-                continue
-            for record, text in self._array() if first == "[" else [self._object()]:
-                if is_first and self._reading.expected and not self._reading.count_expected(list(record)):
-                    self._refuse_envelope(record)
-                is_first = False
-                yield record, text
-
-    def _refuse_envelope(self, record: Record) -> None:
-        if found := list(_find_record_lists(record, self._reading))[:5]:
-            places = " or ".join(f"'{path}'" for path in found)
-            raise BoundingError(f"{self._name}: the records seem to lie under {places}. {_path_advice()}")
-
-    def _records_under(self, path: str) -> Iterator[tuple[Record, str]]:
-        was_found = False
-        if self._peek() == "[":  # of several documents, such as the pages of an API
-            for _ in self._members("]"):
-                yield from self._records_under(path)
+        if path := self._reading.records_path:
+            while self._peek():
+                yield from self._records_in_documents(path.removeprefix("$.").replace("[]", ""))
             return
+        count, record = 0, {}
+        while first := self._peek():
+            for record, text in self._array() if first == "[" else [self._object()]:
+                if not count and self._reading.expected and not self._reading.count_expected(list(record)):
+                    self._refuse_envelope(record, self._reading)
+                count += 1
+                yield record, text
+        # An envelope may have an id of its own. It shows by being the only record, and by having no owner.
+        of_owners = Reading(self._reading.owner_columns)
+        if count == 1 and of_owners.expected and not of_owners.count_expected(list(record)):
+            self._refuse_envelope(record, of_owners, must_have_columns=True)
+
+    def _refuse_envelope(self, record: Record, reading: Reading, *, must_have_columns: bool = False) -> None:
+        if found := find_record_lists(record, reading, must_have_columns=must_have_columns):
+            places = " or ".join(f"'{path}'" for path in found)
+            note = " A * stands for a key that is not shown, as it may be a user id." if "*" in places else ""
+            raise BoundingError(f"{self._name}: the records seem to lie under {places}.{note} {_path_advice()}")
+
+    def _records_in_documents(self, path: str, depth: int = 0) -> Iterator[tuple[Record, str]]:
+        """Yield the records of the document that starts here, or of each in a list, such as the pages of an API."""
+        if depth > MAX_NESTING:
+            raise self._refusal(TOO_DEEP)
+        if self._peek() == "[":
+            for _ in self._members("]"):
+                yield from self._records_in_documents(path, depth + 1)
+        elif not (yield from self._records_under(path, depth)):
+            raise self._refusal(f"there is no list under '{path}', which records_path names. Correct that path")
+
+    def _records_under(self, path: str, depth: int) -> Generator[tuple[Record, str], None, bool]:
+        """Yield the records that the rest of the path leads to from here, and tell whether it leads to a list."""
+        if depth > MAX_NESTING:
+            raise self._refusal(TOO_DEEP)
+        if self._peek() == "[":  # such as a list of chats, of which some have no messages
+            found = []
+            for _ in self._members("]"):
+                found.append((yield from self._records_under(path, depth + 1)))
+            return any(found) or not found
         if self._peek() != "{":
             raise self._refusal("records_path does not lead to a list of objects. Correct it, or leave it out")
+        was_found = False
         for _ in self._members("}"):
             key = self._value()[0]
             if self._peek() != ":":
@@ -102,12 +114,12 @@ class _Scanner:
                 was_found = True
                 yield from self._array()
             elif path.startswith(f"{key}."):
-                was_found = True
-                yield from self._records_under(path.removeprefix(f"{key}."))
+                was_found |= yield from self._records_under(path.removeprefix(f"{key}."), depth + 1)
+            elif key == path and self._peek() != "n":
+                raise self._refusal(f"there is no list under '{path}', which records_path names. Correct that path")
             else:
                 self._value()
-        if not was_found:
-            raise self._refusal(f"there is no list under '{path}', which records_path names. Correct that path")
+        return was_found
 
     def _array(self) -> Iterator[tuple[Record, str]]:
         for _ in self._members("]"):
@@ -149,6 +161,8 @@ class _Scanner:
                 if not (may_go_on and self._read_more()):
                     cause = "the record that starts here is cut short or not valid JSON. Mend or remove it"
                     raise self._refusal(cause) from None
+            except RepeatedKeyError as error:
+                raise self._refusal(str(error)) from None
             except RecursionError:
                 raise self._refusal(TOO_DEEP) from None
             except ValueError:

@@ -24,6 +24,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import common_type
 from contribution_bounding.tables.formats import delimited
+from contribution_bounding.tables.formats.input_file import InputFile
 from contribution_bounding.tables.formats.json_records import read_json
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.threads import in_order
@@ -38,11 +39,11 @@ class HandOver(Exception):
     """The careful reader must read this file from its start."""
 
 
-def read_delimited(stream: IO[bytes], start: str, name: str, reading: Reading) -> Iterator[pa.RecordBatch]:
+def read_delimited(stream: IO[bytes], start: str, file: InputFile) -> Iterator[pa.RecordBatch]:
     """Yield batches of a CSV or TSV file, or raise `HandOver`. `start` is the beginning of the same text, decoded."""
     head = list(itertools.islice(io.StringIO(start, newline=""), delimited.HEADER_SEARCH_LINES + 1))
-    header = delimited.find_header(head[:-1], name, reading.expected)
-    title_line = stream.readline(BLOCK_BYTES).removeprefix(codecs.BOM_UTF8)
+    header, given = delimited.find_header(head[:-1], file), list(file.reading.column_names)
+    title_line = b"\n" if given else stream.readline(BLOCK_BYTES).removeprefix(codecs.BOM_UTF8)
     mark = header.delimiter
     # The careful reader looks further into a tab-separated cell of several lines, and into a dump's escapes.
     # After a NUL, some releases of Arrow miss a quote or a line's end (apache/arrow#50481).
@@ -52,7 +53,7 @@ def read_delimited(stream: IO[bytes], start: str, name: str, reading: Reading) -
     # With fewer lines than it would search, the careful reader could find another header.
     if len(head) <= delimited.HEADER_SEARCH_LINES or header.line or header.spaced or not _matches(title_line, grammar):
         raise HandOver
-    titles = next(csv.reader([title_line.decode()], delimiter=mark, strict=True))
+    titles = given or next(csv.reader([title_line.decode()], delimiter=mark, strict=True))
     names = delimited.column_names(titles)
 
     def parse(block: bytes) -> pa.RecordBatch:

@@ -61,7 +61,12 @@ class Rows:
                     self._taken.clear()
                 else:
                     break
-            except csv.Error:
+            except csv.Error as error:
+                if "field limit" in str(error):
+                    raise BoundingError(
+                        f"{self._name}, line {self.line}: a cell is longer than {csv.field_size_limit():,} characters. "
+                        "Shorten it, or close its quote."
+                    ) from None
                 row = None
             yield self._read_in_another_dialect(row)
             self.line += len(self._taken)
@@ -94,7 +99,7 @@ class Rows:
         advice = "Give the row one cell for each column, and quote any cell that holds the delimiter."
         if re.search(rf"\\({re.escape(self._delimiter)}|\r?$)", first):
             advice = "It has backslash escapes, as a database dump does. Export it as CSV with quotes."
-        raise BoundingError(f"{place}: {len(standard)} fields, but the header has {self.titles}. {advice}")
+        raise BoundingError(f"{place}: {len(standard)} fields, but there are {self.titles} columns. {advice}")
 
     def _read_with_backslashes(self) -> list[str]:
         """Read the next row as one whose quotes are escaped with backslashes, or return no cells."""

@@ -1,0 +1,117 @@
+"""Which files of a folder or a glob hold its records."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from urllib.parse import unquote
+
+from contribution_bounding.core.errors import hide_addresses
+from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.formats import lakehouse
+from contribution_bounding.tables.formats.detection import DATA_SUFFIXES
+from contribution_bounding.tables.formats.input_file import HEAD_BYTES, suffix_of
+
+# As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
+BOOKKEEPING = re.compile(r"/[._]|/~\$|/$")
+SIDE_FILE = re.compile(
+    r"/((readme|licen[cs]e|notice|citation|changelog)(\.(md|txt|rst|cff|html))?|success|thumbs\.db|desktop\.ini"
+    r"|dataset_infos?\.json|manifest-(summary|files)\.json|(md5|sha\d+)sums(\.txt)?"
+    r"|[^/]*\.(crc|md5|sha\d+|metadata))$",
+    re.IGNORECASE,
+)
+SPLITS = "/dataset_dict.json"
+MANIFEST = re.compile(r"manifest(\.(json|csv))?$", re.IGNORECASE)
+
+
+def list_files(location: Location) -> list[Location]:
+    """Return the data files of a file, a folder or a glob, sorted by path."""
+    if location.exists() and location.fs.isfile(location.path):
+        lakehouse.refuse_part_of_table(location, [location.path])
+        return [location]
+    root, paths = _find_paths(location)
+    lakehouse.refuse_part_of_table(location, paths)
+    paths = [path for path in paths if not SIDE_FILE.search(path)]
+    paths = _choose_data_files(location, [path for path in paths if not BOOKKEEPING.search(path[len(root) :])])
+    if not paths:
+        raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
+    return [location.at(path) for path in paths]
+
+
+def _find_paths(location: Location) -> tuple[str, list[str]]:
+    """Return the folder that a folder or a glob starts from, and all files below it that it matches."""
+    if location.exists():
+        return location.path, sorted(location.fs.find(location.path))
+    if not (wildcard := re.search(r"[*?\[]", location.path)):
+        raise BoundingError(f"{location} does not exist. Check the path.")
+    paths = {path for match in location.fs.glob(location.path) for path in location.fs.find(match)}
+    return location.path[: wildcard.start()].rpartition("/")[0], sorted(paths)
+
+
+def _choose_data_files(location: Location, paths: Sequence[str]) -> list[str]:
+    chosen = _follow_manifests(location, _follow_saved_datasets(location, paths))
+    for name in (path.rpartition("/")[2] for path in chosen):
+        if suffix_of(name) not in DATA_SUFFIXES:
+            raise BoundingError(
+                f"{location} also holds {hide_addresses(name)}, which is not named as data. "
+                "Use a glob such as *.parquet."
+            )
+    return chosen
+
+
+def _follow_saved_datasets(location: Location, paths: Sequence[str]) -> list[str]:
+    """Of each folder from Hugging Face's `save_to_disk`, keep only the files that its `state.json` lists.
+
+    The others are caches of `map` and `filter`, or parts of an earlier save, with rows that have gone since.
+    """
+    chosen = [path for path in paths if not path.endswith(SPLITS)]
+    if location.path + SPLITS in paths and sum(path.endswith("/state.json") for path in paths) > 1:
+        raise BoundingError(
+            f"{location} holds a dataset of several splits, which would be mixed. Give the folder of one, such as "
+            "train. Or to cap users over several together, match their folders with a glob."
+        )
+    for state in (location.at(path) for path in paths if path.endswith("/state.json")):
+        with suppress(KeyError, TypeError, ValueError):  # then it is an ordinary file of that name
+            content = json.loads(state.read())
+            listed = {(state.parent / item["filename"]).path for item in content["_data_files"]}
+            chosen = [path for path in chosen if path in listed or path.rpartition("/")[0] != state.parent.path]
+            if content.get("_indices_data_files") or listed - set(chosen):
+                break
+    else:
+        return chosen
+    raise BoundingError(f"{state} lists a file that is missing, or only a view of its rows. Save the dataset again.")
+
+
+def _follow_manifests(location: Location, paths: Sequence[str]) -> list[str]:
+    """Leave out the manifests of a warehouse's unloads, and refuse a folder that disagrees with them."""
+    manifests = {path: _read_manifest(location.at(path)) for path in paths if MANIFEST.search(path)}
+    lists = {path: uris for path, uris in manifests.items() if uris is not None}
+    chosen = [path for path in paths if path not in lists]
+    if not lists:
+        return chosen
+    # By name alone, since the folder may have been copied from where the warehouse wrote it.
+    listed = {unquote(uri).rpartition("/")[2] for uris in lists.values() for uri in uris}
+    folders = tuple({path.rpartition("/")[0] + "/" for path in lists})
+    present = {unquote(path).rpartition("/")[2] for path in chosen}
+    beside = {unquote(path).rpartition("/")[2] for path in chosen if path.startswith(folders)}
+    if missing := sorted(listed - present):
+        raise BoundingError(f"{location} lacks {hide_addresses(missing[0])}, which its manifest lists. Copy it again.")
+    if unlisted := sorted(beside - listed):
+        raise BoundingError(
+            f"{location} holds {hide_addresses(unlisted[0])}, which its manifest does not list. It may be left from an "
+            "earlier unload, with rows that were deleted since. Remove it, or choose the files with a glob."
+        )
+    return chosen
+
+
+def _read_manifest(file: Location) -> list[str] | None:
+    """Return the files that a manifest of Redshift or Athena lists, or None if this is no such manifest."""
+    with file.open() as stream:
+        start = stream.read(HEAD_BYTES)
+    if re.match(rb'\s*\{\s*"entries"\s*:', start):
+        with suppress(KeyError, TypeError, ValueError):
+            return [str(entry["url"]) for entry in json.loads(file.read())["entries"]]
+    return file.read().decode(errors="replace").split() if re.match(rb"s3://[^\s,]+(\r?\n|$)", start) else None
