@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +24,8 @@ from bounded_training.core.access import (
     versions_in_training,
 )
 from bounded_training.core.dataset import Dataset, latest
-from bounded_training.core.documents import ReaderManifest
+from bounded_training.core.documents import ReaderManifest, StoredFile
+from bounded_training.core.errors import AlteredError
 from bounded_training.core.storage import locate
 from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
 
@@ -126,7 +127,7 @@ class Version:
         rows, columns = 0, [columns] if isinstance(columns, str) else columns
         for stored in self._stored.files:
             with tempfile.TemporaryFile() as copy:
-                self._dataset.verify_file(stored, self._dataset.find_file(stored).fingerprint(copy_to=copy))
+                self._copy_verified(stored, copy)
                 file = pq.ParquetFile(copy, buffer_size=2**20, pre_buffer=False)
                 schema = file.schema_arrow
                 if absent := [name for name in columns or () if name not in schema.names]:
@@ -142,6 +143,13 @@ class Version:
                 f"Version {self.number} of {self._dataset.root} has {rows:,} records, but its manifest says "
                 f"{self._stored.records:,}. Restore the manifest from a backup."
             )
+
+    def _copy_verified(self, stored: StoredFile, copy: IO[bytes]) -> None:
+        try:
+            self._dataset.verify_file(stored, self._dataset.find_file(stored).fingerprint(copy_to=copy))
+        except (AlteredError, FileNotFoundError):
+            require_not_pruned(self._dataset, self._stored)  # then nobody must be told to restore the file
+            raise
 
     def _keep_part(self, batch: pa.RecordBatch, start: int) -> pa.RecordBatch:
         if self._is_in_part is None:

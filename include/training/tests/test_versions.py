@@ -99,3 +99,11 @@ def test_an_owner_who_was_added_later_counts_in_what_was_spent(run, dataset, pub
     assert run("spent dataset --json")["runs"][0]["true_epsilon"] == 2
     with pytest.raises(TrainingError, match="raise its b from 1 to 2"):
         open_version(dataset, 1)
+
+
+def test_a_version_that_was_erased_after_opening_is_not_to_be_restored(dataset, publish):
+    file, version = publish(), open_version(dataset)
+    publish(day=2)
+    file.unlink()
+    with pytest.raises(TrainingError, match="its records are deleted"):
+        version.to_arrow()
