@@ -192,3 +192,5 @@ def test_in_a_folder_only_the_files_of_the_window_count(tmp_path):
     deliver(2)
     assert "text" in run(1, 2, on_changed="update")["missing_columns"]
     assert "text" not in run(2, 4, on_changed="update")["missing_columns"]
+    deliver(4)
+    assert run(4, 5)["warnings"] == []  # nor is 'body' missed, which no record has any more

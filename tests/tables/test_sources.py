@@ -213,7 +213,10 @@ def test_a_shallow_clone_is_named(tmp_path):
 def test_an_unknown_delta_feature_is_named(tmp_path):
     protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
     write_delta_log(
-        tmp_path, "p.parquet", protocol | dict.fromkeys(["readerFeatures", "writerFeatures"], ["typeWidening-preview"]), {}
+        tmp_path,
+        "p.parquet",
+        protocol | dict.fromkeys(["readerFeatures", "writerFeatures"], ["typeWidening-preview"]),
+        {},
     )
     assert re.search("type widening preview|log does not read", message := refusal(tmp_path))
     assert "type widening" in message or deltalake.__version__ < "1.7"

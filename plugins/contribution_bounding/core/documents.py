@@ -158,6 +158,7 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     retain_for: int | None = None  # in seconds
     expired_before: str | None = None  # no record from before this time is in it, or in any later version
     missing_columns: dict[str, Span] = {}  # for each, the windows of the records whose source lacked it
+    added_columns: dict[str, Span | None] = {}  # for each that came later, the windows of the records that have it
     snapshot: str | None = None
     types_inferred: bool = False
     ids_are_positions: bool = False

@@ -26,6 +26,7 @@ from contribution_bounding.pipeline.upkeep import (
     limit_removals,
     plan_upkeep,
     require_declared_columns,
+    track_added_columns,
     track_missing_columns,
     warn_of_other_time_column,
     warn_of_retention,
@@ -157,6 +158,8 @@ def _with_upkeep(
     upkeep = history.upkeep
     window = window_of(result.window) if result.window else Window(None, target.data_time)
     missing = track_missing_columns(history.head.missing_columns if history.head else {}, changes, window, upkeep)
+    added = track_added_columns(history.head.added_columns if history.head else {}, changes, window, upkeep)
+    missing = {column: gap for column, gap in missing.items() if added.get(column, gap) is not None}
     warnings = (
         *warn_of_source(result.summary, upkeep, missing),
         *changes.retyped,
@@ -171,6 +174,7 @@ def _with_upkeep(
         retain_for=plan.rules.retain_for,
         expired_before=upkeep.expired_before.astimezone(UTC).isoformat() if upkeep.expired_before else None,
         missing_columns=missing,
+        added_columns=added,
         source_warnings=warnings,
     )
 

@@ -40,7 +40,15 @@ from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
 
-UPKEEP_FIELDS = ("time_column", "on_changed", "retain_for", "expired_before", "missing_columns", "source_warnings")
+UPKEEP_FIELDS = (
+    "time_column",
+    "on_changed",
+    "retain_for",
+    "expired_before",
+    "missing_columns",
+    "added_columns",
+    "source_warnings",
+)
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ INHERITED_FIELDS = (
     "retain_for",
     "expired_before",
     "missing_columns",
+    "added_columns",
     "snapshot",
     "types_inferred",
     "ids_are_positions",

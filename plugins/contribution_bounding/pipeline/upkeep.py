@@ -113,6 +113,24 @@ def track_missing_columns(
     return {column: span_of(gap) for column, gap in gaps.items()}
 
 
+def track_added_columns(
+    earlier: Mapping[str, Span | None], changes: ColumnChanges, window: Window, upkeep: Upkeep
+) -> dict[str, Span | None]:
+    """Return for each column that came after the first version the windows that had it, or None once no record has.
+
+    A column that came by mistake, and whose windows were read again without it, is then not missed any more.
+    """
+    spans: dict[str, Span | None] = dict.fromkeys(changes.added, span_of(window))
+    for column, span in earlier.items():
+        held = window_of(span) if span else None
+        if column in changes.delivered:
+            held = window.joined_with(held or window)
+        elif held and upkeep.updates and column in changes.missing:
+            held = held.without(window)
+        spans[column] = span_of(held) if held else None
+    return spans
+
+
 def add_partly_missing(changes: ColumnChanges, before: StepResult) -> ColumnChanges:
     """Count a published column as missing if only some files of the window have it."""
     of_some = _columns_of_some_files(before)

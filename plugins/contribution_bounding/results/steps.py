@@ -38,6 +38,7 @@ class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.
     retain_for: int | None = None  # in seconds, as the dataset's rules have it
     expired_before: str | None = None
     missing_columns: dict[str, Span] = {}
+    added_columns: dict[str, Span | None] = {}
     source_warnings: tuple[str, ...] = ()  # on how the source has changed
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version

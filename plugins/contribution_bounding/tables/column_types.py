@@ -64,6 +64,7 @@ class ColumnChanges:
     missing: tuple[str, ...] = ()  # that the dataset has, and its new records lack
     delivered: tuple[str, ...] = ()  # that both have
     retyped: tuple[str, ...] = ()  # a sentence for each column whose published values `schema` has converted
+    added: tuple[str, ...] = ()  # that only the new records have
 
 
 def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations: Declarations) -> NextColumns:
@@ -96,6 +97,7 @@ def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations:
             tuple(shown[name] for name in missing),
             tuple(shown[name] for name in new_names if name in published.names),
             tuple(retyped),
+            tuple(shown[name] for name in new_names if name not in published.names and declarations.has_header),
         ),
     )
 
