@@ -136,7 +136,7 @@ def test_records_in_envelopes(tmp_path, monkeypatch, wrap):
     pages = [{"n": 123456789012, "data": {"x": [1], "items": rows}, "next": None} for rows in (RECORDS.to_pylist(), [])]
     (file := tmp_path / "in.json").write_text(wrap(*(json.dumps(page, indent=1) for page in pages)))
     assert rows_of(file, records_path="data.items") == RECORDS.to_pylist()
-    with pytest.raises(BoundingError, match="no list under 'data.item'"):
+    with pytest.raises(BoundingError, match=r"no list under 'data\.item'"):
         bound(file, 1, records_path="data.item")
     with pytest.raises(BoundingError, match=r"under 'data.items'. Name the place with records_path"):
         bound(file, 1)
@@ -165,7 +165,7 @@ def test_the_escapes_of_a_database_dump_are_named(tmp_path, caplog):
 
 
 def test_no_path_leads_to_a_table_s_file_as_plain_parquet(tmp_path):
-    deep = table([["a"]], **dict.fromkeys("vwxyz", ["1"]))
+    deep = table([["a"]], **{name: ["1"] for name in "vwxyz"})
     deltalake.write_deltalake(tmp_path / "lake/delta", deep, partition_by=list("vwxyz"))
     write(tmp_path / "lake/hudi/city=north/f1.parquet", RECORDS)
     (tmp_path / "lake/hudi/.hoodie").mkdir()
@@ -215,7 +215,7 @@ def test_an_unknown_delta_feature_is_named(tmp_path):
     write_delta_log(
         tmp_path,
         "p.parquet",
-        protocol | dict.fromkeys(["readerFeatures", "writerFeatures"], ["typeWidening-preview"]),
+        protocol | {f"{who}Features": ["typeWidening-preview"] for who in ("reader", "writer")},
         {},
     )
     assert re.search("type widening preview|log does not read", message := refusal(tmp_path))

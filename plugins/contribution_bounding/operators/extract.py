@@ -76,8 +76,11 @@ class ExtractRecordsOperator(BoundingOperator):
             refuse_unknown_conf(context)
         start, end = self.argument("window_start"), self.argument("window_end")
         self._refuse_contradictions(has_window=start is not None or end is not None)
+        reading = {name: getattr(self, name) for name in TABLE_NAMES}
+        # Only while it is extracted can a broken message be refused with its own file and position.
+        on_missing_owner = self.pipeline.get("on_missing_owner") if self.pipeline else None
         request = ExtractRequest(
-            options=Options.parse(capacity=0, **{name: getattr(self, name) for name in TABLE_NAMES}),
+            options=Options.parse(capacity=0, on_missing_owner=on_missing_owner, **reading),
             window=times_of(context).window(self.argument("mode"), start, end),
             destination=self.locate_output(context, "records.parquet"),
             source=self.open_query("sql") or self.locate_source(),

@@ -137,7 +137,12 @@ def contribution_bounding_group(
     _refuse_contradictions(extract, bound)
     prepare >> extract >> bound >> check >> publish >> teardown
 
-    settings = {"dataset": dataset, "staging": values["staging"], "mode": mode, "must_exist": vars(bound)["must_exist"]}
+    settings = {
+        "dataset": dataset,
+        "staging": values["staging"],
+        "mode": mode,
+    }
+    settings |= {name: vars(bound)[name] for name in ("must_exist", "on_missing_owner")}  # `extract` needs these too
     task_ids = {"first": prepare.task_id, "publisher": publish.task_id, "teardown": teardown.task_id}
     for previous, step in ((None, extract), (extract, bound), (bound, check), (check, publish)):
         step.pipeline = {**settings, **task_ids, "previous": previous.task_id if previous else None}

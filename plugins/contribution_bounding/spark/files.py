@@ -20,6 +20,7 @@ from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_some_files, partitions_of, require_in_every_file
 from contribution_bounding.tables.formats import lakehouse
+from contribution_bounding.tables.formats.detection import find_joint_format
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.pandas_index import find_range_index
@@ -57,11 +58,10 @@ def column(name: str) -> Column:
 def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
     """Open a file, folder or lakehouse table. What Spark cannot read as it is gets converted to Parquet first."""
     if lakehouse.is_table(place):  # pip's pyspark has no connector for these
-        source, copy = lakehouse.open_table(place), scratch.new_place() / "part.parquet"
-        plain = schema_for_spark(source.schema)
-        write_file(copy, plain, (without_periods(batch).cast(plain) for batch in source.batches()))
-        return Table(str(place), scratch.read(copy), source.snapshot)
+        return _copy_on_driver(scratch, lakehouse.open_table(place))
     files = list_files(place)
+    if find_joint_format(files):
+        return _copy_on_driver(scratch, open_some_files(place, files, reading))
     has_partitions = any(partitions_of(file, place) for file in files)
     if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
         reader = scratch.spark.read.option("mergeSchema", "true")
@@ -81,6 +81,13 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
             if not is_spark_error(error):
                 raise
     return _convert(scratch, place, files, reading)
+
+
+def _copy_on_driver(scratch: Scratch, source: Source) -> Table:
+    """Stream a source whose files cannot be read one by one into a Parquet file in the scratch folder."""
+    copy, plain = scratch.new_place() / "part.parquet", schema_for_spark(source.schema)
+    write_file(copy, plain, (without_periods(batch).cast(plain) for batch in source.batches()))
+    return Table(source.name, scratch.read(copy), source.snapshot)
 
 
 def _needs_pandas_metadata(part: Part) -> bool:

@@ -13,7 +13,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import find_format
+from contribution_bounding.tables.formats.detection import find_format, find_joint_format
 from contribution_bounding.tables.formats.input_file import InputFile, suffix_of
 from contribution_bounding.tables.formats.text import JSON_SUFFIXES
 from contribution_bounding.tables.listing import list_files
@@ -37,6 +37,8 @@ def open_files(location: Location, reading: Reading) -> Source:
 def open_some_files(location: Location, files: Sequence[Location], reading: Reading) -> Source:
     """Open the given files of `location` as one source, with columns from their `column=value` folders."""
     spool, parts = Spool(), []
+    if joint := find_joint_format(files):
+        return Source(str(location), joint.read(str(location), _describe_files(location, files, reading, spool)))
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
         for file, found in zip(_describe_files(location, files, reading, spool), columns, strict=True):

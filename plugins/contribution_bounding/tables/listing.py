@@ -12,7 +12,7 @@ from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import DATA_SUFFIXES
+from contribution_bounding.tables.formats.detection import DATA_SUFFIXES, TELLING_SUFFIXES, find_joint_format
 from contribution_bounding.tables.formats.input_file import HEAD_BYTES, suffix_of
 
 # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
@@ -34,8 +34,11 @@ def list_files(location: Location) -> list[Location]:
         return [location]
     root, paths = _find_paths(location)
     lakehouse.refuse_part_of_table(location, paths)
-    paths = [path for path in paths if not SIDE_FILE.search(path)]
-    paths = _choose_data_files(location, [path for path in paths if not BOOKKEEPING.search(path[len(root) :])])
+    visible = [path for path in paths if not SIDE_FILE.search(path) and not BOOKKEEPING.search(path[len(root) :])]
+    if joint := find_joint_format(map(location.at, visible or paths)):
+        paths = _choose_joint_files(location, joint.choose_files(root, paths))
+    else:
+        paths = _choose_data_files(location, visible)
     if not paths:
         raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
     return [location.at(path) for path in paths]
@@ -49,6 +52,15 @@ def _find_paths(location: Location) -> tuple[str, list[str]]:
         raise BoundingError(f"{location} does not exist. Check the path.")
     paths = {path for match in location.fs.glob(location.path) for path in location.fs.find(match)}
     return location.path[: wildcard.start()].rpartition("/")[0], sorted(paths)
+
+
+def _choose_joint_files(location: Location, paths: Sequence[str]) -> list[str]:
+    """Leave out side files, unless a mailbox is only named like one, and refuse a file of another format."""
+    chosen = [path for path in paths if not SIDE_FILE.search(path) or find_joint_format([location.at(path)])]
+    for name in (path.rpartition("/")[2] for path in chosen):
+        if suffix_of(name) in TELLING_SUFFIXES:
+            raise BoundingError(f"{location} holds mail, and also {hide_addresses(name)}. Choose one kind with a glob.")
+    return chosen
 
 
 def _choose_data_files(location: Location, paths: Sequence[str]) -> list[str]:

@@ -24,6 +24,7 @@ class Reading:
     is_mixed: bool = False  # other files of the source, read elsewhere, hold their records in another form
     column_names: tuple[str, ...] = ()  # of delimited files that have no header
     owner_columns: tuple[str, ...] = ()
+    refuses_missing_owners: bool = False
 
     @classmethod
     def of_records(cls, options: Options, *expected: str | None) -> Reading:
@@ -36,6 +37,7 @@ class Reading:
             also,
             column_names=options.column_names or (),
             owner_columns=options.owner_columns,
+            refuses_missing_owners=options.on_missing_owner == "error",
         )
 
     @property

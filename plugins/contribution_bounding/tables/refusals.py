@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 
 MAX_LINE_CHARACTERS = 64 * 2**20
+MAX_MESSAGE_BYTES = 128 * 2**20
 MAX_NESTING = 32
 MAX_JSON_FIELDS = 10_000
 MAX_WORKBOOK_BYTES = 2**30  # unpacked

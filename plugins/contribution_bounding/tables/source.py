@@ -34,6 +34,7 @@ class Part:
     # Without a header row, a text file's first record would pass for column names.
     names_are_safe: bool = True
     origins: Sequence[tuple[str, int]] = ()  # of an extract: the files that it was copied from, with their rows
+    describe_row: Callable[[int], str] | None = None  # where a row stands, if its name and number would not say
 
 
 def with_columns(part: Part, added: pa.Schema, make: Callable[[int, int], Sequence[pa.Array]]) -> Part:
@@ -110,7 +111,9 @@ class Source:
         for part in self.parts:
             if row < part.row_count:
                 where = f"{part.name}, row {part.first_row + row + 1}"
-                if part.origins:
+                if part.describe_row:
+                    where = part.describe_row(part.first_row + row)
+                elif part.origins:
                     ends = np.cumsum([rows for _, rows in part.origins])
                     where += f" (from {part.origins[int(np.searchsorted(ends, row, 'right'))][0]})"
                 return f"{where}, column '{column}'" if column else where

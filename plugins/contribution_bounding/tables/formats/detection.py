@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import NoReturn
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats import avro, columnar, parquet, text, workbook
-from contribution_bounding.tables.formats.input_file import Format, InputFile
+from contribution_bounding.tables.formats.input_file import Format, InputFile, Joint, suffix_of
+from contribution_bounding.tables.formats.mail.records import MAIL
+from contribution_bounding.tables.reading import Reading
+from contribution_bounding.tables.source import Spool
 
 
 def _refused(start: str, what: str) -> Format:
@@ -30,12 +37,26 @@ FORMATS = (
     _refused("!BDN", "an Outlook data file. Convert it to mbox, for example with readpst"),
     _refused("SQLite format 3", "a SQLite database. Read it with a query, or export a table as CSV"),
     _refused(r"(?i)[\s\xef\xbb\xbf\xfe\xff]*<(\?xml|!doctype|html)", "XML or HTML. Convert it to JSON Lines or CSV"),
+    MAIL,
     text.JSON,
     text.DELIMITED,
 )
 DATA_SUFFIXES = frozenset(suffix for kind in FORMATS for suffix in kind.suffixes)
+# A file of such a name is not opened to see whether it has a joint format. A message may end in .txt, or in nothing.
+TELLING_SUFFIXES = DATA_SUFFIXES - {"txt", "", *(suffix for kind in FORMATS if kind.joint for suffix in kind.suffixes)}
+MOST_FILES_TRIED = 20
 
 
 def find_format(file: InputFile) -> Format:
     """Return the format of a file, by its first bytes and its name."""
     return next(kind for kind in FORMATS if kind.recognises(file))
+
+
+def find_joint_format(files: Iterable[Location]) -> Joint | None:
+    """Return how these files are read as a whole, if one of the first has a format that asks for that."""
+    doubtful = (file for file in files if suffix_of(file.name) not in TELLING_SUFFIXES)
+    for location in itertools.islice(doubtful, MOST_FILES_TRIED):
+        with suppress(BoundingError):  # a damaged file is refused when it is read, under a name that is safe
+            if joint := find_format(InputFile(location, "", Reading(), {}, Spool())).joint:
+                return joint
+    return None

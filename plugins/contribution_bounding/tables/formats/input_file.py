@@ -91,11 +91,18 @@ class InputFile:
 
 
 @dataclass(frozen=True)
+class Joint:
+    """How a source is read as a whole, where one record may lie in several of its files."""
+
+    choose_files: Callable[[str, Sequence[str]], list[str]]  # from a folder and the paths below it
+    read: Callable[[str, Iterator[InputFile]], list[Part]]  # from the source's name and its files
+
+
+@dataclass(frozen=True)
 class Format:
     """A kind of file: how it is recognised, and its reader."""
 
     suffixes: Sequence[str]  # by which a folder's files count as data
     recognises: Callable[[InputFile], object]
     read: Callable[[InputFile], list[Part]]
-    # Where one record may lie in several files, this reads all files of the source in place of `read`.
-    read_together: Callable[[Iterable[InputFile]], list[Part]] | None = None
+    joint: Joint | None = None

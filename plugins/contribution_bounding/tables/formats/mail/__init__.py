@@ -1,0 +1,1 @@
+"""Mail: mbox files, Maildirs, and folders with one message in each file."""

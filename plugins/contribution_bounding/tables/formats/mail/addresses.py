@@ -1,0 +1,95 @@
+"""The people whom an address header names.
+
+Python's `getaddresses` drops or cuts addresses in a list that is not quite legal, and differently in each release.
+Here every address anywhere in the header is an owner, and whoever is named without one is an unknown owner.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from contribution_bounding.tables.formats.mail.texts import ENCODED_WORD, decode_words
+
+# No pattern starts inside a word or goes back, so a long header takes linear time.
+ATOM = r"""[^\s@<>()\[\],;:"]"""
+ADDRESS = re.compile(
+    rf"""(?:(?<!{ATOM})'*+(?P<local>{ATOM}++)|"(?P<quoted>[^"<>@]++)")@(?P<host>\[[\w:.]++\]|[\w.-]++)"""
+)
+QUOTED, COMMENT = r'"(?:[^"\\]|\\.){0,500}+"', r"\([^()]*+\)"
+TOKEN = re.compile(rf"{ENCODED_WORD.pattern}|{QUOTED}|{COMMENT}|<[^<>]*+>|@\[[\w:.]++\]|[^\"(<,;:=@]++|.", re.DOTALL)
+PLAIN_ITEM = r"""(?:(?:"[^"@\\=]*+"|[^"@<>()\\=,;:]*+) *+<[\w.+-]++@[\w.-]++>|[\w.+-]++@[\w.-]++)"""
+PLAIN_LIST = re.compile(rf"\s*+{PLAIN_ITEM}(?:,\s*+{PLAIN_ITEM})*+")
+PLAIN_ADDRESS = re.compile(r"(?<![\w.+-])[\w.+-]++@[\w.-]++")
+IN_AN_ARCHIVE = re.compile(r"\s*<?(\S+) at ([\w-]+\.[\w.-]+)>?\s*")  # as Mailman hides an address
+UNDISCLOSED = re.compile(r"\W*(undisclosed|unlisted)[ _-]?recipients?\b", re.IGNORECASE)
+
+
+class Hidden:
+    """Stands for recipients whom the header hides on purpose, as `undisclosed-recipients:;` does."""
+
+
+Named = str | type[Hidden] | None
+
+
+def read_addresses(header: str) -> list[Named]:
+    """Return the header's addresses, with None for somebody who is named without one."""
+    if PLAIN_LIST.fullmatch(header):
+        return PLAIN_ADDRESS.findall(header)
+    items = list(_split_items(header))
+    found: list[Named] = []
+    for (item, end), (following, next_end) in zip(items, [*items[1:], ("", "")], strict=True):
+        if addresses := _addresses_in(item):
+            found += addresses
+        elif UNDISCLOSED.match(item) or (end == ":" and next_end != "," and not following.strip()):  # an empty group
+            found.append(Hidden)
+        elif end != ":" and not _is_blank(item) and not (end == "," and _is_surname(item, following)):
+            found.append(None)
+    return found
+
+
+def _split_items(header: str) -> Iterator[tuple[str, str]]:
+    """Yield the text between the commas, colons and semicolons that stand outside quotes, each with what ends it."""
+    item: list[str] = []
+    for token in TOKEN.finditer(header):
+        if token[0] in ",;:":
+            yield "".join(item), token[0]
+            item.clear()
+        else:
+            item.append(token[0])
+    yield "".join(item), ""
+
+
+def _addresses_in(item: str) -> list[str]:
+    text = decode_words(item)
+    outside_comments = re.sub(COMMENT, "", text)
+    found = _find_all(text)
+    bracketed = re.findall(r"<([^<>]*+)>", re.sub(QUOTED + "(?!@)", "", outside_comments))
+    for inner in bracketed or [outside_comments]:
+        if ADDRESS.search(inner):
+            continue
+        if hidden := IN_AN_ARCHIVE.fullmatch(inner):
+            found.append(f"{hidden[1]}@{hidden[2]}")
+        elif spaced := _find_all("@".join(side.strip() for side in inner.split("@"))):  # ana @ x.org
+            found += spaced
+        elif bracketed and inner.strip() and not UNDISCLOSED.match(inner):  # such as Exchange's /O=.../CN=ANA
+            found.append(inner.strip())
+    return list(dict.fromkeys(found + _find_all(outside_comments)))  # a comment may stand inside an address
+
+
+def _find_all(text: str) -> list[str]:
+    def spell(local: str, quoted: str, host: str) -> str:
+        return f'"{quoted}"@{host}' if re.search(r"[\s,;:]", quoted) else f"{local or quoted}@{host.rstrip('.')}"
+
+    return [spell(*parts) for parts in ADDRESS.findall(text)]
+
+
+def _is_blank(item: str) -> bool:
+    return not re.sub(COMMENT, "", item).strip()
+
+
+def _is_surname(item: str, following: str) -> bool:
+    """Tell whether a comma only parts one person's name, as in Outlook's `Roy, Ana <ana@x.org>`."""
+    surname, (given, bracket, _) = decode_words(item).split(), decode_words(following).partition("<")
+    is_named = bool(bracket and given.strip()) and not re.search('[@"]', item + given)
+    return is_named and not surname[-1].islower() and 1 in (len(surname), len(given.split()))
