@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from contribution_bounding import BoundingError, bound
+from contribution_bounding.cli import main
 from tests.ownership.test_owners import owners_of, refusal
-from tests.support.helpers import MARKER, kept_ids, table
+from tests.support.helpers import MARKER, kept_ids, table, write
 
 NAMES = ["Ana Roy", "Bo Li", "Cy Wu", "Jos\u00e9 Ek", "Eve O'Neil", "Fay Ng-Oz"]
 RESPELLINGS = [
@@ -49,6 +50,17 @@ def test_respelt_owners_keep_what_the_clean_ones_keep(seed):
     [
         ("c(1L, 2L)", {}, {"1", "2"}),
         ("[1. 2.]", {}, {"1", "2"}),
+        ("character(0)", {}, set()),
+        ("ARRAY['o''neil','b']", {}, {"o'neil", "b"}),
+        ("frozenset({'a', 'b'})", {"owner_separator": ","}, {"a", "b"}),
+        ("array(['a', 'b'], dtype='<U1')", {}, {"a", "b"}),
+        ("WrappedArray(a, b)", {}, {"a", "b"}),
+        ("12;#Roy, Ana;#34;#Bo Li", {}, {"roy, ana", "bo li"}),
+        ("ana;#general", {}, {"ana", "#general"}),
+        ('"ana@x.org via List" <list@x.org>', {}, {"ana@x.org", "list@x.org"}),
+        (["ana@x.org Bo <bo@x.org>"], {}, {"ana@x.org", "bo@x.org"}),
+        ("[{id=1, note=a, b}, {id=2}]", {"owner_columns": "owners[].id"}, {"1", "2"}),
+        ("[Row(id=1, at=datetime.date(2026, 1, 1))]", {"owner_columns": "owners[].id"}, {"1"}),
         ("[b'a', Decimal('7'), ObjectId('5f')]", {}, {"a", "7", "5f"}),
         (repr([uuid.UUID(int=1)]), {}, {str(uuid.UUID(int=1))}),
         (uuid.UUID(int=7**45).hex.upper(), {}, {str(uuid.UUID(int=7**45))}),
@@ -72,7 +84,6 @@ def test_what_is_certain_is_read(cell, options, expected):
     ("tool", "cells", "options", "kind"),
     [
         ("R", ["ana", "NA"], {}, "placeholder"),
-        ("R", ["ana", "character(0)"], {}, "placeholder"),
         ("R", ["1", "1:3"], {}, "several"),
         ("SQL Server", ["ana", "NULL"], {}, "placeholder"),
         ("Excel", ["ana", "#N/A"], {}, "placeholder"),
@@ -86,19 +97,29 @@ def test_what_is_certain_is_read(cell, options, expected):
         ("Outlook", ["Ana Roy", "Bo Li on behalf of Ana Roy"], {}, "several"),
         ("Gmail", ["ana.roy@x.org", "anaroy+news@x.org"], {}, "spelling"),
         ("Salesforce", ["0055e000001AbCd", "0055e000001AbCdAAK"], {}, "several"),
-        ("SharePoint", ["Ana Roy", "12;#Ana Roy"], {}, "spelling"),
         ("Zotero", ["Ana Roy", "Roy, Ana; Li, Bo"], {"owner_separator": ";"}, "spelling"),
         ("BibTeX", ["Roy, Ana and Li, Bo"], {"owner_separator": ";"}, "several"),
         ("Scopus", ["Ana Roy", "Ana Roy (57190000000)"], {}, "several"),
         ("a title page", ["Ana Roy", "Ana Roy1", "Dr. Ana Roy"], {}, "several"),
         ("a citation", ["Bo Li et al."], {}, "fragment"),
-        ("numpy", ["array(['ana', 'bo'], dtype=object)"], {"owner_separator": ","}, "fragment"),
         ("Java", ["ana", "[ana bo]", "cy"], {}, "several"),
         ("Hive", ["dan\x02ana"], {}, "several"),
         ("a Chinese form", ["\u674e\u660e\u3001\u738b\u82b3"], {}, "several"),
         ("a join by space", ["Ana Roy", "Bo Li", "Ana Roy Bo Li"], {}, "several"),
         (".NET", [str(uuid.UUID(int=0))], {}, "placeholder"),
         ("a phone", ["+1 555-0100", "1 (555) 0100"], {}, "spelling"),
+        ("a phone abroad", ["+44 (0)7700 900123", "07700900123"], {}, "spelling"),
+        ("a messenger", ["whatsapp:+12025550143", "(202) 555-0143"], {}, "spelling"),
+        ("Mailman", ["ana@x.org", "ana at x.org"], {}, "spelling"),
+        (
+            "Crossref",
+            ["http://orcid.org/0000-0002-1825-0097", "https://orcid.org/0000-0002-1825-0097/"],
+            {},
+            "spelling",
+        ),
+        ("TeX", ["Kova\u010d Jan", "Kova{\\v{c}} Jan"], {}, "spelling"),
+        ("Excel", [912345678901234567], {"capacities": {912345678901234000: 0}}, "opt_out"),
+        ("Excel", ["912345678901235000"], {"capacities": {"912345678901234567": 0}}, "opt_out"),
     ],
 )
 def test_what_is_doubtful_is_flagged(tool, cells, options, kind):
@@ -165,3 +186,35 @@ def test_capacities_without_rows_are_said_to_be_so(tmp_path, caplog, text):
     (tmp_path / "list").write_text(text)
     assert kept_ids(bound(table(["a"]), 1, capacities=tmp_path / "list")) == [0]
     assert "nobody is taken to have opted out" in caplog.text
+
+
+@pytest.mark.parametrize("cell", ["[1. nan]", '["1", undefined]', 'c("1", NA)', "['1' None]", "[None '1']"])
+def test_a_printed_null_is_a_missing_owner(cell):
+    summary = bound(table([cell]), 1).summary
+    assert (summary["users"], summary["records_missing_owner"]) == (1, 1)
+
+
+@pytest.mark.parametrize("cell", [str(pd.Series(["a", "b"])), "array(['a', ..., 'z'])", "frozenset({'a', 'b"])
+def test_a_printed_value_that_may_be_cut_is_refused(cell):
+    assert "cut short or nested" in refusal(table([cell]), owner_separator=",")
+
+
+def test_a_repeated_key_is_refused_only_where_it_hides_an_owner(tmp_path):
+    (file := tmp_path / "in.jsonl").write_text('{"to": "a", "text": 1, "text": 2}\n{"to": "a", "to": "b"}')
+    assert "line 2: an object has the key 'to' twice" in refusal(file, owner_columns="to")
+    assert "the key 'id' twice" in refusal(table(["{'id': 1, 'id': 2}"]), owner_columns="owners.id")
+
+
+def test_a_capacity_with_an_exponent(tmp_path):
+    (file := tmp_path / "caps.csv").write_text("user_id,capacity\na,2E+00\n")
+    assert len(bound(table(["a"] * 3), 1, capacities=file).records) == 2
+    file.write_text("user_id,capacity\na,2.5E+00\n")
+    assert "whole number" in refusal(table(["a"]), capacities=file)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+def test_owners_that_are_bytes_are_written_as_they_are_read(tmp_path, suffix):
+    source, output = write(tmp_path / "in.parquet", table([[b"ana"]], text=[b"hi"])), tmp_path / f"out.{suffix}"
+    assert main(["bound", str(source), "--output", str(output), "--capacity=1"]) == 0
+    assert owners_of(output) == [{"ana"}]
+    assert "6869" in output.read_text()

@@ -6,8 +6,9 @@ The hash has nothing to do with that of the selection, which favours low values 
 from __future__ import annotations
 
 import hashlib
+import json
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -20,13 +21,30 @@ from bounded_training.errors import TrainingError
 NEEDS_IDS = "so a record could change sides in a later version. Publish it with real ids, named by id_column."
 
 
-def find_id_column(manifest: Mapping[str, Any], schema: pa.Schema) -> str:
-    """Return the version's own spelling of its id column, and refuse a version without real ids."""
+def find_id_path(manifest: Mapping[str, Any], schema: pa.Schema) -> tuple[str, list[str]]:
+    """Return the version's own spelling of its id column and any steps into it. Refuse a version without real ids."""
     name = manifest.get("options", {}).get("id_column", DEFAULT_ID_COLUMN)
-    found = [column for column in schema.names if fold(column) == fold(name)]
-    if not found or manifest.get("ids_are_positions"):
-        raise TrainingError(f"The record ids of version {manifest['version']} are row positions, {NEEDS_IDS}")
-    return str(name if name in found else found[0])
+    steps = name.replace("[]", "").split(".")
+    for count in range(0 if manifest.get("ids_are_positions") else len(steps), 0, -1):
+        start = ".".join(steps[:count])
+        if found := [column for column in schema.names if fold(column) == fold(start)]:
+            return start if start in found else found[0], steps[count:]
+    raise TrainingError(f"The record ids of version {manifest['version']} are row positions, {NEEDS_IDS}")
+
+
+def follow_path(cells: pa.ChunkedArray, steps: Sequence[str]) -> pa.ChunkedArray:
+    """Return the ids at a path such as `_id.$oid`, from objects or from JSON text."""
+
+    def follow(value: Any) -> str:
+        for step in steps:
+            members = json.loads(value) if isinstance(value, str) else value
+            (value,) = (inner for key, inner in members.items() if fold(key) == fold(step))
+        return _as_text(value)
+
+    try:
+        return pa.chunked_array([list(map(follow, cells.to_pylist()))], pa.string()) if steps else cells
+    except (ValueError, AttributeError):
+        raise TrainingError("The record ids lie in a list, or in text that is not JSON. Give them a column.") from None
 
 
 def refuse_likely_positions(manifest: Mapping[str, Any], schema: pa.Schema, ids: pa.ChunkedArray) -> None:

@@ -68,7 +68,8 @@ class Version:
         """
         require_number("share", share, 1e-6, 1 - 1e-6)
         whole, schema = replace(self, part=None, _is_in_part=None), self._schema(None)
-        ids = whole.to_arrow([splitting.find_id_column(self.manifest, schema)]).column(0)
+        column, steps = splitting.find_id_path(self.manifest, schema)
+        ids = splitting.follow_path(whole.to_arrow([column]).column(0), steps)
         splitting.refuse_likely_positions(self.manifest, schema, ids)
         hashes, (low, high) = splitting.hash_ids(ids), self.part or (0.0, 1.0)
         border = low + float(share) * (high - low)

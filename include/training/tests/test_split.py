@@ -84,3 +84,13 @@ def test_an_empty_part_spends_nothing(dataset, publish):
     publish(with_ids(texts(9)))
     with pytest.raises(TrainingError, match="has none of its 9 records"):
         reserve_run(open_version(dataset).split(1e-6)[1], epsilon=1, delta=0)
+
+
+@pytest.mark.parametrize("wrap", [lambda key: {"$oid": key}, '{{"$oid": "{}"}}'.format])
+def test_ids_at_a_path_split_as_they_would_in_a_column(dataset, publish, wrap):
+    keys = [f"k{number}" for number in range(50)]
+    publish(pa.table({"_id": keys, "row": range(50)}), options={"id_column": "_id"})
+    publish(pa.table({"_id": list(map(wrap, keys)), "row": range(50)}), options={"id_column": "_id.$oid"})
+    plain, nested = (open_version(dataset, number).split(0.3)[1].to_arrow(["row"]) for number in (1, 2))
+    assert len(plain) > 5
+    assert nested == plain

@@ -52,7 +52,8 @@ class TableOptions(TypedDict, Generic[Deferred], total=False):
     id_column: Annotated[
         str | Deferred | None,
         Option(
-            "unique record ids, never a hash of contents; without the default column, row positions serve",
+            "unique record ids, also at a path such as _id.$oid, and never a hash of contents; without the default "
+            "column, row positions serve",
             parse_text,
             DEFAULT_ID_COLUMN,
             "COLUMN",
@@ -236,6 +237,7 @@ class Options:
     on_duplicate: DuplicatePolicy
     time_column: str | None = None  # only the operators take it, and hand it on in their results
     joins_binary_forms: bool = False  # no option, but a fact of the dataset: see `IdRules`
+    is_own_output: bool = False  # then a field is absent if no kept record has it, and not because it is misspelt
 
     @classmethod
     def parse(cls, **given: Any) -> Self:
@@ -267,7 +269,7 @@ class Options:
 
     def for_own_output(self) -> Self:
         """Return the options for records that we wrote, which have a header and lie in no JSON document."""
-        return replace(self, records_path=None, column_names=None)
+        return replace(self, records_path=None, column_names=None, is_own_output=True)
 
     @property
     def separators(self) -> tuple[str, ...]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +20,7 @@ from contribution_bounding.tables.refusals import refuse_first
 from contribution_bounding.tables.source import Source
 
 CAPACITY_COLUMNS = ("user_id", "capacity")
+SCIENTIFIC = r"^[0-9]([.,][0-9]{1,20})?[eE]\+?[0-9]{1,2}$"
 NO_ROWS = "The capacities have no rows, so nobody is taken to have opted out."
 
 
@@ -85,6 +88,8 @@ def read_capacities(source: Source, rules: IdRules) -> Capacities:
     elif pa.types.is_nested(given.type) or pa.types.is_binary(given.type):
         given = pa.nulls(len(given))
     texts = pc.utf8_trim_whitespace(given if is_text(given.type) else given.cast(pa.string()))
+    if pc.match_substring_regex(texts, SCIENTIFIC).true_count:
+        texts = pa.array(map(_without_exponent, texts.to_pylist()), pa.string())
     # Three zeros after the point may be a German thousand, so only the likes of 2.0 and 2.00 pass as text.
     fraction = r"\.0+$" if pa.types.is_decimal(given.type) else r"[.,]00?$"
     digits = pc.replace_substring_regex(texts, fraction, "")
@@ -98,3 +103,8 @@ def read_capacities(source: Source, rules: IdRules) -> Capacities:
     differs = values != values[first_rows][encoded.indices.to_numpy()]
     refuse_first(pa.array(differs), capacity_place, "an earlier row gives this user another capacity. Keep one.")
     return Capacities(encoded.dictionary, values[first_rows])
+
+
+def _without_exponent(text: str | None) -> str | None:
+    """Write out a number such as 2E+00, as a spreadsheet may save it."""
+    return f"{Decimal(text.replace(',', '.')).normalize():f}" if text and re.match(SCIENTIFIC, text) else text

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
-from contribution_bounding.tables.conversion import cast, is_text
+from contribution_bounding.tables.conversion import bytes_as_text, cast, is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
 
 LOST_DIGITS = "a number that has lost digits as a float. Export ids as text or integers."
@@ -23,7 +23,7 @@ def as_user_ids(values: pa.Array, place: Place) -> pa.Array:
     """
     if values.type not in (pa.binary(), pa.large_binary()):
         return as_ids(values, place)
-    texts = [(value, _bytes_as_text(value)) for value in values.to_pylist()]
+    texts = [(value, bytes_as_text(value)) for value in values.to_pylist()]
     is_uuid = (
         len(value or b"") == 16 and (text == value.hex() or not str(text).isprintable()) for value, text in texts
     )
@@ -60,19 +60,9 @@ def as_ids(values: pa.Array, place: Place) -> pa.Array:
         refuse_first(pc.not_equal(pc.floor(values), values), place, f"a number with a fraction {NOT_AN_ID}")
         return values.cast(pa.decimal256(76, 0)).cast(pa.string())
     if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
-        return pa.array([_bytes_as_text(value) for value in values.to_pylist()], pa.string())
+        return pa.array([bytes_as_text(value) for value in values.to_pylist()], pa.string())
     refuse_first(values.is_valid(), place, "ids must be text or whole numbers. Cast the column, or name another.")
     return pa.nulls(len(values), pa.int64())
-
-
-def _bytes_as_text(value: bytes | None) -> str | None:
-    """Decode the bytes as UTF-8, or write them in hexadecimal if they are not UTF-8."""
-    if value is None:
-        return None
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return value.hex()
 
 
 def refuse_long(ids: pa.Array, place: Place) -> None:

@@ -17,8 +17,14 @@ from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, USE_SPARK, require_memory
 from contribution_bounding.ownership.matching import known_users, user_keys
 from contribution_bounding.ownership.numbering import Numbering
-from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS, OwnerPath, owners_in, resolve_owner_paths
-from contribution_bounding.ownership.record_columns import positions_in, read_ranking, read_record_ids
+from contribution_bounding.ownership.owner_columns import (
+    LINK_OWNER_COLUMNS,
+    describe_passed_over,
+    read_owners,
+    resolve_owner_paths,
+)
+from contribution_bounding.ownership.paths import ColumnPath
+from contribution_bounding.ownership.record_columns import find_id_path, positions_in, read_ranking, read_record_ids
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.source import Source
@@ -40,6 +46,7 @@ class Links:
     owner_missing: np.ndarray  # for each record: it has no owner, or an unknown one
     are_numbers: bool  # every id came as an integer
     ranks: np.ndarray | None = None
+    cell_warnings: tuple[str, ...] = ()  # these may depend on contents, so they reach no manifest
 
     @property
     def records(self) -> np.ndarray:
@@ -83,9 +90,9 @@ def read_links(
     return replace(links, owner_missing=links.owner_missing | (links.counts == 0))
 
 
-def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None) -> Links:
+def _read_columns(source: Source, paths: Sequence[ColumnPath], options: Options, only: np.ndarray | None) -> Links:
     """Read the owners at these paths and match them to users. Unknown owners are left out, and their rows flagged."""
-    counts, codes, columns, spellings = _read_entries(source, paths, options, only)
+    counts, codes, columns, spellings, warnings = _read_entries(source, paths, options, only)
 
     def first_place(spelling: int) -> str:
         entry = int(np.argmax(codes == spelling))
@@ -104,31 +111,31 @@ def _read_columns(source: Source, paths: Sequence[OwnerPath], options: Options, 
         unknown[rows] = True
         codes = codes[codes >= 0]
     merged = np.bincount(user_of_spelling[user_of_spelling >= 0], minlength=len(keys))
-    return Links(counts, codes, keys, merged, unknown, not is_text(spellings.type) and options.aliases is None)
+    are_numbers = not is_text(spellings.type) and options.aliases is None
+    return Links(counts, codes, keys, merged, unknown, are_numbers, cell_warnings=warnings)
 
 
 def _read_entries(
-    source: Source, paths: Sequence[OwnerPath], options: Options, only: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, pa.Array]:
+    source: Source, paths: Sequence[ColumnPath], options: Options, only: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, pa.Array, tuple[str, ...]]:
     """Read the owner entries of a source, batch by batch.
 
     Return each row's count of entries, each entry's spelling number, each entry's path number (only if there are
-    several paths), and the distinct spellings.
+    several paths), the distinct spellings, and any warning on the cells.
     """
+
+    passed_over: list[np.ndarray] = []
 
     def split(numbered: tuple[int, pa.RecordBatch]) -> tuple[int, list[tuple[np.ndarray, pa.Array]]]:
         start, batch = numbered
-        size, found = len(batch), []
+        size = len(batch)
         rows = np.arange(size) if only is None else np.flatnonzero(only[start : start + size])
+        if not len(rows):
+            return size, []
         batch = batch if only is None else batch.take(rows)
-        for path in paths if len(batch) else ():
-
-            def place(row: int, column: str = path.column) -> str:
-                return source.place(start + int(rows[row]), column)
-
-            at, owners = owners_in(batch.column(path.column), path.inner, options, place)
-            found.append((at if only is None else rows[at], owners))
-        return size, found
+        owners = read_owners(batch, paths, options, lambda column, row: source.place(start + int(rows[row]), column))
+        passed_over.append(start + rows[owners.passed_over])
+        return size, [(at if only is None else rows[at], ids) for at, ids in owners.by_path]
 
     # A bytearray grows in place, where joining pieces would need the memory twice.
     counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
@@ -150,7 +157,10 @@ def _read_entries(
                 raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} owner entries. {USE_SPARK}")
             if only is None:
                 require_memory(source, memory, done, len(codes) // 4, numbering.bytes_held)
-    return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct()
+    doubtful = np.concatenate([np.zeros(0, np.int64), *passed_over])
+    doubtful = doubtful[counts[doubtful] > 0]  # the others have a missing owner, and a warning for that
+    warnings = (describe_passed_over(len(doubtful), source.place(int(doubtful.min()))),) if len(doubtful) else ()
+    return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct(), warnings
 
 
 def _number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
@@ -205,7 +215,7 @@ def _read_link_table(table: Source, ids: pa.ChunkedArray, options: Options, only
 
 def link_id_column(table: Source, options: Options) -> str:
     """Return the name of the link table's column of record ids: `id_column` if it is there, or else the default."""
-    return table.find(options.id_column) or table.require(DEFAULT_ID_COLUMN)
+    return find_id_path(table, options.id_column) or table.require(DEFAULT_ID_COLUMN)
 
 
 def link_owner_columns(table: Source, id_column: str, options: Options) -> tuple[str, ...]:

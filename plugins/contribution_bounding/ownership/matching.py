@@ -23,7 +23,7 @@ from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
 
-MATCHING_VERSION = 2
+MATCHING_VERSION = 3  # also rises when the cells of owners are read differently
 SQL_NULL = "\\N"
 INVISIBLE = re.compile("[\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 PRINTED_VALUE = r"""(?i)^\s*(?:[ub]['"](.*)['"]|[a-z][\w.]*\(['"](.*)['"]\)?)\s*$"""
@@ -37,7 +37,7 @@ COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
 BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
 ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
 ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
-ADDRESS = re.compile(r"""(?![/'])[^\s@<>()\[\],;:|"]+@[^\s@<>()\[\],;:|"/']+""")
+ADDRESS = re.compile(r"""(?<![^\s@<>()\[\],;:|"/'])(?![/'])[^\s@<>()\[\],;:|"]{1,999}+@[^\s@<>()\[\],;:|"/']+""")
 SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
 
 

@@ -13,6 +13,13 @@ from contribution_bounding.tables.conversion import utf8_and_offsets
 LETTER, DIGIT, AT, JOINER, SPACE, ODD, FOREIGN = (1 << bit for bit in range(7))
 # Letters that Unicode does not take apart into a base and an accent.
 PLAIN_LETTERS = {"\u00f8": "o", "\u0142": "l", "\u0111": "d", "\u0131": "i", "\u00e6": "ae", "\u0153": "oe"}
+# Each has a sign by which the few ids that may match are found, a pattern and its replacement.
+OTHER_FORMS = (
+    (" at ", r"^(\S+) at (\S+\.\S+)( \(.*\))?$", r"\1@\2"),  # in the archive of a mailing list
+    ("/", r"^(https?://)?(www\.)?", ""),
+    (":", r"^(tel|sms|whatsapp|signal):", ""),
+    ("\\", r"\\[bcdhkrtuv]\b", ""),  # TeX's accents that are named by a letter
+)
 MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -32,13 +39,17 @@ def compute_outlines(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     if not len(ids):
         return np.zeros(0, np.uint64), np.zeros(0, np.uint8)
     hashes, classes = _scan_ids(ids)
-    if len(odd := np.flatnonzero(classes & (ODD | FOREIGN))):
+    is_odd = classes & (ODD | FOREIGN) > 0
+    is_odd |= (classes & (SPACE | JOINER | AT)) == SPACE | JOINER  # as in `ana at x.org`
+    if len(odd := np.flatnonzero(is_odd)):
         hashes[odd] = _scan_ids(_simplify_ids(ids.take(odd)))[0]
     return hashes, classes
 
 
 def _simplify_ids(ids: pa.Array) -> pa.Array:
     """Drop accents, punctuation and the `+tag` of an address from each id, and turn `Roy, Ana` round."""
+    for sign, pattern, replacement in OTHER_FORMS:
+        ids = _replace_where(ids, pc.match_substring(ids, sign), pattern, replacement)
     ids = _replace_where(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
     ids = _replace_where(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
     ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")

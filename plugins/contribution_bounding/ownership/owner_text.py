@@ -6,11 +6,9 @@ certain and refused where it is not; a list is never taken for one user.
 
 from __future__ import annotations
 
-import ast
-import contextlib
 import email.utils
-import json
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -18,18 +16,34 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
+from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
+from contribution_bounding.ownership.printed_objects import CLOSERS, NULLS, QUOTED, unescape
 from contribution_bounding.tables.refusals import Place
 
 DEFAULT_SEPARATOR = ";"
+LONG_CELL_BYTES = 2**15
 FENCE = "\uffff"  # not a character, so no text holds it
 UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"
 Separators = tuple[str, ...]
-QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-# An item may be printed as u'ana', UUID('...') or np.int64(7).
-LIST_ITEM = re.compile(rf"\s*(?:(?:[\w.]+\()?[ub]?({QUOTED})\)?|np\.\w+\(([^()]*)\)|([^,]+))\s*,?", re.DOTALL)
-NULL_ITEMS = {"null", "NULL", "None", "nan", "NaN", "<NA>", "--"}
-CLOSERS = {"[": "]", "{": "}", "(": ")"}
+# An item may be printed as u'ana', UUID('...') or np.int64(7). NumPy parts its items by space alone.
+LIST_ITEM = re.compile(
+    rf"""\s*+(?:(?:[\w.]++\()?[ub]?({QUOTED})\)?|np\.\w+\(([^()]*)\)|((?:None|nan|<NA>|--)(?=\s++(?:['"]|None|nan|<NA>|--))|[^,]+))\s*+,?""",
+    re.DOTALL,
+)
+NUMBER = re.compile(r"-?[\d.]++(?:e[+-]\d+)?")
+INSIDE = rf"(?:{QUOTED}|[^\]}}])*+"
+# What stands around a list: array([...], dtype=object), frozenset({...}), ARRAY[...], and pandas's own arrays.
+WRAPPED_LIST = re.compile(
+    rf"[\w.]++\(\s*+[\[{{]({INSIDE})[\]}}](?:,\s*+\w+=.*)?\)|ARRAY\[({INSIDE})\]"
+    rf"|<\w+Array>\s*\[({INSIDE})\]\s*Length: .*",
+    re.DOTALL,
+)
+NAMED_LIST = re.compile(
+    r"(c|list|set|frozenset|List|Set|Seq|Vector|(?:Wrapped)?Array(?:Seq|Buffer)?)\((.*)\)", re.DOTALL
+)
+PRINTED_SERIES = r"\bdtype: |^shape: \("
+EMPTY_IN_R = ("character(0)", "integer(0)", "numeric(0)", "logical(0)")
 AMBIGUOUS = (
     "this may be a list of owners or one id. Set {} to the character between owners, or to one that no id holds."
 )
@@ -65,11 +79,33 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
     return np.concatenate([rows[is_match], unknown]), owners
 
 
+def refuse_long_words(cells: pa.Array, place: Place) -> None:
+    """Refuse a word that is too long for an id. A pattern could take quadratic time over it."""
+    is_long = pc.greater(pc.binary_length(cells), LONG_CELL_BYTES).fill_null(False)
+    for index in pc.indices_nonzero(is_long).to_pylist():
+        if max(map(len, re.findall(r"\w+", cells[index].as_py())), default=0) > MAX_ID_BYTES:
+            raise BoundingError(
+                f"{place(index)}: a word is longer than {MAX_ID_BYTES:,} bytes. Is this the right column?"
+            )
+
+
+def add_addresses_in_names(rows: np.ndarray, owners: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Add an owner for each address in another's name or comment, since `ana@x.org for <bo@x.org>` is matched as Bo."""
+    stored = np.frombuffer(owners.buffers()[2] or b"", np.uint8)
+    if not ((stored == ord("<")).any() or (stored == ord("(")).any()):
+        return rows, owners
+    doubtful = pc.indices_nonzero(pc.match_substring_regex(owners, r"(?s)@.*[<(].*@").fill_null(False)).to_numpy()
+    found = pa.array([ADDRESS.findall(text) for text in owners.take(doubtful).to_pylist()], pa.list_(owners.type))
+    more_rows = rows[doubtful[pc.list_parent_indices(found).to_numpy()]]
+    return np.concatenate([rows, more_rows]), pa.concat_arrays([owners, found.flatten()])
+
+
 def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[np.ndarray, pa.Array]:
     """Return the cell number and the text of each owner. A null stands for an owner who is listed but unknown."""
     marks = separators or (DEFAULT_SEPARATOR,)
     single = "".join(re.escape(mark) for mark in marks if len(mark) == 1 and mark.isascii())
-    needs_care = rf"""^\s*(?:[\[{{(]|c\()|[<"]|:\s*;|@[^@{single}]*@""" + ("" if separators else r"|[,|\t\n]")
+    needs_care = rf"""^\s*(?:[\[{{(]|[\w.]+[(\[])|[<"]|:\s*;|;#|@[^@{single}]*@|{PRINTED_SERIES}"""
+    needs_care += "" if separators else r"|[,|\t\n]"
     careful = pc.match_substring_regex(cells, needs_care).fill_null(False)
 
     plain = pc.if_else(careful, None, cells) if careful.true_count else cells
@@ -97,17 +133,42 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
 
 def _parse_cell(cell: str, separators: Separators) -> list[str | None]:
     """Return the owners in a cell that a plain split could misread, such as a printed list or a mail header."""
-    if re.fullmatch(r"c\(.*\)", cell, re.DOTALL):  # as R prints a vector
-        return _parse_printed_list(re.sub(r"(?<=\d)L\b(?=,|$)", "", cell[2:-1]), separators)
+    if wrapped := WRAPPED_LIST.fullmatch(cell):
+        return _parse_printed_list("".join(wrapped.groups("")), separators)
+    if named := NAMED_LIST.fullmatch(cell):
+        is_r = named[1] in ("c", "list")
+        return _parse_printed_list(_as_if_from_python(named[2]) if is_r else named[2], separators)
+    if cell in EMPTY_IN_R:
+        return []
     if cell[:1] in CLOSERS and cell.endswith(CLOSERS[cell[0]]) and CLOSERS[cell[0]] not in _drop_quoted(cell)[:-1]:
         return _parse_printed_list(cell[1:-1], separators)
-    if re.match(r"""[\[{]\s*(['"\[{]|[^\]}]*,[^\]}]*$)""", cell):
+    if re.match(r"""(?:[\w.]++\()?[\[{]\s*+(['"\[{]|[^\]},]*+,[^\]}]*+$)""", cell) or re.search(PRINTED_SERIES, cell):
         raise BoundingError(DAMAGED_LIST)
+    if people := _parse_sharepoint(cell):
+        return people
     if re.fullmatch(r"[^@:;]+:\s*;", cell):
         return [None]  # "undisclosed-recipients:;"
     mark = _separator_pattern(separators)
     pieces = re.findall(rf'((?:"[^"]*"|(?!{mark}).)*)(?:{mark}|$)', cell, re.DOTALL)
     return [owner for piece in pieces if piece.strip() for owner in _parse_piece(piece, separators)]
+
+
+def _as_if_from_python(items: str) -> str:
+    """Rewrite what only R prints in a vector: NA for a missing item, and 7L for a whole number."""
+    return re.sub(
+        rf"({QUOTED})|\b(NA(?:_[a-z]+_)?)\b|(?<=\d)L\b(?=,|$)",
+        lambda found: found[1] or ("None" if found[2] else ""),
+        items,
+    )
+
+
+def _parse_sharepoint(cell: str) -> list[str | None]:
+    """Return the people in `Ana;#12;#Bo;#34` or `12;#Ana`, where each has the number of their entry beside them."""
+    pieces = [piece.strip() for piece in cell.split(";#")]
+    for numbers, people in ((pieces[1::2], pieces[::2]), (pieces[::2], pieces[1::2])):
+        if len(numbers) == len(people) and all(map(str.isdigit, numbers)) and not any(map(str.isdigit, people)):
+            return [owner for person in people for owner in _parse_piece(person, (";#",))]
+    return []
 
 
 def _separator_pattern(separators: Separators) -> str:
@@ -117,23 +178,23 @@ def _separator_pattern(separators: Separators) -> str:
 
 def _drop_quoted(text: str) -> str:
     """Remove quoted items and NumPy scalars from a printed list, so that their contents are not taken for syntax."""
-    return re.sub(rf"[\w.]+\((?:{QUOTED})\)|{QUOTED}|np\.\w+\([^()]*\)", "", text)
+    return re.sub(rf"(?<![\w.])[\w.]++\((?:{QUOTED})\)|{QUOTED}|np\.\w++\([^()]*+\)", "", text)
 
 
 def _parse_piece(piece: str, separators: Separators) -> list[str]:
     """Return the owners in the text between two separators: its mail addresses, or else the text as one id."""
     bare = re.sub(r'"[^"]*"|\([^()]*\)', "", piece)
     if "@" in bare:
-        one_named = re.fullmatch(r"[^<>]*<([^<>]+@[^<>]+)>[\s,]*", bare)
-        if one_named and not re.search(r"@.*[,|].*<", bare, re.DOTALL):
+        one_named = re.fullmatch(r"[^<>]*+<([^<>@]++@[^<>]++)>[\s,]*", bare)
+        if one_named and not re.search(r"[,|]", bare.partition("<")[0].partition("@")[2]):
             # Its name may hold a bare comma, as Outlook writes it. An address in the name is an owner too.
-            return [*ADDRESS.findall(bare.partition("<")[0]), one_named[1]]
+            return [one_named[1], *_other_addresses(piece, [one_named[1]])]
         if "<" not in bare and ":" not in bare:
             addresses = re.findall(r"[^\s,|;]+", bare)
         else:
             addresses = [address for _, address in email.utils.getaddresses([piece]) if address]
         if addresses and all(address.count("@") == 1 for address in addresses):
-            return addresses
+            return [*addresses, *_other_addresses(piece, addresses)]
         if "<" in bare:
             raise BoundingError(DAMAGED_HEADER)
     if re.fullmatch(r'\s*"[^"]*"\s*', piece):
@@ -143,17 +204,25 @@ def _parse_piece(piece: str, separators: Separators) -> list[str]:
     return [piece.strip()]
 
 
+def _other_addresses(text: str, known: Sequence[str]) -> list[str]:
+    """Return the addresses in a text, such as those in its names and comments, that are none of the `known` ones."""
+    if text.count("@") <= len(known):
+        return []
+    seen = {address.lower() for each in known for address in ADDRESS.findall(each)}
+    return [address for address in ADDRESS.findall(text) if address.lower() not in seen]
+
+
 def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
     """Return the owners inside the brackets of a list, as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
-    if re.search(r"[\[{]|\.\.\.|^\s*:", _drop_quoted(inner)):
+    if re.search(r"[\[{\u2026]|\.\.\.|^\s*:", _drop_quoted(inner)):
         raise BoundingError(DAMAGED_LIST)
-    if re.fullmatch(r"[-\d.\s]+", inner):
-        return [number.removesuffix(".") for number in inner.split()]
+    if all(item in NULLS or NUMBER.fullmatch(item) or not item.strip("-.0123456789") for item in inner.split()):
+        return [None if item in NULLS else item.removesuffix(".") for item in inner.split()]
     owners: list[str | None] = []
     for quoted, number, bare in LIST_ITEM.findall(inner.strip()):
         if quoted:
             owners.append(_unescape(quoted))
-        elif (item := (number or bare).strip()) in NULL_ITEMS:
+        elif (item := (number or bare).strip()) in NULLS:
             owners.append(None)
         elif re.search(r"""\s['"]""", item):
             raise BoundingError(DAMAGED_LIST)
@@ -164,9 +233,7 @@ def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
 
 def _unescape(quoted: str) -> str:
     """Return the text of a quoted JSON or Python string."""
-    if "\\" not in quoted:
-        return quoted[1:-1]
-    for parse in (json.loads, ast.literal_eval):
-        with contextlib.suppress(ValueError, SyntaxError):
-            return str(parse(quoted)).encode().decode()
-    raise BoundingError(DAMAGED_LIST)
+    try:
+        return unescape(quoted)
+    except ValueError:
+        raise BoundingError(DAMAGED_LIST) from None

@@ -14,6 +14,7 @@ from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
+from contribution_bounding.ownership.paths import ColumnPath, Walk, match_path
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
 from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.periods import is_period
@@ -36,10 +37,35 @@ def find_id_column(source: Source, name: str, *, needed_for: str | None = None) 
     if source.row_count > MAX_LOCAL_RECORDS:
         raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} records, the local limit. {USE_SPARK}")
     require_memory(source, usable_memory())
-    if source.find(name) or (source.row_count and (needed_for or name != DEFAULT_ID_COLUMN)):
+    if found := find_id_path(source, name):
+        return found
+    if source.row_count and (needed_for or name != DEFAULT_ID_COLUMN):
         reason = f"Real record ids are needed for {needed_for}. " if needed_for else ""
         return source.require(name, reason + id_advice() + advise_on_header(source))
     return None
+
+
+def find_id_path(source: Source, name: str) -> str | None:
+    """Return the source's own spelling of the id column, or `name` itself if that is a path into one of its columns."""
+    is_path = any(path.inner for path in match_path(source.schema.names, name))
+    return source.find(name) or (name if is_path else None)
+
+
+def resolve_id_path(source: Source, name: str) -> ColumnPath:
+    """Return the column that holds the ids which `find_id_path` has found, with any path into it."""
+    return ColumnPath(name) if name in source.schema.names else match_path(source.schema.names, name)[0]
+
+
+def ids_in(column: pa.Array, path: ColumnPath, place: Place) -> pa.Array:
+    """Return the record id that each value of a column is, or has at the path."""
+    if not path.inner:
+        return as_ids(column, place)
+    walk = Walk(path, place)
+    found = [(at.rows, as_ids(at.values, walk.place_in(at)).cast(pa.string())) for at in walk.find_values(column)]
+    rows = np.concatenate([rows for rows, _ in found])
+    is_not_one = np.bincount(rows, minlength=len(column)) != 1
+    refuse_first(pa.array(is_not_one), place, f"the path {path.inner} must lead to exactly one record id.")
+    return pa.concat_arrays([ids for _, ids in found]).take(np.argsort(rows))
 
 
 def id_advice() -> str:
@@ -70,13 +96,13 @@ def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
     """Return the record ids as int64 or text, never null. Without a `column`, return the row positions."""
     if column is None:
         return pa.chunked_array([np.arange(source.row_count, dtype=np.int64)])
-    chunks, start = [], 0
-    for batch in source.batches([column]):
+    chunks, start, path = [], 0, resolve_id_path(source, column)
+    for batch in source.batches([path.column]):
 
         def place(row: int, start: int = start) -> str:
             return source.place(start + row, column)
 
-        ids = as_ids(batch.column(0), place)
+        ids = ids_in(batch.column(0), path, place)
         blank = pc.equal(ids, "").fill_null(True) if is_text(ids.type) else ids.is_null()
         refuse_first(blank, place, "the record id is empty. Give every record an id.")
         refuse_long(ids, place)

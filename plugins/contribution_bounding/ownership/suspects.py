@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.number_forms import join_phone_numbers, join_rounded_numbers
 from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, compute_outlines
 from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, Suspects
 
@@ -125,7 +126,10 @@ class _KnownUsers:
         capacity = np.full(len(keys), -1, np.int64)
         if per_user is not None:
             capacity = np.append(per_user.values, -1)[pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()]
-        return cls(keys, in_data, counts, capacity, *compute_outlines(keys), pc.binary_length(keys).to_numpy())
+        hashes, classes = compute_outlines(keys)
+        join_phone_numbers(keys, hashes, classes)
+        join_rounded_numbers(keys, hashes, classes, is_unmatched=(capacity >= 0) & (counts == 0))
+        return cls(keys, in_data, counts, capacity, hashes, classes, pc.binary_length(keys).to_numpy())
 
     def having(self, classes: int) -> np.ndarray:
         """Flag the ids that hold a byte of any of these classes."""

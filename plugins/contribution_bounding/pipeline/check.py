@@ -120,7 +120,7 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
     reading = (given.for_own_output() if summary else given).without_order()
     inputs, reading = open_under_rules(work, request.bounded, request.ownership, capacities, reading, plan)
     full_options = replace(given, aliases=reading.aliases)
-    options = full_options.without_order()
+    options = replace(full_options.without_order(), is_own_output=reading.is_own_output)
     doubts = hold_earlier_readings(plan, work, inputs, options) if plan else []
     # A plain file that names its own owners needs nothing beside it, and its folder may not be ours to write in.
     needs_ledger = bool(request.side_folder or request.ownership or isinstance(before, Bounded))

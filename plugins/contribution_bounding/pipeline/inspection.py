@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.links import link_id_column, link_owner_columns
 from contribution_bounding.ownership.opening import Inputs
-from contribution_bounding.ownership.owner_columns import owners_in, resolve_owner_paths
+from contribution_bounding.ownership.owner_columns import read_owners, resolve_owner_paths
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.results.commands import Inspection, OwnersBucket
 from contribution_bounding.selection.problem import Problem
@@ -55,10 +55,11 @@ def _empty_cells(inputs: Inputs, options: Options) -> dict[str, int]:
         names = link_owner_columns(source, link_id_column(source, options), options)
     empty = {}
     for path in resolve_owner_paths(source, names):
-        rows = (
-            owners_in(batch.column(0), path.inner, options, source.place)[0] for batch in source.batches([path.column])
+        found = (
+            read_owners(batch, [path], options, lambda column, row: source.place(row, column))
+            for batch in source.batches([path.column])
         )
         empty[".".join(filter(None, [path.column, path.inner]))] = source.row_count - sum(
-            len(np.unique(some)) for some in rows
+            len(np.unique(owners.by_path[0][0])) for owners in found
         )
     return empty

@@ -18,6 +18,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.opening import Inputs, open_capacities, open_records
+from contribution_bounding.ownership.record_columns import find_id_column, find_id_path, read_record_ids
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.progress import progress
@@ -99,7 +100,6 @@ class LocalWorkspace:
     def count_owned(self, inputs: Inputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
         from contribution_bounding.ownership.links import read_links
-        from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 
         ids = read_record_ids(inputs.records, find_id_column(inputs.records, options.id_column))
         links = read_links(inputs.records, inputs.ownership, ids, options)
@@ -111,7 +111,7 @@ class LocalWorkspace:
         from contribution_bounding.selection.solve import select
 
         selection = select(Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities)
-        has_ids = inputs.records.find(options.id_column) is not None
+        has_ids = find_id_path(inputs.records, options.id_column) is not None
 
         def write(destination: Location) -> None:
             if has_ids or not add_positions:

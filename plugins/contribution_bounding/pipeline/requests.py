@@ -13,7 +13,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.aliases import read_user_column
 from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.patterns import read_by_pattern
-from contribution_bounding.ownership.record_columns import read_record_ids
+from contribution_bounding.ownership.record_columns import find_id_path, read_record_ids
 from contribution_bounding.publishing.holdings import IdSet, find_holdings
 from contribution_bounding.publishing.rule_log import RuleLog
 from contribution_bounding.publishing.rules import Changes, Rules
@@ -61,7 +61,8 @@ class Request:
         records = set()
         if self.records is not None:
             source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
-            records = set(map(str, read_record_ids(source, source.require(options.id_column)).to_pylist()))
+            column = find_id_path(source, options.id_column) or source.require(options.id_column)
+            records = set(map(str, read_record_ids(source, column).to_pylist()))
         if not users and not records:
             raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
         people = _find_all_ids(users, rule_log.rules)

@@ -16,7 +16,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
-from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
+from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.publishing.ledger_rows import FULL_ROW, as_full_rows, build_ledger
 from contribution_bounding.publishing.stored_options import has_same_placeholders, read_exempt
@@ -152,7 +152,10 @@ class AppendHistory:
         records, times = open_version(self.dataset, self.head), ledger.times.copy()
         with self.passing_over_bad_times():
             if records.find(options.time_column):
-                rows = positions_in(ledger.ids, read_record_ids(records, records.require(options.id_column)))
+                rows = positions_in(
+                    ledger.ids,
+                    read_record_ids(records, find_id_column(records, options.id_column, needed_for="append mode")),
+                )
                 times[lacks_time] = read_times(records, options.time_column, allow_missing=True)[rows[lacks_time]]
         self.refuse_ageless(int((ledger.active & (times == NO_TIME)).sum()), options)
         return replace(ledger, times=times, as_written=ledger.as_written and replace(ledger.as_written, times=times))

@@ -85,6 +85,8 @@ class Problem:
                 graph = Hypergraph.from_links(links.records, links.users, len(ids), len(links.keys), links.ranks)
             shuffled = shuffling.result()
 
+        for warning in links.cell_warnings:
+            log.warning("%s", warning)
         missing = links.owner_missing
         if missing.any():
             first = records.place(int(missing.argmax()))

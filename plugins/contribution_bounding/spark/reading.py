@@ -22,31 +22,35 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, read_capacities
 from contribution_bounding.ownership.groups import group_names
-from contribution_bounding.ownership.id_types import as_ids
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.links import RANK_COLUMN, link_id_column, link_owner_columns
 from contribution_bounding.ownership.matching import known_users, user_keys
-from contribution_bounding.ownership.owner_columns import OwnerPath, owners_in, resolve_owner_paths
-from contribution_bounding.ownership.record_columns import NOT_ADDABLE, id_advice
+from contribution_bounding.ownership.owner_columns import read_owners, resolve_owner_paths
+from contribution_bounding.ownership.paths import ColumnPath
+from contribution_bounding.ownership.record_columns import NOT_ADDABLE, find_id_path, id_advice, ids_in, resolve_id_path
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table, column
 from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.tables.source import Fragment
 
 ID, GROUP = "__record_id", "__group"
+NEEDS_IDS = "Real record ids are needed for Spark."
 ID_RULE = f"Give every row an id of 1 to {MAX_ID_BYTES:,} bytes."
 
 
 def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
     """Return the table, or `only` these of its columns, with each record's id in the column `ID`: a long or a text."""
-    name = table.header.require(name, f"Real record ids are needed for Spark. {id_advice()}")
-    frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([name, *only])))
-    kind = frame.schema[name].dataType
-    if isinstance(kind, IntegralType | StringType):
+    name = find_id_path(table.header, name) or table.header.require(name, f"{NEEDS_IDS} {id_advice()}")
+    path = resolve_id_path(table.header, name)
+    frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([path.column, *only])))
+    kind = frame.schema[path.column].dataType
+    if isinstance(kind, IntegralType | StringType) and not path.inner:
         return frame.withColumn(ID, column(name).cast("long" if isinstance(kind, IntegralType) else "string"))
     place = table.place(name)
     schema = StructType([*frame.schema.fields]).add(ID, "string")
-    return map_batches(frame, lambda batch: [*batch.columns, as_ids(batch[name], lambda row: place)], schema)
+    return map_batches(
+        frame, lambda batch: [*batch.columns, ids_in(batch[path.column], path, lambda row: place)], schema
+    )
 
 
 def is_bad_id(ids: Column, kind: Any) -> Column:
@@ -158,7 +162,7 @@ def _spelling(user: Column, written: Column) -> Column:
 def _read_rows(
     table: Table,
     id_column: str,
-    paths: list[OwnerPath],
+    paths: list[ColumnPath],
     extra: dict[str, Column],
     options: Options,
     also: list[str],
@@ -192,28 +196,34 @@ def _read_rows(
         )
 
     narrow = frame.select(*carried, *(column(name).alias(f"owners_{index}") for index, name in enumerate(names)))
-    sources = [(f"owners_{names.index(path.column)}", path.inner, table.place(path.column)) for path in paths]
+    renamed = [ColumnPath(f"owners_{names.index(path.column)}", path.inner, path.written) for path in paths]
+    places = {new.column: table.place(old.column) for new, old in zip(renamed, paths, strict=True)}
     schema = StructType(narrow.schema.fields[: len(carried)])
     schema.add("owners", ArrayType(StringType())).add("missing", "boolean").add("written", ArrayType(StringType()))
     count = len(carried)
-    rows = map_batches(narrow, lambda batch: [*batch.columns[:count], *_owners_of(batch, sources, options)], schema)
+    rows = map_batches(
+        narrow, lambda batch: [*batch.columns[:count], *_owners_of(batch, renamed, places, options)], schema
+    )
     pairs = f.when(f.col("written").isNotNull(), f.zip_with("owners", "written", _spelling))
     return rows.withColumn("spellings", pairs).withColumn("owners", f.array_distinct("owners")).drop("written")
 
 
-def _owners_of(batch: pa.RecordBatch, sources: list[tuple[str, str, str]], options: Options) -> list[Any]:
+def _owners_of(batch: pa.RecordBatch, paths: list[ColumnPath], places: dict[str, str], options: Options) -> list[Any]:
     """Return for each row its users, whether one is missing, and how they were written if that differs."""
     found = []
-    for name, inner, where in sources:
+    owners = read_owners(batch, paths, options, lambda name, row: places[name])
+    for path, (rows, ids) in zip(paths, owners.by_path, strict=True):
 
-        def place(row: int, where: str = where) -> str:
+        def place(row: int, where: str = places[path.column]) -> str:
             return where
 
-        rows, ids = owners_in(batch[name], inner, options, place)
         distinct = pc.dictionary_encode(ids)
         keys = known_users(user_keys(distinct.dictionary, options.id_rules, place), options)
         found.append(
-            pa.table([rows, keys.take(distinct.indices), ids.cast(pa.large_string())], ["row", "key", "written"])
+            pa.table(
+                [rows.astype(np.int64), keys.take(distinct.indices), ids.cast(pa.large_string())],
+                ["row", "key", "written"],
+            )
         )
     entries = pa.concat_tables(found).sort_by("row")
     unknown_rows = entries["row"].filter(entries["key"].is_null()).to_numpy()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import enum
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,13 +18,28 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.periods import is_period, period_texts
 from contribution_bounding.tables.refusals import MAX_JSON_FIELDS, MAX_NESTING, TOO_DEEP, TOO_MANY_KEYS
 
-LIST_KINDS = (list, tuple, set, frozenset, np.ndarray)
 NULL_KINDS = ("MaskedConstant", "NAType", "NaTType")
 
 
 def is_list(kind: pa.DataType) -> bool:
     """Tell whether this is any of Arrow's list types, or a map, which is a list of pairs."""
     return bool(pa.types.is_nested(kind) and hasattr(kind, "value_type"))
+
+
+def is_sequence(kind: type) -> bool:
+    """Tell whether values of this Python type hold several items, as lists, sets and the arrays of any library do."""
+    is_one_value = issubclass(kind, str | bytes | bytearray | memoryview | Mapping | enum.Enum)
+    return hasattr(kind, "__len__") and hasattr(kind, "__iter__") and not is_one_value
+
+
+def items_of(value: Any) -> Sequence[Any]:
+    """Return the items of a value whose type `is_sequence`."""
+    if type(value) is list:
+        return value
+    convert = getattr(value, "to_pylist", None) or (
+        None if isinstance(value, np.ndarray) else getattr(value, "tolist", None)
+    )
+    return convert() if convert else list(value)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -94,7 +110,7 @@ def as_text(value: Any) -> str | None:
     """Return a value as text: lists, objects and booleans become JSON, and text and None stay as they are."""
     if value is None or isinstance(value, str):
         return value
-    if isinstance(value, (*LIST_KINDS, dict, bool)):
+    if isinstance(value, dict | bool) or is_sequence(type(value)):
         return json.dumps(value, ensure_ascii=False, default=to_json_value)
     return str(to_json_value(value))
 
@@ -103,11 +119,21 @@ def to_json_value(value: Any) -> Any:
     """Return a stand-in for a value that `json` cannot write: a list, a number, None, or text (hex for bytes)."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, LIST_KINDS):
-        return list(value)
+    if is_sequence(type(value)):
+        return items_of(value)
     if _is_null(value) and not isinstance(value, float):
         return None
     return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def bytes_as_text(value: bytes | None) -> str | None:
+    """Decode the bytes as UTF-8, or write them in hexadecimal if they are not UTF-8."""
+    if value is None:
+        return None
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.hex()
 
 
 def mend_surrogates(text: str) -> str:
@@ -131,9 +157,13 @@ def to_arrow(values: Sequence[Any], depth: int = 0) -> pa.Array:
     if any(kind.__name__ in NULL_KINDS or (issubclass(kind, float | np.floating) and len(kinds) > 1) for kind in kinds):
         values = [None if _is_null(value) else value for value in values]
         kinds = set(map(type, values)) - {type(None)}
-    if kinds and all(issubclass(kind, LIST_KINDS) for kind in kinds):
-        offsets = np.cumsum([0, *(0 if value is None else len(value) for value in values)])
-        items = list(itertools.chain.from_iterable(value for value in values if value is not None))
+    if kinds and all(map(is_sequence, kinds)):
+        lists = (
+            [() if value is None else items_of(value) for value in values]
+            if kinds != {list}
+            else [value or () for value in values]
+        )
+        offsets, items = np.cumsum([0, *map(len, lists)]), list(itertools.chain.from_iterable(lists))
         return pa.ListArray.from_arrays(offsets, to_arrow(items, depth + 1), mask=_nulls(values))
     if kinds == {dict}:
         names = list(dict.fromkeys(itertools.chain.from_iterable(filter(None, values))))
@@ -183,8 +213,8 @@ def common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType:
     return pa.string()
 
 
-def convert(array: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Convert to a type that `common_type` chose."""
+def convert(array: pa.Array, kind: pa.DataType, write: Callable[[Any], str | None] = as_text) -> pa.Array:
+    """Convert to a type that `common_type` chose. `write` turns a value into text, where that is the type."""
     if array.type == kind:
         return array
     if pa.types.is_null(array.type):
@@ -193,16 +223,16 @@ def convert(array: pa.Array, kind: pa.DataType) -> pa.Array:
         return pa.nulls(len(array))
     if is_list(kind) and not pa.types.is_map(kind):
         offsets = np.concatenate([[0], pc.list_value_length(array).fill_null(0).to_numpy().cumsum()])
-        items = convert(pc.list_flatten(array), kind.value_type)
+        items = convert(pc.list_flatten(array), kind.value_type, write)
         return pa.LargeListArray.from_arrays(offsets, items, mask=array.is_null()).cast(kind)
     if pa.types.is_struct(kind):
         present = dict(zip((field.name for field in array.type), array.flatten(), strict=True))
-        fields = [convert(present.get(field.name, pa.nulls(len(array))), field.type) for field in kind]
+        fields = [convert(present.get(field.name, pa.nulls(len(array))), field.type, write) for field in kind]
         return pa.StructArray.from_arrays(fields, fields=list(kind), mask=array.is_null())
     if pa.types.is_dictionary(array.type) and not pa.types.is_dictionary(kind):
-        return convert(convert(array.dictionary, kind).take(array.indices), kind)
+        return convert(convert(array.dictionary, kind, write).take(array.indices), kind)
     if is_text(kind) and is_period(array.type):
         return period_texts(array).cast(kind)
     if is_text(kind) and not (pa.types.is_integer(array.type) or is_text(array.type)):
-        return pa.array([as_text(value) for value in array.to_pylist()], kind)
+        return pa.array([write(value) for value in array.to_pylist()], kind)
     return cast(array, kind)

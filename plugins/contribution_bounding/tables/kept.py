@@ -15,7 +15,7 @@ from contribution_bounding.core.columns import fold
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables import json_text, originals
-from contribution_bounding.tables.conversion import convert, is_list, mend_surrogates
+from contribution_bounding.tables.conversion import bytes_as_text, convert, is_list, mend_surrogates, without_dictionary
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
 from contribution_bounding.tables.refusals import TOO_DEEP, TOO_MANY_DIGITS
 from contribution_bounding.tables.shapes import Shape, build_array
@@ -73,7 +73,33 @@ def write_kept(
                 stream.write("".join(f"{text}\n" for text in batch.column(0).to_pylist()).encode())
         return
     kept = kept_rows(source, chosen, declared, needed)
+    if not destination.name.lower().endswith(".parquet") and "binary" in str(kept.schema.types):
+        kept = Source(kept.name, [plan_for_text_file(kept.schema, needed).converted(kept)])
     write_file(destination, kept.schema, kept.batches(), kept.row_count)
+
+
+def plan_for_text_file(found: pa.Schema, needed: Sequence[str]) -> OutputPlan:
+    """Plan CSV or JSON output, in which bytes become hexadecimal, but ids and owners must read as they did."""
+
+    def as_text_type(kind: pa.DataType) -> pa.DataType:
+        if is_list(kind) and not pa.types.is_map(kind):
+            return pa.list_(as_text_type(kind.value_type))
+        if pa.types.is_struct(kind):
+            return pa.struct([(field.name, as_text_type(field.type)) for field in kind])
+        return pa.string() if "binary" in str(without_dictionary(kind)) and not pa.types.is_nested(kind) else kind
+
+    forms = {form for name in needed for form in header_forms(name)}
+    schema = pa.schema(
+        [field.with_type(as_text_type(field.type)) if fold(field.name) in forms else field for field in found]
+    )
+    if hexadecimal := [field.name for field in schema if "binary" in str(field.type)]:
+        log.warning("Bytes are written in hexadecimal, as in the column '%s'. Declare text in schema.", hexadecimal[0])
+
+    def decoded(batch: pa.RecordBatch) -> pa.RecordBatch:
+        arrays = [convert(array, field.type, bytes_as_text) for array, field in zip(batch.columns, schema, strict=True)]
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+    return OutputPlan(schema, decoded)
 
 
 def without_unused_parts(source: Source, chosen: np.ndarray) -> tuple[Source, np.ndarray]:

@@ -12,10 +12,11 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.conversion import mend_surrogates, to_arrow
+from contribution_bounding.tables.conversion import is_sequence, items_of, mend_surrogates, to_arrow
 from contribution_bounding.tables.reading import Reading
 
 JSON_RECORD = "__json_record"  # as it stood in its file
@@ -76,7 +77,10 @@ def _tag(value: object) -> object:
     for kind, (write, _) in TAGS.items():
         if isinstance(value, kind):
             return {TAG: kind.__name__, "value": write(value)}
-    return sorted(value) if isinstance(value, set) else str(value)
+    if isinstance(value, np.ndarray | np.generic):  # as Databricks gives an ARRAY
+        is_in_nanoseconds = value.dtype.kind in "mM" and "ns" in value.dtype.name  # which Python would get as numbers
+        return (value.astype(value.dtype.name.replace("ns", "us")) if is_in_nanoseconds else value).tolist()
+    return sorted(value) if isinstance(value, set) else items_of(value) if is_sequence(type(value)) else str(value)
 
 
 def _untag(item: Record) -> Any:

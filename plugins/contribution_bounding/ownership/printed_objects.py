@@ -1,0 +1,105 @@
+"""Lists and objects that were saved as text: as JSON, or as Python, NumPy, Spark, DuckDB or Athena print them."""
+
+from __future__ import annotations
+
+import ast
+import json
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from contribution_bounding.tables.json_text import RepeatedKeyError
+from contribution_bounding.tables.refusals import MAX_NESTING
+
+# A quote before a letter closes nothing: pandas prints 'o'neil' unescaped, and SQL doubles the quote.
+QUOTED = r"""'(?:[^'\\]|\\.|\b''?\b)*+'|"(?:[^"\\]|\\.)*+\""""
+NULLS = frozenset(("null", "NULL", "None", "nan", "NaN", "<NA>", "NaT", "undefined", "--"))
+CLOSERS = {"[": "]", "{": "}", "(": ")"}
+SPACE = re.compile(r"\s*")
+TEXT = re.compile(rf"[ub]?({QUOTED})", re.DOTALL)
+OPENER = re.compile(r"([A-Za-z_][\w.]*+\()|[\[{(]")
+KEY = re.compile(rf"""(?:[ub]?({QUOTED})|(\d+))\s*:|([\w$]+)=""", re.DOTALL)
+BARE = re.compile(r"(?:<[^<>]*+>|\([^()]*+\)|[^,\]})])*+")
+# Athena quotes nothing, so a value goes on until the next key.
+BARE_UNTIL_KEY = re.compile(r"(?:[^,}]|,(?! [\w$]+=))*+")
+MakeObject = Callable[[list[tuple[str, Any]]], dict[str, Any]]
+
+
+def parse_printed(text: str, make_object: MakeObject) -> Any:
+    """Return the value that a text stands for, or raise `ValueError`. `make_object` builds an object from its pairs."""
+    try:
+        return json.loads(text, object_pairs_hook=make_object)
+    except RepeatedKeyError:
+        raise
+    except (ValueError, RecursionError):
+        parser = _Parser(text, make_object)
+    value = parser.read_value()
+    if parser.peek():
+        raise ValueError
+    return value
+
+
+def unescape(quoted: str) -> str:
+    """Return the text of a quoted JSON or Python string, or raise `ValueError`."""
+    if "\\" not in quoted:
+        return re.sub(r"\b''\b", "'", quoted[1:-1]) if "''" in quoted else quoted[1:-1]
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError):
+            return str(parse(quoted)).encode().decode()
+    raise ValueError
+
+
+class _Parser:
+    """Reads printed values without running them. A call such as `array([1])` or `UUID('1f')` is its first argument."""
+
+    def __init__(self, text: str, make_object: MakeObject) -> None:
+        self._text, self._at, self._make_object = text, 0, make_object
+
+    def peek(self) -> str:
+        """Skip white space, and return the next character."""
+        self._take(SPACE)
+        return self._text[self._at : self._at + 1]
+
+    def read_value(self, depth: int = 0, bare: re.Pattern[str] = BARE) -> Any:
+        """Read one value, and all that is nested in it."""
+        if depth > MAX_NESTING or not self.peek():
+            raise ValueError
+        if bare is BARE and (quoted := self._take(TEXT)):
+            return unescape(quoted[1])
+        if (bare is BARE or self.peek() in "[{") and (opener := self._take(OPENER)):
+            items, pairs = self._read_members(opener[0][-1], depth + 1)
+            if opener[1]:
+                return self._as_call(opener[1], items, pairs)
+            if items and pairs:
+                raise ValueError
+            return self._make_object(pairs) if pairs or (opener[0] == "{" and not items) else items
+        word = (self._take(bare) or [""])[0].strip()
+        if word in ("...", "\u2026"):  # the list was cut short
+            raise ValueError
+        return None if word in NULLS or not word else {"True": True, "False": False}.get(word, word)
+
+    def _as_call(self, name: str, items: list[Any], pairs: list[tuple[str, Any]]) -> Any:
+        if not items:
+            return self._make_object(pairs) if pairs else None  # Spark's Row(id=7), or set()
+        return items[0] if len(items) == 1 else f"{name}{', '.join(map(str, items))})"
+
+    def _read_members(self, opener: str, depth: int) -> tuple[list[Any], list[tuple[str, Any]]]:
+        items, pairs = [], []
+        while self.peek() != CLOSERS[opener]:
+            start = self._at
+            if opener != "[" and (key := self._take(KEY)):
+                bare = BARE_UNTIL_KEY if key[3] and opener == "{" else BARE
+                pairs.append((unescape(key[1]) if key[1] else key[2] or key[3], self.read_value(depth, bare)))
+            else:
+                items.append(self.read_value(depth))
+            self._at += self.peek() == ","  # NumPy parts its items by space alone
+            if self._at == start:
+                raise ValueError
+        self._at += 1
+        return items, pairs
+
+    def _take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        if found := pattern.match(self._text, self._at):
+            self._at = found.end()
+        return found
