@@ -93,13 +93,15 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
         return 0
     result = from_json(last["result"], Published)
     summary = from_json(result.summary, Summary)
+    results = [report["result"] or {} for report in outcome["reports"]]
+    cell_warnings = [warning for each in results for warning in each.get("cell_warnings", ())]
     print(
         "",
         *([wording.STARTS_DATASET] if result.version == 1 else []),
         *wording.summary_lines(summary),
         "",
         *wording.check_lines(result.checks),
-        *wording.warning_lines(result.warnings),
+        *wording.warning_lines([*cell_warnings, *result.warnings]),
         "",
         sep="\n",
     )

@@ -24,11 +24,13 @@ from contribution_bounding.spark.backend import SparkBackend
 from contribution_bounding.spark.releases import to_arrow
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.times import Window
+from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
 from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
 from tests.support.pipeline import LOCAL, Attempt, on_day
+from tests.tables.test_mail import raw, write_mbox
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
 
@@ -360,3 +362,34 @@ def test_spark_casts_a_new_window_and_counts_what_has_vanished_or_lies_outside_i
     assert sorted(map(repr, read_version(tmp_path / "dataset", manifest)["label"].to_pylist())) == ["False", "True"]
     assert "no column 'title'" in manifest["warnings"][0]
     assert "no longer in the source: 1." in manifest["warnings"][1]
+
+
+def test_an_opted_out_address_in_a_raw_cell_fails_the_check_on_spark(spark, tmp_path):
+    records = pa.table({"item": [{"id": 1, "by": "a", "cc": {"all": "b", "other": None}}]})
+    records = pa.concat_tables(
+        [records, pa.table({"item": [{"id": 2, "by": "c", "cc": {"all": None, "other": MARKER}}]})],
+        promote_options="permissive",
+    )
+    options = {"capacity": 1, "id_column": "item.id", "owner_columns": ["item.by", "item.cc.all"]}
+    attempt = Attempt(tmp_path, records, capacities={MARKER: 0}, **options).bound(backend := SparkBackend(Cluster()))
+    assert attempt.check(backend).failed == {"no_opted_out_address"}
+    assert "no owner under the path: 1" in attempt.result.cell_warnings[0]
+    links = pa.table({"record_id": [0, 7], "owner": ["a", "b"], "mail": ["", MARKER]})
+    for ids, failed in (([0], set()), ([7], {"no_opted_out_address"})):
+        attempt = Attempt(tmp_path, table([""], ids), capacity=1, links=links, capacities={MARKER: 0})
+        assert attempt.bound().check(backend).failed == failed
+
+
+def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tmp_path):
+    mbox = write_mbox(
+        tmp_path / "a.mbox", raw(1), raw(2, sender="cy@x.org"), raw(2, "Bcc: bo@x.org", sender="cy@x.org")
+    )
+    attempt = Attempt(tmp_path, mbox, capacity=1, capacities={"bo@x.org": 0}).bound(SparkBackend(Cluster()))
+    assert pq.read_table(attempt.bounded_path)["record_id"].to_pylist() == ["m1@x"]
+    for seed in (1, 5):
+        frame, owners = frame_of(spark, table(lists := invent_lists(seed))).coalesce(1), f.col("owners")
+        ways = [("parquet", owners), ("json", owners), ("csv", owners.cast("string")), ("csv", f.to_json(owners))]
+        for number, (kind, cells) in enumerate(ways):
+            folder = tmp_path / f"{seed}-{number}"
+            frame.withColumn("owners", cells).write.format(kind).option("header", True).save(str(folder))
+            assert assert_whole_or_refused(folder, lists) or "li, bo" in lists[0]

@@ -18,6 +18,7 @@ from msgspec.structs import replace
 
 from contribution_bounding.checks.ledger_changes import follow_earlier_records, list_new_rows
 from contribution_bounding.checks.pairs import Pairs
+from contribution_bounding.checks.unread_opt_outs import search_cells
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.corrections import read_corrections
@@ -78,9 +79,9 @@ def recount(
     is_new = in_ledger < 0
     earlier = Pairs.none() if ledger is None else _released(ledger, in_ledger)
     if history is not None and history.has_link_table and ownership is None:
-        pairs, missing = Pairs.none(), is_new
+        pairs, missing, cell_warnings = Pairs.none(), is_new, None
     else:
-        pairs, missing = _owners(bounded, ownership, ids, options)
+        pairs, missing, cell_warnings = _owners(bounded, ownership, ids, options)
     # A record's owners are all that it ever had, whoever its row or the link table names today.
     pairs = pairs.plus(earlier)
     is_added = is_new[pairs.rows]  # for each pair: this version charges it
@@ -125,6 +126,8 @@ def recount(
         records_added=int(is_new.sum()),
         records_missing_owner=int(missing.sum()),
     )
+    if cell_warnings is not None:  # the owners were read from cells, and not from the ledger
+        figures = search_cells(replace(figures, cell_warnings=cell_warnings), inputs, ids, options)
     if ledger is not None and groups is not None:
         new_groups = groups.filter(pa.array(is_new))
         sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
@@ -136,7 +139,7 @@ def recount(
         return result
     as_written = pairs
     if options.aliases is not None and is_new.any():
-        as_written, _ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
+        as_written, *_ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
     rows = list_new_rows(ids, as_written, missing, is_new, groups, times)
     if ledger is None or history is None:
         return dataclasses.replace(result, ledger_rows=rows)
@@ -160,9 +163,9 @@ def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
 
 def _owners(
     source: Source, ownership: Source | None, ids: pa.ChunkedArray, options: Options
-) -> tuple[Pairs, np.ndarray]:
+) -> tuple[Pairs, np.ndarray, tuple[str, ...]]:
     links = read_links(source, ownership, ids, options)
-    return Pairs.of(links.records, links.users, links.keys), links.owner_missing
+    return Pairs.of(links.records, links.users, links.keys), links.owner_missing, links.cell_warnings
 
 
 def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> np.ndarray:

@@ -59,7 +59,7 @@ def check(given: Namespace) -> Outcome:
     tables = _place(given.ownership), _place(given.capacities)
     found = verify(VerifyRequest(locate(given.input), _options_in(given), *tables, given.dataset_version))
     version, figures = found.version, found.figures
-    warnings = tuple(map(str, figures.suspects)) if figures else ()
+    warnings = (*map(str, figures.suspects), *figures.cell_warnings) if figures else ()
     judged = Findings(checks=found.checks, warnings=warnings or None, options=found.options)
     _write_report(report, Findings.of(version, figures, judged), given)
     data = {

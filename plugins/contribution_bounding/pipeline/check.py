@@ -98,7 +98,7 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
         checked = _recount_and_judge(request, work)
     for line in wording.check_lines(checked.checks, checked):
         log.info("%s", line)
-    for warning in checked.warnings:
+    for warning in (*checked.warnings, *checked.cell_warnings):
         log.warning("%s", warning)
     if not all(item.passed for item in checked.checks):
         raise ChecksFailedError(checked)

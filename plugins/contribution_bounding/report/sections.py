@@ -31,6 +31,7 @@ class Findings(Struct, frozen=True, kw_only=True):
     checks: tuple[Check, ...] | None = None
     warnings: tuple[str, ...] | None = None
     source_warnings: tuple[str, ...] | None = None
+    cell_warnings: tuple[str, ...] | None = None
     time_column: str | None = None
     on_changed: str | None = None
     retain_for: int | None = None
@@ -57,6 +58,8 @@ class Findings(Struct, frozen=True, kw_only=True):
         found = cls(**{name: value for name, value in known if value is not None})
         if found.warnings is None and found.selection:  # there was no check to pass them on
             return replace(found, warnings=(*map(str, found.selection.suspects), *(found.source_warnings or ())))
+        if found.cell_warnings:  # which the published result does not pass on
+            return replace(found, warnings=tuple(dict.fromkeys((*found.cell_warnings, *(found.warnings or ())))))
         return found
 
     @property

@@ -77,6 +77,10 @@ class Figures(Struct, frozen=True, kw_only=True):
     suspect_ids: int = 0
     suspects: tuple[Suspects, ...] = ()
     doubts: tuple[str, ...] = ()  # other than about users
+    # From the raw owner cells. They may hold contents, so none of this reaches a manifest.
+    cells_with_opted_out_address: int | None = None  # None if no address has opted out
+    suspect_cells: int = 0
+    cell_warnings: tuple[str, ...] = ()
 
 
 class RecordCount(Struct, frozen=True, omit_defaults=True):
@@ -114,6 +118,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     link_table: bool
     checks: tuple[Check, ...]
     warnings: tuple[str, ...] = ()
+    cell_warnings: tuple[str, ...] = ()  # for the log and the report alone
     sha256: str  # of the bytes that were checked
     ledger_uri: str | None
     ledger_sha256: str | None
@@ -210,6 +215,8 @@ FAILED_CHECKS = {
     "not_empty": "No record was kept: the source or its window has none, or none of their owners has room.",
     "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
     "owners_known": "Give these records their owners, or bound them first.",
+    "no_opted_out_address": "Make it a known owner, with owner_pattern or a further path in owner_columns. Or withdraw "
+    "those records by their ids.",
     "no_suspect_ids": "Settle them as the warning says.",
     "own": "Look at the source's contents, or at that expectation.",
 }

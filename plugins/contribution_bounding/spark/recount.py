@@ -22,6 +22,7 @@ from contribution_bounding.results.summary import Suspects
 from contribution_bounding.spark.files import Table, write_table
 from contribution_bounding.spark.history import correct_ledger, read_ledger
 from contribution_bounding.spark.opening import SparkInputs
+from contribution_bounding.spark.raw_search import search_cells
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
@@ -110,6 +111,7 @@ def recount(
         records_added=new,
         records_missing_owner=missing,
     )
+    figures = search_cells(figures, inputs, rows.select("id"), options)
     new_rows = rows.where("is_new")
     if ledger is not None and options.group_column:
         sides = (side.select("group").dropna().distinct().sort("group") for side in (ledger, new_rows))

@@ -1,0 +1,101 @@
+"""What the search of raw owner cells is given, and what its hits mean for the check."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec.structs import replace
+
+from contribution_bounding.checks.raw_search import ADDRESS, Hit, RawSearch, holds_text
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.links import link_id_column
+from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.owner_columns import resolve_owner_paths
+from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
+from contribution_bounding.results.steps import Figures
+from contribution_bounding.tables.originals import find_record_column
+from contribution_bounding.tables.source import Source
+from contribution_bounding.threads import in_order
+
+log = logging.getLogger(__name__)
+
+
+def prepare_search(opted_out: pa.Array, options: Options) -> RawSearch:
+    """Return the search for these users, under all their aliases, and say how many ids it cannot look for."""
+    ids, vouched_for = set(opted_out.to_pylist()), []
+    if ids and (aliases := options.aliases) is not None:
+        ids.update(aliases.keys.filter(pc.is_in(aliases.users, opted_out)).to_pylist())
+        vouched_for = [key for key in aliases.vouched_for.to_pylist() if key not in ids]
+    search = RawSearch(ids, vouched_for)
+    if ids:
+        counts = f"{search.searched:,}. Too short or numeric for that: {search.skipped:,}"
+        log.info("Opted-out ids that are also searched for as text in the owner cells: %s.", counts)
+    return search
+
+
+def choose_columns(table: Source, options: Options, *, is_link_table: bool) -> list[str]:
+    """Return the columns to search: the owner columns of the records, or all of a link table but its record ids."""
+    if not is_link_table:
+        return list(dict.fromkeys(path.column for path in resolve_owner_paths(table, options.owner_columns)))
+    unwanted = (link_id_column(table, options), find_record_column(table.schema.names))
+    return [name for name in table.schema.names if name not in unwanted]
+
+
+def search_cells(figures: Figures, inputs: Inputs, ids: pa.ChunkedArray, options: Options) -> Figures:
+    """Search the owner cells or the link rows of the records that have these `ids`, and add what is found."""
+    table = inputs.ownership or inputs.records
+    if inputs.capacities is None or not len(ids) or not table.row_count:
+        return figures
+    search = prepare_search(inputs.capacities.opted_out, options)
+    columns = choose_columns(table, options, is_link_table=inputs.ownership is not None)
+    columns = [name for name in columns if search.needles and holds_text(table.schema.field(name).type)]
+    rows = (
+        np.arange(table.row_count) if inputs.ownership is None or not columns else _find_links_of(table, ids, options)
+    )
+
+    def number_batches() -> Iterator[tuple[int, pa.RecordBatch]]:
+        start, is_searched = 0, np.zeros(table.row_count, np.bool_)
+        is_searched[rows] = True
+        for batch in table.batches(columns) if is_searched.all() else table.where(is_searched, columns):
+            yield start, batch
+            start += len(batch)
+
+    def search_batch(numbered: tuple[int, pa.RecordBatch]) -> list[Hit]:
+        start, batch = numbered
+        return [hit._replace(row=int(rows[start + hit.row])) for hit in search.find_hits(batch.columns)]
+
+    hits = [hit for some in in_order(search_batch, number_batches() if columns else ()) for hit in some]
+    return add_hits(figures, search, hits, table.place)
+
+
+def _find_links_of(table: Source, ids: pa.ChunkedArray, options: Options) -> np.ndarray:
+    return np.flatnonzero(positions_in(read_record_ids(table, link_id_column(table, options)), ids) >= 0)
+
+
+def add_hits(figures: Figures, search: RawSearch, hits: Sequence[Hit], place: Callable[[int], str]) -> Figures:
+    """Return the figures with the rows that hold an opted-out address, and those that may hold another such id."""
+    certain = {hit.row for hit in hits if search.needles[hit.needle].kind == ADDRESS}
+    suspect = search.find_suspect_needles((hit.needle, hit.surrounding) for hit in hits)
+    doubtful = {hit.row for hit in hits if hit.needle in suspect} - certain
+    warnings = list(figures.cell_warnings)
+    if certain:
+        warnings.append(
+            f"Owner cells that hold the address of somebody who has opted out: {len(certain):,}. The first is in "
+            f"{place(min(certain))}."
+        )
+    if doubtful:
+        warnings.append(
+            "User ids that have opted out, or a rare part of one, stand in owner cells that were read as other users: "
+            f"{len(doubtful):,} cells. The first is in {place(min(doubtful))}. If that is the same person, add an "
+            "alias or mend owner_pattern. If not, give the other user's id as an alias of itself."
+        )
+    return replace(
+        figures,
+        cells_with_opted_out_address=len(certain) if search.has_addresses else None,
+        suspect_cells=len(doubtful),
+        cell_warnings=tuple(warnings),
+    )

@@ -1,0 +1,74 @@
+"""The search of `checks/raw_search.py`, on the executors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyarrow as pa
+from msgspec.structs import replace
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as f
+from pyspark.sql.types import StructType
+
+from contribution_bounding.checks.raw_search import Hit, holds_text
+from contribution_bounding.checks.unread_opt_outs import add_hits, choose_columns, prepare_search
+from contribution_bounding.options import Options
+from contribution_bounding.ownership.links import link_id_column
+from contribution_bounding.ownership.owner_columns import describe_passed_over, read_owners, resolve_owner_paths
+from contribution_bounding.results.steps import Figures
+from contribution_bounding.spark.executors import map_batches
+from contribution_bounding.spark.files import Table, column
+from contribution_bounding.spark.opening import SparkInputs
+from contribution_bounding.spark.reading import ID, with_ids
+from contribution_bounding.spark.releases import arrow_schema, to_arrow
+
+HIT = StructType().add("row", "long").add("needle", "long").add("surrounding", "string")
+
+
+def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options: Options) -> Figures:
+    """Search the owner cells or the link rows of the records that have these `ids`, and add what is found."""
+    table = inputs.ownership or inputs.records
+    if inputs.ownership is None:
+        figures = replace(figures, cell_warnings=_warn_of_passed_over(table, options))
+    if inputs.capacities is None:
+        return figures
+    opted_out = to_arrow(inputs.capacities.where("capacity = 0").select("user")).column(0)
+    search, schema = (
+        prepare_search(opted_out.cast(pa.large_string()).combine_chunks(), options),
+        arrow_schema(table.frame.schema),
+    )
+    names = choose_columns(table.header, options, is_link_table=inputs.ownership is not None)
+    names = [name for name in names if search.needles and holds_text(schema.field(name).type)]
+    rows = table.frame
+    if names and inputs.ownership is not None:
+        rows = with_ids(table, link_id_column(table.header, options))
+        rows = rows.join(ids.select(f.col("id").alias("__kept")), f.col(ID).cast("string") == f.col("__kept"), "semi")
+
+    def find(batch: pa.RecordBatch) -> list[Any]:
+        hits, numbers = search.find_hits(batch.columns[1:]), batch.column(0).to_numpy()
+        return [
+            [int(numbers[hit.row]) for hit in hits],
+            [hit.needle for hit in hits],
+            [hit.surrounding for hit in hits],
+        ]
+
+    found = (
+        map_batches(rows.select(f.monotonically_increasing_id(), *map(column, names)), find, HIT).collect()
+        if names
+        else []
+    )
+    return add_hits(figures, search, [Hit(*row) for row in found], lambda row: table.name)
+
+
+def _warn_of_passed_over(table: Table, options: Options) -> tuple[str, ...]:
+    paths = [path for path in resolve_owner_paths(table.header, options.owner_columns) if path.inner]
+    if not paths:
+        return ()
+    name = table.name
+
+    def count(batch: pa.RecordBatch) -> list[Any]:
+        return [[len(read_owners(batch, paths, options, lambda column, row: name).passed_over)]]
+
+    cells = table.frame.select(*map(column, {path.column for path in paths}))
+    total = map_batches(cells, count, StructType().add("count", "long")).agg(f.sum("count")).collect()[0][0]
+    return (describe_passed_over(total, name),) if total else ()
