@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 
-from benchmarks import local_engine, on_spark, training
+from benchmarks import local_engine, on_spark, reading, training
 from benchmarks.measure import WORK, job, measure
 
 PARTS = {
@@ -23,6 +23,8 @@ PARTS = {
         local_engine.shared,
         local_engine.pacing,
         local_engine.suspects,
+        reading.mail,
+        reading.raw_search,
         local_engine.tasks,
         local_engine.requests,
         local_engine.appending,

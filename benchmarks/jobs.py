@@ -180,13 +180,23 @@ def task(step: str, source: str, folder: str, capacity: int) -> Any:
     passed_on = Path(folder, "result")
     before = read_result(json.loads(passed_on.read_text())) if passed_on.exists() else None
     result = to_json(
-        _run_step(step, before, source, folder, "dataset", Options.parse(capacity=capacity, order="optimal"))
+        run_step(step, before, source, folder, "dataset", Options.parse(capacity=capacity, order="optimal"))
     )
     passed_on.write_text(json.dumps(result))
     return result
 
 
-def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, options: Any, target: Any = None) -> Any:
+def run_step(
+    step: str,
+    before: Any,
+    source: str,
+    folder: str,
+    dataset: str,
+    options: Any,
+    target: Any = None,
+    capacities: Any = None,
+) -> Any:
+    """Run one step of the pipeline on the result of the one before."""
     from datetime import UTC, datetime
 
     from contribution_bounding.backends import backend_on
@@ -204,11 +214,11 @@ def _run_step(step: str, before: Any, source: str, folder: str, dataset: str, op
     if step == "bound":
         from contribution_bounding.pipeline.bound import BoundRequest, bound
 
-        return bound(BoundRequest(records, options, bounded, before=before), backend)
+        return bound(BoundRequest(records, options, bounded, capacities, before=before), backend)
     if step == "check":
         from contribution_bounding.pipeline.check import CheckRequest, check
 
-        return check(CheckRequest(bounded, options, before, extract=records, target=target), backend)
+        return check(CheckRequest(bounded, options, before, capacities, extract=records, target=target), backend)
     from contribution_bounding.pipeline.publish import PublishRequest, publish
 
     return publish(
@@ -246,8 +256,8 @@ def paced(group_capacity: int | None) -> list[int]:
             request = BoundRequest(records, options, locate(folder) / "bounded.parquet", target=target)
             bounded = bound(request, backend_on(None))
             added.append(bounded.summary.records_kept)
-            _run_step(
-                "publish", _run_step("check", bounded, "", folder, "", options, target), "", folder, "dataset", options
+            run_step(
+                "publish", run_step("check", bounded, "", folder, "", options, target), "", folder, "dataset", options
             )
     return added
 
@@ -277,7 +287,7 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
         target = Target(Dataset(dataset), "append", datetime.now(UTC), note_position(Dataset(dataset)))
         result = bound(BoundRequest(records, options, bounded, target=target, as_folder=True), backend_on(None))
         for step in ("check", "publish"):
-            result = _run_step(step, result, "", folder, "dataset", options, target)
+            result = run_step(step, result, "", folder, "dataset", options, target)
         bounded.remove()
         if day in shown:
             seconds = time.process_time() - started
@@ -365,7 +375,7 @@ def runs_with_rules(source: str, folder: str, rules: int) -> list[float]:
         target = Target(dataset, "replace", datetime.now(UTC), note_position(dataset))
         result = bound(BoundRequest(locate(source), options, bounded, capacities, target=target), backend_on(None))
         checked = check(CheckRequest(bounded, options, result, capacities, target=target), backend_on(None))
-        _run_step("publish", checked, "", folder, "dataset", options)
+        run_step("publish", checked, "", folder, "dataset", options)
         seconds.append(time.perf_counter() - started)
     return seconds[1:]
 
@@ -397,7 +407,7 @@ def publish_for_training(source: str, folder: str, cases: list[tuple[int, str, i
     for capacity, order, seed in cases:
         options, result = Options.parse(capacity=capacity, order=order, seed=seed), None
         for step in ("extract", "bound", "check", "publish"):
-            result = _run_step(
+            result = run_step(
                 step, result, f"{folder}/train.parquet", folder, f"dataset-{capacity}-{order}-{seed}", options
             )
 
@@ -415,7 +425,7 @@ def publish_canaries(folder: str, users: int, capacity: int) -> None:
     pq.write_table(pa.table(columns), source := f"{folder}/canaries.parquet")
     result = None
     for step in ("extract", "bound", "check", "publish"):
-        result = _run_step(step, result, source, folder, "dataset", Options.parse(capacity=capacity))
+        result = run_step(step, result, source, folder, "dataset", Options.parse(capacity=capacity))
 
 
 def chart(folder: str) -> str:
