@@ -218,3 +218,8 @@ def test_owners_that_are_bytes_are_written_as_they_are_read(tmp_path, suffix):
     assert main(["bound", str(source), "--output", str(output), "--capacity=1"]) == 0
     assert owners_of(output) == [{"ana"}]
     assert "6869" in output.read_text()
+
+
+def test_a_cell_that_could_take_long_is_refused():
+    assert "a word is longer than 4,096" in refusal(table(["a" * 200_000]), owner_pattern="a*b|a")
+    assert "nested more than" in refusal(table(["<" + "(" * 5000 + "@"]))

@@ -1,4 +1,5 @@
 import _thread
+import importlib
 import re
 import signal
 import sqlite3
@@ -7,7 +8,9 @@ import uuid
 from datetime import UTC, datetime
 from decimal import Decimal
 from importlib.metadata import version
+from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
@@ -15,7 +18,8 @@ import pytest
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
-from contribution_bounding.operators.databases import open_database
+from contribution_bounding.operators.databases import connect_bigquery, open_database
+from contribution_bounding.tables import originals
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql import dbapi
 from contribution_bounding.tables.sql.binding import parse
@@ -72,6 +76,60 @@ def test_sqlite_columns_may_change_type_between_batches(monkeypatch):
     monkeypatch.setattr(dbapi, "FETCH_ROWS", 1)
     found = rows(SQLITE, "SELECT NULL AS x UNION ALL SELECT 9007199254740993 UNION ALL SELECT :x", x="'; DROP --")
     assert found == [{"x": None}, {"x": "9007199254740993"}, {"x": "'; DROP --"}]
+
+
+def test_arrays_that_a_driver_gives_as_numpy_arrays_stay_lists():
+    cells = {"owners": np.arange(2000), "at": np.array(["2026-01-02T12:00"], "datetime64[ns]")}
+    (found,) = originals.records_in(originals.records_to_batch([cells], Reading(("owners",)), "the result"))
+    assert found == {"owners": list(range(2000)), "at": [NOON.replace(tzinfo=None)]}
+
+
+def test_duckdb_loses_no_row_of_a_window_in_another_time_zone():
+    duckdb = pytest.importorskip("duckdb")
+
+    def connect():
+        connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+        connection.execute("SET GLOBAL TimeZone = 'America/Los_Angeles'")
+        return connection
+
+    hours = "generate_series(TIMESTAMP '2026-01-02', TIMESTAMP '2026-01-02 23:00', INTERVAL 1 HOUR) hours(at_time)"
+    query = f"SELECT count(*) AS n FROM {hours} WHERE at_time >= :start"
+    assert rows(Database("DuckDB", connect, None), query, start=NOON.replace(hour=0)) == [{"n": 24}]
+    assert rows(Database("DuckDB", connect, None), query, start=NOON) == [{"n": 12}]
+
+
+def test_redshift_s_driver_gets_each_percent_sign_as_it_was_written():
+    driver, cursor = pytest.importorskip("redshift_connector.core"), mock.Mock(description=[("n",)])
+    cursor.fetchmany.return_value = []
+    members = {"__module__": driver.__name__, "cursor": lambda self: cursor, "close": lambda self: None}
+    connection = type("Connection", (), members)()
+    rows(Database("Redshift", lambda: connection, "redshift"), "SELECT 5 % 2 WHERE a LIKE 'x%' AND b = :b", b=1)
+    sent, _ = driver.convert_paramstyle(cursor.paramstyle, cursor.execute.call_args.args[0])
+    assert sent == "SELECT 5 % 2 WHERE a LIKE 'x%' AND b = $1"
+
+
+def test_bigquery_gets_standard_sql_with_parameters_and_gives_times_and_arrays():
+    bigquery, requests = pytest.importorskip("google.cloud.bigquery"), []
+    fields = [{"name": "at", "type": "TIMESTAMP"}, {"name": "owners", "type": "STRING", "mode": "REPEATED"}]
+    cells = [{"v": str(int(NOON.timestamp() * 10**6))}, {"v": [{"v": "ana"}, {"v": "bo"}]}]
+
+    def answer(**request):
+        requests.append(request["data"])
+        return {"jobComplete": True, "schema": {"fields": fields}, "rows": [{"f": cells}], "totalRows": "1"}
+
+    def get_client(project_id, location):
+        credentials = importlib.import_module("google.auth.credentials").AnonymousCredentials()
+        client = bigquery.Client(project_id, credentials, location=location)
+        client._connection.api_request = answer
+        return client
+
+    hook = mock.Mock(project_id="project", location=object(), get_client=get_client)
+    database = Database("BigQuery", lambda: connect_bigquery(hook), "bigquery")
+    found = rows(database, "SELECT * FROM mail WHERE at < :end AND text LIKE 'a%'", end=NOON)
+    assert found == [{"at": NOON, "owners": ["ana", "bo"]}]
+    assert requests[0]["query"] == "SELECT * FROM mail WHERE at < @`p1` AND text LIKE 'a%'"
+    assert requests[0]["queryParameters"][0]["parameterType"] == {"type": "TIMESTAMP"}
+    assert requests[0]["useLegacySql"] is False
 
 
 def test_a_mistake_in_the_query_is_named_and_final():

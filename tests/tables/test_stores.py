@@ -6,10 +6,12 @@ import os
 import fsspec
 import pytest
 from botocore.exceptions import ClientError
+from fsspec.implementations.dirfs import DirFileSystem
 
 from contribution_bounding import BoundingError, bound
+from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.core.stores import erase
-from tests.support.helpers import table
+from tests.support.helpers import table, write
 from tests.support.pipeline import Attempt
 
 RECORDS = table(["a"])
@@ -41,6 +43,23 @@ def test_a_container_is_not_taken_for_a_connection(monkeypatch):
     assert (
         dataset_asset(uri.replace("://", "://login@")) == dataset_asset(uri) != dataset_asset(uri.replace("box", "bag"))
     )
+
+
+def test_another_cloud_than_azure_s_public_one_is_reached_at_its_own_host(monkeypatch):
+    monkeypatch.setattr(fsspec, "filesystem", lambda scheme, **given: given.get("account_host"))
+    assert locate("abfss://box@lake.dfs.core.usgovcloudapi.net/a").fs == "lake.blob.core.usgovcloudapi.net"
+    assert locate("abfss://box@lake.dfs.core.windows.net/a").fs is None
+
+
+def test_folders_go_with_their_files_on_a_store_that_keeps_them(tmp_path):
+    class WithRealFolders(DirFileSystem):
+        def rm_file(self, path):
+            (os.rmdir if self.isdir(path) else os.remove)(tmp_path / path)
+
+    write(tmp_path / "box/versions/v1/inner/a.parquet", RECORDS)
+    store = WithRealFolders(str(tmp_path), fsspec.filesystem("file"))
+    Location(store, "box/versions/v1", "abfss://", account="lake.dfs.core.windows.net").remove()
+    assert list((tmp_path / "box/versions").iterdir()) == []
 
 
 @pytest.mark.slow

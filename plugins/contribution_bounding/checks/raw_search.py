@@ -71,7 +71,7 @@ class RawSearch:
 
     def find_hits(self, columns: Iterable[pa.Array]) -> list[Hit]:
         """Search all text that these columns of one batch hold, however deeply it is nested."""
-        hits = set()
+        hits: set[Hit] = set()
         for rows, texts in (leaf for column in columns for leaf in _find_texts(np.arange(len(column)), column)):
             texts = _without_escapes(texts)
             candidates = defaultdict[int, set[int]](set)

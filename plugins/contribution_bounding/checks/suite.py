@@ -82,9 +82,9 @@ def judge(
     for name, (description, count) in fewest.items():
         record_rules.append(Rule(name, description, [gxe.ExpectTableRowCountToBeBetween(min_value=count)]))
     checks = _validate(users, user_rules) + _validate(records, record_rules)
-    if (count := figures.cells_with_opted_out_address) is not None:
+    if (cells := figures.cells_with_opted_out_address) is not None:
         description = "No owner cell holds the address of somebody who has opted out"
-        checks.append(Check(name="no_opted_out_address", description=description, passed=not count, violations=count))
+        checks.append(Check(name="no_opted_out_address", description=description, passed=not cells, violations=cells))
     if on_suspect_ids == "error":
         count = figures.suspect_ids + figures.suspect_cells
         checks.append(

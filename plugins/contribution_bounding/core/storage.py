@@ -186,6 +186,11 @@ class Location:
             if not self.is_local:
                 for path in self.fs.find(self.path):
                     self.fs.rm_file(path)
+                if self.account:  # with a hierarchical namespace, Azure keeps the empty folders
+                    self.fs.invalidate_cache()
+                    for path in sorted({self.path, *self.fs.find(self.path, withdirs=True)}, reverse=True):
+                        with suppress(FileNotFoundError):
+                            self.fs.rm_file(path.rstrip("/"))
             elif Path(self.path).is_dir():
                 shutil.rmtree(self.path)
             else:
@@ -281,6 +286,11 @@ def account_in(uri: str) -> str:
     return azure["account"] if (azure := AZURE_URI.fullmatch(uri)) else ""
 
 
+def _host_of(account: str) -> dict[str, str]:
+    """Return the setting that leads adlfs to another cloud than Azure's public one, such as a government's."""
+    return {} if account.endswith(".core.windows.net") else {"account_host": account.replace(".dfs.", ".blob.", 1)}
+
+
 def locate(place: str | os.PathLike[str] | Location) -> Location:
     """Find a local path, or a URI that is reached with the credentials of the environment."""
     if isinstance(place, Location):
@@ -292,7 +302,7 @@ def locate(place: str | os.PathLike[str] | Location) -> Location:
     try:
         account = account_in(uri)
         if account:
-            store = fsspec.filesystem("abfs", account_name=account.partition(".")[0], anon=False)
+            store = fsspec.filesystem("abfs", account_name=account.partition(".")[0], anon=False, **_host_of(account))
         else:
             store = fsspec.filesystem(scheme)
         return Location(store, path, f"{scheme}://", account=account)

@@ -34,6 +34,8 @@ def open_database(conn_id: str | None) -> Database:
         raise BoundingError(f"No SQL provider is installed for {name}, of type '{connection.conn_type}'.")
     if connection.conn_type == "postgres" and not hook.connection_extra.get("redshift"):
         return Database(name, lambda: _connect_adbc(hook), "postgres")
+    if connection.conn_type == "gcpbigquery":
+        return Database(name, lambda: connect_bigquery(hook), "bigquery")
     return Database(name, hook.get_conn, DIALECTS.get(connection.conn_type))
 
 
@@ -44,6 +46,13 @@ def _hook_of(connection: Any) -> Any:
     return importlib.import_module("airflow.providers.databricks.hooks.databricks_sql").DatabricksSqlHook(
         connection.conn_id
     )
+
+
+def connect_bigquery(hook: Any) -> Any:
+    """Connect through the hook's client. The hook's own cursor pastes parameters into legacy SQL, and loses types."""
+    location = hook.location if isinstance(hook.location, str) else None
+    client = hook.get_client(project_id=hook.project_id, location=location or None)
+    return importlib.import_module("google.cloud.bigquery.dbapi").connect(client, prefer_bqstorage_client=False)
 
 
 def _connect_adbc(hook: Any) -> Any:

@@ -19,7 +19,7 @@ from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
 from contribution_bounding.ownership.printed_objects import CLOSERS, NULLS, QUOTED, unescape
-from contribution_bounding.tables.refusals import Place
+from contribution_bounding.tables.refusals import TOO_DEEP, Place
 
 DEFAULT_SEPARATOR = ";"
 LONG_CELL_BYTES = 2**15
@@ -125,6 +125,8 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
                 parsed.append(_parse_cell(cell.strip(), separators))
             except BoundingError as error:
                 raise BoundingError(f"{place(int(index))}: {error}") from None
+            except RecursionError:  # the standard library's, over comments inside comments
+                raise BoundingError(f"{place(int(index))}: {TOO_DEEP}.") from None
         lists = pa.array(parsed, pa.list_(pa.string()))
         rows = np.concatenate([rows, indices[pc.list_parent_indices(lists).to_numpy()].astype(np.int64)])
         owners = pa.concat_arrays([owners, lists.flatten()])

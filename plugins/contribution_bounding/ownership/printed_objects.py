@@ -13,7 +13,7 @@ from contribution_bounding.tables.json_text import RepeatedKeyError
 from contribution_bounding.tables.refusals import MAX_NESTING
 
 # A quote before a letter closes nothing: pandas prints 'o'neil' unescaped, and SQL doubles the quote.
-QUOTED = r"""'(?:[^'\\]|\\.|\b''?\b)*+'|"(?:[^"\\]|\\.)*+\""""
+QUOTED = r"""(?<!\\)'(?:[^'\\]|\\.|\b''?\b)*+'|(?<!\\)"(?:[^"\\]|\\.)*+\""""
 NULLS = frozenset(("null", "NULL", "None", "nan", "NaN", "<NA>", "NaT", "undefined", "--"))
 CLOSERS = {"[": "]", "{": "}", "(": ")"}
 SPACE = re.compile(r"\s*")

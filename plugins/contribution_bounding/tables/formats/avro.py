@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
@@ -81,7 +82,7 @@ class _Types:
                 return _Column(pa.binary(kind["size"]), prepare)
             case "array", _:
                 item, each = self.of(kind["items"], depth + 1)
-                return _Column(pa.list_(item), each and (lambda items: items and list(map(each, items))))
+                return _Column(pa.list_(item), each and partial(_prepare_items, each))
             case "map", _:
                 item, each = self.of(kind["values"], depth + 1)
                 return _Column(
@@ -95,9 +96,13 @@ class _Types:
                 return (
                     _Column(struct, (lambda record: _prepare(record, steps)) if steps else None) if fields else AS_TEXT
                 )
-            case str(plain), logical if (plain, logical) in LOGICAL_TYPES:
+            case str(plain), str(logical) if (plain, logical) in LOGICAL_TYPES:
                 return _Column(LOGICAL_TYPES[plain, logical])
         return self.of(kind["type"], depth)
+
+
+def _prepare_items(prepare: Callable[[Any], Any], items: list[Any] | None) -> list[Any] | None:
+    return items and list(map(prepare, items))
 
 
 def _prepare(values: dict[str, Any] | None, steps: dict[str, Any]) -> dict[str, Any] | None:

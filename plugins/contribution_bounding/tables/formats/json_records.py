@@ -65,7 +65,7 @@ class _Scanner:
             while self._peek():
                 yield from self._records_in_documents(path.removeprefix("$.").replace("[]", ""))
             return
-        count, record = 0, {}
+        count, record = 0, Record()
         while first := self._peek():
             for record, text in self._array() if first == "[" else [self._object()]:
                 if not count and self._reading.expected and not self._reading.count_expected(list(record)):

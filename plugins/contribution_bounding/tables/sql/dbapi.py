@@ -22,6 +22,8 @@ IN_UTC = {
     "snowflake": "ALTER SESSION SET TIMEZONE = 'UTC'",
     "oracle": "ALTER SESSION SET TIME_ZONE = '+00:00'",
 }
+# By driver, since Athena has Trino's dialect but not this command, and DuckDB has no provider that names a dialect.
+DRIVER_IN_UTC = {"duckdb": "SET TimeZone = 'UTC'", "trino": "SET TIME ZONE 'UTC'"}
 # These put their values in by pattern, where other drivers use Python's % and so need a literal one doubled.
 LEAVE_PERCENT = ("mysql", "pymssql")
 LIST_WAS_CUT = 1260
@@ -32,12 +34,18 @@ def read(
 ) -> Iterator[pa.RecordBatch]:
     """Run the statement and yield its rows in batches. An empty result gives one batch that names the columns."""
     module = type(connection).__module__
-    driver = module.partition(".")[0]
+    driver = module.partition(".")[0].lstrip("_")
     statement = Statement(statement.pieces, [_adapt_parameter(value, dialect) for value in statement.values])
     with closing(_streaming_cursor(connection, driver)) as cursor:
         if dialect in IN_UTC:
             cursor.execute(IN_UTC[dialect])
-        cursor.execute(*statement.arguments(find_paramstyle(module), doubles_percent=driver not in LEAVE_PERCENT))
+        if driver in DRIVER_IN_UTC:
+            cursor.execute(DRIVER_IN_UTC[driver])
+            cursor.fetchall()  # Trino applies it only once the result was read
+        style = find_paramstyle(module.lstrip("_"))
+        if driver == "redshift_connector":  # in its usual style, a % must be doubled outside quotes, but not inside
+            cursor.paramstyle = style = "qmark"
+        cursor.execute(*statement.arguments(style, doubles_percent=driver not in LEAVE_PERCENT))
         if cursor.description is None:
             raise BoundingError(f"{role} must be a query that returns rows, such as a SELECT.")
         names, is_empty = [column[0] for column in cursor.description], True

@@ -16,7 +16,7 @@ ATOM = r"""[^\s@<>()\[\],;:"]"""
 ADDRESS = re.compile(
     rf"""(?:(?<!{ATOM})'*+(?P<local>{ATOM}++)|"(?P<quoted>[^"<>@]++)")@(?P<host>\[[\w:.]++\]|[\w.-]++)"""
 )
-QUOTED, COMMENT = r'"(?:[^"\\]|\\.){0,500}+"', r"\([^()]*+\)"
+QUOTED, COMMENT = r'(?<!\\)"(?:[^"\\]|\\.)*+"', r"\([^()]*+\)"
 TOKEN = re.compile(rf"{ENCODED_WORD.pattern}|{QUOTED}|{COMMENT}|<[^<>]*+>|@\[[\w:.]++\]|[^\"(<,;:=@]++|.", re.DOTALL)
 PLAIN_ITEM = r"""(?:(?:"[^"@\\=]*+"|[^"@<>()\\=,;:]*+) *+<[\w.+-]++@[\w.-]++>|[\w.+-]++@[\w.-]++)"""
 PLAIN_LIST = re.compile(rf"\s*+{PLAIN_ITEM}(?:,\s*+{PLAIN_ITEM})*+")
