@@ -56,7 +56,8 @@ def test_a_map_and_a_dictionary_are_searched_too():
         (OUT, "diana.roy@x.org; b.ana.roy@x.org; ana.royal@x.org; roy.ana@x.org", set()),
         (OUT, "ana.roy@x.org.uk", {"part"}),
         (OUT, "ana.roy at x dot org", {"part"}),
-        ("ana@x.org", "ana@y.org", set()),
+        ("anaroy@x.org", "anaroy@y.org", set()),
+        ("anaroy@x.org", "/O=X/CN=ANAROY", {"part"}),
         ("ana roy", "Bo Li feat. ANA  ROY", {"id"}),
         ("ana roy", "Mariana Roy", set()),
         ("zo\u00eb ek", "(ZOE\u0308 EK)", {"id"}),
@@ -121,8 +122,8 @@ class TestInTheCheck:
         assert attempt.bound().check().failed == {"no_opted_out_address"}
 
     def test_a_rare_part_is_suspect_and_reaches_the_report_but_no_manifest(self, tmp_path):
-        options = {"capacity": 1, "capacities": {OUT: 0, "support@x.org": 0}}
-        records = table(["ana.roy@y.org", *(f"support@host{number}.org" for number in range(4))])
+        options = {"capacity": 1, "capacities": {OUT: 0, "no-reply@x.org": 0}}
+        records = table(["ana.roy@y.org", *(f"no-reply@host{number}.org" for number in range(4))])
         attempt = Attempt(tmp_path, records, **options)
         manifest = attempt.complete()
         assert len(read_version(tmp_path / "dataset", manifest)) == 5

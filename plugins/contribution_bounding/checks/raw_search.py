@@ -23,7 +23,7 @@ from contribution_bounding.tables.conversion import is_list, is_text, utf8_and_o
 
 ADDRESS, ID, PART, VOUCHED = "address", "id", "part", "vouched"
 FEWEST_BYTES = 5  # of letters and digits. A shorter id is a word of too many other things
-MOST_SURROUNDINGS = 3  # a part such as `support` that stands in more ids than this is not rare
+MOST_SURROUNDINGS = 3  # a part such as `no-reply` that stands in more ids than this is not rare
 WHOLE_ADDRESS = re.compile(r"([^\s@]+)@[^\s@]+\.[^\s@]+")
 NUMERIC = re.compile(r"[+-]?[\d. ]+")
 TAIL = re.compile(r"[/:|@]([^/:|@]+)/?$")
@@ -33,6 +33,8 @@ ESCAPE_MARKS = r"[^\x00-\x7f]|[\\%&]|_x00"
 # What shows that an id goes on: diana@x.org, b.ana@x.org and ana@x.org.uk are not ana@x.org.
 GOES_ON_BEFORE = re.compile(r"\w[.@+'-]?$|\w\.\.$")
 GOES_ON_AFTER = {ADDRESS: r"[.-]?[^\W_]", ID: r"[.@+'-]?\w", PART: r"[.'-]?\w", VOUCHED: r"[.@+'-]?\w"}
+# Many people are `smith` or `jsmith` at some host, and few are `john.smith` or `jsmith1984`.
+RARE_AT_ANY_HOST = re.compile(r"\w[._-]\w|\d{3}")
 SURROUNDING = re.compile(r"[\w.@+/:-]*")
 
 
@@ -95,8 +97,9 @@ class RawSearch:
             needle = self.needles[number]
             searched = text if needle.kind == ADDRESS else unsettled
             for end in _find_whole(needle, searched) if needle.kind != VOUCHED else ():
-                following = SURROUNDING.match(searched, end)
-                yield number, following[0] if following and needle.kind == PART else ""
+                following = SURROUNDING.findall(searched[end : end + 100])[0] if needle.kind == PART else ""
+                if not following.startswith("@") or RARE_AT_ANY_HOST.search(needle.text):
+                    yield number, following
 
     def find_suspect_needles(self, surroundings: Iterable[tuple[int, str]]) -> set[int]:
         """From all pairs of a needle and its surrounding, return the needles of other ids than addresses, if rare."""
