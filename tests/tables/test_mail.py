@@ -7,6 +7,7 @@ import random
 from datetime import UTC, datetime
 from email.headerregistry import Address, Group
 from email.message import EmailMessage
+from email.parser import BytesParser
 
 import pytest
 from hypothesis import given, settings
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from contribution_bounding import bound
 from contribution_bounding.tables.formats.mail import mailboxes
 from contribution_bounding.tables.formats.mail.addresses import Hidden, read_addresses
+from contribution_bounding.tables.formats.mail.message import parse_headers
 from tests.ownership.test_owners import owners_of, refusal
 from tests.support.helpers import MARKER, kept_ids, read_version
 from tests.support.pipeline import Attempt
@@ -100,7 +102,8 @@ def test_owners_and_texts_come_back_as_they_were_written(tmp_path_factory, store
 
 @pytest.mark.parametrize("block", [1100, 1101, 1237])
 def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, block):
-    monkeypatch.setattr(mailboxes, "BLOCK_BYTES", block)
+    for name in ("HEAD_BYTES", "BLOCK_BYTES"):
+        monkeypatch.setattr(mailboxes, name, block)
     texts = ["x" * (37 * number) + "\n\nFrom here, unescaped\n" for number in range(90)]
     file = write_mbox(tmp_path / "a.mbox", *(raw(number, body=text) for number, text in enumerate(texts)))
     assert bound(file, 99).records["text"].to_pylist() == texts
@@ -132,6 +135,21 @@ def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, blo
 )
 def test_an_address_header(header, expected):
     assert read_addresses(header) == expected
+
+
+@given(
+    st.lists(
+        st.sampled_from([b"To:", b"A-b: c", b" ", b"\t", b"\n", b"\n", b"\r\n", b"\r", b"\xe9", b"From ", b":"]),
+        max_size=12,
+    )
+)
+def test_headers_are_what_the_standard_library_makes_of_them(pieces):
+    head = b"Cc:" + b"".join(pieces) + b"\n\n"
+    expected, (fields, has_stray_line) = BytesParser().parsebytes(head, headersonly=True), parse_headers(head)
+    assert [(name, value.lstrip()) for name, value in fields] == [
+        (name, value.lstrip()) for name, value in expected.raw_items()
+    ]
+    assert has_stray_line == bool(expected.defects or expected.get_payload())
 
 
 def test_repeated_and_folded_headers_all_count_and_the_user_can_choose(tmp_path):

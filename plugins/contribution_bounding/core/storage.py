@@ -133,6 +133,8 @@ class Location:
 
     def open(self) -> IO[bytes]:
         """Open the file for reading."""
+        if self.is_local:  # fsspec takes several times as long, which shows in a folder of single messages
+            return open(self.path, "rb")  # noqa: PTH123
         return self.fs.open(self.path, "rb", block_size=BLOCK_BYTES)  # type: ignore[no-any-return]
 
     def read(self) -> bytes:

@@ -42,8 +42,10 @@ def open_table(place: Location) -> Source:
 def refuse_part_of_table(source: Location, paths: Sequence[str]) -> None:
     """Refuse files of which any lies in a table, however far below its folder, since they would be read as plain."""
     candidates = [path for path in paths if suffix_of(path.rpartition("/")[2]) not in NEVER_IN_A_TABLE]
-    if source.is_local:
-        candidates += [os.path.realpath(path) for path in candidates]
+    if source.is_local:  # a link may lead into a table
+        parents = {path.rpartition("/")[0] for path in candidates}
+        links = [path for path in candidates if os.path.islink(path)]  # noqa: PTH114
+        candidates += [*map(os.path.realpath, links), *(os.path.realpath(folder) + "/" for folder in parents)]
     folders = set()
     for path in candidates:
         while (path := path.rpartition("/")[0]) and path not in folders:

@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 
 from contribution_bounding.core.storage import BLOCK_BYTES
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.tables.formats.input_file import InputFile
+from contribution_bounding.tables.formats.input_file import HEAD_BYTES, InputFile
 from contribution_bounding.tables.refusals import MAX_MESSAGE_BYTES
 
 SUFFIXES = ("mbox", "mbx", "eml")
@@ -71,7 +71,7 @@ def choose_files(root: str, paths: Sequence[str]) -> list[str]:
 def read_messages(file: InputFile) -> Iterator[RawMessage]:
     """Yield the messages of an mbox, or the one message that any other file is."""
     with file.open() as stream:
-        start = stream.read(BLOCK_BYTES)
+        start = stream.read(HEAD_BYTES)
         # In a Maildir or a .eml file, a second separator would be part of the text.
         is_single = file.suffix == "eml" or IN_MAILDIR.search(file.location.path)
         if (found := STARTS_AS_MBOX.match(start)) and not is_single:
@@ -79,7 +79,7 @@ def read_messages(file: InputFile) -> Iterator[RawMessage]:
         elif file.suffix in ("mbox", "mbx") and start.strip():
             raise BoundingError(f"{file.name} is no mbox: it does not start with a line 'From ...'. Export it again.")
         elif start.strip() or is_single:  # an empty mailbox is an empty file
-            data = start + stream.read(MAX_MESSAGE_BYTES) if len(start) == BLOCK_BYTES else start
+            data = start + stream.read(MAX_MESSAGE_BYTES) if len(start) == HEAD_BYTES else start
             _refuse_long(len(data), file.name)
             is_trashed = bool(TRASHED_IN_MAILDIR.search(file.location.name))
             yield RawMessage(data.removeprefix(BYTE_ORDER_MARK).lstrip(), is_deleted=is_trashed)

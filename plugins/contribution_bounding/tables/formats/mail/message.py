@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from datetime import datetime
+from email.message import Message
 from email.parser import BytesParser
 
 from contribution_bounding.tables.formats.mail import texts
@@ -11,7 +13,21 @@ from contribution_bounding.tables.formats.mail.mailboxes import END_OF_HEADERS, 
 
 MOST_HEADER_BYTES, MOST_ID_CHARACTERS = 2**22, 998
 EXPUNGED_BY_THUNDERBIRD = 0x8
+HEADER = re.compile(r"([!-9;-~]++):[ \t]*+([^\r\n]*+(?:\r?\n[ \t][^\r\n]*+)*+)\r?\n")
+PLAIN_HEADERS = re.compile(r"(?:[!-9;-~]++:[^\r\n]*+\r?\n(?:[ \t][^\r\n]*+\r?\n)*+)++(?:\r?\n)?")
 BRACKETED = re.compile(r"<([^<>]*)>")
+
+
+def parse_headers(head: bytes) -> tuple[Iterable[tuple[str, str]], bool]:
+    """Return each header's name and value, and whether some line is no header.
+
+    Where every line is plainly a header, a pattern gives what the library would, in a fifth of the time.
+    """
+    text = head.decode("ascii", "surrogateescape")
+    if PLAIN_HEADERS.fullmatch(text):
+        return HEADER.findall(text), False
+    parsed = BytesParser().parsebytes(head, headersonly=True)
+    return parsed.raw_items(), bool(parsed.defects or parsed.get_payload())
 
 
 class ParsedMessage:
@@ -20,9 +36,9 @@ class ParsedMessage:
     def __init__(self, raw: RawMessage) -> None:
         end = END_OF_HEADERS.search(raw.data, 0, MOST_HEADER_BYTES)
         self._raw, self._body_start = raw, end.end() if end else len(raw.data)
-        self._head = BytesParser().parsebytes(raw.data[: min(self._body_start, MOST_HEADER_BYTES)], headersonly=True)
+        fields, self._has_stray_line = parse_headers(raw.data[: min(self._body_start, MOST_HEADER_BYTES)])
         self.headers: dict[str, list[str]] = {}
-        for name, value in self._head.raw_items():
+        for name, value in fields:
             self.headers.setdefault(name.lower(), []).append(value)
         given = self._first("message-id") or ""
         self.id = "".join((found[1] if (found := BRACKETED.search(given)) else given).split())[:MOST_ID_CHARACTERS]
@@ -34,13 +50,15 @@ class ParsedMessage:
             return "it has no headers"
         if self._body_start > MOST_HEADER_BYTES:
             return f"its headers are longer than {MOST_HEADER_BYTES:,} bytes"
-        if self._head.defects or self._head.get_payload():
+        if self._has_stray_line:
             return "a line among its headers is no header, so those after it are lost"
         return None if self.id else "it has no Message-ID, so its other copies cannot be found"
 
     @property
     def is_deleted(self) -> bool:
         """Whether its mailbox marks it as deleted. It stays in the file until the mailbox is compacted."""
+        if "x-mozilla-status" not in self.headers and "x-status" not in self.headers:
+            return self._raw.is_deleted
         status = self._first("x-mozilla-status")
         is_expunged = status and re.fullmatch("[0-9a-fA-F]{4}", status) and int(status, 16) & EXPUNGED_BY_THUNDERBIRD
         return bool(
@@ -56,11 +74,19 @@ class ParsedMessage:
         return subject and texts.decode_words(subject), date, self._read_text()
 
     def _read_text(self) -> str | None:
+        # A message of these two headers alone, since the library searches all headers for each that it needs.
+        kind, encoding = (self._first(name) or "" for name in ("content-type", "content-transfer-encoding"))
+        body = self._raw.data[self._body_start :]
         try:
-            if self._head.get_content_maintype() == "multipart" or self._head.get_payload():
+            if self._has_stray_line:  # the body may begin among the headers
                 return texts.read_text(BytesParser().parsebytes(self._raw.data))
-            self._head.set_payload(self._raw.data[self._body_start :])
-            return texts.read_text(self._head)
+            if kind.lower().startswith("multipart/"):
+                return texts.read_text(BytesParser().parsebytes(f"Content-Type: {kind}\n\n".encode() + body))
+            part = Message()
+            part.set_raw("Content-Type", kind or "text/plain")
+            part.set_raw("Content-Transfer-Encoding", encoding)
+            part.set_payload(body)
+            return texts.read_text(part)
         except MemoryError:
             raise
         except Exception:  # such as parts nested too deep. To drop the record for it would select by contents

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN, fold
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, name_and_flag
 from contribution_bounding.progress import progress
 from contribution_bounding.tables.conversion import texts_to_arrow
@@ -74,7 +75,7 @@ class _Mail:
 
     def _note(self, message: ParsedMessage, place: tuple[str, int | None]) -> str | None:
         """Take note of one copy's owners, and return its record's id if its contents are to be that record's."""
-        people = tuple(self._read_people(message.headers.get(name)) for name in self._headers)
+        people = tuple(map(self._read_people, map(message.headers.get, self._headers)))
         record_id, is_deleted = message.id or self._make_up_id(people), message.is_deleted
         if (fault := message.fault) and (message.id or not is_deleted):
             self._broken.append(f"{mailboxes.describe_place(*place)}: {fault}")
@@ -168,9 +169,10 @@ def _describe_row(places: Sequence[tuple[str, int | None]], row: int) -> str:
 def _read_together(name: str, files: Iterator[InputFile]) -> list[Part]:
     first = next(files)
     mail = _Mail(first.reading)
-    parts = first.spool.add(name, mail.read_contents(itertools.chain([first], files)), names_are_safe=True)
-    mail.log_counts()
-    return mail.add_owners(parts)
+    with collect_garbage_seldom():
+        parts = first.spool.add(name, mail.read_contents(itertools.chain([first], files)), names_are_safe=True)
+        mail.log_counts()
+        return mail.add_owners(parts)
 
 
 def _refuse_among_others(file: InputFile) -> list[Part]:

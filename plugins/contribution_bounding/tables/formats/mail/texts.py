@@ -13,6 +13,7 @@ from html.parser import HTMLParser
 
 ENCODED_WORD = re.compile(r"=\?([\w*.:-]++)\?([bBqQ])\?([^?]*+)\?=")
 RUN_OF_WORDS = re.compile(rf"{ENCODED_WORD.pattern}(?:\s*+{ENCODED_WORD.pattern})*+")
+CHARSET = re.compile(r"""charset\*?\s*=\s*["']?([\w.:-]+)""")
 FOLD = re.compile(r"\r?\n")
 # Programs name a smaller character set than they use, and browsers allow for that in the same way.
 WIDER_CHARSETS = {"iso-8859-1": "cp1252", "gb2312": "gb18030", "gbk": "gb18030", "ks_c_5601-1987": "cp949"}
@@ -86,7 +87,8 @@ def _texts_of(part: Message) -> Iterator[str]:
             yield from (text for item in inner for text in _texts_of(item))
     elif kind in ("text/plain", "text/html"):
         payload = part.get_payload(decode=True)
-        text = decode(payload, part.get_content_charset()) if isinstance(payload, bytes) else ""
+        charset = CHARSET.search(str(part["content-type"]).lower())  # `get_content_charset` takes ten times as long
+        text = decode(payload, charset[1] if charset else None) if isinstance(payload, bytes) else ""
         yield text if kind == "text/plain" else _TextOfHtml.read(text)
 
 
