@@ -57,7 +57,7 @@ def parse_all(path: str, kind: str) -> int:
 
 
 def write_addresses(path: str, records: int, users: int) -> None:
-    """Write records whose owners are addresses made of people's names, so that many share a local part."""
+    """Write records with addresses made of people's names, half as first.last, so that many share a local part."""
     import numpy as np
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -65,7 +65,8 @@ def write_addresses(path: str, records: int, users: int) -> None:
 
     Faker.seed(0)
     maker = Faker()
-    addresses = pa.array(sorted({maker.company_email() for _ in range(users)}))
+    dotted = {f"{maker.first_name()}.{maker.last_name()}@{maker.domain_name()}".lower() for _ in range(users // 2)}
+    addresses = pa.array(sorted(dotted | {maker.company_email() for _ in range(users // 2)}))
     owners = addresses.take(np.random.default_rng(0).integers(0, len(addresses), 2 * records))
     lists = pa.ListArray.from_arrays(np.arange(0, 2 * records + 1, 2), owners)
     pq.write_table(pa.table({"record_id": np.arange(records), "owners": lists}), path)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 
 from contribution_bounding.core.columns import fold
 from contribution_bounding.options import Options
@@ -25,6 +24,8 @@ class Reading:
     column_names: tuple[str, ...] = ()  # of delimited files that have no header
     owner_columns: tuple[str, ...] = ()
     refuses_missing_owners: bool = False
+    # Not `lru_cache`, which would make Spark's executors import this package.
+    _wanted: dict[str, bool] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def of_records(cls, options: Options, *expected: str | None) -> Reading:
@@ -53,7 +54,9 @@ class Reading:
 
     def wants(self, name: str) -> bool:
         """Tell whether a column is looked up. Near misses count too, so that an error can suggest them."""
-        return _is_near(name, (*self.expected, *self.optional_columns))
+        if name not in self._wanted:
+            self._wanted[name] = _is_near(name, (*self.expected, *self.optional_columns))
+        return self._wanted[name]
 
     def count_expected(self, names: list[str]) -> int:
         """Count the expected columns that are among these names."""
@@ -66,7 +69,6 @@ class Reading:
         return all(header_forms(name) & present for name in (*self.expected, *self.optional_columns))
 
 
-@lru_cache(2**12)
 def _is_near(name: str, paths: tuple[str, ...]) -> bool:
     folded = re.sub(r"\.\d+$", "", fold(name))
     is_start = any(fold(path).startswith((f"{folded}.", f"{folded}[")) for path in paths)

@@ -7,8 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import IO
 
 import pyarrow as pa
@@ -38,32 +37,30 @@ class InputFile:
     reading: Reading
     constants: Constants  # the columns that its folders stand for
     spool: Spool
+    # Not `cached_property`, whose lock cannot travel to Spark's executors.
+    _heads: dict[str, bytes] = field(default_factory=dict, repr=False)
 
     @property
     def suffix(self) -> str:
         """The suffix of its name, such as "csv" for `a.csv.gz`."""
         return suffix_of(self.location.name)
 
-    @cached_property
+    @property
     def stored_head(self) -> bytes:
         """Its first bytes, as they are stored."""
-        with self.location.open() as stream:
-            return stream.read(HEAD_BYTES)
+        return self._read_head("stored", self.location.open)
 
     @property
     def is_packed(self) -> bool:
         """Whether it is compressed."""
         return is_packed(self.stored_head)
 
-    @cached_property
+    @property
     def head(self) -> bytes:
         """Its first bytes, unpacked."""
-        if not self.is_packed:
-            return self.stored_head
-        with self.open() as stream:
-            return stream.read(HEAD_BYTES)
+        return self._read_head("unpacked", self.open) if self.is_packed else self.stored_head
 
-    @cached_property
+    @property
     def head_as_text(self) -> str:
         """Its first characters. Only those of ASCII are sure to be right."""
         return self.head.decode(find_wide_encoding(self.head, self.reading.encoding) or "utf-8", "ignore")
@@ -88,6 +85,12 @@ class InputFile:
     def store(self, batches: Iterable[pa.RecordBatch], *, names_are_safe: bool) -> list[Part]:
         """Keep the batches that were parsed from it, and return them as parts."""
         return self.spool.add(self.name, batches, names_are_safe=names_are_safe)
+
+    def _read_head(self, form: str, open_stream: Callable[[], AbstractContextManager[IO[bytes]]]) -> bytes:
+        if form not in self._heads:
+            with open_stream() as stream:
+                self._heads[form] = stream.read(HEAD_BYTES)
+        return self._heads[form]
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def read_json(text: IO[str], name: str, reading: Reading, constants: Record) -> 
     texts: list[str] = []
     size = 0
     for record, original in scanner.records():
-        if added := {key: value for key, value in constants.items() if key not in record}:
+        if added := constants and {key: value for key, value in constants.items() if key not in record}:
             record |= added
         is_one_line = not added and not CONTROL.search(original)
         records.append(record)
@@ -170,6 +170,8 @@ class _Scanner:
 
     def _peek(self) -> str:
         """Skip white space and return the next character without taking it, or "" at the end of the file."""
+        if self._buffer[self._at : self._at + 1] == "{":  # as nearly always
+            return "{"
         while not (found := NOT_SPACE.search(self._buffer, self._at)):
             self._at = len(self._buffer)
             if not self._read_more():
