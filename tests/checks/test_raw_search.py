@@ -34,6 +34,7 @@ def kinds_found(key, cell, vouched_for=()):
         "&lt;ana.roy&#64;x.org&gt;",
         "\u674e\u660e\uff0cana.roy\uff20x.org",
         "ana.roy@x.org_x000D_",
+        "(u'ana.roy@x.org',",
         "ana.\u200broy@x.org",
         b"\xff ana.roy@x.org",
         [["bo", None, "ana.roy@x.org"]],
@@ -54,6 +55,7 @@ def test_a_map_and_a_dictionary_are_searched_too():
     ("key", "cell", "kinds"),
     [
         (OUT, "diana.roy@x.org; b.ana.roy@x.org; ana.royal@x.org; roy.ana@x.org", set()),
+        ("neil@x.org", "o\u2019neil@x.org; bo--neil@x.org", set()),
         (OUT, "ana.roy@x.org.uk", {"part"}),
         (OUT, "ana.roy at x dot org", {"part"}),
         ("anaroy@x.org", "anaroy@y.org", set()),
@@ -77,6 +79,7 @@ def test_short_and_numeric_ids_are_skipped_and_counted():
 def test_an_id_that_is_vouched_for_settles_only_itself():
     assert kinds_found(OUT, "Ana.Roy <ana.roy@y.org>", ["ana.roy@y.org"]) == set()
     assert kinds_found(OUT, "ana.roy@y.org; ana.roy@z.org", ["ana.roy@y.org"]) == {"part"}
+    assert kinds_found(OUT, f"sales&{OUT}", [f"sales&{OUT}"]) == set()
     assert "address" in kinds_found(OUT, f"ana.roy@y.org {OUT}", ["ana.roy@y.org"])
 
 

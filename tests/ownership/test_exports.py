@@ -51,6 +51,7 @@ def test_respelt_owners_keep_what_the_clean_ones_keep(seed):
         ("c(1L, 2L)", {}, {"1", "2"}),
         ("[1. 2.]", {}, {"1", "2"}),
         ("character(0)", {}, set()),
+        ("{'id': 'a', 'votes': {-1: 2}}", {"owner_columns": "owners.id"}, {"a"}),
         ("ARRAY['o''neil','b']", {}, {"o'neil", "b"}),
         ("frozenset({'a', 'b'})", {"owner_separator": ","}, {"a", "b"}),
         ("array(['a', 'b'], dtype='<U1')", {}, {"a", "b"}),
@@ -194,7 +195,16 @@ def test_a_printed_null_is_a_missing_owner(cell):
     assert (summary["users"], summary["records_missing_owner"]) == (1, 1)
 
 
-@pytest.mark.parametrize("cell", [str(pd.Series(["a", "b"])), "array(['a', ..., 'z'])", "frozenset({'a', 'b"])
+@pytest.mark.parametrize(
+    "cell",
+    [
+        str(pd.Series(["a", "b"])),
+        "array(['a', ..., 'z'])",
+        "frozenset({'a', 'b",
+        "Thread(['a'], cc=['b'])",
+        "array(['a'], dtype=object);array(['b'])",
+    ],
+)
 def test_a_printed_value_that_may_be_cut_is_refused(cell):
     assert "cut short or nested" in refusal(table([cell]), owner_separator=",")
 

@@ -32,7 +32,8 @@ def thread(*users):
 def test_a_list_that_repeats_itself_is_followed_to_every_depth(as_text):
     cells = [thread("a", "b", "c", "d"), thread("e")]
     records = table([["x"], ["y"]], replies=list(map(json.dumps, cells)) if as_text else cells)
-    assert owners_of(records, owner_columns="replies[].user.id") == [set("abcd"), {"e"}]
+    for path in ("replies[].user.id", "replies.user.id"):
+        assert owners_of(records, owner_columns=path) == [set("abcd"), {"e"}]
     assert bound(records, 1, owner_columns="replies[].user.id").summary["records_missing_owner"] == 0
 
 
@@ -68,3 +69,9 @@ def test_a_path_must_lead_to_one_record_id():
 def test_an_object_without_a_key_names_nobody_there_also_as_text():
     records = table(['{"from": "a"}', '{"from": "b", "cc": ["c"]}', '[{"from": "d", "cc": []}]'])
     assert bound(records, 1, owner_columns=["owners.from", "owners.cc"]).summary["records_kept"] == 3
+
+
+def test_in_a_printed_object_a_key_may_hold_one_id_or_several_or_an_unknown_one():
+    records = table(['{"to": "a"}', '{"to": ["b", "c"]}', '{"to": null}'], sender=list("xyz"))
+    assert owners_of(records, owner_columns=["sender", "owners.to"]) == [set("xa"), set("ybc"), {"z"}]
+    assert bound(records, 1, owner_columns=["sender", "owners.to"]).summary["records_missing_owner"] == 1

@@ -86,7 +86,10 @@ class TestAvro:
 def save_to_disk(folder, records):
     """As Hugging Face's `datasets` leaves a folder that was saved, loaded and then mapped."""
     folder.mkdir(parents=True)
-    for name, rows in (("data-00000-of-00001.arrow", records), ("cache-5d41.arrow", table([["gone"]], [99]))):
+    for name, rows in (
+        ("data-00000-of-00001.arrow", records),
+        ("cache-5d41402abc4b2a76.arrow", table([["gone"]], [99])),
+    ):
         with pa.ipc.new_stream(str(folder / name), rows.schema) as writer:
             writer.write_table(rows)
     (folder / "state.json").write_text(json.dumps({"_data_files": [{"filename": "data-00000-of-00001.arrow"}]}))
@@ -97,7 +100,7 @@ def test_a_saved_dataset_is_read_without_its_caches(tmp_path):
     save_to_disk(tmp_path / "test", table([["a"]], [1]))
     save_to_disk(tmp_path / "train", table([["b"]], [2]))
     (tmp_path / "dataset_dict.json").write_text('{"splits": ["train", "test"]}')
-    assert kept_ids(bound(tmp_path / "train", 1)) == [2]
+    assert kept_ids(bound(tmp_path / "train", 1)) == kept_ids(bound(tmp_path / "train/*.arrow", 1)) == [2]
     assert "several splits" in refusal(tmp_path)
     assert kept_ids(bound(tmp_path / "t*", 1)) == [1, 2]
     (tmp_path / "train/data-00000-of-00001.arrow").unlink()
@@ -118,8 +121,8 @@ def test_an_unload_must_agree_with_its_manifest(tmp_path, name, describe):
     for side in ("README.txt", "LICENSE", "5f2c.metadata", "day=0/0000_part_00.parquet.md5"):
         (tmp_path / side).write_text("Some words, and\nmore")
     assert kept_ids(bound(tmp_path, 1)) == [0, 1]
-    stale = write(tmp_path / "day=0" / "0007_part_00.parquet", table([["deleted"]], [7]))
-    assert "0007_part_00.parquet, which its manifest does not list" in refusal(tmp_path)
+    stale = write(tmp_path / "day=7" / "0000_part_00.parquet", table([["deleted"]], [7]))
+    assert "0000_part_00.parquet, which its manifest does not list" in refusal(tmp_path)
     stale.unlink()
     (tmp_path / "day=1/0001_part_00.parquet").unlink()
     assert "lacks 0001_part_00.parquet" in refusal(tmp_path)
@@ -129,6 +132,12 @@ def test_records_in_a_file_that_is_only_named_like_a_side_file_are_read(tmp_path
     (tmp_path / "manifest.csv").write_text("record_id,owners\n1,a\n")
     (tmp_path / "state.json").write_text('{"record_id": "2", "owners": "b"}')
     assert kept_ids(bound(tmp_path, 1)) == ["1", "2"]
+
+
+def test_no_list_of_opt_outs_is_taken_for_notes(tmp_path):
+    for name, user in (("base.txt", "a"), ("notice.txt", "b")):
+        (tmp_path / name).write_text(f"user_id,capacity\n{user},0\n")
+    assert kept_ids(bound(table(["a", "b", "c"]), 1, capacities=tmp_path)) == [2]
 
 
 class TestWithoutHeader:
@@ -178,7 +187,7 @@ def test_records_in_nested_lists(tmp_path):
     assert "no list under 'chats.list.mails'" in refusal(file, records_path="chats.list[].mails", **options)
 
 
-@pytest.mark.parametrize("others", [{}, {"bo": [{"owners": "b"}]}, {"bo": [{"owners": "b"}], "count": 2}])
+@pytest.mark.parametrize("others", [{}, {"bo": None}, {"bo": [{"owners": "b"}]}, {"bo": [{"owners": "b"}], "count": 2}])
 def test_a_key_that_may_be_a_user_id_is_not_suggested(tmp_path, others):
     (file := tmp_path / "a.json").write_text(json.dumps({"anaroy": [{"owners": "a"}], **others}))
     assert "under '*'" in (message := refusal(file))

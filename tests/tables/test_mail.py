@@ -104,7 +104,7 @@ def test_owners_and_texts_come_back_as_they_were_written(tmp_path_factory, store
 def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, block):
     for name in ("HEAD_BYTES", "BLOCK_BYTES"):
         monkeypatch.setattr(mailboxes, name, block)
-    texts = ["x" * (37 * number) + "\n\nFrom here, unescaped\n" for number in range(90)]
+    texts = ["x" * (37 * number) + "\n\nFrom our call on Mon Jan 8 10:00, unescaped\n" for number in range(90)]
     file = write_mbox(tmp_path / "a.mbox", *(raw(number, body=text) for number, text in enumerate(texts)))
     assert bound(file, 99).records["text"].to_pylist() == texts
 
@@ -129,6 +129,12 @@ def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, blo
         ("Ana </O=ORG/CN=ANA>", ["/O=ORG/CN=ANA"]),
         (f"Cy Wu, Bo Li <{BO}>", [None, BO]),
         (f"root, Bo <{BO}>, Cy <>", [None, BO, None]),
+        (f"{ANA}/{BO}\uff0c{CY}", [ANA, BO, CY]),
+        (f"{ANA} bo at x.org", [ANA, BO]),
+        (f"{ANA}{BO}", ["ana@x.orgbo", None]),
+        ("di@\u0921\u093e\u091f\u093e.in", ["di@\u0921\u093e\u091f\u093e.in"]),
+        (f"Di Roy, Bo <{BO}>", [None, BO]),
+        (f"=?utf-8?q?_?=, Bo <{BO}>", [None, BO]),
         ("undisclosed-recipients:;", [Hidden]),
         ("", []),
     ],
@@ -171,6 +177,8 @@ def test_copies_are_one_record_with_the_owners_of_all(tmp_path):
 def test_a_message_that_is_marked_as_deleted_is_no_record(tmp_path):
     write_mbox(tmp_path / "Notice", raw(1, "X-Mozilla-Status: 0009"), raw(2, "X-Status: D"), raw(3, "X-Status: A"))
     write_files(tmp_path, {"Notice.msf": b"// index", "Trash": b"", "box/cur/4:2,ST": raw(4), "box/cur/5:2,S": raw(5)})
+    write_files(tmp_path, {"box/cur/6:2,ST.gz": gzip.compress(raw(6)), ".snapshot/daily/1.eml": raw(7)})
+    write_files(tmp_path, {"8.eml": raw(8, "X-Mozilla-Status2: 00200000")})
     assert kept_ids(bound(tmp_path, 9)) == ["m3@x", "m5@x"]
 
 
@@ -179,6 +187,7 @@ def test_a_message_that_is_marked_as_deleted_is_no_record(tmp_path):
     [
         (f"From: {MARKER}\n\nHello\n".encode(), "it has no Message-ID"),
         (raw(2, "Subject: two", "lines", f"To: {MARKER}"), "a line among its headers is no header"),
+        (f"Message-ID: <2>\nTo: {MARKER}\n\n".encode(), "it names no sender"),
         (f"just {MARKER}\n".encode(), "it has no headers"),
     ],
 )
@@ -229,7 +238,7 @@ def test_what_is_no_mailbox_or_is_too_large_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_report_whose_title_looks_like_headers_is_no_mail(tmp_path):
-    (file := tmp_path / "a.txt").write_text("From: 2026-01-01\nTo: 2026-02-01\n\nrecord_id,owners\n1,a\n")
+    (file := tmp_path / "a.txt").write_text("From: reports@x.org\nTo: 2026-02-01\n\nrecord_id,owners\n1,a\n")
     assert kept_ids(bound(file, 1)) == ["1"]
 
 
@@ -238,3 +247,23 @@ def test_a_mailbox_is_published(tmp_path):
     manifest = Attempt(tmp_path, file, capacity=1, capacities={BO: 0}).complete()
     assert read_version(tmp_path / "dataset", manifest)["from"].to_pylist() == [[CY]]
     assert not manifest["types_inferred"]
+
+
+@pytest.mark.parametrize("name", ["a.mbox", "a.eml", "new/Inbox"])
+@pytest.mark.parametrize("start", ["From di@x.org Mon, 01 Jan 2024 10:00:00 +0000", "From di@x.org", "From somebody"])
+def test_no_message_is_taken_for_the_text_of_the_one_before(tmp_path, name, start):
+    second = f"{start}\nDKIM-Signature: v=1\n".encode() + raw(2, sender=CY)
+    file = write_mbox(tmp_path / name, raw(1) + b"\n" + second)
+    assert bound(file, 1, capacities={CY: 0}).records["text"].to_pylist() == ["Hello\n"]
+
+
+@pytest.mark.parametrize("name", ["_sent_mail", ".Sent", "Subscriptions", ".Sent/1", "Courier booking.eml", "notice"])
+def test_no_mailbox_is_skipped_for_its_name(tmp_path, name):
+    write_mbox(tmp_path / "Inbox", raw(1))
+    write_mbox(tmp_path / name, raw(1, f"Bcc: {BO}"))
+    assert owners_of(tmp_path) == [{ANA, BO}]
+
+
+def test_a_file_that_is_named_by_its_subject_is_told_by_its_number(tmp_path):
+    write_files(tmp_path, {"a.eml": raw(1), "the marker leaves.eml": b"From: a@x.org\n\n"})
+    assert "/*.eml (file 2 of 2, by name): it has no Message-ID" in refusal(tmp_path, on_missing_owner="error")

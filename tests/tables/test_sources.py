@@ -220,3 +220,11 @@ def test_an_unknown_delta_feature_is_named(tmp_path):
     )
     assert re.search("type widening preview|log does not read", message := refusal(tmp_path))
     assert "type widening" in message or deltalake.__version__ < "1.7"
+
+
+def test_a_delta_feature_that_changes_no_row_is_no_obstacle(tmp_path):
+    if tuple(map(int, deltalake.__version__.split(".")[:2])) < (1, 7):
+        pytest.skip("this release of deltalake does not know the feature")
+    features = {f"{who}Features": ["vacuumProtocolCheck"] for who in ("reader", "writer")}
+    write_delta_log(tmp_path, "p.parquet", {"minReaderVersion": 3, "minWriterVersion": 7, **features}, {})
+    assert bound(tmp_path, 1).records.to_pylist() == [{"owners": "ana"}]

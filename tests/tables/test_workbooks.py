@@ -91,3 +91,9 @@ def test_a_hidden_sheet_gets_a_warning(tmp_path, caplog):
 def test_strict_open_xml_is_named(tmp_path):
     usual, strict = b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml"
     assert "Strict Open XML" in refusal(replace_in_xml(save_workbook(tmp_path / "in.xlsx", [HEADER]), usual, strict))
+
+
+def test_a_value_that_a_merged_cell_hides_is_refused(tmp_path):
+    file = save_workbook(tmp_path / "in.xlsx", [HEADER, [1, "ana"], [2, "di"]])
+    replace_in_xml(file, b"</sheetData>", b'</sheetData><mergeCells><mergeCell ref="B2:B3"/></mergeCells>')
+    assert "row 3, column 'owners': a merged cell hides a value" in refusal(file)

@@ -31,7 +31,7 @@ ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|[nrt])|_x(00[0-9A
 NO_WORD = re.compile(r"[^\w\x00-\x7f]")
 ESCAPE_MARKS = r"[^\x00-\x7f]|[\\%&]|_x00"
 # What shows that an id goes on: diana@x.org, b.ana@x.org and ana@x.org.uk are not ana@x.org.
-GOES_ON_BEFORE = re.compile(r"\w[.@+'-]?$|\w\.\.$")
+GOES_ON_BEFORE = re.compile(r"\w[.@+-]{0,2}$|(\w\w|[^\Wub])'$")  # but u'ana@x.org' is
 GOES_ON_AFTER = {ADDRESS: r"[.-]?[^\W_]", ID: r"[.@+'-]?\w", PART: r"[.'-]?\w", VOUCHED: r"[.@+'-]?\w"}
 # Many people are `smith` or `jsmith` at some host, and few are `john.smith` or `jsmith1984`.
 RARE_AT_ANY_HOST = re.compile(r"\w[._-]\w|\d{3}")
@@ -82,17 +82,17 @@ class RawSearch:
             found = texts.take(np.fromiter(candidates, np.int64)).to_pylist()
             for (index, needles), text in zip(candidates.items(), found, strict=True):
                 hits.update(
-                    Hit(int(rows[index]), *hit) for hit in self._confirm(" ".join(text.lower().split()), needles)
+                    Hit(int(rows[index]), *hit)
+                    for hit in self._confirm(" ".join(text.lower().replace("\0", " ").split()), needles)
                 )
         return sorted(hits)
 
     def _confirm(self, text: str, candidates: set[int]) -> Iterator[tuple[int, str]]:
-        unsettled = text
         for needle in (self.needles[number] for number in candidates if self.needles[number].kind == VOUCHED):
-            for end in _find_whole(needle, text):
-                unsettled = unsettled[: end - len(needle.text)] + "\0" * len(needle.text) + unsettled[end:]
-        if unsettled != text:  # a name beside such an id is settled with it
-            unsettled = ";".join(piece for piece in re.split("[;,]", unsettled) if "\0" not in piece)
+            for end in list(_find_whole(needle, text)):
+                text = text[: end - len(needle.text)] + "\0" * len(needle.text) + text[end:]
+        # A name beside such an id is settled with it. An address is not.
+        unsettled = ";".join(piece for piece in re.split("[;,]", text) if "\0" not in piece) if "\0" in text else text
         for number in candidates:
             needle = self.needles[number]
             searched = text if needle.kind == ADDRESS else unsettled
@@ -139,7 +139,8 @@ def _normalise(text: str) -> str:
     if re.search(ESCAPE_MARKS, text):
         text = ESCAPE.sub(lambda found: chr(int("".join(found.groups("")) or "20", 16)), html.unescape(unquote(text)))
         visible = "".join(char for char in text if unicodedata.category(char) not in ("Cf", "Cs"))
-        text = NO_WORD.sub(" ", unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", visible).casefold()))
+        text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", visible).casefold())
+        text = NO_WORD.sub(" ", text.replace("\u2019", "'"))
     return " ".join(text.lower().split())
 
 

@@ -67,7 +67,7 @@ def read_owners(
         is_open = np.zeros(len(batch), np.bool_)
         is_open[end.rows] = True
         for path, (rows, _) in zip(paths, by_path, strict=True):
-            if fold(f"{path.written}.{path.inner}").startswith(".".join(end.steps) + "."):
+            if fold(f"{path.written}.{path.inner}").replace("[]", "").startswith(".".join(end.steps) + "."):
                 is_open[rows] = False
         passed_over |= is_open
     return Owners(by_path, np.flatnonzero(passed_over))
@@ -96,9 +96,7 @@ def _read_ids(at: Reached, options: Options, place: Place) -> Entries:
         refuse_long_words(values, place)
         cells, values = match_cells(values, options.owner_pattern, at.in_list)
         return rows[cells], values
-    if not at.is_parted:
+    if not at.in_list:
         cells, values = split_cells(values, options.separators, place)
         rows = rows[cells]
-    elif not at.in_list and values.null_count:
-        rows, values = rows[np.array(values.is_valid(), np.bool_)], values.drop_null()
     return add_addresses_in_names(rows, values)

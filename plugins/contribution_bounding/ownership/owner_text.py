@@ -33,10 +33,11 @@ LIST_ITEM = re.compile(
 )
 NUMBER = re.compile(r"-?[\d.]++(?:e[+-]\d+)?")
 INSIDE = rf"(?:{QUOTED}|[^\]}}])*+"
+SETTING = r"""(?:dtype|name|length|maxlen)=(?:'[^']*+'|[\w.]++)"""
 # What stands around a list: array([...], dtype=object), frozenset({...}), ARRAY[...], and pandas's own arrays.
 WRAPPED_LIST = re.compile(
-    rf"[\w.]++\(\s*+[\[{{]({INSIDE})[\]}}](?:,\s*+\w+=.*)?\)|ARRAY\[({INSIDE})\]"
-    rf"|<\w+Array>\s*\[({INSIDE})\]\s*Length: .*",
+    rf"[\w.]++\(\s*+[\[{{]({INSIDE})[\]}}](?:,\s*+{SETTING})*\)|ARRAY\[({INSIDE})\]"
+    rf"|<\w+Array>\s*\[({INSIDE})\]\s*Length: \d+, dtype: \S+",
     re.DOTALL,
 )
 NAMED_LIST = re.compile(

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,7 @@ class ColumnPath:
 
     column: str
     inner: str = ""  # the dotted rest of the path
-    written: str = field(default="", compare=False)  # the column's step as the user wrote it, perhaps with []
+    written: str = field(default="", compare=False)  # the column's step as the user wrote it, folded and without []
 
 
 def match_path(names: Sequence[str], path: str) -> list[ColumnPath]:
@@ -41,7 +41,7 @@ def match_path(names: Sequence[str], path: str) -> list[ColumnPath]:
         forms = (start, start.removesuffix("[]"))
         found = [name for name in names if fold(name) in forms or re.sub(r"\.\d+$", "", fold(name)) in forms]
         if found:
-            return [ColumnPath(name, ".".join(steps[count:]), start) for name in found]
+            return [ColumnPath(name, ".".join(steps[count:]), forms[1]) for name in found]
     return []
 
 
@@ -52,8 +52,8 @@ class Reached:
     rows: np.ndarray
     values: pa.Array
     in_list: bool = False  # so a null is an item that is unknown, and not an empty cell
-    is_parted: bool = False  # a list or a printed object has set each value apart, so no text holds several
-    steps: tuple[str, ...] = ()  # that were taken, as the user wrote them
+    steps: tuple[str, ...] = ()  # that were taken, folded and without []
+    steps_to_list: int = 0  # how many of them led to the last list
 
     def where(self, chosen: pa.Array) -> Reached:
         """Return only the values that are flagged."""
@@ -87,7 +87,7 @@ class Walk:
             elif is_list(kind):
                 values = values.fill_null(pa.scalar([None], kind)) if at.in_list and values.null_count else values
                 rows = np.repeat(at.rows, pc.list_value_length(values).fill_null(0).to_numpy())
-                at = Reached(rows, pc.list_flatten(values), True, True, at.steps)
+                at = Reached(rows, pc.list_flatten(values), True, at.steps, len(at.steps))
             elif values.null_count == len(values) and not pa.types.is_struct(kind):
                 yield replace(at, values=pa.nulls(len(values), pa.int64()))
                 return
@@ -124,18 +124,28 @@ class Walk:
 
     def _follow_repeats(self, at: Reached, inner: str) -> Iterator[Reached]:
         names = [item.name for item in at.values.type]
-        for first in range(len(at.steps)):
+        for first in range(at.steps_to_list):
             again, rest = at.steps[first:], ".".join([*at.steps[first:], inner])
-            is_next_anyway = fold(inner).startswith(f"{again[0]}.")
-            if any(step.endswith("[]") for step in again) and match_path(names, again[0]) and not is_next_anyway:
-                deeper, rest = self._enter(replace(at, in_list=False, steps=at.steps[:first]), rest, is_repeat=True)
+            is_next_anyway = f"{fold(inner)}.".replace("[]", "").startswith(f"{again[0]}.")
+            if match_path(names, again[0]) and not is_next_anyway:
+                deeper, rest = self._enter(
+                    replace(at, in_list=False, steps=at.steps[:first], steps_to_list=0), rest, is_repeat=True
+                )
                 if len((deeper := deeper.where(deeper.values.is_valid())).rows):
                     yield from self._follow(deeper, rest, is_repeat=True)
 
     def _parse(self, at: Reached, is_repeat: bool) -> Iterator[Reached]:
         """Parse text cells, and yield those that hold a list apart from the others, which hold an object or nothing."""
-        steps = {fold(step) for step in self._path.inner.replace("[]", "").split(".")}
-        make_object, parsed = partial(refuse_repeated_keys, steps), []
+        steps, parsed = [fold(step) for step in self._path.inner.replace("[]", "").split(".")], []
+
+        def make_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+            # As a list, one id has the type of several, and a null that is spelt out stays an unknown owner.
+            members = refuse_repeated_keys(steps, pairs).items()
+            return {
+                key: [one] if fold(key) == steps[-1] and not isinstance(one, list | dict) else one
+                for key, one in members
+            }
+
         for index, cell in enumerate(at.values.to_pylist()):
             try:
                 value = parse_printed(cell, make_object) if cell and cell.strip() not in ("", SQL_NULL) else None
@@ -151,7 +161,7 @@ class Walk:
         is_list_cell = np.array([isinstance(value, list) for value in parsed], np.bool_)
         for chosen in filter(np.any, (is_list_cell, ~is_list_cell)):
             values = to_arrow(list(itertools.compress(parsed, chosen)))
-            yield replace(at, rows=at.rows[chosen], values=values, is_parted=True)
+            yield replace(at, rows=at.rows[chosen], values=values)
 
     def _refusal(self, at: Reached, problem: str) -> BoundingError:
         return BoundingError(f"{self.place_in(at)(0)} {problem}. Give the path to the ids, such as authors[].id.")

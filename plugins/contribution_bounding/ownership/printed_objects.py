@@ -19,7 +19,7 @@ CLOSERS = {"[": "]", "{": "}", "(": ")"}
 SPACE = re.compile(r"\s*")
 TEXT = re.compile(rf"[ub]?({QUOTED})", re.DOTALL)
 OPENER = re.compile(r"([A-Za-z_][\w.]*+\()|[\[{(]")
-KEY = re.compile(rf"""(?:[ub]?({QUOTED})|(\d+))\s*:|([\w$]+)=""", re.DOTALL)
+KEY = re.compile(rf"""(?:[ub]?({QUOTED})|(-?\d+))\s*:|([\w$]+)=""", re.DOTALL)
 BARE = re.compile(r"(?:<[^<>]*+>|\([^()]*+\)|[^,\]})])*+")
 # Athena quotes nothing, so a value goes on until the next key.
 BARE_UNTIL_KEY = re.compile(r"(?:[^,}]|,(?! [\w$]+=))*+")
@@ -43,7 +43,7 @@ def parse_printed(text: str, make_object: MakeObject) -> Any:
 def unescape(quoted: str) -> str:
     """Return the text of a quoted JSON or Python string, or raise `ValueError`."""
     if "\\" not in quoted:
-        return re.sub(r"\b''\b", "'", quoted[1:-1]) if "''" in quoted else quoted[1:-1]
+        return re.sub(r"\b''\b", "'", quoted[1:-1]) if quoted[0] == "'" else quoted[1:-1]
     for parse in (json.loads, ast.literal_eval):
         with suppress(ValueError, SyntaxError):
             return str(parse(quoted)).encode().decode()

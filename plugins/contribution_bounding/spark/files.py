@@ -59,7 +59,7 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
     """Open a file, folder or lakehouse table. What Spark cannot read as it is gets converted to Parquet first."""
     if lakehouse.is_table(place):  # pip's pyspark has no connector for these
         return _copy_on_driver(scratch, lakehouse.open_table(place))
-    files = list_files(place)
+    files = list_files(place, is_lookup_table=reading.is_lookup_table)
     if find_joint_format(files):
         return _copy_on_driver(scratch, open_some_files(place, files, reading))
     has_partitions = any(partitions_of(file, place) for file in files)

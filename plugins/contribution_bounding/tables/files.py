@@ -24,6 +24,7 @@ from contribution_bounding.tables.source import Source, Spool, header_forms
 log = logging.getLogger(__name__)
 
 TIME_PARTITION = re.compile(r"(year|month|day|hour)=\d{1,4}|[^=]+=\d{4}-\d\d(-\d\d)?")
+NAMED_BY_SUBJECT = re.compile(r"/[^/ ]* [^/]*\.eml$", re.IGNORECASE)
 PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
 
@@ -31,7 +32,7 @@ def open_files(location: Location, reading: Reading) -> Source:
     """Open a file, a folder, a glob, or a Delta or Iceberg table as one source."""
     if lakehouse.is_table(location):
         return lakehouse.open_table(location)
-    return open_some_files(location, list_files(location), reading)
+    return open_some_files(location, list_files(location, is_lookup_table=reading.is_lookup_table), reading)
 
 
 def open_some_files(location: Location, files: Sequence[Location], reading: Reading) -> Source:
@@ -86,13 +87,13 @@ def find_columns_of_some_files(names: Sequence[str], by_file: Iterable[Iterable[
 
 
 def name_in_messages(source: Location, files: Sequence[Location], number: int) -> str:
-    """Return a file's name for messages, with addresses and partition values other than times hidden.
+    """Return a file's name for messages, with addresses, subjects and partition values other than times hidden.
 
     Folders and files are often named after a user. A file whose name had to be hidden is told by its number.
     """
     path = files[number].path
     hidden = PARTITION.sub(lambda match: match[0] if TIME_PARTITION.fullmatch(match[0]) else f"{match[1]}=*", path)
-    hidden = hide_addresses(hidden)
+    hidden = NAMED_BY_SUBJECT.sub("/*.eml", hide_addresses(hidden)) if len(files) > 1 else hide_addresses(hidden)
     name = source.alias + hidden.removeprefix(source.path) if source.alias else source.prefix + hidden
     return name if hidden == path or len(files) == 1 else f"{name} (file {number + 1} of {len(files)}, by name)"
 

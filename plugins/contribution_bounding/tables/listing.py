@@ -20,23 +20,34 @@ BOOKKEEPING = re.compile(r"/[._]|/~\$|/$")
 SIDE_FILE = re.compile(
     r"/((readme|licen[cs]e|notice|citation|changelog)(\.(md|txt|rst|cff|html))?|success|thumbs\.db|desktop\.ini"
     r"|dataset_infos?\.json|manifest-(summary|files)\.json|(md5|sha\d+)sums(\.txt)?"
-    r"|[^/]*\.(crc|md5|sha\d+|metadata))$",
+    r"|cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow|[^/]*\.(crc|md5|sha\d+|metadata))$",
     re.IGNORECASE,
 )
 SPLITS = "/dataset_dict.json"
 MANIFEST = re.compile(r"manifest(\.(json|csv))?$", re.IGNORECASE)
 
 
-def list_files(location: Location) -> list[Location]:
-    """Return the data files of a file, a folder or a glob, sorted by path."""
+def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Location]:
+    """Return the data files of a file, a folder or a glob, sorted by path.
+
+    :param is_lookup_table: every row matters, so no text file is taken for notes by its name
+    """
     if location.exists() and location.fs.isfile(location.path):
         lakehouse.refuse_part_of_table(location, [location.path])
         return [location]
     root, paths = _find_paths(location)
     lakehouse.refuse_part_of_table(location, paths)
-    visible = [path for path in paths if not SIDE_FILE.search(path) and not BOOKKEEPING.search(path[len(root) :])]
+
+    def is_side_file(path: str) -> bool:
+        return bool(SIDE_FILE.search(path) and not (is_lookup_table and suffix_of(path.rpartition("/")[2]) == "txt"))
+
+    def is_joint(path: str) -> bool:
+        return find_joint_format([location.at(path)]) is not None
+
+    visible = [path for path in paths if not is_side_file(path) and not BOOKKEEPING.search(path[len(root) :])]
     if joint := find_joint_format(map(location.at, visible or paths)):
-        paths = _choose_joint_files(location, joint.choose_files(root, paths))
+        paths = [path for path in joint.choose_files(root, paths, is_joint) if not is_side_file(path) or is_joint(path)]
+        _refuse_other_formats(location, paths)
     else:
         paths = _choose_data_files(location, visible)
     if not paths:
@@ -54,13 +65,10 @@ def _find_paths(location: Location) -> tuple[str, list[str]]:
     return location.path[: wildcard.start()].rpartition("/")[0], sorted(paths)
 
 
-def _choose_joint_files(location: Location, paths: Sequence[str]) -> list[str]:
-    """Leave out side files, unless a mailbox is only named like one, and refuse a file of another format."""
-    chosen = [path for path in paths if not SIDE_FILE.search(path) or find_joint_format([location.at(path)])]
-    for name in (path.rpartition("/")[2] for path in chosen):
+def _refuse_other_formats(location: Location, paths: Sequence[str]) -> None:
+    for name in (path.rpartition("/")[2] for path in paths):
         if suffix_of(name) in TELLING_SUFFIXES:
             raise BoundingError(f"{location} holds mail, and also {hide_addresses(name)}. Choose one kind with a glob.")
-    return chosen
 
 
 def _choose_data_files(location: Location, paths: Sequence[str]) -> list[str]:
@@ -104,19 +112,26 @@ def _follow_manifests(location: Location, paths: Sequence[str]) -> list[str]:
     chosen = [path for path in paths if path not in lists]
     if not lists:
         return chosen
-    # By name alone, since the folder may have been copied from where the warehouse wrote it.
-    listed = {unquote(uri).rpartition("/")[2] for uris in lists.values() for uri in uris}
-    folders = tuple({path.rpartition("/")[0] + "/" for path in lists})
-    present = {unquote(path).rpartition("/")[2] for path in chosen}
-    beside = {unquote(path).rpartition("/")[2] for path in chosen if path.startswith(folders)}
-    if missing := sorted(listed - present):
-        raise BoundingError(f"{location} lacks {hide_addresses(missing[0])}, which its manifest lists. Copy it again.")
-    if unlisted := sorted(beside - listed):
+    # By the path below the manifest's folder, since that folder may have been copied from where it was written.
+    folders = sorted({path.rpartition("/")[0] + "/" for path in lists}, key=len)
+    below = {path: next((path[len(at) :] for at in folders if path.startswith(at)), None) for path in chosen}
+    present = {unquote(rest or path.rpartition("/")[2]) for path, rest in below.items()}
+    endings = {uri: _list_endings(unquote(uri)) for uris in lists.values() for uri in uris}
+    listed = {ending for some in endings.values() for ending in some}
+    if missing := [uri for uri, some in endings.items() if present.isdisjoint(some)]:
+        name = hide_addresses(missing[0].rpartition("/")[2])
+        raise BoundingError(f"{location} lacks {name}, which its manifest lists. Copy it again.")
+    if unlisted := [path for path, rest in below.items() if rest and unquote(rest) not in listed]:
         raise BoundingError(
-            f"{location} holds {hide_addresses(unlisted[0])}, which its manifest does not list. It may be left from an "
-            "earlier unload, with rows that were deleted since. Remove it, or choose the files with a glob."
+            f"{location} holds a file {hide_addresses(unlisted[0].rpartition('/')[2])}, which its manifest does not "
+            "list. It may be left from an earlier unload, with rows that were deleted since. Remove it, or choose the "
+            "files with a glob."
         )
     return chosen
+
+
+def _list_endings(uri: str) -> list[str]:
+    return [uri[slash.end() :] for slash in re.finditer("^|/", uri)]
 
 
 def _read_manifest(file: Location) -> list[str] | None:

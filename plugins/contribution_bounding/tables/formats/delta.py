@@ -37,7 +37,8 @@ def open_snapshot(place: Location) -> Iterator[tuple[str, pa.Schema, Iterator[pa
         features = _find_features(table)
         try:
             _refuse_shallow_clone(table, place)
-            schema, batches = _read_with_engine(table, place, features) if features else _read_files(table, place)
+            opened = None if features else _read_files(table, place)
+            schema, batches = opened or _read_with_engine(table, place, features or table.protocol().reader_features)
             yield f"Delta version {table.version()}", schema, batches
         except DeltaError:
             listed = features or table.protocol().reader_features
@@ -57,7 +58,7 @@ def _find_features(table: Any) -> set[str]:
 
 
 def _name(features: Any) -> str:
-    return ", ".join(sorted(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", " ", feature).lower() for feature in features))
+    return ", ".join(sorted(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", " ", feature).lower() for feature in features or ()))
 
 
 def _refuse_shallow_clone(table: Any, place: Location) -> None:
@@ -66,14 +67,19 @@ def _refuse_shallow_clone(table: Any, place: Location) -> None:
         raise BoundingError(f"{place} is a shallow clone, whose files lie in another table. Give that, or {USE_SPARK}")
 
 
-def _read_files(table: Any, place: Location) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def _read_files(table: Any, place: Location) -> tuple[pa.Schema, Iterator[pa.RecordBatch]] | None:
+    """Read the table's files with Arrow, or return None if deltalake will not list them for that."""
+    from deltalake.exceptions import DeltaProtocolError
     from pyarrow import dataset, fs
 
     store = fs.LocalFileSystem() if place.is_local else fs.PyFileSystem(fs.FSSpecHandler(place.fs))
-    files = table.to_pyarrow_dataset(
-        filesystem=fs.SubTreeFileSystem(place.path, store),
-        parquet_read_options=dataset.ParquetReadOptions(coerce_int96_timestamp_unit="us"),  # see `parquet.py`
-    )
+    reading = dataset.ParquetReadOptions(coerce_int96_timestamp_unit="us")  # see `parquet.py`
+    try:
+        files = table.to_pyarrow_dataset(
+            filesystem=fs.SubTreeFileSystem(place.path, store), parquet_read_options=reading
+        )
+    except DeltaProtocolError:
+        return None
     fragments = sorted(files.get_fragments(), key=lambda item: item.path)
     groups = (group for fragment in fragments for group in fragment.split_by_row_group())
     return files.schema, (
@@ -81,7 +87,7 @@ def _read_files(table: Any, place: Location) -> tuple[pa.Schema, Iterator[pa.Rec
     )
 
 
-def _read_with_engine(table: Any, place: Location, features: set[str]) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def _read_with_engine(table: Any, place: Location, features: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     """Read with deltalake's query engine, which knows deletion vectors and renamed columns."""
     import deltalake
 

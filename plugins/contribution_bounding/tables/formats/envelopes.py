@@ -44,5 +44,6 @@ def _show_key(key: str, members: dict[str, Any]) -> str:
     if USUAL_KEY.fullmatch(key):
         return key
     is_a_word = len(members) < 50 and re.fullmatch(r"[A-Za-z_]{1,30}", key)
-    stands_out = is_a_word and sum(type(value) is type(members[key]) for value in members.values()) == 1 < len(members)
+    kinds = [type(value) for value in members.values() if value is not None]
+    stands_out = is_a_word and kinds.count(type(members[key])) == 1 < len(kinds)
     return key if stands_out else "*"

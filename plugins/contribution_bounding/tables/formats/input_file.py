@@ -97,7 +97,8 @@ class InputFile:
 class Joint:
     """How a source is read as a whole, where one record may lie in several of its files."""
 
-    choose_files: Callable[[str, Sequence[str]], list[str]]  # from a folder and the paths below it
+    # From a folder, the paths below it, and a test of whether a file's first bytes have this format.
+    choose_files: Callable[[str, Sequence[str], Callable[[str], object]], list[str]]
     read: Callable[[str, Iterator[InputFile]], list[Part]]  # from the source's name and its files
 
 

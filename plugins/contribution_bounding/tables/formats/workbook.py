@@ -179,6 +179,10 @@ def _read_records(
                 if not is_read[column]:
                     doubts.setdefault("contents that are merged over several rows belong to the first only", number)
             elif is_read[column] and number <= merged.get(column, (0,))[0]:
+                if cells[column] not in (None, "", merged[column][1]):
+                    raise BoundingError(
+                        f"{name}, row {number}, column '{key}': a merged cell hides a value. Unmerge it."
+                    )
                 cells[column] = merged[column][1]
         if not is_blank:
             yield dict(zip(names, cells, strict=True))

@@ -13,15 +13,17 @@ from contribution_bounding.tables.formats.mail.texts import ENCODED_WORD, decode
 
 # No pattern starts inside a word or goes back, so a long header takes linear time.
 ATOM = r"""[^\s@<>()\[\],;:"]"""
+HOST = r"[\w.\u0300-\u036f\u0900-\u1dff-]++"  # many scripts write vowels as marks, which are no letters to `\w`
 ADDRESS = re.compile(
-    rf"""(?:(?<!{ATOM})'*+(?P<local>{ATOM}++)|"(?P<quoted>[^"<>@]++)")@(?P<host>\[[\w:.]++\]|[\w.-]++)"""
+    rf"""(?:(?<!{ATOM})'*+(?P<local>{ATOM}++)|"(?P<quoted>[^"<>@]++)")@(?P<host>\[[\w:.]++\]|{HOST})"""
 )
+JOINED_TO_NEXT = re.compile(rf"""(@{HOST})[^\w\s@<>()\[\],;:"]++(?=\w)""")  # as in bo@x.org/di@x.org
 QUOTED, COMMENT = r'(?<!\\)"(?:[^"\\]|\\.)*+"', r"\([^()]*+\)"
 TOKEN = re.compile(rf"{ENCODED_WORD.pattern}|{QUOTED}|{COMMENT}|<[^<>]*+>|@\[[\w:.]++\]|[^\"(<,;:=@]++|.", re.DOTALL)
 PLAIN_ITEM = r"""(?:(?:"[^"@\\=]*+"|[^"@<>()\\=,;:]*+) *+<[\w.+-]++@[\w.-]++>|[\w.+-]++@[\w.-]++)"""
 PLAIN_LIST = re.compile(rf"\s*+{PLAIN_ITEM}(?:,\s*+{PLAIN_ITEM})*+")
 PLAIN_ADDRESS = re.compile(r"(?<![\w.+-])[\w.+-]++@[\w.-]++")
-IN_AN_ARCHIVE = re.compile(r"\s*<?(\S+) at ([\w-]+\.[\w.-]+)>?\s*")  # as Mailman hides an address
+IN_AN_ARCHIVE = re.compile(rf"(?<!{ATOM})({ATOM}++) at ([\w-]++\.[\w.-]++)")  # as Mailman hides an address
 UNDISCLOSED = re.compile(r"\W*(undisclosed|unlisted)[ _-]?recipients?\b", re.IGNORECASE)
 
 
@@ -60,21 +62,24 @@ def _split_items(header: str) -> Iterator[tuple[str, str]]:
     yield "".join(item), ""
 
 
-def _addresses_in(item: str) -> list[str]:
-    text = decode_words(item)
+def _addresses_in(item: str) -> list[str | None]:
+    text = JOINED_TO_NEXT.sub(r"\1 ", decode_words(item))
     outside_comments = re.sub(COMMENT, "", text)
-    found = _find_all(text)
-    bracketed = re.findall(r"<([^<>]*+)>", re.sub(QUOTED + "(?!@)", "", outside_comments))
-    for inner in bracketed or [outside_comments]:
-        if ADDRESS.search(inner):
+    found = _find_all(text) + _find_all(outside_comments)  # a comment may stand inside an address
+    unquoted = re.sub(QUOTED + "(?!@)", "", outside_comments)
+    bracketed = re.findall(r"<([^<>]*+)>", unquoted)
+    for inner in bracketed or [unquoted]:
+        if hidden := IN_AN_ARCHIVE.findall(inner):
+            found += map("@".join, hidden)
+        elif ADDRESS.search(inner):
             continue
-        if hidden := IN_AN_ARCHIVE.fullmatch(inner):
-            found.append(f"{hidden[1]}@{hidden[2]}")
         elif spaced := _find_all("@".join(side.strip() for side in inner.split("@"))):  # ana @ x.org
             found += spaced
         elif bracketed and inner.strip() and not UNDISCLOSED.match(inner):  # such as Exchange's /O=.../CN=ANA
             found.append(inner.strip())
-    return list(dict.fromkeys(found + _find_all(outside_comments)))  # a comment may stand inside an address
+    # The check never sees the header itself, so an address that is left unread must show here.
+    has_unread = found and re.search(r"\w@\w", ADDRESS.sub("x", outside_comments))
+    return [*dict.fromkeys(found), *([None] if has_unread else [])]
 
 
 def _find_all(text: str) -> list[str]:
@@ -92,4 +97,5 @@ def _is_surname(item: str, following: str) -> bool:
     """Tell whether a comma only parts one person's name, as in Outlook's `Roy, Ana <ana@x.org>`."""
     surname, (given, bracket, _) = decode_words(item).split(), decode_words(following).partition("<")
     is_named = bool(bracket and given.strip()) and not re.search('[@"]', item + given)
-    return is_named and not surname[-1].islower() and 1 in (len(surname), len(given.split()))
+    is_one_name = len(surname) == 1 or (len(surname) > 1 and surname[0].islower())  # Roy, or van der Roy
+    return is_named and is_one_name and not surname[-1].islower()

@@ -3,31 +3,39 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, NamedTuple
 
 from contribution_bounding.core.storage import BLOCK_BYTES
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.tables.formats.compression import PACKED_SUFFIX
 from contribution_bounding.tables.formats.input_file import HEAD_BYTES, InputFile
 from contribution_bounding.tables.refusals import MAX_MESSAGE_BYTES
 
 SUFFIXES = ("mbox", "mbx", "eml")
 BYTE_ORDER_MARK = b"\xef\xbb\xbf"
-# Not every program escapes a line of text that starts with "From ". So a separator has a date, or a header below it.
-SEPARATOR = (
-    rb"From (?=[^\n]{0,400}?(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun) +\w{3} +\d\d? +\d\d?:\d\d"
-    rb"|[^\n]{0,500}\n(?i:from|to|cc|date|subject|message-id|received|return-path|delivered-to|mime-version|x-[\w-]{1,80}):)"
+# Not every program escapes a line of text that starts with "From ". So a separator needs a date, or headers below it.
+HEADER_LINE = rb"\n[A-Za-z][\w.-]{0,80}+:"
+SEPARATOR = b"From (?=%b)" % b"|".join(
+    (
+        rb"\S{0,300}+(?: at \S{1,99}+)? +(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun) +\w{3} +\d\d? +\d\d?:\d\d",
+        rb"(?=[^\n]{0,300}?(?:@|\d:\d\d))[^\n]{0,400}+" + HEADER_LINE,
+        rb"[^\n]{0,400}+" + HEADER_LINE + rb"[^\n]{0,400}+(?:\n[ \t]|" + HEADER_LINE + rb")",
+        rb"[^\n]{0,400}+\n(?i:from|to|message-id|received|return-path):",
+    )
 )
 STARTS_AS_MBOX = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=" + SEPARATOR + rb")")
 NEXT_MESSAGE, LOOK_AHEAD = re.compile(rb"\n" + SEPARATOR), 1024
 ESCAPED_FROM = re.compile(rb"\n>(>*From )")
 END_OF_HEADERS = re.compile(rb"\n\r?\n")
 STARTS_WITH_HEADER = re.compile(rb"(?:\xef\xbb\xbf)?[A-Za-z][\w.-]*:")
-TELLING_HEADER = re.compile(rb"^(?:message-id:|received:|return-path:|from:.*@)", re.IGNORECASE | re.MULTILINE)
+TELLING_HEADER = re.compile(rb"^(?:message-id|received|return-path):", re.IGNORECASE | re.MULTILINE)
+SENDER = re.compile(rb"^from:.*@", re.IGNORECASE | re.MULTILINE)
 IN_MAILDIR = re.compile(r"/(cur|new)/[^/]+$")
 TRASHED_IN_MAILDIR = re.compile(r"[:;!]2,[A-Z]*T[A-Za-z]*$")
-INDEX_FILE = re.compile(
-    r"/([._][^/]*|(dovecot|courier)[^/]*(/[^/]*)?|maildirfolder|maildirsize|subscriptions|table_of_contents|info\.plist"
+HOLDS_OLD_COPIES = re.compile(r"/\.(git|hg|svn|zfs|snapshots?|Trash-\d+)/")
+MAY_BE_BOOKKEEPING = re.compile(
+    r"/([._]|dovecot|courier)|/(maildirfolder|maildirsize|subscriptions|table_of_contents|info\.plist"
     r"|msgfilterrules\.dat|popstate\.dat|filterlog\.html|[^/]*\.(msf|cmeta|ev-summary|ibex\.index(\.data)?))$",
     re.IGNORECASE,
 )
@@ -47,23 +55,23 @@ def is_mail(file: InputFile) -> bool:
     if file.suffix in (*SUFFIXES, "csv", "tsv"):
         return file.suffix in SUFFIXES
     headers = END_OF_HEADERS.split(file.head, 1)[0]
-    return bool(
-        STARTS_AS_MBOX.match(file.head) or (STARTS_WITH_HEADER.match(headers) and TELLING_HEADER.search(headers))
-    )
+    is_telling = TELLING_HEADER.search(headers) or (file.suffix != "txt" and SENDER.search(headers))
+    return bool(STARTS_AS_MBOX.match(file.head) or (STARTS_WITH_HEADER.match(headers) and is_telling))
 
 
-def choose_files(root: str, paths: Sequence[str]) -> list[str]:
+def choose_files(root: str, paths: Sequence[str], holds_mail: Callable[[str], object]) -> list[str]:
     """Return those of the files below a folder of mail that hold messages.
 
-    Folders such as `.Sent` and `_sent_mail` count, since only the sender's copy names those in Bcc.
+    A name such as `.Sent` or `_sent_mail` is no reason to skip a file, since only the sender's copy names those in Bcc.
     """
     maildirs = {path[: found.start()] for path in paths if (found := IN_MAILDIR.search(path))}
 
     def holds_messages(path: str) -> bool:
-        folder = path.rpartition("/")[0]
+        folder, below = path.rpartition("/")[0], path[len(root) :]
         is_unfinished = folder.endswith("/tmp") and folder.removesuffix("/tmp") in maildirs
-        is_hidden = "/." in path[len(root) :] and not IN_MAILDIR.search(path)
-        return not (is_unfinished or is_hidden or path.endswith("/") or INDEX_FILE.search(path[len(root) :]))
+        if is_unfinished or path.endswith("/") or HOLDS_OLD_COPIES.search(below) or "/._" in below:
+            return False
+        return not MAY_BE_BOOKKEEPING.search(below) or bool(holds_mail(path))
 
     return list(filter(holds_messages, paths))
 
@@ -72,16 +80,17 @@ def read_messages(file: InputFile) -> Iterator[RawMessage]:
     """Yield the messages of an mbox, or the one message that any other file is."""
     with file.open() as stream:
         start = stream.read(HEAD_BYTES)
-        # In a Maildir or a .eml file, a second separator would be part of the text.
-        is_single = file.suffix == "eml" or IN_MAILDIR.search(file.location.path)
-        if (found := STARTS_AS_MBOX.match(start)) and not is_single:
-            yield from _split_mbox(start[found.end() :], stream, file.name)
+        is_trashed = bool(TRASHED_IN_MAILDIR.search(PACKED_SUFFIX.sub("", file.location.name)))
+        if found := STARTS_AS_MBOX.match(start):
+            messages = _split_mbox(start[found.end() :], stream, file.name)
+            yield from (message._replace(is_deleted=True) for message in messages) if is_trashed else messages
         elif file.suffix in ("mbox", "mbx") and start.strip():
             raise BoundingError(f"{file.name} is no mbox: it does not start with a line 'From ...'. Export it again.")
-        elif start.strip() or is_single:  # an empty mailbox is an empty file
+        elif (
+            start.strip() or file.suffix == "eml" or IN_MAILDIR.search(file.location.path)
+        ):  # an empty mailbox is an empty file
             data = start + stream.read(MAX_MESSAGE_BYTES) if len(start) == HEAD_BYTES else start
             _refuse_long(len(data), file.name)
-            is_trashed = bool(TRASHED_IN_MAILDIR.search(file.location.name))
             yield RawMessage(data.removeprefix(BYTE_ORDER_MARK).lstrip(), is_deleted=is_trashed)
 
 

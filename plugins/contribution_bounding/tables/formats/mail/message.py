@@ -12,7 +12,11 @@ from contribution_bounding.tables.formats.mail import texts
 from contribution_bounding.tables.formats.mail.mailboxes import END_OF_HEADERS, RawMessage
 
 MOST_HEADER_BYTES, MOST_ID_CHARACTERS = 2**22, 998
-EXPUNGED_BY_THUNDERBIRD = 0x8
+DELETED = {
+    "x-status": re.compile("[AFT ]*D[AFT ]*"),
+    "x-mozilla-status": re.compile(r"(?i)\w{3}[89a-f]"),  # the bit 0x8: expunged
+    "x-mozilla-status2": re.compile(r"(?i)\w{2}[2367abef]\w{5}"),  # the bit 0x200000: deleted on the IMAP server
+}
 HEADER = re.compile(r"([!-9;-~]++):[ \t]*+([^\r\n]*+(?:\r?\n[ \t][^\r\n]*+)*+)\r?\n")
 PLAIN_HEADERS = re.compile(r"(?:[!-9;-~]++:[^\r\n]*+\r?\n(?:[ \t][^\r\n]*+\r?\n)*+)++(?:\r?\n)?")
 BRACKETED = re.compile(r"<([^<>]*)>")
@@ -52,18 +56,17 @@ class ParsedMessage:
             return f"its headers are longer than {MOST_HEADER_BYTES:,} bytes"
         if self._has_stray_line:
             return "a line among its headers is no header, so those after it are lost"
+        if not (self._first("from") or self._first("sender")):
+            return "it names no sender"
         return None if self.id else "it has no Message-ID, so its other copies cannot be found"
 
     @property
     def is_deleted(self) -> bool:
         """Whether its mailbox marks it as deleted. It stays in the file until the mailbox is compacted."""
-        if "x-mozilla-status" not in self.headers and "x-status" not in self.headers:
-            return self._raw.is_deleted
-        status = self._first("x-mozilla-status")
-        is_expunged = status and re.fullmatch("[0-9a-fA-F]{4}", status) and int(status, 16) & EXPUNGED_BY_THUNDERBIRD
-        return bool(
-            self._raw.is_deleted or is_expunged or re.fullmatch("[AFT ]*D[AFT ]*", self._first("x-status") or "")
+        marked = (
+            pattern.fullmatch(self._first(name) or "") for name, pattern in DELETED.items() if name in self.headers
         )
+        return self._raw.is_deleted or any(marked)
 
     def read_contents(self) -> tuple[str | None, datetime | None, str | None]:
         """Return its subject, its date and its plain text. Without a date of its own it has that of its delivery."""
