@@ -145,7 +145,7 @@ class TestWithoutHeader:
     @pytest.mark.parametrize("names", ["record_id, owners,text", ["record_id", "owners", "text"]])
     def test_every_row_of_every_part_is_a_record(self, tmp_path, mark, names):
         (tmp_path / "0000_part_00.gz").write_bytes(gzip.compress(f"1{mark}ana{mark}x\n2{mark}bo{mark}y\n".encode()))
-        (tmp_path / "0001_part_00").write_text(f"3{mark}cy{mark}z\n")
+        (tmp_path / "0001_part_00").write_text(f"3{mark}cy{mark}z{mark}\n")
         (tmp_path / "0002_part_00").touch()
         assert bound(tmp_path, 1, column_names=names).records["owners"].to_pylist() == ["ana", "bo", "cy"]
 

@@ -233,6 +233,8 @@ def test_the_date_is_its_own_or_else_that_of_its_delivery(tmp_path):
 def test_what_is_no_mailbox_or_is_too_large_is_refused(tmp_path, monkeypatch):
     assert "is no mbox" in refusal(write_files(tmp_path, {"a.mbox": raw(1)}))
     assert "holds mail, and also b.csv" in refusal(write_files(tmp_path, {"b.csv": b"owners\na"}))
+    (old_mac := tmp_path / "d.mbox").write_bytes((SEPARATOR + raw(1)).replace(b"\n", b"\r"))
+    assert "a carriage return alone" in refusal(old_mac)
     monkeypatch.setattr(mailboxes, "MAX_MESSAGE_BYTES", 1000)
     assert "message 2: a message is longer" in refusal(write_mbox(tmp_path / "c", raw(1), raw(2, body="x" * 1000)))
 

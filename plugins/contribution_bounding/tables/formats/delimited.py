@@ -163,7 +163,8 @@ def _find_delimiter(lines: Sequence[str], file: InputFile) -> str:
     if width == 1 or not rows:
         return ","
     fits = {
-        mark: sum(len(row) == width for row in csv.reader(rows, delimiter=mark)) for mark in HIVE_DELIMITER + DELIMITERS
+        mark: sum(len(row) >= width and not any(row[width:]) for row in csv.reader(rows, delimiter=mark))
+        for mark in HIVE_DELIMITER + DELIMITERS
     }
     best = [mark for mark, count in fits.items() if count == max(fits.values())]
     if not fits[best[0]]:

@@ -80,6 +80,8 @@ def read_messages(file: InputFile) -> Iterator[RawMessage]:
     """Yield the messages of an mbox, or the one message that any other file is."""
     with file.open() as stream:
         start = stream.read(HEAD_BYTES)
+        if b"\r" in start and b"\n" not in start:
+            raise BoundingError(f"{file.name} ends its lines with a carriage return alone. Convert them to line feeds.")
         is_trashed = bool(TRASHED_IN_MAILDIR.search(PACKED_SUFFIX.sub("", file.location.name)))
         if found := STARTS_AS_MBOX.match(start):
             messages = _split_mbox(start[found.end() :], stream, file.name)
