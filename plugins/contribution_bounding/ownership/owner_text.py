@@ -18,7 +18,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
-from contribution_bounding.ownership.printed_objects import CLOSERS, NULLS, QUOTED, unescape
+from contribution_bounding.ownership.printed_lists import PRINTED_SERIES, read_printed_list
 from contribution_bounding.tables.refusals import TOO_DEEP, Place
 
 DEFAULT_SEPARATOR = ";"
@@ -26,29 +26,9 @@ LONG_CELL_BYTES = 2**15
 FENCE = "\uffff"  # not a character, so no text holds it
 UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"
 Separators = tuple[str, ...]
-# An item may be printed as u'ana', UUID('...') or np.int64(7). NumPy parts its items by space alone.
-LIST_ITEM = re.compile(
-    rf"""\s*+(?:(?:[\w.]++\()?[ub]?({QUOTED})\)?|np\.\w+\(([^()]*)\)|((?:None|nan|<NA>|--)(?=\s++(?:['"]|None|nan|<NA>|--))|[^,]+))\s*+,?""",
-    re.DOTALL,
-)
-NUMBER = re.compile(r"-?[\d.]++(?:e[+-]\d+)?")
-INSIDE = rf"(?:{QUOTED}|[^\]}}])*+"
-SETTING = r"""(?:dtype|name|length|maxlen)=(?:'[^']*+'|[\w.]++)"""
-# What stands around a list: array([...], dtype=object), frozenset({...}), ARRAY[...], and pandas's own arrays.
-WRAPPED_LIST = re.compile(
-    rf"[\w.]++\(\s*+[\[{{]({INSIDE})[\]}}](?:,\s*+{SETTING})*\)|ARRAY\[({INSIDE})\]"
-    rf"|<\w+Array>\s*\[({INSIDE})\]\s*Length: \d+, dtype: \S+",
-    re.DOTALL,
-)
-NAMED_LIST = re.compile(
-    r"(c|list|set|frozenset|List|Set|Seq|Vector|(?:Wrapped)?Array(?:Seq|Buffer)?)\((.*)\)", re.DOTALL
-)
-PRINTED_SERIES = r"\bdtype: |^shape: \("
-EMPTY_IN_R = ("character(0)", "integer(0)", "numeric(0)", "logical(0)")
 AMBIGUOUS = (
     "this may be a list of owners or one id. Set {} to the character between owners, or to one that no id holds."
 )
-DAMAGED_LIST = "a list of owners that is cut short or nested. For objects, give a path such as authors[].id."
 DAMAGED_HEADER = (
     "a mail header in which some name has no address, or has an unquoted comma. Add the address, or quote the name."
 )
@@ -136,33 +116,15 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
 
 def _parse_cell(cell: str, separators: Separators) -> list[str | None]:
     """Return the owners in a cell that a plain split could misread, such as a printed list or a mail header."""
-    if wrapped := WRAPPED_LIST.fullmatch(cell):
-        return _parse_printed_list("".join(wrapped.groups("")), separators)
-    if named := NAMED_LIST.fullmatch(cell):
-        is_r = named[1] in ("c", "list")
-        return _parse_printed_list(_as_if_from_python(named[2]) if is_r else named[2], separators)
-    if cell in EMPTY_IN_R:
-        return []
-    if cell[:1] in CLOSERS and cell.endswith(CLOSERS[cell[0]]) and CLOSERS[cell[0]] not in _drop_quoted(cell)[:-1]:
-        return _parse_printed_list(cell[1:-1], separators)
-    if re.match(r"""(?:[\w.]++\()?[\[{]\s*+(['"\[{]|[^\]},]*+,[^\]}]*+$)""", cell) or re.search(PRINTED_SERIES, cell):
-        raise BoundingError(DAMAGED_LIST)
+    mark = "|".join(map(re.escape, separators or (DEFAULT_SEPARATOR,)))
+    if (items := read_printed_list(cell, mark)) is not None:
+        return items
     if people := _parse_sharepoint(cell):
         return people
     if re.fullmatch(r"[^@:;]+:\s*;", cell):
         return [None]  # "undisclosed-recipients:;"
-    mark = _separator_pattern(separators)
     pieces = re.findall(rf'((?:"[^"]*"|(?!{mark}).)*)(?:{mark}|$)', cell, re.DOTALL)
     return [owner for piece in pieces if piece.strip() for owner in _parse_piece(piece, separators)]
-
-
-def _as_if_from_python(items: str) -> str:
-    """Rewrite what only R prints in a vector: NA for a missing item, and 7L for a whole number."""
-    return re.sub(
-        rf"({QUOTED})|\b(NA(?:_[a-z]+_)?)\b|(?<=\d)L\b(?=,|$)",
-        lambda found: found[1] or ("None" if found[2] else ""),
-        items,
-    )
 
 
 def _parse_sharepoint(cell: str) -> list[str | None]:
@@ -172,16 +134,6 @@ def _parse_sharepoint(cell: str) -> list[str | None]:
         if len(numbers) == len(people) and all(map(str.isdigit, numbers)) and not any(map(str.isdigit, people)):
             return [owner for person in people for owner in _parse_piece(person, (";#",))]
     return []
-
-
-def _separator_pattern(separators: Separators) -> str:
-    """Return a regular expression that matches any of the separators, or the default one if there are none."""
-    return "|".join(map(re.escape, separators or (DEFAULT_SEPARATOR,)))
-
-
-def _drop_quoted(text: str) -> str:
-    """Remove quoted items and NumPy scalars from a printed list, so that their contents are not taken for syntax."""
-    return re.sub(rf"(?<![\w.])[\w.]++\((?:{QUOTED})\)|{QUOTED}|np\.\w++\([^()]*+\)", "", text)
 
 
 def _parse_piece(piece: str, separators: Separators) -> list[str]:
@@ -213,30 +165,3 @@ def _other_addresses(text: str, known: Sequence[str]) -> list[str]:
         return []
     seen = {address.lower() for each in known for address in ADDRESS.findall(each)}
     return [address for address in ADDRESS.findall(text) if address.lower() not in seen]
-
-
-def _parse_printed_list(inner: str, separators: Separators) -> list[str | None]:
-    """Return the owners inside the brackets of a list, as JSON, Python, NumPy, Spark or PostgreSQL prints it."""
-    if re.search(r"[\[{\u2026]|\.\.\.|^\s*:", _drop_quoted(inner)):
-        raise BoundingError(DAMAGED_LIST)
-    if all(item in NULLS or NUMBER.fullmatch(item) or not item.strip("-.0123456789") for item in inner.split()):
-        return [None if item in NULLS else item.removesuffix(".") for item in inner.split()]
-    owners: list[str | None] = []
-    for quoted, number, bare in LIST_ITEM.findall(inner.strip()):
-        if quoted:
-            owners.append(_unescape(quoted))
-        elif (item := (number or bare).strip()) in NULLS:
-            owners.append(None)
-        elif re.search(r"""\s['"]""", item):
-            raise BoundingError(DAMAGED_LIST)
-        else:
-            owners.extend(piece.strip() for piece in re.split(_separator_pattern(separators), item) if piece.strip())
-    return owners
-
-
-def _unescape(quoted: str) -> str:
-    """Return the text of a quoted JSON or Python string."""
-    try:
-        return unescape(quoted)
-    except ValueError:
-        raise BoundingError(DAMAGED_LIST) from None
