@@ -84,7 +84,7 @@ $(BIN)/uv:
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/uv
 	@echo "Installing into .venv, which takes about a minute the first time."
-	@$(INSTALL) -e .
+	@$(INSTALL) -e '.[avro,excel]'
 	@touch $@
 
 .venv/installed-dev: .venv/installed

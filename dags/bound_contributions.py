@@ -141,6 +141,7 @@ with DAG(
         aliases="{{ params.aliases }}" if setting("ALIASES") else "{{ params.aliases or {} }}",
         exempt=setting("EXEMPT"),
         on_suspect_ids=setting("ON_SUSPECT_IDS"),
+        on_missing_owner=setting("ON_MISSING_OWNER"),
         ownership=setting("OWNERSHIP"),
         capacities=setting("CAPACITIES"),
         weight_column=setting("WEIGHT_COLUMN"),

@@ -33,7 +33,7 @@ class Setting:
 
 OPTION_SETTINGS = (
     "id_column owner_separator owner_pattern aliases exempt on_suspect_ids records_path column_names schema "
-    "ownership capacities weight_column weight_by group_column group_capacity on_duplicate"
+    "ownership capacities weight_column weight_by group_column group_capacity on_duplicate on_missing_owner"
 )
 SETTINGS = {
     "INPUT": Setting("files to read, in place of the queries"),

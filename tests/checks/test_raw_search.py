@@ -13,6 +13,7 @@ from contribution_bounding.checks import word_filter
 from contribution_bounding.checks.raw_search import RawSearch
 from contribution_bounding.cli import main
 from contribution_bounding.report.sections import Findings
+from contribution_bounding.results.steps import ChecksFailedError
 from tests.support.helpers import MARKER, read_version, table, write
 from tests.support.pipeline import Attempt
 
@@ -100,7 +101,7 @@ def test_the_filter_misses_no_text_that_holds_a_phrase(seed):
 
 class TestInTheCheck:
     def test_an_address_that_was_not_counted_fails_it(self, tmp_path, caplog):
-        records = table([[{"id": "u1", "mail": None}], [{"id": "u2", "mail": MARKER}]])
+        records = table([[], [{"id": "u1", "mail": None}], [{"id": "u2", "mail": MARKER}]])
         options = {
             "capacity": 1,
             "owner_columns": "owners[].id",
@@ -110,7 +111,7 @@ class TestInTheCheck:
         attempt = Attempt(tmp_path, records, **options).bound().check()
         assert attempt.bounded.summary.records_kept == 2
         assert attempt.failed == {"no_opted_out_address"}
-        assert "bounded.parquet, row 2" in caplog.text
+        assert "records.parquet, row 3" in str(ChecksFailedError(attempt.result))
         assert "marker" not in caplog.text + json.dumps(attempt.checked)
 
     def test_only_the_link_rows_of_kept_records_count(self, tmp_path):

@@ -133,6 +133,8 @@ def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, blo
         (f"{ANA} bo at x.org", [ANA, BO]),
         (f"{ANA}{BO}", ["ana@x.orgbo", None]),
         ("di@\u0921\u093e\u091f\u093e.in", ["di@\u0921\u093e\u091f\u093e.in"]),
+        ("A <ana . roy @ x. org>", ["ana.roy@x.org"]),
+        ("ana. roy@x.org", ["roy@x.org", "ana.roy@x.org"]),
         (f"Di Roy, Bo <{BO}>", [None, BO]),
         (f"=?utf-8?q?_?=, Bo <{BO}>", [None, BO]),
         ("undisclosed-recipients:;", [Hidden]),
@@ -266,6 +268,12 @@ def test_no_mailbox_is_skipped_for_its_name(tmp_path, name):
     assert owners_of(tmp_path) == [{ANA, BO}]
 
 
-def test_a_file_that_is_named_by_its_subject_is_told_by_its_number(tmp_path):
-    write_files(tmp_path, {"a.eml": raw(1), "the marker leaves.eml": b"From: a@x.org\n\n"})
-    assert "/*.eml (file 2 of 2, by name): it has no Message-ID" in refusal(tmp_path, on_missing_owner="error")
+def test_a_message_whose_headers_are_cut_off_is_broken(tmp_path):
+    file = write_mbox(tmp_path / "a.mbox", raw(1, "From cy@x.org", f"Cc: {BO}"))
+    assert "message 1: its headers are cut off" in refusal(file, on_missing_owner="error")
+
+
+@pytest.mark.parametrize("name", ["the marker.eml", "the_marker_leaves.eml", "b1-The-marker-leaves.patch"])
+def test_a_file_that_is_named_by_its_subject_is_told_by_its_number(tmp_path, name):
+    write_files(tmp_path, {"a.eml": raw(1), name: b"From: a@x.org\n\n"})
+    assert "/* (file 2 of 2, by name): it has no Message-ID" in refusal(tmp_path, on_missing_owner="error")

@@ -97,3 +97,8 @@ def test_a_value_that_a_merged_cell_hides_is_refused(tmp_path):
     file = save_workbook(tmp_path / "in.xlsx", [HEADER, [1, "ana"], [2, "di"]])
     replace_in_xml(file, b"</sheetData>", b'</sheetData><mergeCells><mergeCell ref="B2:B3"/></mergeCells>')
     assert "row 3, column 'owners': a merged cell hides a value" in refusal(file)
+
+
+def test_each_column_under_a_merged_header_holds_owners(tmp_path):
+    file = save_workbook(tmp_path / "in.xlsx", [["record_id", "owners", None, "text"], [1, "ana", "di", "x"]])
+    assert owners_of(edit(file, lambda book: book.active.merge_cells("B1:C1"))) == [{"ana", "di"}]

@@ -127,7 +127,7 @@ def recount(
         records_missing_owner=int(missing.sum()),
     )
     if cell_warnings is not None:  # the owners were read from cells, and not from the ledger
-        figures = search_cells(replace(figures, cell_warnings=cell_warnings), inputs, ids, options)
+        figures = search_cells(replace(figures, cell_warnings=cell_warnings), inputs, ids, options, extract)
     if ledger is not None and groups is not None:
         new_groups = groups.filter(pa.array(is_new))
         sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))

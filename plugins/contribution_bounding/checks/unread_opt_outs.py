@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.links import link_id_column
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import resolve_owner_paths
-from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
+from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.source import Source
@@ -45,7 +46,9 @@ def choose_columns(table: Source, options: Options, *, is_link_table: bool) -> l
     return [name for name in table.schema.names if name not in unwanted]
 
 
-def search_cells(figures: Figures, inputs: Inputs, ids: pa.ChunkedArray, options: Options) -> Figures:
+def search_cells(
+    figures: Figures, inputs: Inputs, ids: pa.ChunkedArray, options: Options, extract: Source | None
+) -> Figures:
     """Search the owner cells or the link rows of the records that have these `ids`, and add what is found."""
     table = inputs.ownership or inputs.records
     if inputs.capacities is None or not len(ids) or not table.row_count:
@@ -69,7 +72,18 @@ def search_cells(figures: Figures, inputs: Inputs, ids: pa.ChunkedArray, options
         return [hit._replace(row=int(rows[start + hit.row])) for hit in search.find_hits(batch.columns)]
 
     hits = [hit for some in in_order(search_batch, number_batches() if columns else ()) for hit in some]
-    return add_hits(figures, search, hits, table.place)
+    return add_hits(
+        figures, search, hits, partial(_place_in_extract, table, ids, options, None if inputs.ownership else extract)
+    )
+
+
+def _place_in_extract(table: Source, ids: pa.ChunkedArray, options: Options, extract: Source | None, row: int) -> str:
+    """Name a kept row's place before bounding if it has one, since the extract has the source's order and files."""
+    if extract is not None:
+        all_ids = read_record_ids(extract, find_id_column(extract, options.id_column))
+        if (position := int(positions_in(ids[row : row + 1], all_ids)[0])) >= 0:
+            return f"the extract, {extract.place(position)}"
+    return table.place(row)
 
 
 def _find_links_of(table: Source, ids: pa.ChunkedArray, options: Options) -> np.ndarray:

@@ -212,11 +212,13 @@ def _fits(key: str, value: object) -> bool:
 FAILED_CHECKS = {
     "within_capacity": "Some users are over their capacity. Bound the records with the capacities as they are now.",
     "within_group_capacity": "Bound the records with this group_column and group_capacity.",
-    "not_empty": "No record was kept: the source or its window has none, or none of their owners has room.",
+    "not_empty": "No record was kept: the source or its window has none, none of their owners has room, or each "
+    "has a missing owner, as a mail without a Message-ID does.",
     "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
     "owners_known": "Give these records their owners, or bound them first.",
-    "no_opted_out_address": "Make it a known owner, with owner_pattern or a further path in owner_columns. Or withdraw "
-    "those records by their ids. If it only ends another address, give that as an alias of itself.",
+    "no_opted_out_address": "Make it a known owner, with owner_pattern or a further path in owner_columns. Or remove "
+    "those records from the source, and withdraw any that are published. If it only ends another address, give that "
+    "as an alias of itself.",
     "no_suspect_ids": "Settle them as the warning says.",
     "own": "Look at the source's contents, or at that expectation.",
 }
@@ -233,7 +235,7 @@ class ChecksFailedError(BoundingError):
 
     def __init__(self, result: Checked) -> None:
         failed = [f"Failed check: {check}. {advise_on(check)}" for check in result.checks if not check.passed]
-        super().__init__(
-            f"{len(failed)} of {len(result.checks)} checks failed, so nothing is published. {' '.join(failed)}"
-        )
+        failed += result.cell_warnings
+        count = sum(not check.passed for check in result.checks)
+        super().__init__(f"{count} of {len(result.checks)} checks failed, so nothing is published. {' '.join(failed)}")
         self.result = result

@@ -29,12 +29,10 @@ def find_record_lists(document: dict[str, Any], reading: Reading, *, must_have_c
                 yield from search(value, (*steps, _show_key(key, members)))
             elif isinstance(value, list) and value and isinstance(value[0], dict):
                 shown = _show_key(key, members)
-                if reading.count_expected(list(value[0])):
+                inner = list(search(value[0], (*steps, f"{shown}[]")))
+                if reading.count_expected(list(value[0])) or not (steps or inner or must_have_columns):
                     yield ".".join([*steps, shown])
-                elif inner := list(search(value[0], (*steps, f"{shown}[]"))):
-                    yield from inner
-                elif not steps and not must_have_columns:
-                    yield shown
+                yield from inner
 
     return list(dict.fromkeys(search(document, ())))[:MOST_SHOWN]
 

@@ -11,7 +11,7 @@ from typing import IO
 from contribution_bounding.core.storage import BLOCK_BYTES
 
 TAG = rb"(?:\w+:)?"
-MERGED = re.compile(rb'mergeCell\s[^<>]*?ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
+MERGED = re.compile(rb'mergeCell\s[^<>]*?ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"')
 FORMULA = re.compile(
     rb"<%bc\s([^<>]*)>\s*<%bf\b[^<>]*?(?:/>|>([^<]*)</%bf>)\s*(?:<%bv\s*(/>|>[^<]*))?" % (TAG, TAG, TAG, TAG)
 )
@@ -25,6 +25,7 @@ class SheetMarks:
     """The cells of one sheet whose value is not what the sheet shows."""
 
     merged_until: dict[Cell, int] = field(default_factory=dict)  # the last row of each range of several rows
+    merged_across: dict[Cell, int] = field(default_factory=dict)  # the last column of each range of several
     uncalculated: dict[Cell, str] = field(default_factory=dict)  # with the text of the formula
 
 
@@ -32,7 +33,9 @@ def find_marks(xml: IO[bytes], *, zero_is_unset: bool) -> SheetMarks:
     """Search a sheet's XML. XlsxWriter saves 0 for a formula that it has not calculated: hence `zero_is_unset`."""
     marks = SheetMarks()
     for block in _read_whole_rows(xml):
-        for letters, first, last in MERGED.findall(block) if b"mergeCell" in block else ():
+        for letters, first, last_letters, last in MERGED.findall(block) if b"mergeCell" in block else ():
+            if last_letters != letters:
+                marks.merged_across[int(first), _column_number(letters)] = _column_number(last_letters)
             if int(last) > int(first):
                 marks.merged_until[int(first), _column_number(letters)] = int(last)
         for attributes, formula, value in FORMULA.findall(block) if STARTS_FORMULA.search(block) else ():

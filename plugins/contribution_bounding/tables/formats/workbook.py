@@ -138,7 +138,7 @@ def _to_batches(
     rows: Iterator[Row], header: int, marks: SheetMarks, name: str, reading: Reading
 ) -> Iterator[pa.RecordBatch]:
     *above, titles = list(itertools.islice(rows, header + 1)) or [()]
-    names = column_names([as_text(cell) or "" for cell in titles])
+    names = column_names(_spread_merged_titles([as_text(cell) or "" for cell in titles], header + 1, marks, reading))
     if not names:
         raise BoundingError(f"{name} is empty: it has no header row. Add one that names the columns.")
     if any(sum(cell is not None for cell in row) >= len(names) for row in above):
@@ -151,6 +151,14 @@ def _to_batches(
     records = _read_records(enumerate(rows, header + 2), names, marks, name, reading)
     while some := list(itertools.islice(records, BATCH_ROWS)):
         yield records_to_batch(some, reading, name)
+
+
+def _spread_merged_titles(titles: list[str], row: int, marks: SheetMarks, reading: Reading) -> list[str]:
+    """Give the title of a column that selection reads to each column that it spans, so that all of them are read."""
+    for (number, first), last in marks.merged_across.items():
+        if number == row and first < len(titles) and titles[first] and reading.selects_by(titles[first]):
+            titles[first : last + 1] = [titles[first]] * (last + 1 - first)
+    return titles
 
 
 def _read_records(

@@ -24,6 +24,8 @@ PLAIN_ITEM = r"""(?:(?:"[^"@\\=]*+"|[^"@<>()\\=,;:]*+) *+<[\w.+-]++@[\w.-]++>|[\
 PLAIN_LIST = re.compile(rf"\s*+{PLAIN_ITEM}(?:,\s*+{PLAIN_ITEM})*+")
 PLAIN_ADDRESS = re.compile(r"(?<![\w.+-])[\w.+-]++@[\w.-]++")
 IN_AN_ARCHIVE = re.compile(rf"(?<!{ATOM})({ATOM}++) at ([\w-]++\.[\w.-]++)")  # as Mailman hides an address
+BRACKETED = re.compile(r"<([^<>]*+)>")
+SPACED_MARK = re.compile(r"(?:(?<!\s)\s++)?([.@])\s*+")  # old mail allows `ana . roy @ x.org`, and a fold there
 UNDISCLOSED = re.compile(r"\W*(undisclosed|unlisted)[ _-]?recipients?\b", re.IGNORECASE)
 
 
@@ -64,17 +66,16 @@ def _split_items(header: str) -> Iterator[tuple[str, str]]:
 
 def _addresses_in(item: str) -> list[str | None]:
     text = JOINED_TO_NEXT.sub(r"\1 ", decode_words(item))
+    text = BRACKETED.sub(lambda inner: SPACED_MARK.sub(r"\1", inner[0]), text)
     outside_comments = re.sub(COMMENT, "", text)
     found = _find_all(text) + _find_all(outside_comments)  # a comment may stand inside an address
     unquoted = re.sub(QUOTED + "(?!@)", "", outside_comments)
-    bracketed = re.findall(r"<([^<>]*+)>", unquoted)
+    bracketed = BRACKETED.findall(unquoted)
     for inner in bracketed or [unquoted]:
         if hidden := IN_AN_ARCHIVE.findall(inner):
             found += map("@".join, hidden)
-        elif ADDRESS.search(inner):
-            continue
-        elif spaced := _find_all("@".join(side.strip() for side in inner.split("@"))):  # ana @ x.org
-            found += spaced
+        elif joined := _find_all(SPACED_MARK.sub(r"\1", inner)):  # `A. bo@x.org` may be either, so both count
+            found += joined
         elif bracketed and inner.strip() and not UNDISCLOSED.match(inner):  # such as Exchange's /O=.../CN=ANA
             found.append(inner.strip())
     # The check never sees the header itself, so an address that is left unread must show here.

@@ -48,6 +48,7 @@ class RawMessage(NamedTuple):
     number: int | None = None  # in its mbox, from 1
     separator: bytes = b""  # the line that starts it there
     is_deleted: bool = False
+    is_cut: bool = False  # its mbox goes on, or ends, in the middle of its headers
 
 
 def is_mail(file: InputFile) -> bool:
@@ -106,8 +107,10 @@ def _split_mbox(start: bytes, stream: IO[bytes], name: str) -> Iterator[RawMessa
         for end in ends if more else [*ends, len(buffer)]:
             _refuse_long(end - begin, name, number)
             separator, _, data = bytes(buffer[begin:end]).partition(b"\n")
+            is_cut = not END_OF_HEADERS.search(data)
             data = data[:-2] if data.endswith(b"\n\r\n") else data[:-1] if data.endswith(b"\n\n") else data
-            yield RawMessage(ESCAPED_FROM.sub(rb"\n\1", data) if b">From " in data else data, number, separator)
+            data = ESCAPED_FROM.sub(rb"\n\1", data) if b">From " in data else data
+            yield RawMessage(data, number, separator, is_cut=is_cut)
             begin, number = end, number + 1
         if not more:
             return

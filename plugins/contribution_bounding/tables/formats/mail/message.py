@@ -54,6 +54,8 @@ class ParsedMessage:
             return "it has no headers"
         if self._body_start > MOST_HEADER_BYTES:
             return f"its headers are longer than {MOST_HEADER_BYTES:,} bytes"
+        if self._raw.is_cut:
+            return "its headers are cut off"
         if self._has_stray_line:
             return "a line among its headers is no header, so those after it are lost"
         if not (self._first("from") or self._first("sender")):
