@@ -93,7 +93,7 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
     page.get_by_role("link", name="Bounding", exact=True).click()
     summary = manifest["summary"]
     expect(report.locator(".verdict")).to_contain_text("Version 2 is published")
-    expect(report.locator("[data-tile=checks]")).to_contain_text("All 6 passed")
+    expect(report.locator("[data-tile=checks]")).to_contain_text("All 7 passed")
     expect(report.locator("[data-tile=kept]")).to_contain_text(
         re.compile(rf"{summary['records_kept']:,}\s+\S+ of 20,000")
     )
