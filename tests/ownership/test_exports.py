@@ -232,4 +232,6 @@ def test_owners_that_are_bytes_are_written_as_they_are_read(tmp_path, suffix):
 
 def test_a_cell_that_could_take_long_is_refused():
     assert "a word is longer than 4,096" in refusal(table(["a" * 200_000]), owner_pattern="a*b|a")
-    assert "nested more than" in refusal(table(["<" + "(" * 5000 + "@"]))
+    # A newer Python refuses unbalanced comments itself, where an older one would run out of stack.
+    cause = refusal(table(["<" + "(" * 5000 + "@"]))
+    assert "nested more than" in cause or "a mail header in which" in cause
