@@ -5,7 +5,7 @@ import msgspec
 import pytest
 from pyspark import cloudpickle
 
-from contribution_bounding.spark import rounds
+from contribution_bounding.spark.packed import remainder as handover
 from contribution_bounding.spark.session import Cluster
 from tests.support.helpers import need
 
@@ -37,7 +37,7 @@ def spark(java):
 
 @pytest.fixture
 def remainder(monkeypatch):
-    return lambda entries: monkeypatch.setattr(rounds, "REMAINDER_ENTRIES", entries)
+    return lambda entries: monkeypatch.setattr(handover, "HANDOVER_ENTRIES", entries)
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,6 @@ from pyspark.sql.utils import is_remote
 
 from contribution_bounding import bound
 from contribution_bounding.operators.connections import find_cluster
-from contribution_bounding.spark import rounds
 from tests.spark.cases import TEXTS, without_places
 from tests.spark.conftest import SMALL
 from tests.support.helpers import free_port, is_listening, kept_ids, manifests, read_version, wait_for, write
@@ -42,7 +41,7 @@ def connect_port(java, tmp_path):
             server.terminate()
 
 
-def test_the_shipped_dag(airflow, connect_port, tmp_path, monkeypatch):
+def test_the_shipped_dag(airflow, connect_port, tmp_path, monkeypatch, remainder):
     connection = {"conn_type": "spark_connect", "host": "127.0.0.1", "port": connect_port}
     monkeypatch.setenv("AIRFLOW_CONN_CLUSTER", json.dumps(connection))
     source = write(tmp_path / "in.parquet", TEXTS)
@@ -54,7 +53,7 @@ def test_the_shipped_dag(airflow, connect_port, tmp_path, monkeypatch):
     }.items():
         monkeypatch.setenv(f"BOUNDING_{name}", str(value))
     monkeypatch.setenv("BOUNDING_RETRY_SECONDS", "0")
-    monkeypatch.setattr(rounds, "REMAINDER_ENTRIES", 900 * rounds.TEXT_WEIGHT)
+    remainder(900)
 
     run = airflow.run(airflow.shipped("bound_contributions"), {"capacity": 2})
     assert (run.state, run.message, airflow.staged()) == ("success", "", [])

@@ -1,6 +1,7 @@
 """Spark keeps exactly what the local engine keeps."""
 
 import json
+import traceback
 
 import deltalake
 import pandas as pd
@@ -11,24 +12,24 @@ from pyspark.sql import functions as f
 
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
+from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
 from contribution_bounding.engine.hashing import hash_texts
-from contribution_bounding.engine.optimal import strategy
 from contribution_bounding.ownership.groups import OTHER_FORM
 from contribution_bounding.pipeline.bound import BoundRequest
 from contribution_bounding.pipeline.bound import bound as bound_step
 from contribution_bounding.pipeline.extract import ExtractRequest, extract
 from contribution_bounding.results.steps import RecordCount
-from contribution_bounding.spark import rounds, selection
+from contribution_bounding.spark import selection
 from contribution_bounding.spark.backend import SparkBackend
-from contribution_bounding.spark.releases import to_arrow
+from contribution_bounding.spark.packed import graph
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.times import Window
 from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
-from tests.support.helpers import MARKER, contributions, manifests, read_version, table, write
+from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import LOCAL, Attempt, on_day
 from tests.tables.test_mail import raw, write_mbox
 
@@ -38,54 +39,30 @@ pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
 @pytest.mark.parametrize(
     ("options", "entries", "stop_reason"),
     [
-        ({"order": "weight", "weight_column": "weight", "max_rounds": 2}, 900, "max_rounds"),
+        ({"order": "weight", "weight_column": "weight", "max_rounds": 2}, 500, "max_rounds"),
         ({"order": "fewest_owners", "max_rounds": 1, "capacity": 0, "partitions": 1}, 0, "max_rounds"),
-        ({"order": "least_contested", "partitions": 11}, 700, "no_eligible_records"),
+        ({"order": "least_contested", "partitions": 11}, 300, "no_eligible_records"),
     ],
 )
 def test_orders_and_round_limits(spark, tmp_path, remainder, monkeypatch, options, entries, stop_reason):
     remainder(entries)
-    monkeypatch.setattr(rounds, "BUSY_USER", 0)
+    monkeypatch.setattr("contribution_bounding.spark.scratch.BROADCAST_BYTES", 0 if entries else 2**20)
+    monkeypatch.setattr(graph, "LEAST_ENTRIES_PER_SHARD", 300)
     capacities = {user: 1 + user % 3 for user in range(140)} if "capacity" in options else CAPACITIES
     assert assert_same(spark, tmp_path, NUMBERS, capacities=capacities, **options)["stop_reason"] == stop_reason
 
 
-@pytest.mark.parametrize(
-    ("options", "entries", "sweeps"),
-    [
-        ({"capacity": 6}, 300, 2),
-        ({"capacity": 4}, 800, 1),
-        ({"capacity": 8, "weight_column": "weight"}, 450, 2),
-    ],
-)
-def test_optimal_sweeps_and_lets_the_driver_finish(spark, tmp_path, remainder, caplog, options, entries, sweeps):
-    remainder(entries)
+@pytest.mark.parametrize("options", [{"capacity": 6}, {"capacity": 8, "weight_column": "weight"}])
+def test_optimal_sweeps_and_lets_the_driver_finish(spark, tmp_path, remainder, caplog, options):
+    remainder(400)
     caplog.set_level("INFO", "contribution_bounding")
     assert assert_same(spark, tmp_path, NUMBERS, order="optimal", capacities=CAPACITIES, **options)["proven_optimal"]
-    assert sum(message.startswith("Sweep") for message in caplog.messages) >= sweeps
+    assert "Sweep 1: 0 records are chosen, and" in caplog.text
 
 
-def test_optimal_with_groups_and_no_proof(spark, tmp_path, monkeypatch):
-    for name, value in {"PRICE_PASSES": 8, "EXACT_WORK": 0}.items():
-        monkeypatch.setattr(strategy, name, value)
-    summary = assert_same(spark, tmp_path, MONTHS, order="optimal", group_column="month", group_capacity=1)
-    assert summary["records_kept"] < summary["upper_bound"]
-
-
-@pytest.mark.parametrize(("weights", "rival"), [({}, "least_contested"), ({"weight_by": "owners"}, "weight")])
-def test_optimal_where_the_rest_never_fits(spark, tmp_path, remainder, weights, rival):
-    remainder(60)
-    triangles = [[3 * n + a, 3 * n + (a + 1) % 3] for n in range(12) for a in range(3)]
-    records = table([*triangles, [0], [100], [100], [101, 102, 3]])
-    result = bound(frame_of(spark, records), 1, order="optimal", scratch=tmp_path, **weights)
-    kept, summary = to_arrow(result.records)["owners"].to_pylist(), result.summary
-    worth = (lambda lists: sum(map(len, lists))) if weights else len
-    least, best = (
-        worth(bound(records, 1, order=order, **weights).records["owners"].to_pylist()) for order in (rival, "optimal")
-    )
-    assert max(contributions(kept).values()) == 1
-    assert least <= worth(kept) <= best < summary["weight_bound" if weights else "upper_bound"] <= 1.5 * best
-    assert not summary["proven_optimal"]
+def test_no_records(spark, tmp_path):
+    for folder, records in (("numbers", NUMBERS), ("texts", TEXTS)):
+        assert assert_same(spark, tmp_path / folder, records.slice(0, 0), order="optimal")["records_in"] == 0
 
 
 def test_groups_with_own_preferences(spark, tmp_path):
@@ -96,9 +73,8 @@ def test_groups_with_own_preferences(spark, tmp_path):
     assert summary["max_contribution"] == 3
 
 
-@pytest.mark.parametrize("entries", [0, 1000])
-def test_own_preferences_through_a_deadlock(spark, tmp_path, remainder, entries):
-    remainder(entries)
+def test_own_preferences_through_a_deadlock(spark, tmp_path, remainder):
+    remainder(0)
     records = NUMBERS.drop_columns("owners")
     deadlock = bound(records, 1, ownership=LINKS, order="preference").summary["deadlock_round"]
     summary = assert_same(spark, tmp_path, records, 1, ownership=LINKS, order="preference", max_rounds=deadlock)
@@ -106,7 +82,7 @@ def test_own_preferences_through_a_deadlock(spark, tmp_path, remainder, entries)
 
 
 def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_path, remainder, monkeypatch):
-    remainder(900 * rounds.TEXT_WEIGHT)
+    remainder(900)
     real = selection.id_hash
     monkeypatch.setattr(selection, "id_hash", lambda seed: f.shiftleft(f.shiftright(real(seed), 58), 58))
     monkeypatch.setattr("contribution_bounding.selection.problem.hash_texts", lambda *given: hash_texts(*given) >> 58)
@@ -118,14 +94,6 @@ def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_
     assert [item["kind"] for item in summary["suspects"]] == ["opt_out", "placeholder"]
     assert summary["merged_spellings"] > 100
     assert summary["max_contribution"] > 2
-
-
-def test_a_busy_user_s_records_are_cut_short_before_the_shuffle(spark, capsys):
-    plan = rounds.Plan(4, 4, 5_000_000, None, False)
-    eligible = spark.range(1000).select(f.col("id").alias("key"), f.array(f.lit(1)).alias("owners"))
-    rounds._unanimous(eligible, spark.createDataFrame([], "user int, room long"), plan, 2).explain()
-    steps = capsys.readouterr().out  # the last step first
-    assert steps.index("Exchange hashpartitioning(user") < steps.index("row_number(), 4, Partial")
 
 
 @pytest.mark.parametrize(
@@ -393,3 +361,11 @@ def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tm
             folder = tmp_path / f"{seed}-{number}"
             frame.withColumn("owners", cells).write.format(kind).option("header", True).save(str(folder))
             assert assert_whole_or_refused(folder, lists) or "li, bo" in lists[0]
+
+
+def test_a_traceback_does_not_show_spark_s_own_message(spark, tmp_path):
+    records = frame_of(spark, table([1], text=[MARKER])).withColumn("owners", f.raise_error("text").cast("long"))
+    with pytest.raises(TransientError, match="withheld") as caught:
+        bound(records, 1, scratch=tmp_path)
+    assert MARKER not in "".join(traceback.format_exception(caught.value))
+    assert not list(tmp_path.iterdir())

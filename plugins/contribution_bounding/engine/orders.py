@@ -53,10 +53,14 @@ def by_score(order: Array, scores: Array) -> Array:
 
 
 def contest_scores(graph: Hypergraph, capacities: Array) -> Array:
-    """Return for each record the sum over its owners of `max(0, 1 - capacity / records)`, times `CONTEST_SCALE`."""
-    degrees = graph.degrees.astype(np.int64)
-    excess = degrees - np.minimum(capacities, degrees)
-    return graph.sum_over_owners(excess * CONTEST_SCALE // np.maximum(degrees, 1))
+    """Return for each record the sum of its owners' scores from `score_users`."""
+    return graph.sum_over_owners(score_users(graph.degrees.astype(np.int64), capacities))
+
+
+def score_users(degrees: Array, capacities: Array) -> Array:
+    """Return for each user `max(0, 1 - capacity / records)`, times `CONTEST_SCALE`."""
+    scores: Array = (degrees - np.minimum(capacities, degrees)) * CONTEST_SCALE // np.maximum(degrees, 1)
+    return scores
 
 
 def by_weight(order: Array, weights: Array) -> Array:

@@ -7,7 +7,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -25,13 +25,14 @@ from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import safe_errors
-from contribution_bounding.spark.files import Table, column, fingerprints, open_table, require_writable, write_table
+from contribution_bounding.spark.files import Table, fingerprints, open_table, require_writable, write_table
 from contribution_bounding.spark.history import open_version
 from contribution_bounding.spark.kept import apply_types, stack_rows, without_empty_columns
+from contribution_bounding.spark.object_stores import FILE
 from contribution_bounding.spark.opening import SparkInputs, collect_capacities
-from contribution_bounding.spark.reading import read_owned
+from contribution_bounding.spark.reading import open_owned, read_owned
 from contribution_bounding.spark.recount import recount
-from contribution_bounding.spark.scratch import Scratch, scratch_in
+from contribution_bounding.spark.scratch import Scratch, column, remove_stale_scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.spark.times import TIME, VALUE, is_within, read_distinct_times
 from contribution_bounding.tables import originals
@@ -41,14 +42,13 @@ from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.time_column import as_microseconds
 from contribution_bounding.times import BEGINNING, Window
 
-FILE = "__file"
-
 
 @dataclass(frozen=True)
 class SparkBackend:
     """The pipeline's backend that runs each step on a Spark cluster."""
 
     cluster: Cluster
+    _scratches: list[Scratch] = field(default_factory=list)
 
     def require_writable(self, destination: Location) -> None:
         """Refuse a destination that is not named `.parquet`, or is a local folder that Spark did not write."""
@@ -57,22 +57,27 @@ class SparkBackend:
     @contextmanager
     def working(self, activity: str, beside: Location) -> Iterator[Workspace[SparkInputs]]:
         """Yield a workspace with a Spark session, and a scratch folder next to `beside` that is removed afterwards."""
+        remove_stale_scratch(beside.parent)
         with (
             safe_errors(),
             self.cluster.session() as spark,
             scratch_in(spark, beside.parent) as scratch,
+            self.cluster.stopping_when_interrupted(),
             progress(f"{activity} on Spark"),
         ):
+            self._scratches[:] = [scratch]
             yield SparkWorkspace(scratch)
 
     def copy_while_hashing(self, sources: Sequence[Location], targets: Sequence[Location]) -> list[Fingerprint]:
         """Copy files on the executors, and return the size and checksum of each."""
-        with safe_errors(), self.cluster.session() as spark:
+        with safe_errors(), self.cluster.session() as spark, self.cluster.stopping_when_interrupted():
             return fingerprints(spark, sources, targets)
 
     def cancel(self) -> None:
-        """Cancel the Spark jobs that this backend has started."""
+        """Cancel the Spark jobs of this backend, and remove its scratch, so that no later job succeeds."""
         self.cluster.cancel()
+        for scratch in self._scratches:
+            scratch.remove()
 
 
 @dataclass(frozen=True)
@@ -87,23 +92,22 @@ class SparkWorkspace:
         """Copy the records to Parquet. With a `time_column`, copy only those within `window`."""
         table = open_table(self.scratch, source, Reading.of_records(options, time_column))
         if time_column is None:
-            write_table(table.frame, destination)
-            return Copied(self.scratch.read(destination).count(), _origin(table))
+            write_table(self.scratch, table.frame, destination)
+            return Copied(self._count_rows(destination), _origin(table))
         times = self.scratch.store(read_distinct_times(table, time_column))
         inside = times.where(is_within(window, f.col(TIME))).select(VALUE)
-        in_window = column(table.header.require(time_column)) == column(VALUE)
-        gone, partial = _find_lacking_columns(
-            table, table.frame.withColumn(FILE, f.input_file_name()).join(inside, in_window, "semi")
-        )
-        write_table(table.frame.join(inside, in_window, "semi").drop(*gone), destination)
+        name = table.header.require(time_column)
+        in_window = column(name) == column(VALUE)
+        gone, partial = _find_lacking_columns(table, table.only(FILE, name).frame.join(inside, in_window, "semi"))
+        write_table(self.scratch, table.frame.join(inside, in_window, "semi").drop(*gone), destination)
         sides = (f.col(TIME) < as_microseconds(window.start or BEGINNING), f.col(TIME) >= as_microseconds(window.end))
         before, after = times.agg(*(f.sum(f.when(side, f.col("count"))) for side in sides)).collect()[0]
-        return Copied(self.scratch.read(destination).count(), _origin(table), before or 0, after or 0, partial)
+        return Copied(self._count_rows(destination), _origin(table), before or 0, after or 0, partial)
 
     def write_typed(self, copied: Location, destination: Location, options: Options) -> None:
         """Write copied records to `destination`, inferring column types if their source had none."""
         rows = apply_types(self.scratch, self.scratch.read(copied), str(destination), (), options.columns)
-        write_table(rows, destination)
+        write_table(self.scratch, rows, destination)
 
     def origin(self, inputs: SparkInputs) -> Origin:
         """Return the snapshot that the records were read from, if any, and whether their types have to be inferred."""
@@ -136,12 +140,11 @@ class SparkWorkspace:
 
         Spark knows no row positions, so it always needs ids, and ignores `ids_needed_for` and `add_positions`.
         """
-        problem = selection.SparkProblem.read(self.scratch, inputs, options)
-        kept, summary = selection.select(
-            self.scratch, problem, options, inputs.capacities, left_out=inputs.withdrawn_ids
-        )
+        owned = open_owned(inputs.records, inputs.ownership, options)
+        kept, summary = selection.select(self.scratch, owned, inputs, options, left_out=inputs.withdrawn_ids)
         return Selected(
-            summary, lambda place: write_table(selection.kept_rows(self.scratch, inputs, options, kept), place)
+            summary,
+            lambda place: write_table(self.scratch, selection.kept_rows(self.scratch, inputs, options, kept), place),
         )
 
     def select_addition(
@@ -156,7 +159,7 @@ class SparkWorkspace:
             new = selection.kept_rows(scratch, inputs, options, taken) if has_new else None
             if history.head is None:
                 assert new is not None
-                write_table(new, destination)
+                write_table(scratch, new, destination)
                 return None
             before = replace(inputs, records=open_version(scratch, history.dataset, history.head))
             published = selection.kept_rows(scratch, before, replace(options, schema=()), unchanged)
@@ -164,7 +167,7 @@ class SparkWorkspace:
             if history.head.types_inferred and loses_rows:
                 published = without_empty_columns(published, (*options.columns, *dict(options.schema)))
             rows, changes = stack_rows(published, new, history.declarations(options, inputs.records.frame.columns))
-            write_table(rows, destination)
+            write_table(self.scratch, rows, destination)
             return changes
 
         return Selected(summary, write)
@@ -189,6 +192,9 @@ class SparkWorkspace:
         """Return the size and checksum of each file, computed on the executors."""
         return fingerprints(self.scratch.spark, files)
 
+    def _count_rows(self, written: Location) -> int:
+        return Table.of_files(str(written), self.scratch.open([written])).count_rows()
+
 
 def _origin(table: Table) -> Origin:
     return Origin(table.snapshot, originals.find_record_column(table.frame.columns) is not None)
@@ -211,12 +217,18 @@ def bound_frame(
     """Do the work of `bound()` for a Spark DataFrame."""
     spark = records.sparkSession
     parent = _scratch_parent(spark, scratch_folder)
-    with safe_errors(), scratch_in(spark, parent) as scratch:
+    cluster = Cluster()
+    with (
+        safe_errors(),
+        cluster.session(spark),
+        scratch_in(spark, parent) as scratch,
+        cluster.stopping_when_interrupted(),
+    ):
         inputs = SparkInputs.open(scratch, records, ownership, capacities, options)
-        problem = selection.SparkProblem.read(scratch, inputs, options)
-        kept, summary = selection.select(scratch, problem, options, inputs.capacities)
+        owned = open_owned(inputs.records, inputs.ownership, options)
+        kept, summary = selection.select(scratch, owned, inputs, options)
         # The result is lazy, like any DataFrame, so the kept ids have to stay for as long as the program does.
-        lasting = Scratch(spark, parent)
+        lasting = Scratch(spark, parent, "kept")
         atexit.register(lasting.root.remove)
         return selection.kept_rows(lasting, inputs, options, kept), summary
 

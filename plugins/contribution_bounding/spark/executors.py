@@ -6,8 +6,9 @@ import logging
 import pickle
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -26,15 +27,17 @@ cloudpickle.register_pickle_by_value(sys.modules[__name__.partition(".")[0]])
 REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
 
 
-def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
-    """Run `work` on each Arrow batch of a frame, on the executors. It must return the columns of `schema`."""
+def map_partitions(
+    frame: DataFrame, work: Callable[[Iterable[pa.RecordBatch]], Iterable[Sequence[Any]]], schema: StructType
+) -> DataFrame:
+    """Run `work` on the Arrow batches of each partition, on the executors. It must yield the columns of `schema`."""
     wanted = arrow_schema(schema)
 
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
         failure = None
         try:
-            for batch in batches:
-                columns = [pa.array(column).cast(field.type) for column, field in zip(work(batch), wanted, strict=True)]
+            for found in work(batches):
+                columns = [pa.array(column).cast(field.type) for column, field in zip(found, wanted, strict=True)]
                 yield pa.RecordBatch.from_arrays(columns, schema=wanted)
         except Exception as error:
             kind = "refused" if isinstance(error, BoundingError) else "failed"
@@ -43,6 +46,11 @@ def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]
             raise failure  # out here it has no cause, whose text could quote a value
 
     return frame.mapInArrow(run, schema)
+
+
+def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
+    """Run `work` on each Arrow batch of a frame, on the executors. It must return the columns of `schema`."""
+    return map_partitions(frame, partial(map, work), schema)
 
 
 def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -54,8 +62,19 @@ def map_items(spark: SparkSession, work: Callable[[Any], Any], items: Sequence[A
     def run(batch: pa.RecordBatch) -> list[Any]:
         return [[pickle.dumps(work(items[index])) for index in batch["id"].to_pylist()]]
 
-    results = map_batches(spark.range(0, len(items), 1, max(1, len(items))), run, StructType().add("result", "binary"))
+    results = map_batches(number_items(spark, len(items)), run, StructType().add("result", "binary"))
     return [pickle.loads(row[0]) for row in results.collect()]
+
+
+def number_items(spark: SparkSession, count: int, *, tasks: int | None = None, total_bytes: int = 0) -> DataFrame:
+    """Return the numbers below `count` as the column `id`, by default with one task for each.
+
+    Spark takes a table that Python reads for as small as the range that it starts from, and would broadcast it. So
+    the range is as large as the `total_bytes` that will be read, and then thinned out.
+    """
+    step = max(1, total_bytes // (8 * max(count, 1)))
+    numbers = spark.range(0, count * step, 1, max(1, tasks or count))
+    return numbers if step == 1 else numbers.where(f"id % {step} = 0").selectExpr(f"id div {step} AS id")
 
 
 def is_spark_error(error: Exception) -> bool:
@@ -81,7 +100,7 @@ def safe_errors() -> Iterator[None]:
             condition = re.search(r"\[([A-Z]+(?:[_.][A-Z_]+)+)\]", text)
             name = f"{type(error).__name__}, {condition[1]}" if condition else type(error).__name__
             failure = TransientError(f"Spark failed ({name}). Its message is withheld because it may quote data.")
-    raise failure
+    raise failure from None  # the `with` statement still holds Spark's error, which a traceback would show
 
 
 @contextmanager

@@ -11,12 +11,13 @@ from functools import cached_property
 from pathlib import Path
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession, functions
+from pyspark.sql import DataFrame, SparkSession
 
 from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.spark.column_types import schema_for_spark
 from contribution_bounding.spark.executors import is_spark_error, map_items
-from contribution_bounding.spark.scratch import Scratch, pattern_for, spark_path
+from contribution_bounding.spark.scratch import Reader, Scratch, column, pattern_for, reader_of, spark_path
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_some_files, partitions_of, require_in_every_file
 from contribution_bounding.tables.formats import lakehouse
@@ -38,6 +39,14 @@ class Table:
     frame: DataFrame
     snapshot: str | None = None
     columns_by_file: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the path that Spark reads
+    read: Reader | None = None  # if it is in files
+
+    @classmethod
+    def of_files(
+        cls, name: str, read: Reader, snapshot: str | None = None, columns: Mapping[str, Sequence[str]] | None = None
+    ) -> Table:
+        """Return the table that this reader reads."""
+        return cls(name, read(None), snapshot, columns or {}, read)
 
     @cached_property
     def header(self) -> Source:
@@ -45,14 +54,18 @@ class Table:
         schema = pa.schema([(name, pa.null()) for name in self.frame.columns])
         return Source(self.name, [Part(self.name, schema, 0, lambda columns: [], names_are_safe=False)])
 
+    def only(self, *names: str) -> Table:
+        """Return the table with just these columns. No other is read."""
+        distinct = list(dict.fromkeys(names))
+        return Table(self.name, self.read(distinct) if self.read else self.frame.select(*map(column, distinct)))
+
+    def count_rows(self) -> int:
+        """Count the rows, and read one column at most."""
+        return self.only(*self.frame.columns[:1]).frame.count()
+
     def place(self, column: str) -> str:
         """Return the words with which an error names a column of this table."""
         return f"{self.name}, column '{column}'"
-
-
-def column(name: str) -> Column:
-    """Return the column with exactly this name, even if the name holds dots or backticks."""
-    return functions.col(f"`{name.replace('`', '``')}`")
 
 
 def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
@@ -64,30 +77,45 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
         return _copy_on_driver(scratch, open_some_files(place, files, reading))
     has_partitions = any(partitions_of(file, place) for file in files)
     if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
-        reader = scratch.spark.read.option("mergeSchema", "true")
         try:
-            if has_partitions:
-                reader = reader.option("basePath", spark_path(place))
-            frame = reader.parquet(*map(pattern_for, files))
-            with ThreadPoolExecutor(8) as pool:
-                parts = list(pool.map(lambda file: parquet_part(file, str(place)), files))
-            names = [[*part.schema.names, *partitions_of(file, place)] for file, part in zip(files, parts, strict=True)]
-            require_in_every_file(place, files, names, reading.expected)
-            if not any(map(_needs_pandas_metadata, parts)) and (
-                not originals.find_record_column(frame.columns) or reading.has_all_columns(frame.columns)
-            ):
-                return Table(str(place), frame, None, {file.path: own for file, own in zip(files, names, strict=True)})
+            if table := _open_parquet(scratch, place, files, reading, has_partitions):
+                return table
         except Exception as error:  # files of differing types, or of types that Spark lacks
             if not is_spark_error(error):
                 raise
     return _convert(scratch, place, files, reading)
 
 
+def _open_parquet(
+    scratch: Scratch, place: Location, files: list[Location], reading: Reading, has_partitions: bool
+) -> Table | None:
+    """Open Parquet files where they lie, or return None if they have to be converted."""
+    with ThreadPoolExecutor(8) as pool:
+        parts = list(pool.map(lambda file: parquet_part(file, str(place)), files))
+    if scratch.has_connector(place):
+        reader = scratch.spark.read.option("mergeSchema", "true")
+        reader = reader.option("basePath", spark_path(place)) if has_partitions else reader
+        read = reader_of(reader.parquet(*map(pattern_for, files)))
+    elif has_partitions or any(part.schema != parts[0].schema for part in parts):
+        return None
+    else:
+        read = scratch.open(files)
+    names = {
+        file.path: [*part.schema.names, *partitions_of(file, place)] for file, part in zip(files, parts, strict=True)
+    }
+    require_in_every_file(place, files, list(names.values()), reading.expected)
+    table = Table.of_files(str(place), read, None, names)
+    lacks_columns = originals.find_record_column(table.frame.columns) and not reading.has_all_columns(
+        table.frame.columns
+    )
+    return None if lacks_columns or any(map(_needs_pandas_metadata, parts)) else table
+
+
 def _copy_on_driver(scratch: Scratch, source: Source) -> Table:
     """Stream a source whose files cannot be read one by one into a Parquet file in the scratch folder."""
     copy, plain = scratch.new_place() / "part.parquet", schema_for_spark(source.schema)
     write_file(copy, plain, (without_periods(batch).cast(plain) for batch in source.batches()))
-    return Table(source.name, scratch.read(copy), source.snapshot)
+    return Table.of_files(source.name, scratch.open([copy]), source.snapshot)
 
 
 def _needs_pandas_metadata(part: Part) -> bool:
@@ -124,26 +152,7 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
 
     map_items(scratch.spark, write, range(len(names)))
     columns_by_file = {f"{folder.path}/part-{index:05d}.parquet": schema.names for index, schema in enumerate(schemas)}
-    return Table(str(place), scratch.spark.read.parquet(pattern_for(folder)), None, columns_by_file)
-
-
-def schema_for_spark(schema: pa.Schema) -> pa.Schema:
-    """Return the schema with substitutes for types that Spark lacks: nanoseconds, nulls, periods and large lists."""
-    return pa.schema([(field.name, _known_to_spark(field.type)) for field in schema])
-
-
-def _known_to_spark(kind: pa.DataType) -> pa.DataType:
-    """Return the nearest type that Spark has.
-
-    Nanoseconds become microseconds; the cast refuses if a digit would be lost.
-    """
-    if pa.types.is_timestamp(kind) and kind.unit == "ns":
-        return pa.timestamp("us", kind.tz)
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-        return pa.list_(_known_to_spark(kind.value_type))
-    if pa.types.is_struct(kind):
-        return pa.struct([(field.name, _known_to_spark(field.type)) for field in kind])
-    return pa.string() if pa.types.is_null(kind) or is_period(kind) else kind
+    return Table.of_files(str(place), scratch.open([folder]), None, columns_by_file)
 
 
 def require_writable(destination: Location) -> None:
@@ -156,18 +165,18 @@ def require_writable(destination: Location) -> None:
         )
 
 
-def write_table(frame: DataFrame, destination: Location) -> None:
+def write_table(scratch: Scratch, frame: DataFrame, destination: Location) -> None:
     """Write a frame as a folder of Parquet files, in place of any earlier one.
 
     On a disk the folder appears whole or not at all. On an object store its `_SUCCESS` file comes last.
     """
     require_writable(destination)
     if not destination.is_local:
-        frame.write.mode("overwrite").parquet(spark_path(destination))
+        scratch.write(frame, destination)
         return
-    draft = destination.parent / f"_draft-{secrets.token_hex(8)}"
+    draft = destination.parent / f"_scratch-{secrets.token_hex(8)}"
     try:
-        frame.write.parquet(spark_path(draft))
+        scratch.write(frame, draft)
         destination.remove()
         Path(draft.path).rename(destination.path)
     finally:

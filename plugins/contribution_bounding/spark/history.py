@@ -22,8 +22,9 @@ from contribution_bounding.publishing.ledger import AppendHistory, since_last_sn
 from contribution_bounding.publishing.ledger_rows import EXPIRED, HELD, VANISHED
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
+from contribution_bounding.spark.object_stores import FILE
 from contribution_bounding.spark.reading import read_links, read_owned, read_record_groups
-from contribution_bounding.spark.scratch import Scratch, pattern_for
+from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.times import read_record_times
 
 ROW_COLUMNS = (
@@ -43,8 +44,9 @@ def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> D
     if not files:
         return spark.createDataFrame([], LEDGER_COLUMNS)
     folders = [(manifest.folder_name, manifest.version) for manifest in manifests]
-    folder = f.element_at(f.split("_metadata.file_path", "/"), -2).alias("folder")
-    rows = spark.read.schema(ROW_COLUMNS).parquet(*map(pattern_for, files)).select("*", folder)
+    schema = spark.createDataFrame([], ROW_COLUMNS).schema
+    rows = scratch.open(files, schema)([*schema.names, FILE])
+    rows = rows.withColumn("folder", f.element_at(f.split(FILE, "/"), -2)).drop(FILE)
     rows = rows.join(spark.createDataFrame(folders, "folder string, version long"), "folder")
     is_plain_withdrawal = f.col("withdrawn") & f.col("state").isNull()
     records = rows.groupBy(f.col("record_id").alias("id")).agg(
@@ -144,7 +146,7 @@ def open_version(scratch: Scratch, dataset: Dataset, manifest: Manifest) -> Tabl
     """Open the records of a published version, after verifying its files. Refuse a version that was pruned."""
     require_not_pruned(dataset, manifest)
     files = verify_files(scratch, dataset, manifest.files)
-    return Table(str(dataset.root / manifest.path), scratch.spark.read.parquet(*map(pattern_for, files)))
+    return Table.of_files(str(dataset.root / manifest.path), scratch.open(files))
 
 
 def verify_files(scratch: Scratch, dataset: Dataset, entries: Sequence[StoredFile]) -> list[Location]:

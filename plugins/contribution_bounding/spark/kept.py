@@ -14,8 +14,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from contribution_bounding.core.columns import fold
+from contribution_bounding.spark.column_types import schema_for_spark
 from contribution_bounding.spark.executors import map_batches
-from contribution_bounding.spark.files import schema_for_spark
 from contribution_bounding.spark.releases import arrow_schema
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables import kept, originals

@@ -17,10 +17,11 @@ from contribution_bounding.ownership.links import link_id_column
 from contribution_bounding.ownership.owner_columns import describe_passed_over, read_owners, resolve_owner_paths
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.spark.executors import map_batches
-from contribution_bounding.spark.files import Table, column
+from contribution_bounding.spark.files import Table
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import ID, with_ids
 from contribution_bounding.spark.releases import arrow_schema, to_arrow
+from contribution_bounding.spark.scratch import column
 
 HIT = StructType().add("row", "long").add("needle", "long").add("surrounding", "string")
 
@@ -39,9 +40,9 @@ def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options:
     )
     names = choose_columns(table.header, options, is_link_table=inputs.ownership is not None)
     names = [name for name in names if search.needles and holds_text(schema.field(name).type)]
-    rows = table.frame
+    rows = table.only(*names).frame if names else table.frame
     if names and inputs.ownership is not None:
-        rows = with_ids(table, link_id_column(table.header, options))
+        rows = with_ids(table, link_id_column(table.header, options), names)
         rows = rows.join(ids.select(f.col("id").alias("__kept")), f.col(ID).cast("string") == f.col("__kept"), "semi")
 
     def find(batch: pa.RecordBatch) -> list[Any]:
@@ -69,6 +70,6 @@ def _warn_of_passed_over(table: Table, options: Options) -> tuple[str, ...]:
     def count(batch: pa.RecordBatch) -> list[Any]:
         return [[len(read_owners(batch, paths, options, lambda column, row: name).passed_over)]]
 
-    cells = table.frame.select(*map(column, {path.column for path in paths}))
+    cells = table.only(*(path.column for path in paths)).frame
     total = map_batches(cells, count, StructType().add("count", "long")).agg(f.sum("count")).collect()[0][0]
     return (describe_passed_over(total, name),) if total else ()

@@ -6,14 +6,11 @@ Whole numbers are read by Spark itself. Anything else goes through the local eng
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType, StructType
@@ -24,25 +21,44 @@ from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, read_ca
 from contribution_bounding.ownership.groups import group_names
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.links import RANK_COLUMN, link_id_column, link_owner_columns
-from contribution_bounding.ownership.matching import known_users, user_keys
-from contribution_bounding.ownership.owner_columns import read_owners, resolve_owner_paths
+from contribution_bounding.ownership.owner_columns import resolve_owner_paths
 from contribution_bounding.ownership.paths import ColumnPath
 from contribution_bounding.ownership.record_columns import NOT_ADDABLE, find_id_path, id_advice, ids_in, resolve_id_path
+from contribution_bounding.spark.entries import Entries, as_lists, read_cells, read_lists
 from contribution_bounding.spark.executors import map_batches
-from contribution_bounding.spark.files import Table, column
+from contribution_bounding.spark.files import Table
 from contribution_bounding.spark.releases import try_cast
+from contribution_bounding.spark.scratch import column
 from contribution_bounding.tables.source import Fragment
 
-ID, GROUP = "__record_id", "__group"
+ID, GROUP, CELLS = "__record_id", "__group", "owners_"
 NEEDS_IDS = "Real record ids are needed for Spark."
 ID_RULE = f"Give every row an id of 1 to {MAX_ID_BYTES:,} bytes."
 
 
+class OwnedRecords(NamedTuple):
+    """A row for each record, with `id` and any `weight` or `group`, and the function that reads a batch's owners."""
+
+    frame: DataFrame
+    read_entries: Callable[[pa.RecordBatch], Entries]
+    are_numbers: bool  # all user ids are integers, which have one spelling
+
+    @classmethod
+    def of_lists(cls, frame: DataFrame) -> OwnedRecords:
+        """Take a frame whose `owners` are lists of keys, as `read_owned` gives."""
+        return cls(frame, read_lists, dict(frame.dtypes)["owners"] == "array<bigint>")
+
+
+def find_ids(table: Table, name: str) -> tuple[str, ColumnPath]:
+    """Return the name of the record ids as the table writes it, and the path to them."""
+    name = find_id_path(table.header, name) or table.header.require(name, f"{NEEDS_IDS} {id_advice()}")
+    return name, resolve_id_path(table.header, name)
+
+
 def with_ids(table: Table, name: str, only: Sequence[str] | None = None) -> DataFrame:
     """Return the table, or `only` these of its columns, with each record's id in the column `ID`: a long or a text."""
-    name = find_id_path(table.header, name) or table.header.require(name, f"{NEEDS_IDS} {id_advice()}")
-    path = resolve_id_path(table.header, name)
-    frame = table.frame if only is None else table.frame.select(*map(column, dict.fromkeys([path.column, *only])))
+    name, path = find_ids(table, name)
+    frame = table.frame if only is None else table.only(path.column, *only).frame
     kind = frame.schema[path.column].dataType
     if isinstance(kind, IntegralType | StringType) and not path.inner:
         return frame.withColumn(ID, column(name).cast("long" if isinstance(kind, IntegralType) else "string"))
@@ -58,22 +74,24 @@ def is_bad_id(ids: Column, kind: Any) -> Column:
     return ids.isNull() | (ids == "") | (f.octet_length(ids) > MAX_ID_BYTES) if kind == StringType() else ids.isNull()
 
 
+def open_owned(records: Table, ownership: Table | None, options: Options) -> OwnedRecords:
+    """Return the records for selection. Owners in columns stay as they were written, until their block is packed."""
+    if ownership is not None:
+        return OwnedRecords.of_lists(read_owned(records, ownership, options))
+    paths = resolve_owner_paths(records.header, options.owner_columns)
+    records, extra, also = _with_weights_and_groups(records, options, paths)
+    return _open_cells(records, options.id_column, paths, extra, options, also)
+
+
 def read_owned(records: Table, ownership: Table | None, options: Options, *, as_text: bool = False) -> DataFrame:
     """Return a row per record: `id`, distinct `owners`, `missing`, `spellings`, and any `weight`, `group` or `ranks`.
 
     `spellings` pairs each user with the way they were written, or is null where all were written as their key.
     """
-    weight = options.weight_column and records.header.require(options.weight_column)
-    extra = {"weight": make_comparable(records, weight, options.order == "optimal")} if weight else {}
-    also = [weight] if weight else []
-    if options.group_column:
-        records = _with_groups(records, options)
-        extra["group"] = f.col(GROUP)
-        also.append(GROUP)
     if ownership is None:
-        paths = resolve_owner_paths(records.header, options.owner_columns)
-        return _read_rows(records, options.id_column, paths, extra, options, also, as_text)
+        return _as_lists(open_owned(records, None, options), as_text)
 
+    records, extra, also = _with_weights_and_groups(records, options, [])
     ids = with_ids(records, options.id_column, also)
     ids = ids.select(f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items()))
     linked = read_links(ownership, options, as_text)
@@ -87,23 +105,31 @@ def read_owned(records: Table, ownership: Table | None, options: Options, *, as_
     return ids.join(linked, "id", "left").withColumns({**lists, "missing": f.coalesce("missing", f.lit(True))})
 
 
+def _with_weights_and_groups(
+    records: Table, options: Options, paths: Sequence[ColumnPath]
+) -> tuple[Table, dict[str, Column], list[str]]:
+    """Return the records without contents, any `weight` and `group` as expressions, and the columns that those read."""
+    weight = options.weight_column and records.header.require(options.weight_column)
+    extra = {"weight": make_comparable(records, weight, options.order == "optimal")} if weight else {}
+    also = [weight] if weight else []
+    if options.group_column:
+        records = _with_groups(records, options, [*also, *(path.column for path in paths)])
+        extra["group"] = f.col(GROUP)
+        also.append(GROUP)
+    return records, extra, also
+
+
 def without_users(records: DataFrame, users: Sequence[str]) -> DataFrame:
-    """Take these users out of each record's `owners`, and out of any `ranks`."""
+    """Take these users out of each record's `owners`."""
     if not users:
         return records
-
-    def stays(owner: Column) -> Column:
-        return ~owner.cast("string").isin(list(users))
-
-    if "ranks" in records.columns:
-        records = records.withColumn("ranks", f.filter("ranks", lambda rank, index: stays(f.col("owners")[index])))
-    return records.withColumn("owners", f.filter("owners", stays))
+    return records.withColumn("owners", f.filter("owners", lambda owner: ~owner.isin(list(users))))
 
 
 def read_record_groups(table: Table, options: Options) -> DataFrame:
     """Return each record's `id`, as text, and its `group`, which is null without a group column."""
     rows = with_ids(
-        _with_groups(table, options) if options.group_column else table,
+        _with_groups(table, options, []) if options.group_column else table,
         options.id_column,
         [GROUP] if options.group_column else [],
     )
@@ -111,20 +137,21 @@ def read_record_groups(table: Table, options: Options) -> DataFrame:
     return rows.select(f.col(ID).cast("string").alias("id"), group.alias("group"))
 
 
-def _with_groups(table: Table, options: Options) -> Table:
-    """Add each record's group in the column `GROUP`.
+def _with_groups(table: Table, options: Options, others: Sequence[str]) -> Table:
+    """Return the ids and these `others` of the columns, with each record's group in the column `GROUP`.
 
     The local engine's rules name each distinct value, so that no other column has to pass through Python.
     """
     name = table.header.require(str(options.group_column), "group_column names it.")
-    values, place = table.frame.select(column(name).alias("__value")).distinct(), table.place(name)
+    values, place = table.only(name).frame.toDF("__value").distinct(), table.place(name)
     reading = dataclasses.replace(options, aliases=None, missing_values=())  # these need not travel to the executors
     named = map_batches(
         values,
         lambda batch: [batch.column(0), group_names(batch.column(0), reading, lambda row: place)],
         StructType([*values.schema.fields]).add(GROUP, "string"),
     )
-    return replace(table, frame=table.frame.join(named, column(name).eqNullSafe(f.col("__value"))).drop("__value"))
+    rows = table.only(find_ids(table, options.id_column)[1].column, name, *others).frame
+    return Table(table.name, rows.join(named, column(name).eqNullSafe(f.col("__value"))).drop("__value"))
 
 
 def read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
@@ -133,7 +160,7 @@ def read_links(table: Table, options: Options, as_text: bool) -> DataFrame:
     paths = resolve_owner_paths(table.header, link_owner_columns(table.header, id_column, options))
     rank = options.order == "preference" and table.header.require(RANK_COLUMN, "Order 'preference' needs it.")
     extra = {"rank": make_comparable(table, rank)} if rank else {}
-    rows = _read_rows(table, id_column, paths, extra, options, [rank] if rank else [], as_text)
+    rows = _as_lists(_open_cells(table, id_column, paths, extra, options, [rank] if rank else []), as_text)
     if not rows.where(is_bad_id(f.col("id"), rows.schema["id"].dataType)).isEmpty():
         raise BoundingError(f"{table.place(id_column)}: a record id is empty or too long. {ID_RULE}")
 
@@ -159,86 +186,54 @@ def _spelling(user: Column, written: Column) -> Column:
     return f.struct(user.cast("string").alias("user"), written.cast("string").alias("written"))
 
 
-def _read_rows(
-    table: Table,
-    id_column: str,
-    paths: list[ColumnPath],
-    extra: dict[str, Column],
-    options: Options,
-    also: list[str],
-    as_text: bool,
-) -> DataFrame:
-    """Return each row's `id`, `owners`, `missing` and `spellings`, and the `extra` columns, which may read `also`."""
+def _open_cells(
+    table: Table, id_column: str, paths: list[ColumnPath], extra: dict[str, Column], options: Options, also: list[str]
+) -> OwnedRecords:
+    """Return each row's `id`, the `extra` columns, which may read `also`, and the owner cells, named `CELLS`."""
     names = list(dict.fromkeys(path.column for path in paths))
     frame = with_ids(table, id_column, names + also)
-    carried = [f.col(ID).alias("id"), *(value.alias(name) for name, value in extra.items())]
     kinds = [frame.schema[name].dataType for name in names]
-    spellings = "array<struct<user:string,written:string>>"
-    are_integers = all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds)
-    if are_integers and not (options.missing_values or options.aliases or any(path.inner for path in paths)):
+    are_numbers = all(isinstance(getattr(kind, "elementType", kind), IntegralType) for kind in kinds)
+    are_numbers &= not (options.missing_values or options.aliases or any(path.inner for path in paths))
+    renamed = [ColumnPath(f"{CELLS}{names.index(path.column)}", path.inner, path.written) for path in paths]
+    places = {new.column: table.place(old.column) for new, old in zip(renamed, paths, strict=True)}
+    frame = frame.select(
+        f.col(ID).alias("id"),
+        *(value.alias(name) for name, value in extra.items()),
+        *(column(name).alias(f"{CELLS}{index}") for index, name in enumerate(names)),
+    )
+    return OwnedRecords(frame, partial(read_cells, renamed, places, options, are_numbers), are_numbers)
+
+
+def _as_lists(opened: OwnedRecords, as_text: bool) -> DataFrame:
+    """Replace the owner cells by `owners`, `missing` and `spellings`."""
+    frame, read_entries, are_numbers = opened
+    carried = [field for field in frame.schema.fields if not field.name.startswith(CELLS)]
+    count = len(carried)
+    if are_numbers:
         lists = [
-            f.coalesce(column(name), f.array())
-            if isinstance(kind, ArrayType)
-            else f.when(column(name).isNotNull(), f.array(column(name))).otherwise(f.array())
-            for name, kind in zip(names, kinds, strict=True)
+            f.coalesce(cell.name, f.array())
+            if isinstance(cell.dataType, ArrayType)
+            else f.when(f.col(cell.name).isNotNull(), f.array(cell.name)).otherwise(f.array())
+            for cell in frame.schema.fields[count:]
         ]
         # Not `array_compact` or `exists`, which Spark interprets row by row.
         listed = f.array_distinct(f.concat(*(owners.cast("array<long>") for owners in lists)))
-        frame, listed = frame.select(*carried, listed.alias("listed")), f.col("listed")
+        frame, listed = frame.select(*frame.columns[:count], listed.alias("listed")), f.col("listed")
         has_null = f.get(f.sort_array(listed), 0).isNull()  # or is empty; this is far cheaper than taking nulls out
         known = f.when(has_null, f.array_except(listed, f.array(f.lit(None).cast("long")))).otherwise(listed)
         return frame.select(
-            "id",
-            *extra,
+            *frame.columns[:count],
             known.cast("array<string>" if as_text else "array<long>").alias("owners"),
             has_null.alias("missing"),
-            f.lit(None).cast(spellings).alias("spellings"),
+            f.lit(None).cast("array<struct<user:string,written:string>>").alias("spellings"),
         )
 
-    narrow = frame.select(*carried, *(column(name).alias(f"owners_{index}") for index, name in enumerate(names)))
-    renamed = [ColumnPath(f"owners_{names.index(path.column)}", path.inner, path.written) for path in paths]
-    places = {new.column: table.place(old.column) for new, old in zip(renamed, paths, strict=True)}
-    schema = StructType(narrow.schema.fields[: len(carried)])
+    schema = StructType(carried)
     schema.add("owners", ArrayType(StringType())).add("missing", "boolean").add("written", ArrayType(StringType()))
-    count = len(carried)
-    rows = map_batches(
-        narrow, lambda batch: [*batch.columns[:count], *_owners_of(batch, renamed, places, options)], schema
-    )
+    rows = map_batches(frame, lambda batch: [*batch.columns[:count], *as_lists(read_entries(batch))], schema)
     pairs = f.when(f.col("written").isNotNull(), f.zip_with("owners", "written", _spelling))
     return rows.withColumn("spellings", pairs).withColumn("owners", f.array_distinct("owners")).drop("written")
-
-
-def _owners_of(batch: pa.RecordBatch, paths: list[ColumnPath], places: dict[str, str], options: Options) -> list[Any]:
-    """Return for each row its users, whether one is missing, and how they were written if that differs."""
-    found = []
-    owners = read_owners(batch, paths, options, lambda name, row: places[name])
-    for path, (rows, ids) in zip(paths, owners.by_path, strict=True):
-
-        def place(row: int, where: str = places[path.column]) -> str:
-            return where
-
-        distinct = pc.dictionary_encode(ids)
-        keys = known_users(user_keys(distinct.dictionary, options.id_rules, place), options)
-        found.append(
-            pa.table(
-                [rows.astype(np.int64), keys.take(distinct.indices), ids.cast(pa.large_string())],
-                ["row", "key", "written"],
-            )
-        )
-    entries = pa.concat_tables(found).sort_by("row")
-    unknown_rows = entries["row"].filter(entries["key"].is_null()).to_numpy()
-    entries = entries.drop_null()
-    rows, keys, written = (entries[name].combine_chunks() for name in ("row", "key", "written"))
-    sizes = np.bincount(rows, minlength=len(batch))
-    missing, as_keys = sizes == 0, np.ones(len(batch), np.bool_)
-    missing[unknown_rows] = True
-    as_keys[rows.filter(pc.not_equal(keys, written))] = False
-    offsets = np.concatenate([[0], sizes.cumsum()])
-    return [
-        pa.ListArray.from_arrays(offsets, keys),
-        missing,
-        pa.ListArray.from_arrays(offsets, written, mask=pa.array(as_keys)),
-    ]
 
 
 def make_comparable(table: Table, name: str, as_number: bool = False) -> Column:
@@ -247,7 +242,11 @@ def make_comparable(table: Table, name: str, as_number: bool = False) -> Column:
     if kind == StringType():
         text = f.nullif(f.regexp_replace(values, r"^\s+|\s+$", ""), f.lit(""))
         kinds = ("bigint", "double", "timestamp")
-        counts = table.frame.select(f.count(text), *(f.count(try_cast(text, each)) for each in kinds)).collect()[0]
+        counts = (
+            table.only(name)
+            .frame.select(f.count(text), *(f.count(try_cast(text, each)) for each in kinds))
+            .collect()[0]
+        )
         fitting = [each for each, count in zip(kinds, counts[1:], strict=True) if count == counts[0]]
         if not fitting:
             raise BoundingError(f"{table.place(name)}: not all numbers like 1234.5, nor all ISO 8601 times.")

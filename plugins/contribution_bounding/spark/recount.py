@@ -99,7 +99,8 @@ def recount(
     user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
     suspects: tuple[Suspects, ...] = ()
     if not users.where(~f.col("user").rlike(r"^(0|-?[1-9]\d*)$")).isEmpty():
-        suspects = find_suspects(users.select("user", "records"), inputs.records.name, options, inputs.capacities)
+        counted, name = users.select("user", "records"), inputs.records.name
+        suspects = find_suspects(counted, user_count + exempt_owners, name, options, inputs.capacities)
     figures = Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
@@ -128,12 +129,12 @@ def recount(
         changes = changes.toDF(*FULL_ROW.names).union(earlier_rows)
     changes = changes.toDF(*FULL_ROW.names).select(*(FULL_ROW if upkeep.needs_times else PLAIN_ROW).names)
     changes = changes.withMetadata("record_id", {"salt": make_salt()})
-    write_ledger = partial(write_table, changes) if ledger is not None or lists_rows else None
+    write_ledger = partial(write_table, scratch, changes) if ledger is not None or lists_rows else None
     return Recounted(
         protected.drop("user"),
         scratch.store(records),
         figures,
-        extract.frame.count() if extract else None,
+        extract.count_rows() if extract else None,
         write_ledger,
     )
 

@@ -1,21 +1,41 @@
-"""Intermediate tables as Parquet on shared storage. That cuts lineage, and a lost executor takes none with it."""
+"""Intermediate tables on shared storage. That cuts lineage, and a lost executor takes none with it."""
 
 from __future__ import annotations
 
 import itertools
-import math
+import logging
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as f
+from pyspark.sql.types import StructType
 from pyspark.sql.utils import is_remote
 
-from contribution_bounding.core.storage import Location
+from contribution_bounding.core.errors import TransientError, describe_safely
+from contribution_bounding.core.storage import Location, locate
+from contribution_bounding.core.stores import erase, is_idle
+from contribution_bounding.spark.executors import is_spark_error, map_items
+from contribution_bounding.spark.lease import LEASE, RUN_HAS_ENDED
+from contribution_bounding.spark.object_stores import FILE, ParquetOnStore, write_to_store
 from contribution_bounding.spark.releases import IS_SPARK_3
 from contribution_bounding.tables.writing import write_file
+
+log = logging.getLogger(__name__)
+
+Reader = Callable[[Sequence[str] | None], DataFrame]  # gives these columns of a table, which may include `FILE`, or all
+BROADCAST_BYTES = 32 * 2**20
+SCRATCH_NAME = re.compile(r"_scratch-[0-9a-f]{16}")
+NO_CONNECTOR = re.compile(r"ClassNotFoundException|NoClassDefFoundError|No FileSystem for scheme")
+
+
+def column(name: str) -> Column:
+    """Return the column with exactly this name, even if the name holds dots or backticks."""
+    return f.col(f"`{name.replace('`', '``')}`")
 
 
 def spark_path(place: Location) -> str:
@@ -31,72 +51,131 @@ def pattern_for(place: Location) -> str:
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", spark_path(place))
 
 
-class Scratch:
-    """A folder of intermediate tables, with a random name, and the Spark session that writes them."""
+def reader_of(files: DataFrame) -> Reader:
+    """Return the reader of files that Spark has opened itself."""
 
-    def __init__(self, spark: SparkSession, parent: Location) -> None:
-        self.spark, self.root = spark, parent / f"_scratch-{secrets.token_hex(8)}"
+    def read(names: Sequence[str] | None) -> DataFrame:
+        if names is None:
+            return files
+        return files.select(*(f.input_file_name().alias(FILE) if name == FILE else column(name) for name in names))
+
+    return read
+
+
+class Scratch:
+    """A folder of intermediate tables, with a random name, and the Spark session that reads and writes tables."""
+
+    def __init__(self, spark: SparkSession, parent: Location, name: str = "scratch") -> None:
+        self.spark, self.root = spark, parent / f"_{name}-{secrets.token_hex(8)}"
         self._numbers = itertools.count()
         self._places: dict[int, tuple[DataFrame, Location]] = {}
+        self._has_connector, self._is_removed = {"": True}, False
+        if not self.root.is_local:
+            (self.root / LEASE).write(b"")
 
     def new_place(self) -> Location:
         """Return an unused location in the scratch folder."""
+        if self._is_removed:
+            raise TransientError(RUN_HAS_ENDED)
         return self.root / f"table-{next(self._numbers)}"
+
+    def new_folder(self) -> Location:
+        """Return an empty folder for the executors' own files. An executor makes it, as it may have another disk."""
+        place = self.new_place()
+        if place.is_local:
+            map_items(self.spark, lambda path: Path(path).mkdir(parents=True, exist_ok=True), [place.path])
+        return place
+
+    def has_connector(self, place: Location) -> bool:
+        """Tell whether Spark itself can read and write on that kind of store."""
+        if place.prefix not in self._has_connector:
+            problem = ""
+            try:
+                self.spark.read.schema("id long").parquet(pattern_for(place / secrets.token_hex(8))).isEmpty()
+            except Exception as error:
+                if not is_spark_error(error):
+                    raise
+                problem = str(error)
+            self._has_connector[place.prefix] = not NO_CONNECTOR.search(problem)
+        return self._has_connector[place.prefix]
+
+    def open(self, places: Sequence[Location], schema: StructType | None = None) -> Reader:
+        """Open Parquet files or folders that all have the same columns, or else some of those in `schema`."""
+        if not self.has_connector(places[0]):
+            return ParquetOnStore(self.spark, places, schema).read
+        reader = self.spark.read if schema is None else self.spark.read.schema(schema)
+        return reader_of(reader.parquet(*map(pattern_for, places)))
+
+    def read(self, place: Location) -> DataFrame:
+        """Open the Parquet file or folder at `place` as a DataFrame."""
+        return self.open([place])(None)
+
+    def write(self, frame: DataFrame, folder: Location, options: dict[str, str] | None = None) -> None:
+        """Write a frame as a folder of Parquet files, in place of any earlier one."""
+        if self.has_connector(folder):
+            frame.write.options(**options or {}).mode("overwrite").parquet(spark_path(folder))
+        else:
+            folder.remove()
+            write_to_store(frame, folder, self.root)
 
     def store(self, frame: DataFrame) -> DataFrame:
         """Write a frame to the scratch folder, and return a frame that reads it back."""
-        place = self.new_place()
-        frame.write.option("parquet.enable.dictionary", "false").parquet(spark_path(place))
-        stored = self.spark.read.schema(frame.schema).parquet(pattern_for(place))
+        self.write(frame, place := self.new_place(), {"parquet.enable.dictionary": "false"})
+        stored = self.open([place], frame.schema)(None)
         self._places[id(stored)] = stored, place
         return stored
 
     def from_arrow(self, table: pa.Table) -> DataFrame:
         """Turn a table of the driver's into a DataFrame."""
-        if not IS_SPARK_3:
-            return self.spark.createDataFrame(table)
-        place = self.new_place() / "part.parquet"  # through pandas, whole numbers beside a null would become floats
-        write_file(place, table.schema, table.to_batches())
-        return self.read(place)
+        return self._pass_as_file(table) if IS_SPARK_3 else self.spark.createDataFrame(table)
 
     def from_texts(self, name: str, texts: pa.Array) -> DataFrame:
         """Turn texts of the driver's into a DataFrame with one column."""
         return self.from_arrow(pa.table({name: texts.cast(pa.string())}))
 
     def upload(self, table: pa.Table) -> DataFrame:
-        """Store a table of the driver's, as `store` does.
+        """Turn a large table of the driver's into a DataFrame that reads it from the scratch folder."""
+        # A Spark Connect server may have a disk of its own.
+        return self.store(self.from_arrow(table)) if is_remote() else self._pass_as_file(table)
 
-        Writing it is several times as fast as passing it to Spark.
-        """
-        if is_remote():  # the server may have a disk of its own
-            return self.store(self.from_arrow(table))
-        place = self.new_place()
-        write_file(place / "part.parquet", table.schema, table.to_batches())
-        stored = self.read(place)
-        self._places[id(stored)] = stored, place
-        return stored
-
-    def read(self, place: Location) -> DataFrame:
-        """Open the Parquet file or folder at `place` as a DataFrame."""
-        return self.spark.read.parquet(pattern_for(place))
-
-    def size_of(self, stored: DataFrame) -> float:
-        """Return the bytes that a stored frame's files take, or infinity if this process cannot see them."""
+    def can_broadcast(self, stored: DataFrame) -> bool:
+        """Tell whether a frame from `store` is small enough for a broadcast join, if this process sees its files."""
         place = self._places[id(stored)][1]
-        return float(place.fs.du(place.path)) if place.exists() else math.inf
-
-    def discard(self, *frames: DataFrame) -> None:
-        """Delete the files of these frames. Frames that were not stored here are ignored."""
-        for frame in frames:
-            if id(frame) in self._places:
-                self._places.pop(id(frame))[1].remove()
+        return place.exists() and place.fs.du(place.path) <= BROADCAST_BYTES
 
     def remove(self) -> None:
         """Delete the scratch folder with all its tables."""
-        if self._places and not self.root.exists():  # a Spark Connect server may have a disk of its own
+        self._is_removed = True
+        if self.root.is_local and is_remote():  # the server may have a disk of its own
             with suppress(Exception):
-                self.spark.range(0).write.mode("overwrite").parquet(spark_path(self.root))
-        self.root.remove()
+                map_items(self.spark, lambda path: _remove_folder(locate(path)), [self.root.path])
+        _remove_folder(self.root)
+
+    def _pass_as_file(self, table: pa.Table) -> DataFrame:
+        """Write a table for Spark to read. Spark 3 would otherwise turn whole numbers beside a null into floats."""
+        write_file(place := self.new_place() / "part.parquet", table.schema, table.to_batches())
+        return self.read(place)
+
+
+def _remove_folder(root: Location) -> None:
+    """Delete a scratch folder so that a task which is still running can leave nothing in it."""
+    if root.is_local:
+        with suppress(FileNotFoundError):
+            moved = Path(root.path).rename(Path(root.path).with_name(f"_scratch-{secrets.token_hex(8)}"))
+            root.at(str(moved)).remove()
+    else:
+        (root / LEASE).remove()
+        erase(root)
+
+
+def remove_stale_scratch(parent: Location) -> None:
+    """Delete the scratch folders of runs that were killed outright, once nothing has written to them for long."""
+    try:
+        for folder in parent.children():
+            if SCRATCH_NAME.fullmatch(folder.name) and is_idle(folder):
+                _remove_folder(folder)
+    except OSError as error:
+        log.warning("Old scratch folders in %s could not be removed. %s", parent, describe_safely(error))
 
 
 @contextmanager

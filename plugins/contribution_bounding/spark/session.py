@@ -6,7 +6,9 @@ import importlib.util
 import logging
 import os
 import shutil
+import signal
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping
@@ -60,13 +62,16 @@ class Cluster:
     _tag: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @contextmanager
-    def session(self) -> Iterator[Any]:
-        """Yield the active Spark session, or a new one that is stopped afterwards. Its jobs are tagged for `cancel`."""
+    def session(self, given: Any = None) -> Iterator[Any]:
+        """Yield the given or the active Spark session, or a new one that is stopped afterwards.
+
+        Its jobs are tagged for `cancel`.
+        """
         require_spark()
         from pyspark.sql import SparkSession
         from pyspark.sql.utils import is_remote
 
-        active, was_remote = SparkSession.getActiveSession(), is_remote()
+        active, was_remote = given or SparkSession.getActiveSession(), is_remote()
         self._session = spark = active or self._start(SparkSession.builder)
         self._is_own = active is None
         # A classic session finds its tags only from the thread that set them, so there the context's are used.
@@ -75,10 +80,6 @@ class Cluster:
         self._interrupt = context.cancelJobsWithTag if context else spark.interruptTag
         try:
             yield spark
-        except BaseException as error:
-            if not isinstance(error, Exception):  # a timeout or Ctrl-C, after which jobs are still running
-                self.cancel()
-            raise
         finally:
             if self._session is not None:
                 self._session = None
@@ -87,6 +88,24 @@ class Cluster:
                     spark.stop()
             if not was_remote:  # PySpark leaves this set, and then starts no classic session in this process
                 os.environ.pop("SPARK_CONNECT_MODE_ENABLED", None)
+
+    @contextmanager
+    def stopping_when_interrupted(self) -> Iterator[None]:
+        """Cancel the jobs after a timeout, Ctrl-C or SIGTERM, so that the blocks around this one can clean up."""
+        # By default SIGTERM ends Python on the spot. A handler of the program's own, such as Airflow's, stays.
+        is_main = threading.current_thread() is threading.main_thread()
+        takes_signal = is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        if takes_signal:
+            signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+        try:
+            yield
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                self.cancel()
+            raise
+        finally:
+            if takes_signal:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def cancel(self) -> None:
         """Cancel running jobs. A session that was started here is stopped too, so that no other job starts."""

@@ -15,13 +15,18 @@ MOST_USERS = 20_000_000
 
 
 def find_suspects(
-    users: DataFrame, name: str, options: Options, per_user: DataFrame | None, earlier: DataFrame | None = None
+    users: DataFrame,
+    count: int,
+    name: str,
+    options: Options,
+    per_user: DataFrame | None,
+    earlier: DataFrame | None = None,
 ) -> tuple[Suspects, ...]:
-    """Collect the users on the driver and look for suspect ids, or report them as unexamined if they are too many.
+    """Collect the users on the driver and look for suspect ids, or report them as unexamined if `count` is too high.
 
     Each frame has two columns: a user, and their number of records or their capacity.
     """
-    if (count := users.count()) > MOST_USERS:
+    if count > MOST_USERS:
         return (Suspects("unexamined", count, name, KINDS["unexamined"][1]),)
 
     def collected(frame: DataFrame) -> tuple[pa.Array, pa.Array]:

@@ -12,8 +12,9 @@ from pyspark.sql.types import StructType
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.spark.executors import map_batches
-from contribution_bounding.spark.files import Table, column
+from contribution_bounding.spark.files import Table
 from contribution_bounding.spark.reading import ID, with_ids
+from contribution_bounding.spark.scratch import column
 from contribution_bounding.tables.source import Fragment
 from contribution_bounding.tables.time_column import NO_TIME, as_microseconds, read_times
 from contribution_bounding.times import Window
@@ -34,7 +35,7 @@ def read_distinct_times(table: Table, time_column: str, *, allow_missing: bool =
         )
         return [*batch.columns, pa.array(times, mask=times == NO_TIME)]
 
-    values = table.frame.groupBy(column(name).alias(VALUE)).count()
+    values = table.only(name).frame.groupBy(column(name).alias(VALUE)).count()
     return map_batches(values, read, StructType([*values.schema.fields]).add(TIME, "long"))
 
 

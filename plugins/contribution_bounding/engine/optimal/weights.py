@@ -50,8 +50,14 @@ def quantum(heaviest: float) -> float:
 def total(weights: Array) -> float:
     """Add up weights in whole multiples of their `quantum`, so that the sum does not depend on their order."""
     step = quantum(float(weights.max(initial=0)))
+    high, low = add_in_halves(weights, step)
+    return ((high << 30) + low) * step
+
+
+def add_in_halves(weights: Array, step: float) -> tuple[int, int]:
+    """Add up the weights' whole multiples of `step`, with the low 30 bits apart so that neither sum overflows."""
     whole = (weights / step).astype(np.int64)
-    return ((int((whole >> 30).sum()) << 30) + int((whole & (2**30 - 1)).sum())) * step
+    return int((whole >> 30).sum()), int((whole & (2**30 - 1)).sum())
 
 
 @dataclass(frozen=True)
