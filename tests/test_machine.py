@@ -76,7 +76,7 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch, gigabyt
     """The second is seen only from the owners of the first batch."""
     owners = pa.FixedSizeListArray.from_arrays(np.zeros(40_000_000, np.int8), 100)
     monkeypatch.setenv("BOUNDING_MEMORY_GB", gigabytes)
-    with pytest.raises(BoundingError, match=rf"400,000 rows need at least {estimate} GB.*--engine\) to spark"):
+    with pytest.raises(BoundingError, match=rf"400,000 rows need at least {estimate} GB.*BOUNDING_ENGINE .* to spark"):
         bound(pa.table({"owners": owners}), 1)
 
 
@@ -97,3 +97,11 @@ def test_after_warm_up_no_run_compiles(tmp_path):
         (hard.slice(0, 200), ["--order=optimal", "--weight-column=weight", *groups]),
     ):
         assert run("bound", write(tmp_path / "in.parquet", records), output, "--capacity=2", *flags) == compiled
+
+
+@pytest.mark.parametrize(("gigabytes", "count"), [("0.28", 1), ("0.4", 0)])
+def test_a_job_that_may_not_fit_gets_one_warning_and_goes_on(monkeypatch, caplog, gigabytes, count):
+    owners = pa.FixedSizeListArray.from_arrays(np.zeros(4_000_000, np.int8), 10)
+    monkeypatch.setenv("BOUNDING_MEMORY_GB", gigabytes)
+    assert bound(pa.table({"record_id": np.arange(400_000), "owners": owners}), 1).summary["records_kept"] == 1
+    assert sum("rows may need 0.30 GB" in line and "to spark" in line for line in caplog.messages) == count

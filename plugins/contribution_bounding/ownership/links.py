@@ -14,7 +14,13 @@ from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
-from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_OWNERS_PER_RECORD, USE_SPARK, require_memory
+from contribution_bounding.ownership.limits import (
+    MAX_LOCAL_RECORDS,
+    MAX_OWNERS_PER_RECORD,
+    USE_SPARK,
+    require_memory,
+    warn_of_tight_memory,
+)
 from contribution_bounding.ownership.matching import known_users, user_keys
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.ownership.owner_columns import (
@@ -139,7 +145,7 @@ def _read_entries(
 
     # A bytearray grows in place, where joining pieces would need the memory twice.
     counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
-    done, memory = 0, usable_memory()
+    done, memory, has_warned = 0, usable_memory(), False
     with progress("Reading owners", source.row_count) as advance:
         names = [path.column for path in paths]
         for size, found in in_order(split, _number_batches(read_ahead(source.batches(names)))):
@@ -156,7 +162,9 @@ def _read_entries(
             if len(codes) // 4 > MAX_LOCAL_RECORDS:
                 raise BoundingError(f"{source.name} has more than {MAX_LOCAL_RECORDS:,} owner entries. {USE_SPARK}")
             if only is None:
-                require_memory(source, memory, done, len(codes) // 4, numbering.bytes_held)
+                so_far = done, len(codes) // 4, numbering.bytes_held
+                require_memory(source, memory, *so_far)
+                has_warned = has_warned or warn_of_tight_memory(source, memory, *so_far)
     doubtful = np.concatenate([np.zeros(0, np.int64), *passed_over])
     doubtful = doubtful[counts[doubtful] > 0]  # the others have a missing owner, and a warning for that
     warnings = (describe_passed_over(len(doubtful), source.place(int(doubtful.min()))),) if len(doubtful) else ()
