@@ -12,10 +12,14 @@ from hypothesis import strategies as st
 
 from contribution_bounding import bound
 from contribution_bounding.core.documents import to_json
+from contribution_bounding.core.storage import locate
 from contribution_bounding.engine.optimal import strategy
 from contribution_bounding.selection import problem
 from contribution_bounding.spark.packed import optimal
 from contribution_bounding.spark.packed.arrays import as_sort_keys, hash_keys, sort_rows
+from contribution_bounding.spark.packed.graph import Limits
+from contribution_bounding.spark.packed.parts import Part
+from contribution_bounding.spark.users import _save_limits
 from tests.spark.without_spark import select
 from tests.support.helpers import contributions, kept_ids, table
 
@@ -192,3 +196,11 @@ def test_similar_keys_are_spread_evenly(name):
     for shards in (2, 7, 16):
         sizes = np.bincount((hashes % np.uint64(shards)).astype(np.int64))
         assert sizes.max() < 1.1 * sizes.min()
+
+
+def test_an_attempt_that_is_cut_short_does_not_replace_the_limits_of_a_whole_one(tmp_path):
+    opt_outs = [pa.record_batch({"shard": [0], "number": [user], "capacity": [0], "room": [0]}) for user in (0, 1)]
+    (shard := Part(locate(tmp_path), "shard-0")).save("degrees", is_person=np.ones(3, np.bool_))
+    (((_,), (file,)),) = _save_limits(str(tmp_path), ["shard-0"], opt_outs)
+    list(_save_limits(str(tmp_path), ["shard-0"], opt_outs[:1]))
+    assert Limits(4, None, {0: file}).load(shard).tolist() == [0, 0, 4]

@@ -64,7 +64,7 @@ def select(folder, records, cuts, shards, capacities=None, exempt=(), call=call_
         _, numbers, keys, *_ = list_users(bool(options.group_capacity), False, shard := Part(folder, name))
         own = np.array([(capacities or {}).get(key, options.capacity) for key in keys.to_pylist()], np.int64)
         shard.save("limits", number=numbers, capacity=own, room=own)
-    limits = Limits(options.capacity, options.group_capacity, range(shards))
+    limits = Limits(options.capacity, options.group_capacity, dict.fromkeys(range(shards), "limits"))
     outcome, bound = run_order(graph, limits, shuffle_records(graph), options)
     summary = summarise(graph, limits, outcome, bound, Matching(packed.total("missing"), 0, 0, (), None), options)
     kept = [list_ids(outcome.kept, Part(folder, name, number))[0] for number, name in enumerate(jobs.blocks)]

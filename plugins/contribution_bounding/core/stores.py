@@ -46,7 +46,7 @@ def is_idle(folder: Location) -> bool:
     """Tell whether nothing has been written to a folder for so long that its writer is taken for dead."""
     try:
         written = max(_last_written(folder.at(path)) for path in folder.fs.find(folder.path) or [folder.path])
-    except FileNotFoundError:
+    except (FileNotFoundError, IsADirectoryError):  # some S3 stores list an emptied folder for a while, without a time
         return False
     return datetime.now(UTC) - written > IDLE
 

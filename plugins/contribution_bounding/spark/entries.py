@@ -39,7 +39,8 @@ def read_cells(
     paths: Sequence[ColumnPath], places: Mapping[str, str], options: Options, as_integers: bool, batch: pa.RecordBatch
 ) -> Entries:
     """Read the owners from the cells at these paths. `places` names each column for an error."""
-    rows, users, keys, written = [], [], [], []
+    rows, users, written = [], [], []
+    keys: list[pa.Array] = []
     owners = read_owners(batch, paths, options, lambda name, row: places[name])
     for path, (own_rows, ids) in zip(paths, owners.by_path, strict=True):
 
@@ -48,7 +49,7 @@ def read_cells(
 
         numbers, distinct = number_values(ids)
         rows.append(own_rows)
-        users.append(numbers + sum(map(len, keys)))
+        users.append(numbers + sum(len(earlier) for earlier in keys))
         if as_integers:
             keys.append(distinct.cast(pa.int64()))
         else:

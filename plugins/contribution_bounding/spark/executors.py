@@ -25,18 +25,25 @@ from contribution_bounding.spark.releases import arrow_schema, query_loggers
 # No `msgspec.Struct` may be reachable from one: Spark 3.5 cannot rebuild such a class.
 cloudpickle.register_pickle_by_value(sys.modules[__name__.partition(".")[0]])
 REPORTED = re.compile(r"RuntimeError: <(refused|failed)>(.*)</\1>")
+ADVICE_BY_SIGN = {
+    "ModuleNotFoundError|ImportError": "The executors' Python lacks a package: it needs pyarrow, NumPy and fsspec.",
+    "No space left on device": "A disk of the cluster, or that of the scratch folder, is full.",
+    "OutOfMemoryError|UNABLE_TO_ACQUIRE_MEMORY": "Java ran out of memory: raise the executors' or the driver's.",
+    "Python worker exited unexpectedly": "A Python worker died, perhaps for lack of memory: each needs about 1 GB.",
+    "FetchFailed|ExecutorLostFailure": "Executors were lost, or could not reach each other.",
+}
 
 
 def map_partitions(
     frame: DataFrame, work: Callable[[Iterable[pa.RecordBatch]], Iterable[Sequence[Any]]], schema: StructType
 ) -> DataFrame:
     """Run `work` on the Arrow batches of each partition, on the executors. It must yield the columns of `schema`."""
-    wanted = arrow_schema(schema)
+    names, wanted = frame.columns, arrow_schema(schema)
 
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
         failure = None
         try:
-            for found in work(batches):
+            for found in work(pa.RecordBatch.from_arrays(batch.columns, names) for batch in batches):
                 columns = [pa.array(column).cast(field.type) for column, field in zip(found, wanted, strict=True)]
                 yield pa.RecordBatch.from_arrays(columns, schema=wanted)
         except Exception as error:
@@ -45,7 +52,8 @@ def map_partitions(
         if failure is not None:
             raise failure  # out here it has no cause, whose text could quote a value
 
-    return frame.mapInArrow(run, schema)
+    # PySpark takes a dot in a column's name for a path, so the columns travel by number.
+    return frame.toDF(*map(str, range(len(names)))).mapInArrow(run, schema)
 
 
 def map_batches(frame: DataFrame, work: Callable[[pa.RecordBatch], Sequence[Any]], schema: StructType) -> DataFrame:
@@ -99,7 +107,10 @@ def safe_errors() -> Iterator[None]:
         else:
             condition = re.search(r"\[([A-Z]+(?:[_.][A-Z_]+)+)\]", text)
             name = f"{type(error).__name__}, {condition[1]}" if condition else type(error).__name__
-            failure = TransientError(f"Spark failed ({name}). Its message is withheld because it may quote data.")
+            advice = next((f" {advice}" for sign, advice in ADVICE_BY_SIGN.items() if re.search(sign, text)), "")
+            failure = TransientError(
+                f"Spark failed ({name}). Its message is withheld because it may quote data.{advice}"
+            )
     raise failure from None  # the `with` statement still holds Spark's error, which a traceback would show
 
 

@@ -17,6 +17,7 @@ from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.column_types import schema_for_spark
 from contribution_bounding.spark.executors import is_spark_error, map_items
+from contribution_bounding.spark.lease import write_under_lease
 from contribution_bounding.spark.scratch import Reader, Scratch, column, pattern_for, reader_of, spark_path
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_some_files, partitions_of, require_in_every_file
@@ -28,7 +29,7 @@ from contribution_bounding.tables.pandas_index import find_range_index
 from contribution_bounding.tables.periods import is_period, without_periods
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Source
-from contribution_bounding.tables.writing import write_file
+from contribution_bounding.tables.writing import write_file, writer_for
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
 
     Each executor reads whole files as the local engine does: once for their types, then to write Parquet.
     """
-    root, names, folder = place.without_connection, [file.without_connection for file in files], scratch.new_place()
+    root, names, folder = place.without_connection, [file.without_connection for file in files], scratch.new_folder()
     target, alias = folder.without_connection, place.alias
 
     def read(index: int) -> Source:
@@ -148,7 +149,8 @@ def _convert(scratch: Scratch, place: Location, files: list[Location], reading: 
         source = Source("", [Part("", common, 0, lambda _: []), *read(index).parts])
         plain = schema_for_spark(common)
         batches = (without_periods(batch).cast(plain) for batch in source.batches())
-        write_file(locate(target) / f"part-{index:05d}.parquet", plain, batches)
+        file = locate(target) / f"part-{index:05d}.parquet"
+        write_under_lease(file, lambda stream: writer_for(file)(stream, plain, batches))
 
     map_items(scratch.spark, write, range(len(names)))
     columns_by_file = {f"{folder.path}/part-{index:05d}.parquet": schema.names for index, schema in enumerate(schemas)}

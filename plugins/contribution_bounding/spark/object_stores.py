@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+import secrets
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from urllib.parse import quote
 
 import pyarrow as pa
 import pyspark
-from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
@@ -25,19 +26,17 @@ from contribution_bounding.tables.writing import write_file, writer_for
 
 FILE = "__file"  # can be read like a column, and gives the URI of each row's file
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"  # it holds the columns' metadata, such as a ledger's salt
-BYTES_PER_TASK, LEAST_TASKS = 128 * 2**20, 8
+BYTES_PER_TASK, LEAST_TASKS, REQUESTS_AT_ONCE = 128 * 2**20, 8, 16
 
 
 class ParquetOnStore:
-    """Parquet files, or folders of them, with this schema or else the first file's. An absent column is null."""
+    """Parquet files of one store, with this schema or else the first file's. A column that a file lacks is null."""
 
-    def __init__(self, spark: SparkSession, places: Sequence[Location], schema: StructType | None) -> None:
-        self.spark, self._sizes = spark, _measure_files(places)
+    def __init__(self, spark: SparkSession, store: Location, sizes: dict[str, int], schema: StructType | None) -> None:
         if schema is None:
-            first = next(iter(self._sizes))
-            found = schema_for_spark(parquet_part(places[0].at(first), str(places[0])).schema)
+            found = schema_for_spark(parquet_part(store.at(next(iter(sizes))), str(store)).schema)
             schema = from_arrow_schema(found, prefer_timestamp_ntz=True)
-        self.schema, self._store = schema, places[0]
+        self.spark, self.schema, self._store, self._sizes = spark, schema, store, sizes
 
     def read(self, names: Sequence[str] | None = None) -> DataFrame:
         """Return these columns, or all. Spark cannot tell Python which ones a query needs."""
@@ -53,7 +52,8 @@ class ParquetOnStore:
 
         def read_shares(batches: Iterable[pa.RecordBatch]) -> Iterator[list[Any]]:
             for number in (number for batch in batches for number in batch["id"].to_pylist()):
-                yield from _read_share(*shares[number], wanted)
+                uri, index, count = shares[number]
+                yield from _read_share(uri, index, count, wanted)
 
         tasks = min(len(shares), max(LEAST_TASKS, math.ceil(total / BYTES_PER_TASK)))
         return map_partitions(
@@ -61,7 +61,7 @@ class ParquetOnStore:
         )
 
 
-def _measure_files(places: Sequence[Location]) -> dict[str, int]:
+def measure_files(places: Sequence[Location]) -> dict[str, int]:
     """Return the size of each of these files, and of each Parquet file in these folders, by its path."""
     sizes: dict[str, int] = {}
     for place in places:
@@ -84,30 +84,32 @@ def _read_share(uri: str, index: int, count: int, names: Sequence[str]) -> Itera
         yield [columns[name] if name in columns else pa.nulls(len(batch)) for name in names]
 
 
-def write_to_store(frame: DataFrame, folder: Location, scratch: Location) -> None:
-    """Write a frame into an empty folder as Spark would: a file for each task that has rows, and `_SUCCESS` last."""
+def write_to_store(frame: DataFrame, folder: Location) -> dict[str, int]:
+    """Write a frame into a new folder of scratch, and return the size of each of its files, by path.
+
+    The folder may hold other files too, from attempts that were cut short or came second.
+    """
     footer = {WRITTEN_BY_SPARK: pyspark.__version__, SPARK_SCHEMA: frame.schema.json()}
-    schema = arrow_schema(frame.schema).with_metadata(footer)
-    target, lease = folder.without_connection, scratch.without_connection
+    schema, target = arrow_schema(frame.schema).with_metadata(footer), folder.without_connection
 
     def write(batches: Iterable[pa.RecordBatch]) -> Iterator[list[Any]]:
         rows = (batch.cast(schema) for batch in batches if len(batch))
-        if (first := next(rows, None)) is None:
-            return
-        task = TaskContext.get()
-        assert task is not None
-        # The name is the same for a task that runs again, so that its rows are never there twice.
-        file = locate(target) / f"part-{task.partitionId():05d}.parquet"
-        write_rows = writer_for(file)
-        write_under_lease(
-            locate(lease), file, lambda stream: write_rows(stream, schema, itertools.chain([first], rows))
-        )
-        yield [[file.name]]
+        if (first := next(rows, None)) is not None:
+            file = locate(target) / f"{secrets.token_hex(8)}.parquet"
+            write_under_lease(file, lambda stream: writer_for(file)(stream, schema, itertools.chain([first], rows)))
+            yield [[file.name]]
 
-    written = {row[0] for row in map_partitions(frame, write, StructType().add("name", "string")).collect()}
-    for file in folder.children():
-        if file.name not in written:  # from an attempt that was given other rows
-            file.remove()
-    if not written:
-        write_file(folder / "part-00000.parquet", schema, [])
+    names = [row[0] for row in map_partitions(frame, write, StructType().add("name", "string")).collect()]
+    if not names:
+        write_file(folder / "empty.parquet", schema, [])
+    sizes = measure_files([folder])
+    return {path: sizes[path] for name in names or ["empty.parquet"] for path in [(folder / name).path]}
+
+
+def copy_into(paths: Iterable[str], folder: Location) -> None:
+    """Copy files of the same store into a folder, in place of what it holds, and name them as Spark would."""
+    folder.remove()
+    copies = {path: folder / f"part-{number:05d}.parquet" for number, path in enumerate(paths)}
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        list(pool.map(lambda path: folder.at(path).copy_to(copies[path]), copies))
     (folder / "_SUCCESS").write(b"")

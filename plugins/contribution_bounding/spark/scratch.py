@@ -7,6 +7,7 @@ import logging
 import re
 import secrets
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -21,7 +22,14 @@ from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.core.stores import erase, is_idle
 from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.lease import LEASE, RUN_HAS_ENDED
-from contribution_bounding.spark.object_stores import FILE, ParquetOnStore, write_to_store
+from contribution_bounding.spark.object_stores import (
+    FILE,
+    REQUESTS_AT_ONCE,
+    ParquetOnStore,
+    copy_into,
+    measure_files,
+    write_to_store,
+)
 from contribution_bounding.spark.releases import IS_SPARK_3
 from contribution_bounding.tables.writing import write_file
 
@@ -102,7 +110,7 @@ class Scratch:
     def open(self, places: Sequence[Location], schema: StructType | None = None) -> Reader:
         """Open Parquet files or folders that all have the same columns, or else some of those in `schema`."""
         if not self.has_connector(places[0]):
-            return ParquetOnStore(self.spark, places, schema).read
+            return ParquetOnStore(self.spark, places[0], measure_files(places), schema).read
         reader = self.spark.read if schema is None else self.spark.read.schema(schema)
         return reader_of(reader.parquet(*map(pattern_for, places)))
 
@@ -110,18 +118,21 @@ class Scratch:
         """Open the Parquet file or folder at `place` as a DataFrame."""
         return self.open([place])(None)
 
-    def write(self, frame: DataFrame, folder: Location, options: dict[str, str] | None = None) -> None:
+    def write(self, frame: DataFrame, folder: Location) -> None:
         """Write a frame as a folder of Parquet files, in place of any earlier one."""
         if self.has_connector(folder):
-            frame.write.options(**options or {}).mode("overwrite").parquet(spark_path(folder))
-        else:
-            folder.remove()
-            write_to_store(frame, folder, self.root)
+            frame.write.mode("overwrite").parquet(spark_path(folder))
+            return
+        with scratch_in(self.spark, folder.parent) as drafts:  # on the same store, which then does the copying
+            copy_into(write_to_store(frame, drafts.new_place()), folder)
 
     def store(self, frame: DataFrame) -> DataFrame:
         """Write a frame to the scratch folder, and return a frame that reads it back."""
-        self.write(frame, place := self.new_place(), {"parquet.enable.dictionary": "false"})
-        stored = self.open([place], frame.schema)(None)
+        if self.has_connector(place := self.new_place()):
+            frame.write.option("parquet.enable.dictionary", "false").parquet(spark_path(place))
+            stored = self.open([place], frame.schema)(None)
+        else:
+            stored = ParquetOnStore(self.spark, place, write_to_store(frame, place), frame.schema).read(None)
         self._places[id(stored)] = stored, place
         return stored
 
@@ -165,7 +176,10 @@ def _remove_folder(root: Location) -> None:
             root.at(str(moved)).remove()
     else:
         (root / LEASE).remove()
-        erase(root)
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:  # one by one, a large run's files would take minutes
+            for path in root.fs.find(root.path):
+                pool.submit(root.fs.rm_file, path)
+        erase(root)  # which meets again any file that could not be deleted
 
 
 def remove_stale_scratch(parent: Location) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -65,8 +66,8 @@ def send_limits(jobs: SparkJobs, users: DataFrame, options: Options, ledger: Dat
         own = own.unionByName(pairs.where("room != capacity"))
     save = partial(_save_limits, jobs.folder.without_connection, jobs.shard_names)
     own = own.select("shard", "number", "capacity", "room").repartition(jobs.shards, "shard")
-    shards = map_partitions(own, save, StructType().add("shard", "long")).collect()
-    return Limits(options.capacity, options.group_capacity, [row[0] for row in shards])
+    files = map_partitions(own, save, StructType().add("shard", "long").add("file", "string")).collect()
+    return Limits(options.capacity, options.group_capacity, {row["shard"]: row["file"] for row in files})
 
 
 def _save_limits(folder: str, names: list[str], batches: Iterable[pa.RecordBatch]) -> Iterator[list[Any]]:
@@ -75,7 +76,6 @@ def _save_limits(folder: str, names: list[str], batches: Iterable[pa.RecordBatch
     rows = pa.Table.from_batches(batches)
     for shard in pc.unique(rows["shard"]).to_pylist():
         own = rows.filter(pc.equal(rows["shard"], shard))
-        Part(locate(folder), names[shard]).save(
-            "limits", **{name: own[name].to_numpy() for name in own.column_names[1:]}
-        )
-        yield [[shard]]
+        file = f"limits-{secrets.token_hex(8)}"  # an attempt that is cut short must not replace a whole one's
+        Part(locate(folder), names[shard]).save(file, **{name: own[name].to_numpy() for name in own.column_names[1:]})
+        yield [[shard], [file]]

@@ -54,7 +54,8 @@ def hash_keys(keys: pa.Array) -> np.ndarray:
 def _mix(words: np.ndarray) -> np.ndarray:
     words = (words ^ words >> np.uint64(32)) * MIXER
     mixed: np.ndarray = (words ^ words >> np.uint64(29)) * MIXER
-    return mixed ^ mixed >> np.uint64(32)
+    mixed ^= mixed >> np.uint64(32)
+    return mixed
 
 
 def as_sort_keys(values: Any) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ same name holds its users' `room`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -100,7 +100,7 @@ class Contest:
 
     def _followed_by(self, file: str, notes: Notes) -> Contest:
         self.jobs.discard(self.file)
-        return replace(self, file=file, **{name: notes.total(name) for name in ("eligible", "entries", "kept")})
+        return Contest(self.jobs, file, notes.total("eligible"), notes.total("entries"), notes.total("kept"))
 
 
 def report_degrees(records: PerRecord, block: Part, _: Arrays) -> Question:

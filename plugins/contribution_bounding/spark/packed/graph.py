@@ -1,11 +1,11 @@
 """From packed blocks to a graph: the shards number the users, and from then on no id travels.
 
-A block saves `lists` (see `Lists`), `sizes` and any `ranks`. A shard saves `users`, `degrees` and any `limits`.
+A block saves `lists` (see `Lists`), `sizes` and any `ranks`. A shard saves `users`, `degrees` and any limits.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -26,16 +26,16 @@ LEAST_ENTRIES_PER_SHARD, MOST_ENTRIES_PER_SHARD = 250_000, 8_000_000
 
 
 class Limits:
-    """The capacity of users and of pairs. The shards in `with_own` have saved `limits` for those who differ."""
+    """The capacity of users and of pairs. `own_files` names, by shard, the file of those who differ."""
 
-    def __init__(self, capacity: int, group_capacity: int | None, with_own: Collection[int] = ()) -> None:
-        self.capacity, self.group_capacity, self.with_own = capacity, group_capacity, frozenset(with_own)
+    def __init__(self, capacity: int, group_capacity: int | None, own_files: Mapping[int, str] | None = None) -> None:
+        self.capacity, self.group_capacity, self.own_files = capacity, group_capacity, own_files or {}
 
     def load(self, shard: Part, name: str = "room") -> np.ndarray:
         """Return the `room` or the `capacity` of each of a shard's users, before any round."""
         values = np.where(shard.load("degrees")["is_person"], self.capacity, self.group_capacity or 0)
-        if shard.number in self.with_own:
-            own = shard.load("limits")
+        if shard.number in self.own_files:
+            own = shard.load(self.own_files[shard.number])
             values[own["number"]] = own[name]
         return values
 
@@ -82,7 +82,7 @@ def _number_users(shard: Part, asked: Arrays) -> Arrays:
     count = len(keys)
     if count >= 1 << NUMBER_BITS:
         raise BoundingError(f"More than {1 << NUMBER_BITS:,} users fall into one shard, which cannot number them.")
-    spellings = np.ones(count, np.int32)
+    spellings: np.ndarray = np.ones(count, np.int32)
     if "written" in asked:
         as_key = np.zeros(count, np.bool_)
         as_key[numbers[np.array(pc.equal(asked["written"], "").fill_null(False), np.bool_)]] = True
@@ -107,6 +107,8 @@ def _make_lists(has_groups: bool, block: Part, answer: Arrays) -> Question:
         items = items[find_runs(items)[0]]
     records = (items & (1 << RECORD_BITS) - 1).astype(np.int32)
     starts, counts = find_runs(items >> RECORD_BITS)
+    if len(starts) >= 1 << NUMBER_BITS:
+        raise BoundingError(f"A few thousand records have {len(starts):,} owners between them, too many for a block.")
     lists = Lists({"users": items[starts] >> RECORD_BITS, "counts": narrow(counts), "records": records})
     block.save("lists", **lists.as_arrays())
     sizes = narrow(lists.owners_per_record(len(block.load("candidates")["flags"])) // (2 if has_groups else 1))

@@ -39,7 +39,8 @@ class Lists:
     def count(self, flags: np.ndarray) -> np.ndarray:
         """Count for each user the entries that are flagged."""
         before_end = np.cumsum(flags, dtype=np.int32)[np.cumsum(self.counts) - 1]
-        return np.diff(before_end, prepend=np.int32(0))
+        counts: np.ndarray = np.diff(before_end, prepend=np.int32(0))
+        return counts
 
     def where(self, flags: np.ndarray) -> tuple[Lists, np.ndarray]:
         """Return the lists of the flagged entries, and which users still have a list."""

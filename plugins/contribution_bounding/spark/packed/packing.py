@@ -53,7 +53,6 @@ class Packer:
     def save_block(self, batch: pa.RecordBatch) -> Message:
         """Save these rows as one block, and return the note on it."""
         names = batch.schema.names
-        # A task that runs twice may get other rows. Only the blocks of the attempt that Spark reports are used.
         block = Part(locate(self.folder), f"block-{secrets.token_hex(8)}")
         entries, exempt_found = self.read_entries(batch), np.zeros(0, np.int32)
         if len(self.exempt):

@@ -1,14 +1,13 @@
 """A block or a shard as one step sees it: its files in scratch, and its messages.
 
 A step reads only files that earlier steps have finished, and writes new ones whose contents follow from those. So Spark
-may run any step twice, and a lost executor takes nothing with it.
+may run any step twice, and a lost executor takes nothing with it. A task that reads rows is different: it may be
+cut short and never know. It gives its files random names, and only those that Spark reports are used.
 """
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,15 +47,7 @@ class Part:
 
     def save(self, file: str, **arrays: Any) -> None:
         """Write arrays of any lengths to a file that appears whole or not at all."""
-        place = self.folder / f"{self.name}.{file}"
-        if not place.is_local:
-            write_under_lease(self.folder.parent, place, lambda stream: _write(stream, arrays))
-            return
-        # Not `create`, which waits for the disk, and would bring back a scratch folder that has been removed.
-        draft = Path(f"{place.path}.{secrets.token_hex(8)}")
-        with pa.OSFile(str(draft), "wb") as stream:
-            _write(stream, arrays)
-        draft.replace(place.path)
+        write_under_lease(self.folder / f"{self.name}.{file}", lambda stream: _write(stream, arrays))
 
     def load(self, file: str) -> Arrays:
         """Return the arrays of a file. They are read-only."""

@@ -14,7 +14,7 @@ from contribution_bounding.spark.packed.arrays import find_runs
 from contribution_bounding.spark.packed.contest import Contest, Order
 from contribution_bounding.spark.packed.jobs import PerRecord
 from contribution_bounding.spark.packed.lists import Lists
-from contribution_bounding.spark.packed.parts import Arrays, Part, Question
+from contribution_bounding.spark.packed.parts import Arrays, Part, Question, Step
 
 # A round on the cluster takes about a second however little is left, and a chain of records can take thousands.
 HANDOVER_ENTRIES = 2_000_000
@@ -37,8 +37,8 @@ class Remainder:
         cls, contest: Contest, order: Order, weights: PerRecord | None = None, *, with_keys: bool = False
     ) -> Remainder:
         """Bring the eligible records to the driver, on request with their weights and their users' keys."""
-        steps = [partial(_note_records, contest.file, order, weights, with_keys), *([_note_keys] if with_keys else [])]
-        notes = contest.jobs.run(*steps, entries=contest.entries)
+        steps: list[Step] = [partial(_note_records, contest.file, order, weights, with_keys), _note_keys]
+        notes = contest.jobs.run(*steps[: 2 if with_keys else 1], entries=contest.entries)
         per_block = [len(positions) for positions in notes.each("positions")]
         before = np.cumsum([0, *per_block], dtype=np.int32)
         records = np.concatenate([own + before[block] for block, own in enumerate(notes.each("records"))])

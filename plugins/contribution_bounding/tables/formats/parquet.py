@@ -34,8 +34,11 @@ NAMES_FROM_TEXT, WRITTEN_BY_SPARK = b"contribution_bounding.names_from_text", b"
 ORIGINS = b"contribution_bounding.origins"
 
 
-def parquet_part(location: Location, name: str) -> Part:
-    """Describe a Parquet file from its footer. Its rows are read on demand, and refused if the file has changed."""
+def parquet_part(location: Location, name: str, share: tuple[int, int] = (0, 1)) -> Part:
+    """Describe a Parquet file from its footer. Its rows are read on demand, and refused if the file has changed.
+
+    With the `share` (k, n), only every nth row group is read, from number k on.
+    """
     stamp = location.stamp()
     with _open(location, name) as file:
         schema, row_count = file.schema_arrow, file.metadata.num_rows
@@ -49,7 +52,7 @@ def parquet_part(location: Location, name: str) -> Part:
             # By number, since Arrow would take a dot in a name for a path into a nested column.
             wanted = set(columns)
             leaves = [index for index, path in enumerate(file.reader.column_paths) if path[0] in wanted]
-            groups = list(range(file.num_row_groups))
+            groups = list(range(share[0], file.num_row_groups, share[1]))
             if groups:
                 row_bytes = _estimate_row_bytes(file, leaves, location, name)
                 rows = max(1, min(BATCH_ROWS, BATCH_BYTES // row_bytes))
