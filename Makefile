@@ -23,7 +23,7 @@ $(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter
 unexport $(RUN_OPTIONS)
 endif
 
-.PHONY: run sample train ui up test test-quick test-compat lint format bench constraints clean
+.PHONY: run sample train ui up test test-quick test-cluster test-compat lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
@@ -51,6 +51,12 @@ test: .venv/installed-dev .venv-training/installed
 test-quick: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
+test-cluster: .venv/installed-dev
+	@# SeaweedFS is the S3 store. Without it, or micromamba to fetch it, the tests skip.
+	@command -v weed >/dev/null || test -x .venv-seaweedfs/bin/weed || ! command -v micromamba >/dev/null || \
+		micromamba create --yes --quiet --prefix ./.venv-seaweedfs --override-channels --channel conda-forge seaweedfs
+	$(BIN)/python -m pytest tests/cluster
+
 test-compat: .venv/installed-dev .venv-training/installed
 	$(BIN)/python -m tests.compat $(ONLY)
 
@@ -75,7 +81,7 @@ constraints: $(BIN)/uv
 	$(PIN) include/training/pyproject.toml --group include/training/pyproject.toml:dev -o $(TRAINING_PINS)
 
 clean:
-	rm -rf .venv .venv-training .venv-compat .airflow .bench
+	rm -rf .venv .venv-training .venv-compat .venv-seaweedfs .airflow .bench
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
