@@ -32,7 +32,7 @@ PARTS = {
         local_engine.rules,
         local_engine.exempt,
         on_spark.spark,
-        on_spark.shuffle,
+        on_spark.spark_large,
         training.training,
         training.defaults,
         training.language,

@@ -51,6 +51,20 @@ def write_skewed(path: Path, records: int, *, text_ids: bool = False, content_by
     return draft.rename(path)
 
 
+def write_with_busy_user(source: Path, path: Path) -> None:
+    """Copy records with integer owners, and give every tenth one more owner, who is always the same."""
+    with (
+        pq.ParquetFile(source) as file,
+        pq.ParquetWriter(draft := path.with_suffix(".tmp"), file.schema_arrow) as writer,
+    ):
+        for batch in file.iter_batches(CHUNK):
+            sizes = np.array(pc.list_value_length(batch["owners"]))
+            owners = np.insert(batch["owners"].flatten().to_numpy(), sizes.cumsum()[::10], 1)
+            sizes[::10] += 1
+            writer.write_table(_table(batch["record_id"].to_numpy(), sizes, pa.array(owners)).cast(file.schema_arrow))
+    draft.rename(path)
+
+
 def write_mails(path: Path, records: int) -> None:
     """Write an export with addresses and a sentence of text, as CSV or JSON Lines."""
     words = pa.array(

@@ -23,6 +23,13 @@ def generate(path: str, records: int, text_ids: bool, content_bytes: int) -> Non
     graphs.write_skewed(Path(path), records, text_ids=text_ids, content_bytes=content_bytes)
 
 
+def add_busy_user(source: str, path: str) -> None:
+    """Write the standard input again, with one more user."""
+    from benchmarks import graphs
+
+    graphs.write_with_busy_user(Path(source), Path(path))
+
+
 def generate_mails(path: str, records: int) -> None:
     """Write mails as CSV or JSON Lines."""
     from benchmarks import graphs

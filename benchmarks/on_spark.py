@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
-import itertools
-
-from benchmarks.local_engine import CAPACITY, RECORDS, Rows
-from benchmarks.measure import WORK, measure, standard_input
-
-SIZES = (300_000, 1_000_000, 3_000_000)
+from benchmarks.local_engine import RECORDS, Rows
+from benchmarks.measure import WORK, job, measure, standard_input
 
 
 def spark() -> Rows:
     """On Spark, file to file, 10M records, b = 4, one warm session"""
-    found = measure("benchmarks.spark_jobs", "speed", standard_input(RECORDS), WORK, CAPACITY).answer
-    return [["job", "seconds", "records kept", "time / first owner"]] + [
-        [name, f"{seconds:.0f}", f"{kept:,}", f"{seconds / found['first owner only'][0]:.1f}"]
-        for name, (seconds, kept) in found.items()
+    numbers, addresses, busy = standard_input(RECORDS), standard_input(RECORDS, text_ids=True), WORK / "busy.parquet"
+    if not busy.exists():
+        measure(*job("add_busy_user", numbers, busy))
+    found = measure("benchmarks.spark_jobs", "speed", "4g", numbers, addresses, busy).answer
+    return [["job", "seconds", "records kept", "beside", "its seconds", "ratio"]] + [
+        [name, f"{seconds:.0f}", f"{kept:,}", peer, f"{theirs:.0f}", f"{seconds / theirs:.2f}"]
+        for name, (seconds, kept, peer, theirs) in found.items()
     ]
 
 
-def shuffle() -> Rows:
-    """MB shuffled on Spark, with every round distributed and nothing broadcast, as at a large scale"""
-    found = [measure("benchmarks.spark_jobs", "shuffle", standard_input(size), WORK, CAPACITY).answer for size in SIZES]
-    rounds = itertools.zip_longest(*(run["rounds"] for run in found), fillvalue=0)
-    stages = [(f"round {number}", sizes) for number, sizes in enumerate(rounds, 1)]
-    stages = [("reading and counting", tuple(run["before"] for run in found)), *stages]
-    stages.append(("summary and output", tuple(run["after"] for run in found)))
-    rows = [[name, *(f"{size / 1e6:.1f}" for size in sizes)] for name, sizes in stages]
-    totals = [sum(sizes) for sizes in zip(*(sizes for _, sizes in stages), strict=True)]
-    per_record = [f"{total / size:.0f}" for total, size in zip(totals, SIZES, strict=True)]
-    return [["stage", *(f"{size:,} records" for size in SIZES)], *rows, ["bytes per record, in all", *per_record]]
+def spark_large() -> Rows:
+    """On Spark with 1 GB for the driver, `random`: seconds, and bytes shuffled for each owner entry"""
+    runs = measure(
+        "benchmarks.spark_jobs", "phases", "1g", standard_input(RECORDS), standard_input(10 * RECORDS)
+    ).answer
+    small, large = runs
+    for run in runs:
+        run["phases"]["in all"] = run["seconds"], sum(size for _, size in run["phases"].values())
+    rows = [
+        [
+            phase,
+            *(f"{run['phases'][phase][0]:.1f}" for run in runs),
+            f"{large['phases'][phase][0] / small['phases'][phase][0]:.1f}",
+            *(f"{run['phases'][phase][1] / run['entries']:.1f}" for run in runs),
+        ]
+        for phase in small["phases"]
+    ]
+    return [
+        ["phase", "10M", "100M", "ratio", "bytes at 10M", "bytes at 100M"],
+        *rows,
+        ["records kept", *(f"{run['kept']:,}" for run in runs), "", "", ""],
+        ["peak GB of a Python worker", *(f"{run['peak'] / 1e9:.2f}" for run in runs), "", "", ""],
+    ]

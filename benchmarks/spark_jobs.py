@@ -2,87 +2,125 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import statistics
 import sys
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import psutil
+from pyspark.sql import Window
+from pyspark.sql import functions as f
+
+from benchmarks.local_engine import CAPACITY
+from benchmarks.measure import WORK
 from contribution_bounding.backends import backend_on
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline import bound as bounding
+from contribution_bounding.spark import backend, selection
+from contribution_bounding.spark.packed import remainder
 from contribution_bounding.spark.session import Cluster
 
-
-def bound(source: str, folder: str, capacity: int, order: str = "random") -> int:
-    """Bound a file on Spark, and return the number of kept records."""
-    options = Options.parse(capacity=capacity, order=order)
-    request = bounding.BoundRequest(locate(source), options, locate(folder) / "spark.parquet")
-    return bounding.bound(request, backend_on(Cluster())).summary.records_kept
-
-
-def speed(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:
-    """Time our orders beside one window by first owner."""
-    from pyspark.sql import Window
-    from pyspark.sql import functions as f
-
-    from contribution_bounding.spark import rounds
-
-    def first_owner() -> float:
-        started = time.perf_counter()
-        place = f.row_number().over(Window.partitionBy(f.col("owners")[0]).orderBy(f.xxhash64("record_id")))
-        kept = spark.read.parquet(source).withColumn("place", place).where(f.col("place") <= capacity).drop("place")
-        kept.write.mode("overwrite").parquet(f"{folder}/spark-peer.parquet")
-        return time.perf_counter() - started
-
-    def ours(order: str) -> tuple[float, int]:
-        started = time.perf_counter()
-        kept = bound(source, folder, capacity, order)
-        seconds = time.perf_counter() - started
-        peer.append(first_owner())
-        return seconds, kept
-
-    first_owner()  # warms the JVM up
-    peer = [first_owner()]
-    found = {f"ours, `{order}`": ours(order) for order in ("random", "optimal")}
-    with mock.patch.object(rounds, "REMAINDER_ENTRIES", 0):
-        started = time.perf_counter()
-        kept = bound(source, folder, capacity)
-        found["ours, `random`, every round distributed"] = (time.perf_counter() - started, kept)
-    peer_kept = spark.read.parquet(f"{folder}/spark-peer.parquet").count()
-    return {"first owner only": (statistics.median(peer), peer_kept), **found}
+PHASES = {
+    "packing": (selection, "pack_frame"),
+    "numbering users": (selection, "build_graph"),
+    "ranking records": (selection, "shuffle_records"),
+    "rounds": (selection, "run_order"),
+    "summary": (selection, "summarise"),
+    "listing kept ids": (selection, "kept_rows"),
+    "joining and writing": (backend, "write_table"),
+}
 
 
-def shuffle(spark: Any, source: str, folder: str, capacity: int) -> dict[str, Any]:
-    """Measure the bytes that are shuffled before, in and after each round."""
-    from contribution_bounding.spark import rounds, selection
+def bound(source: str, order: str = "random") -> tuple[float, int]:
+    """Bound a file on Spark. Return the seconds and the number of kept records."""
+    started, options = time.perf_counter(), Options.parse(capacity=CAPACITY, order=order)
+    request = bounding.BoundRequest(locate(source), options, locate(WORK) / "spark.parquet")
+    kept = bounding.bound(request, backend_on(Cluster())).summary.records_kept
+    return time.perf_counter() - started, kept
 
-    totals = [0]
 
-    def marking(function: Any) -> Any:
-        def marked(*arguments: Any) -> Any:
-            context = spark.sparkContext._jsc.sc()
-            context.listenerBus().waitUntilEmpty()
-            totals.append(context.statusStore().executorList(True).head().totalShuffleWrite())
-            return function(*arguments)
+def cap_first_owner(spark: Any, source: str) -> float:
+    """Cap only each record's first owner, with one window. Return the seconds."""
+    started = time.perf_counter()
+    place = f.row_number().over(Window.partitionBy(f.col("owners")[0]).orderBy(f.xxhash64("record_id")))
+    kept = spark.read.parquet(source).withColumn("place", place).where(f.col("place") <= CAPACITY).drop("place")
+    kept.write.mode("overwrite").parquet(f"{WORK}/spark-peer.parquet")
+    return time.perf_counter() - started
 
-        return marked
 
-    spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
-    with (
-        mock.patch.multiple(rounds, REMAINDER_ENTRIES=0, BROADCAST_BYTES=0, _unanimous=marking(rounds._unanimous)),
-        mock.patch.object(selection, "_summarise", marking(selection._summarise)),
-    ):
-        bound(source, folder, capacity)
-    marking(lambda: None)()
-    before, *each_round, after = (later - earlier for earlier, later in itertools.pairwise(totals))
-    return {"before": before, "rounds": each_round, "after": after}
+def speed(spark: Any, numbers: str, addresses: str, with_busy_user: str) -> dict[str, Any]:
+    """Time our jobs. Each has the seconds, the records kept, and the seconds of what it is compared with."""
+    cap_first_owner(spark, numbers)  # warms the JVM up
+    windows, found = [cap_first_owner(spark, numbers)], {}
+    with mock.patch.object(remainder, "HANDOVER_ENTRIES", 0):
+        found["`random`, every round distributed"] = bound(numbers)
+    for order in ("optimal", "random"):
+        windows.append(cap_first_owner(spark, numbers))
+        found[f"`{order}`"] = bound(numbers, order)
+    busy = bound(with_busy_user)
+    windows_on_text = [cap_first_owner(spark, addresses)]
+    on_text = bound(addresses)
+    windows_on_text.append(cap_first_owner(spark, addresses))
+    return {name: (*ours, "one window", statistics.median(windows)) for name, ours in found.items()} | {
+        "`random`, e-mail addresses": (*on_text, "one window on them", min(windows_on_text)),
+        "`random`, one user owns a tenth": (*busy, "`random`", found["`random`"][0]),
+    }
+
+
+def phases(spark: Any, *sources: str) -> list[dict[str, Any]]:
+    """Measure the seconds and the shuffled bytes of each phase, and the memory of the largest Python worker."""
+    bound(sources[0])  # warms the JVM up
+    found = []
+    for source in sources:
+        with _measuring_phases(spark) as measured:
+            seconds, kept = bound(source)
+        entries = spark.read.parquet(source).agg(f.sum(f.size("owners"))).collect()[0][0]
+        found.append({"phases": measured, "seconds": seconds, "kept": kept, "entries": entries, "peak": _worker_peak()})
+    return found
+
+
+@contextmanager
+def _measuring_phases(spark: Any) -> Iterator[dict[str, list[float]]]:
+    measured: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+
+    def shuffled() -> int:
+        context = spark.sparkContext._jsc.sc()
+        context.listenerBus().waitUntilEmpty()
+        return int(context.statusStore().executorList(True).head().totalShuffleWrite())
+
+    def measuring(phase: str, function: Any) -> Any:
+        def run(*arguments: Any) -> Any:
+            started, before = time.perf_counter(), shuffled()
+            result = function(*arguments)
+            measured[phase][0] += time.perf_counter() - started
+            measured[phase][1] += shuffled() - before
+            return result
+
+        return run
+
+    with ExitStack() as patches:
+        for phase, (module, name) in PHASES.items():
+            patches.enter_context(mock.patch.object(module, name, measuring(phase, getattr(module, name))))
+        yield measured
+
+
+def _worker_peak() -> int:
+    """Return the most bytes that any of Spark's Python workers has held so far."""
+    workers = [child for child in psutil.Process().children(recursive=True) if "pyspark.daemon" in child.cmdline()]
+    lines = (line for worker in workers for line in Path(f"/proc/{worker.pid}/status").read_text().splitlines())
+    return max(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
 if __name__ == "__main__":
-    name, source_path, work, limit = sys.argv[1:]
-    with Cluster(settings={"spark.ui.liveUpdate.period": "0"}).session() as session:
-        print(json.dumps({"speed": speed, "shuffle": shuffle}[name](session, source_path, work, int(limit))))
+    name, driver_memory, *paths = sys.argv[1:]
+    with Cluster(
+        settings={"spark.ui.liveUpdate.period": "0", "spark.driver.memory": driver_memory}
+    ).session() as session:
+        print(json.dumps(speed(session, *paths) if name == "speed" else phases(session, *paths)))
