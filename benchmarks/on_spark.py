@@ -39,5 +39,4 @@ def spark_large() -> Rows:
         ["phase", "10M", "100M", "ratio", "bytes at 10M", "bytes at 100M"],
         *rows,
         ["records kept", *(f"{run['kept']:,}" for run in runs), "", "", ""],
-        ["peak GB of a Python worker", *(f"{run['peak'] / 1e9:.2f}" for run in runs), "", "", ""],
     ]

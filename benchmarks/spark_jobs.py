@@ -9,11 +9,9 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import psutil
 from pyspark.sql import Window
 from pyspark.sql import functions as f
 
@@ -75,14 +73,14 @@ def speed(spark: Any, numbers: str, addresses: str, with_busy_user: str) -> dict
 
 
 def phases(spark: Any, *sources: str) -> list[dict[str, Any]]:
-    """Measure the seconds and the shuffled bytes of each phase, and the memory of the largest Python worker."""
+    """Measure the seconds and the shuffled bytes of each phase."""
     bound(sources[0])  # warms the JVM up
     found = []
     for source in sources:
         with _measuring_phases(spark) as measured:
             seconds, kept = bound(source)
         entries = spark.read.parquet(source).agg(f.sum(f.size("owners"))).collect()[0][0]
-        found.append({"phases": measured, "seconds": seconds, "kept": kept, "entries": entries, "peak": _worker_peak()})
+        found.append({"phases": measured, "seconds": seconds, "kept": kept, "entries": entries})
     return found
 
 
@@ -109,13 +107,6 @@ def _measuring_phases(spark: Any) -> Iterator[dict[str, list[float]]]:
         for phase, (module, name) in PHASES.items():
             patches.enter_context(mock.patch.object(module, name, measuring(phase, getattr(module, name))))
         yield measured
-
-
-def _worker_peak() -> int:
-    """Return the most bytes that any of Spark's Python workers has held so far."""
-    workers = [child for child in psutil.Process().children(recursive=True) if "pyspark.daemon" in child.cmdline()]
-    lines = (line for worker in workers for line in Path(f"/proc/{worker.pid}/status").read_text().splitlines())
-    return max(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
 if __name__ == "__main__":
