@@ -34,6 +34,7 @@ PARTS = {
         on_spark.spark,
         on_spark.spark_large,
         training.training,
+        training.recommended,
         training.defaults,
         training.language,
         training.scores,

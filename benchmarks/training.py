@@ -28,6 +28,24 @@ def training() -> list[list[str]]:
     return [*rows, ["none", "", f"{records:,}", *[""] * len(EPSILONS), f"{auc:.3f}"]]
 
 
+def recommended() -> list[list[str]]:
+    """AUC at the capacity that `sweep --epsilon` recommends, beside the best of 1, 2, 4, ... 64"""
+    rows = [["task", "epsilon", "recommended b", "its AUC", "best b", "its AUC", "shortfall"]]
+    if not (PUBLIC_DATA / "acl-anthology.parquet").exists():
+        print("Set BENCH_DATA to the folder with the public data.")
+        return rows
+    advice = measure("benchmarks.capacity_tasks", folder := _new_folder()).answer
+    found = _in_trainer("evidence.py", "every_capacity", folder)
+    (WORK / "every-capacity.json").write_text(json.dumps(found))
+    for (number, task), epsilon in itertools.product(enumerate(advice), EPSILONS):
+        aucs = {capacity: values for *case, capacity, values in found if case == [number, epsilon]}
+        means = {capacity: statistics.fmean(values) for capacity, values in aucs.items()}
+        ours, best = advice[task][str(epsilon)], max(means, key=means.__getitem__)
+        figures = [str(ours), _spread(aucs[ours]), str(best), _spread(aucs[best]), f"{means[best] - means[ours]:.4f}"]
+        rows.append([task, str(epsilon), *figures])
+    return rows
+
+
 def defaults() -> list[list[str]]:
     """AUC of the classifier's settings beside plain ones, b = 2: mean and standard deviation over 8 runs"""
     rows = [["task", "epsilon", "plain", "ours", "gain"]]

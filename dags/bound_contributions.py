@@ -110,7 +110,9 @@ with DAG(
             description='What parts the owners in a cell: one text, or a list such as [",", " and "].',
         ),
         "owner_pattern": owners_field(
-            "OWNER_PATTERN", "In place of separators: a regular expression, of which each match in a cell is an owner."
+            "OWNER_PATTERN",
+            "In place of separators: a regular expression, of which each match in a cell is an owner. "
+            "Never type an id here: Airflow and the dataset keep it.",
         ),
         "aliases": owners_field(
             "ALIASES", "The location of a file with the columns alias and user_id. Never type an id here."

@@ -5,7 +5,8 @@ Starts when `bound_contributions` publishes, or by hand. Trains a shipped model,
 `BOUNDING_TRAINING_FUNCTION`, on the newest version at a **user-level** epsilon, and writes it with its statement.
 
 Every run spends from the dataset's budget: its `max_epsilon`, or else `BOUNDING_TOTAL_EPSILON`. A version that was
-trained on before is skipped, and a run that would pass the budget fails without spending anything.
+trained on before, or that a withdrawal made, is skipped unless you choose **Train again**.
+A run that would pass the budget fails without spending anything.
 """
 
 from __future__ import annotations
@@ -74,6 +75,12 @@ with DAG(
             title="Epsilon for a score",
             description="Holds out some records, and spends this as well to score the model on them. Empty: no score.",
         ),
+        "train_again": Param(
+            False,
+            type="boolean",
+            title="Train again",
+            description="Train, and spend, even if the newest version was trained on before or a withdrawal made it.",
+        ),
         "name": Param(
             None,
             type=["null", "string"],
@@ -90,6 +97,8 @@ with DAG(
         epsilon="{{ params.epsilon }}",
         score_epsilon="{{ params.score_epsilon }}",
         name="{{ params.name or run_id }}",
+        train_again="{{ params.train_again }}",
+        after_withdrawal=setting("TRAIN_AFTER_WITHDRAWAL"),
         settings=SETTINGS,
         function=setting("TRAINING_FUNCTION"),
         retries=1,  # a trainer that was killed goes on from its checkpoint

@@ -21,8 +21,10 @@ DATASET = setting("OUTPUT", str(Path(__file__).resolve().parents[1] / "output" /
 
 def location(title: str, column: str) -> Param:
     """Return a field of the form that takes the location of a file."""
-    description = f"The absolute path or URI of a file with {column}."
-    return Param(None, type=["null", "string"], pattern=r"^(/|\w+://)", title=title, description=description)
+    description = f"The absolute path or URI of a file with {column}. Never type an id here."
+    # Airflow's only word on a bad value is the pattern, so that starts with a sentence which matches nothing.
+    pattern = r"^(Give the path or URI of a file, and never an id){0}(/|\w+://)"
+    return Param(None, type=["null", "string"], pattern=pattern, title=title, description=description)
 
 
 with DAG(
@@ -58,4 +60,5 @@ with DAG(
         delete="{{ params.delete }}",
         staging=setting("STAGING"),
         max_share_withdrawn="{{ params.max_share_withdrawn }}",
+        refuse_unknown_conf=True,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import socket
 import sys
@@ -13,7 +14,14 @@ from include.local.home import HOME, settings, without_other_airflow
 from include.local.run import options_from_make
 
 # The consumer comes first, so that it misses no event.
-DAG_IDS = ("train_with_dp", "bound_contributions", "reuse_bounding_operator", "four_steps", "withdraw_from_dataset")
+DAG_IDS = (
+    "train_with_dp",
+    "bound_contributions",
+    "reuse_bounding_operator",
+    "four_steps",
+    "withdraw_from_dataset",
+    "publish_after_approval",
+)
 
 
 def require_free(port: str) -> int:
@@ -44,7 +52,7 @@ def unpause(running: services.Services) -> None:
 def serve() -> None:
     """Start Airflow, and watch its processes."""
     variables, conf = options_from_make()
-    port = require_free(variables.pop("BOUNDING_PORT", "8080"))
+    port = require_free(variables.pop("BOUNDING_PORT", os.environ.get("PORT") or "8080"))
     environment = without_other_airflow() | settings() | services.server_settings(HOME, port) | variables
     environment["AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION"] = "true"
     environment |= {f"BOUNDING_{name.upper()}": str(conf[name]) for name in ("capacity", "order") if name in conf}

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
-from bounded_training import AccuracyByClass, Auc, classifier, evaluate_private, language, open_version
+from bounded_training import AccuracyByClass, Auc, classifier, evaluate_private, language, noise_for, open_version
 from bounded_training.job import Settings
 from bounded_training.plan import Plan
 from bounded_training.randomness import Randomness
@@ -23,6 +23,7 @@ from bounded_training.trainer import train
 
 EPSILONS, REPEATS, TEST_TITLES = (1, 3, 10), 8, 300
 RATE, STEPS, SCORES = 0.03, 200, 100
+FEW_RECORDS = 15_000  # with more, the AUC varies little from run to run
 
 
 def examples(table: Any, label: str = "label") -> list[classifier.Example]:
@@ -38,6 +39,39 @@ def without_privacy(table: Any, test: list[classifier.Example]) -> float:
         model.weight.grad = classifier.clipped_sum(model, batch, math.inf).float()
         optimizer.step()
     return classifier.area_under_curve(model, test)
+
+
+def with_noise(
+    rows: list[classifier.Example],
+    test: list[classifier.Example],
+    noise: float,
+    limit: float = classifier.CLIPPING_NORM,
+    intercept: float = classifier.INTERCEPT,
+    learning_rate: float = classifier.LEARNING_RATE,
+) -> float:
+    """Train as `loop.run` does, without a reservation for each repeat, and return the AUC."""
+    (model, optimizer), randomness = classifier.new_model(learning_rate), Randomness()
+    for _ in range(STEPS):
+        batch = [rows[index] for index in randomness.poisson_sample(len(rows), RATE)]
+        total = randomness.noised(classifier.clipped_sum(model, batch, limit, intercept), noise * limit)
+        model.weight.grad = (total / (RATE * len(rows))).float()
+        optimizer.step()
+    return classifier.area_under_curve(model, test)
+
+
+def every_capacity(folder: Path) -> Any:
+    """Measure several AUCs for each task, epsilon and capacity that `benchmarks/capacity_tasks.py` has written."""
+    torch.set_num_threads(1)
+    found = []
+    for number in range(len(list(folder.glob("*-test.parquet")))):
+        test = examples(pq.read_table(folder / f"{number}-test.parquet"))
+        for file in folder.glob(f"{number}-kept-*.parquet"):
+            rows, capacity = examples(pq.read_table(file)), int(file.stem.rpartition("-")[2])
+            for epsilon in EPSILONS:
+                noise = noise_for(capacity=capacity, epsilon=epsilon, sample_rate=RATE, steps=STEPS, delta=1e-6)
+                repeats = REPEATS if len(rows) < FEW_RECORDS else REPEATS // 2
+                found.append([number, epsilon, capacity, [with_noise(rows, test, noise) for _ in range(repeats)]])
+    return found
 
 
 def capacities(folder: Path) -> Any:
@@ -62,15 +96,8 @@ def defaults(folder: Path) -> Any:
     }
 
     def quality(rows: list[classifier.Example], test: list[classifier.Example], epsilon: float, name: str) -> float:
-        limit, intercept, learning_rate = settings[name]
-        (model, optimizer), randomness = classifier.new_model(learning_rate), Randomness()
-        noise = Plan.of(version, epsilon, 1e-6, RATE, STEPS, limit).mechanism.noise_multiplier
-        for _ in range(STEPS):  # as `loop.run` does, without a reservation for each repeat
-            batch = [rows[index] for index in randomness.poisson_sample(len(rows), RATE)]
-            total = randomness.noised(classifier.clipped_sum(model, batch, limit, intercept), noise * limit)
-            model.weight.grad = (total / (RATE * len(rows))).float()
-            optimizer.step()
-        return classifier.area_under_curve(model, test)
+        noise = Plan.of(version, epsilon, 1e-6, RATE, STEPS, 1).mechanism.noise_multiplier
+        return with_noise(rows, test, noise, *settings[name])
 
     tasks = {
         label: (examples(version.to_arrow(), label), examples(held_out, label)) for label in ("label", "is_recent")
@@ -159,8 +186,8 @@ def scores(folder: Path) -> Any:
 if __name__ == "__main__":
     print(
         json.dumps(
-            {part.__name__: part for part in (capacities, defaults, language_model, scores)}[sys.argv[1]](
-                Path(sys.argv[2])
-            )
+            {part.__name__: part for part in (capacities, every_capacity, defaults, language_model, scores)}[
+                sys.argv[1]
+            ](Path(sys.argv[2]))
         )
     )

@@ -12,7 +12,7 @@ import airflow
 
 VERSION = tuple(map(int, re.findall(r"\d+", airflow.__version__)[:3]))
 IS_AIRFLOW_2 = VERSION < (3,)
-HAS_RUN_TABS = VERSION >= (3, 1)
+HAS_RUN_TABS = HAS_APPROVALS = VERSION >= (3, 1)
 # Between these the UI keeps its token in the browser's storage, so a plain link arrives without a login.
 HAS_LOGIN_COOKIE = not (3,) <= VERSION < (3, 1, 1)
 
@@ -72,6 +72,7 @@ else:
 
 __all__ = [
     "DAG",
+    "HAS_APPROVALS",
     "AirflowFailException",
     "AirflowNotFoundException",
     "AirflowSkipException",
@@ -113,6 +114,11 @@ def run_times(run: Any) -> tuple[Any, Any, Any, Any]:
         return run.logical_date, None, None, None
     due = run.logical_date if IS_AIRFLOW_2 else run.run_after
     return due, run.logical_date, run.data_interval_start, run.data_interval_end
+
+
+def partition_of(run: Any) -> tuple[str | None, Any]:
+    """Return the key of the run's asset partition, and the time at which it starts. Both may be None."""
+    return getattr(run, "partition_key", None), getattr(run, "partition_date", None)  # from 3.2 and 3.3
 
 
 def task_states(context: Any, task_id: str, map_index: int) -> list[str]:

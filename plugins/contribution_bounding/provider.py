@@ -6,9 +6,11 @@ from typing import Any
 
 from contribution_bounding.settings import SECTION, SETTINGS
 
+NAME, PAPER = "Contribution bounding", "https://arxiv.org/abs/2507.23432"
+
 
 def get_provider_info() -> dict[str, Any]:
-    """Describe the provider and its settings to Airflow."""
+    """Describe the provider, its operators, links and settings to Airflow. The plugin has an entry point of its own."""
     # No default is declared here, since Airflow would return it as if the deployment had chosen it.
     options = {
         name.lower(): {
@@ -22,8 +24,11 @@ def get_provider_info() -> dict[str, Any]:
     }
     return {
         "package-name": "airflow-provider-contribution-bounding",
-        "name": "Contribution bounding",
+        "name": NAME,
         "description": "Cap each user's records in multi-owner data before differentially private training.",
+        "integrations": [{"integration-name": NAME, "external-doc-url": PAPER, "tags": ["software"]}],
+        "operators": [{"integration-name": NAME, "python-modules": ["contribution_bounding.operators"]}],
+        "extra-links": [f"contribution_bounding.ui.links.{name}" for name in ("ReportLink", "DatasetLink")],
         "config": {
             SECTION: {"description": "The shipped DAGs, and the cores and memory of a task.", "options": options}
         },

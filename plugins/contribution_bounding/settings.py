@@ -80,6 +80,7 @@ SETTINGS = {
     "REPLY_COLUMN": Setting("see PROMPT_COLUMN"),
     "MESSAGES_COLUMN": Setting("with LANGUAGE_MODEL, chats of which the assistant's messages are learnt"),
     "LABELS": Setting("separated by commas; LANGUAGE_MODEL is then an encoder that learns to classify"),
+    "TRAIN_AFTER_WITHDRAWAL": Setting("true also trains, and spends, on a version that a withdrawal made", "false"),
     "TRAINING_FUNCTION": Setting("your own, as package.module:function", "bounded_training.reference:train"),
     "TRAINING_PYTHON": Setting("the interpreter that has bounded_training; by default the project's .venv-training"),
     "EXAMPLE_OUTPUT": Setting("where reuse_bounding_operator writes; by default output/photos in the project"),

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from contribution_bounding.core.documents import Span
@@ -11,6 +12,10 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.parsing import is_unset
 
 BEGINNING = datetime(1, 1, 1, tzinfo=UTC)
+PERIOD = re.compile(
+    r"(?P<year>(?:19|20)\d\d)(?:-Q(?P<quarter>[1-4])"
+    r"|-(?P<month>\d\d)(?:-(?P<day>\d\d)(?:T(?P<hour>\d\d)|(?P<week> \(W\d\d\)))?)?)?"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,21 @@ def parse_time(name: str, value: Any) -> datetime:
     return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
+def read_period(key: str) -> Window | None:
+    """Read a partition key as Airflow's mappers write it: a year, quarter, month, week, day or hour."""
+    if not (parts := PERIOD.fullmatch(key)):
+        return None
+    month = 3 * int(parts["quarter"]) - 2 if parts["quarter"] else int(parts["month"] or 1)
+    try:
+        start = datetime(int(parts["year"]), month, int(parts["day"] or 1), int(parts["hour"] or 0), tzinfo=UTC)
+        if parts["day"]:
+            return Window(start, start + timedelta(hours=1 if parts["hour"] else 7 * 24 if parts["week"] else 24))
+        years, month_index = divmod(month - 1 + (3 if parts["quarter"] else 1 if parts["month"] else 12), 12)
+        return Window(start, start.replace(start.year + years, month_index + 1))
+    except ValueError:
+        return None
+
+
 @dataclass(frozen=True)
 class RunTimes:
     """The times of an Airflow run, which may have no logical date and no interval."""
@@ -78,6 +98,8 @@ class RunTimes:
     logical_date: datetime | None = None
     interval_start: datetime | None = None
     interval_end: datetime | None = None
+    partition_key: str | None = None
+    partition_start: datetime | None = None
 
     @property
     def of_run(self) -> datetime:
@@ -85,8 +107,16 @@ class RunTimes:
         # A manual run is given the last whole interval, which ends before the time that it was asked for.
         return parse_time("run", max(filter(None, (self.interval_end, self.logical_date)), default=self.run_after))
 
+    @property
+    def partition(self) -> Window | None:
+        """The time that the run's asset partition covers, if its key names an hour, day, week and so on in UTC."""
+        found = read_period(self.partition_key or "")
+        return found if found and self.partition_start in (None, found.start) else None
+
     def window(self, mode: str, start: object = None, end: object = None) -> Window:
-        """Return the given window; else, in append mode, the run's interval; else everything up to the run's time."""
+        """Return the given window; else, in append mode, the run's partition or interval; else all up to their end."""
+        if is_unset(start) and is_unset(end) and (partition := self.partition):
+            return partition if mode == "append" else Window(None, partition.end)
         if is_unset(start) and is_unset(end) and mode == "append" and self.interval_start != self.interval_end:
             start, end = self.interval_start, self.interval_end
         return Window(

@@ -19,9 +19,10 @@ from contribution_bounding.results.commands import (
     Withdrawal,
 )
 from contribution_bounding.results.steps import Checked, Figures
-from contribution_bounding.results.summary import Bucket, Summary
+from contribution_bounding.results.summary import TOPS, Bucket, BusiestOwners, Summary
 
 STARTS_DATASET = "This run starts a new dataset, with no earlier opt-out and a fresh privacy budget."
+CHOICE_IS_FREE = "This reads only who owns which record, which the guarantee treats as public. So it spends no budget."
 UPKEEP_NOTES = {
     "records_updated": "Earlier records that took their contents from this extract: {:,}.",
     "records_gaining_owners": "Earlier records that gained an owner: {:,}.",
@@ -33,6 +34,11 @@ UPKEEP_NOTES = {
 def percent(share: float | None) -> str:
     """Format a share as a percentage, rounded down so that 100% means all. None becomes a dash."""
     return "-" if share is None else f"{math.floor(share * 1000 + 1e-9) / 10:.1f}%"
+
+
+def count(number: int, noun: str) -> str:
+    """Put a number before its noun, such as "1 record" or "1,200 records"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def amount(weight: float) -> str:
@@ -47,6 +53,8 @@ def bucket(row: Bucket) -> str:
 
 def describe_optimality(summary: Summary) -> str | None:
     """Say how the selection compares with the best possible one, or return None where that is not known."""
+    if not summary.records_in:
+        return None
     if summary.weight_kept is not None and summary.weight_bound is not None:
         weight = f"of total weight {amount(summary.weight_kept)}"
         if summary.proven_optimal:
@@ -68,7 +76,10 @@ def summary_lines(summary: Summary) -> list[str]:
     shares = ", ".join(f"{bucket(row)}: {percent(row.share_kept)}" for row in summary.by_owner_count)
     return [
         ", ".join(filter(None, [kept, describe_optimality(summary)])) + ".",
-        f"Most records of one user: {summary.max_contribution:,}, from {summary.max_contribution_before:,}.",
+        f"Most records of one user: {summary.max_contribution:,}, from {summary.max_contribution_before:,}."
+        if summary.records_carried_over is None
+        else f"Most records of one user: {summary.max_contribution:,} in the version, and "
+        f"{summary.max_contribution_before:,} in this run's extract.",
         *([f"Share kept by number of owners: {shares}."] if shares else []),
         *user_lines(summary),
     ]
@@ -77,9 +88,13 @@ def summary_lines(summary: Summary) -> list[str]:
 def user_lines(summary: Summary) -> list[str]:
     """Describe a run's users and rounds, any counts that call for attention, and the records of earlier versions."""
     limited = summary.stop_reason == "max_rounds"
+    is_appended = summary.records_carried_over is not None
+    users, nothing = (
+        ("Users in this run's extract", "with no new record") if is_appended else ("Users", "left with nothing")
+    )
     lines = [
-        f"Users: {summary.users:,}, of whom {summary.users_full:,} full, "
-        f"{summary.users_with_nothing:,} left with nothing and {summary.users_opted_out:,} opted out.",
+        f"{users}: {summary.users:,}, of whom {summary.users_full:,} full, "
+        f"{summary.users_with_nothing:,} {nothing} and {summary.users_opted_out:,} opted out.",
         f"Rounds: {summary.rounds:,}; then {'the limit was reached' if limited else 'no record was left eligible'}.",
     ]
     notes = {
@@ -101,6 +116,22 @@ def user_lines(summary: Summary) -> list[str]:
         lines += [text.format(getattr(summary, key)) for key, text in UPKEEP_NOTES.items() if getattr(summary, key)]
         lines.append(f"Records in the version: {summary.records_carried_over + summary.records_kept:,}.")
     return lines + delivery_lines(summary)
+
+
+def busiest_lines(summary: Summary, busiest: Sequence[BusiestOwners]) -> list[str]:
+    """Say how much the busiest owners hold back, without naming them."""
+    dropped = summary.records_in - summary.records_kept - (summary.records_seen_before or 0)
+    return [
+        f"The {'busiest owner is' if top.owners == 1 else f'{top.owners} busiest owners are'} on "
+        f"{top.records_dropped:,} of the {dropped:,} dropped records. If they were exempt, "
+        + (
+            f"about {top.kept_if_exempt:,} would be kept, in place of {summary.records_kept:,}."
+            if top.kept_if_exempt > summary.records_kept
+            else "hardly any more would be kept."
+        )
+        for top in busiest
+        if top.records_dropped
+    ]
 
 
 def delivery_lines(summary: Summary) -> list[str]:
@@ -135,6 +166,14 @@ def check_lines(checks: Sequence[Check], counted: Figures | Checked | None = Non
     return lines
 
 
+def advise_on_form(fields: Sequence[str]) -> list[str]:
+    """Name the fields of the trigger form that an error is about, if there are any, and say how to go on."""
+    names = " and ".join(f'"{title}"' for title in fields)
+    return (
+        [f"Correct {names} in the trigger form of a new run: a run that is cleared keeps its values."] if fields else []
+    )
+
+
 def warning_lines(warnings: Sequence[str]) -> list[str]:
     """Mark each warning as one, on a line of its own."""
     return [f"warning: {warning}" for warning in warnings]
@@ -147,13 +186,13 @@ def inspection_lines(found: Inspection) -> list[str]:
         f"Users: {found.users:,}, after {found.merged_spellings:,} spellings were merged.",
         f"Most records of one user: {found.max_contribution:,}.",
         "Owners per record: " + ", ".join(f"{bucket(row)}: {row.records:,}" for row in found.owners_per_record) + ".",
-        *(f"Empty cells in '{name}': {count:,}." for name, count in found.empty_cells.items()),
+        *(f"Empty cells in '{name}': {number:,}." for name, number in found.empty_cells.items()),
     ]
     if found.unmatched_capacities:
         lines.append(f"Capacities that match no user: {found.unmatched_capacities:,}.")
     lines += [f"Suspect user ids: {found.suspect_ids:,}.", *(f"- {item}" for item in found.suspects)]
     for title, counts in (found.ids or {}).items():
-        lines += ["", f"{title} (records, id):", *(f"{count:>9,}  {user!r}" for user, count in counts.items())]
+        lines += ["", f"{title} (records, id):", *(f"{number:>9,}  {user!r}" for user, number in counts.items())]
     return lines
 
 
@@ -181,7 +220,20 @@ def sweep_lines(sweep: Sweep) -> list[str]:
     for buckets in zip(*(row.by_owner_count for row in rows), strict=True):
         body.append([f"share kept, owners: {bucket(buckets[0])}", *(percent(item.share_kept) for item in buckets)])
     lines = [f"{rows[0].records_in:,} records, {rows[0].users:,} users, order {sweep.order}", ""]
+    for top in TOPS:
+        found = [
+            next((row for row in reversed(own) if row.owners <= top), None) for own in sweep.busiest_owners.values()
+        ]
+        if top == TOPS[0] or any(row and row.owners > TOPS[0] for row in found):
+            body.append(
+                [f"dropped, of the {top} busiest", *(f"{row.records_dropped:,}" if row else "0" for row in found)]
+            )
+            body.append(
+                [f"kept if those {top} were exempt", *(f"{row.kept_if_exempt:,}" if row else "-" for row in found)]
+            )
     lines += table([header, *body])
+    if sweep.recommendation:
+        lines += ["", sweep.recommendation.reason, CHOICE_IS_FREE]
     if breakdown := sweep.not_private:
         shares: dict[str, list[str]] = {}
         for group in breakdown.groups:
@@ -199,7 +251,7 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
             _label_version(row),
             row.mode,
             row.data_time[:19].replace("T", " "),
-            *(f"{count:,}" for count in (row.records, row.records_withdrawn)),
+            *(f"{number:,}" for number in (row.records, row.records_withdrawn)),
             f"{row.max_contribution:,}"
             + (f" (now {row.true_max_contribution:,})" if row.true_max_contribution > row.max_contribution else ""),
         ]
@@ -208,10 +260,10 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
     places = ["files", *(row.uri for row in rows)]
     lines = [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
     overview = next(row.overview for row in rows if row.overview)
-    return [*lines, "", *_closed_lines(rows), *_overview_lines(overview)]
+    return [*lines, "", *closed_lines(rows), *overview_lines(overview)]
 
 
-def _closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
+def closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
     """Say why versions are closed, on one line for all that share a reason."""
     versions_by_reason: dict[str, list[int]] = {}
     for row in rows:
@@ -222,10 +274,11 @@ def _closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
 
 def name_versions(numbers: Sequence[int]) -> str:
     """Name ascending versions, such as "version 2" or "versions 1-3, 7"."""
-    return f"version{'' if len(numbers) == 1 else 's'} {_spans(numbers)}"
+    return f"version{'' if len(numbers) == 1 else 's'} {_spans(numbers)}" if numbers else "no version"
 
 
-def _overview_lines(overview: Overview) -> list[str]:
+def overview_lines(overview: Overview) -> list[str]:
+    """Describe a dataset's rules, what is left to delete, and its budget."""
     lines, rules, spending = [], overview.rules, overview.spending
     if rules is not None:
         lines.append(
@@ -300,7 +353,7 @@ def pruning_lines(pruning: Pruning) -> list[str]:
     return lines + recent if pruning.deleted else [*lines, *recent, "Add --yes to do so."]
 
 
-def readmission_lines(count: int, is_appended: bool) -> list[str]:
+def readmission_lines(number: int, is_appended: bool) -> list[str]:
     """Say how many opt-outs were lifted, and what can and cannot return."""
     outlook = "Later snapshots can hold their records again."
     if is_appended:
@@ -308,15 +361,24 @@ def readmission_lines(count: int, is_appended: bool) -> list[str]:
             "Later runs can take those of their records that were never published. A record that was withdrawn from a "
             "version does not return under its id, and still counts against its owners."
         )
-    return [f"Opt-outs lifted: {count:,}. What was spent stays spent.", *([outlook] if count else [])]
+    return [f"Opt-outs lifted: {number:,}. What was spent stays spent.", *([outlook] if number else [])]
 
 
 def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
     """Return what is doubtful about a withdrawal."""
-    advice = "Check their spelling. They are recorded as opt-outs all the same."
-    warnings = [f"Ids that matched no published record: {done.unmatched:,}. {advice}"] if done.unmatched else []
+    warnings = []
+    if done.unmatched:
+        files = {"users": done.unmatched_user_rows, "records": done.unmatched_record_rows}
+        places = [
+            f"row{'s' if len(rows) > 1 else ''} {_spans(rows)} of the {name}" for name, rows in files.items() if rows
+        ]
+        more = ", and others" if done.unmatched > sum(map(len, files.values())) else ""
+        warnings.append(
+            f"{count(done.unmatched, 'id')} matched no published record: {' and '.join(places)}{more}, counted below "
+            "the header. Check the spelling. Each is recorded as an opt-out all the same."
+        )
     if done.receipt and done.receipt.versions_left:
-        warnings.append(f"Versions that may still hold them: {_spans(done.receipt.versions_left)}. Repeat the erasure.")
+        warnings.append(f"They may still be in {name_versions(done.receipt.versions_left)}. Repeat the erasure.")
     if done.receipt and done.receipt.folders_left:
         warnings.append(
             f"Folders that a run may still be using, and that may hold them: {done.receipt.folders_left:,}. "
@@ -339,20 +401,33 @@ def receipt_lines(receipt: Receipt) -> list[str]:
     ]
     return [
         f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
-        f"Versions that held them, and are deleted: {_spans(receipt.versions_deleted)}.",
+        f"Deleted, for having held them: {name_versions(receipt.versions_deleted)}.",
         f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
         f"Training runs on versions that held them, whose models remain: {', '.join(runs) or 'none'}.",
         "The ledger keeps the ids, but no contents, so that the opt-out holds.",
     ]
 
 
+def describe_opt_outs(done: Withdrawal) -> str:
+    """Say how many people and record ids a withdrawal has newly opted out."""
+    named = [count(number, noun) for number, noun in ((done.users, "user"), (done.records, "record id")) if number]
+    return f"Newly opted out: {' and '.join(named)}." if named else "All of these had been opted out before."
+
+
+def describe_closed(done: Withdrawal) -> str:
+    """Say which versions are closed after a withdrawal, and which of them are still stored."""
+    if not done.versions_closed:
+        return "No version is closed."
+    closed, stored = name_versions(done.versions_closed), name_versions(done.left_to_delete)
+    return f"Closed for training: {closed}. Left to delete: {stored}."
+
+
 def withdrawal_lines(done: Withdrawal) -> list[str]:
     """Say what a withdrawal has recorded, published and closed."""
-    lines = [f"Users newly opted out: {done.users:,}. Records newly opted out by their id: {done.records:,}."]
-    lines += warning_lines(withdrawal_warnings(done))
+    lines = [describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
     if done.version is not None:
-        lines.append(f"Published version {done.version}, without {done.records_withdrawn:,} records.")
-    lines.append(f"Versions that are refused for training: {_spans(done.versions_closed)}.")
+        lines.append(f"Published version {done.version}, from which {count(done.records_withdrawn, 'record')} left.")
+    lines.append(describe_closed(done))
     return lines + receipt_lines(done.receipt) if done.receipt else lines
 
 

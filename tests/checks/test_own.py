@@ -77,3 +77,22 @@ def test_what_is_missing_is_named(tmp_path):
 def test_importing_great_expectations_logs_nothing():
     program = "import logging; logging.basicConfig(level='INFO'); import contribution_bounding.checks.own"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stderr == b""
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "holds"),
+    [
+        ("expect_column_values_to_not_be_in_set", {"value_set": [2**53 + 1]}, False),
+        ("expect_column_values_to_not_be_in_set", {"value_set": [2**53 + 2]}, True),
+        ("expect_column_values_to_be_unique", {}, True),
+        ("expect_column_values_to_be_of_type", {"type_": "int64"}, True),
+        ("expect_column_values_to_be_between", {"min_value": 0, "max_value": 2**60}, True),
+        ("expect_column_values_to_not_be_null", {}, False),
+        ("expect_column_max_to_be_between", {"min_value": 1}, True),
+    ],
+)
+def test_integers_beside_a_null_are_judged_as_integers(tmp_path, kind, arguments, holds):
+    attempt = Attempt(tmp_path, table(["a", "b", "c"], number=[2**53, 2**53 + 1, None]), capacity=1).bound()
+    own = {"type": kind, "kwargs": {"column": "number", **arguments}}
+    assert attempt.check(expectations=[own]).failed == (set() if holds else {"own_1"})
+    assert "could not be evaluated" not in attempt.checked["checks"][-1]["description"]

@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 from contribution_bounding.cli import main
+from contribution_bounding.operators.lineage import lineage_of_training
 from contribution_bounding.operators.trainer_process import S3Login
 from tests.pipeline.test_requests import command
 from tests.report.test_page import page_of
@@ -43,11 +44,20 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
 
     for day in (1, 3, 2):
         Attempt(tmp_path, RECORDS, capacity=1, capacities={MARKER: 2, "0": 2}, day=day).complete()
-    assert (trained := airflow.run(dag)).states == {"train": "success"}
+    trained = airflow.run(dag)
+    assert trained.states == {"train": "success"}
     assert "Trained on version 2 at user-level epsilon 3 " in page_of(trained)
-    assert re.search(r"Budget left 0.5\d* of 3.5 .* Quality Not measured", page_of(trained))
+    fits = float(
+        re.search(r"The next run can have Epsilon (\S+) .* of 3.5.* Quality Not measured", page_of(trained))[1]
+    )
+    assert fits > 1  # and not 3.5 - 3
+    lineage = lineage_of_training(trained.reports[0].training)
+    assert lineage.inputs[0].facets["version"].datasetVersion == "2"
+    assert lineage.outputs[0].name == trained.returned("train")["model"]
+    trained.clear_and_rerun("train")
+    assert "Trained on version 2 at user-level epsilon 3 " in page_of(trained)
     assert (again := airflow.run(dag)).states == {"train": "skipped"}  # it replaces the run before
-    assert "Nothing to train on Version 2 was already trained on" in page_of(again)
+    assert re.search("nothing was spent Version 2 was already trained on.* with train_again on", page_of(again))
     assert "Traceback" not in "".join(capfd.readouterr()) + caplog.text
     (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
     assert (statement["version"], statement["capacity"], trained_versions(tmp_path)) == (2, 2, [2])
@@ -58,6 +68,13 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
     logged = "".join(capfd.readouterr()) + caplog.text
     assert "past its total of 3.5" in logged
     assert MARKER not in logged + json.dumps(statement)
+    assert not list(tmp_path.glob("dataset-models/.unfinished-*"))
+
+    command("withdraw", tmp_path / "dataset", users=["1"])
+    assert "Version 5 was made by a withdrawal" in airflow.run(dag).message
+    fits = float(re.search(r"largest epsilon that fits is ([\d.]+)\.", logged)[1])
+    assert airflow.run(dag, {"epsilon": fits, "train_again": True}).states == {"train": "success"}
+    assert trained_versions(tmp_path) == [2, 5]
 
 
 def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow, trainer, tmp_path, monkeypatch):
@@ -77,7 +94,9 @@ def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow,
     trained = airflow.run(dag, {"epsilon": 3, "score_epsilon": 1, "name": "<b>first</b>"})
     assert trained.state == "success", trained.message
     page = page_of(trained)
-    assert re.search(r"Budget left 0.\d+ of 4 .* Private score [01].\d+ AUC Noise ± 0.0\d+\. On \d+ held-out", page)
+    assert re.search(
+        r"can have Epsilon [\d.]+ .* of 4.* Private score [01].\d+ AUC Noise ± 0.0\d+\. On \d+ held-out", page
+    )
     assert "Not measured" not in page
     command("withdraw", tmp_path / "dataset", users=[f"{MARKER}7"])
     (folder,) = tmp_path.glob("dataset-models/version-*")
@@ -106,7 +125,7 @@ def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bu
     monkeypatch.setenv("AIRFLOW_CONN_LAKE", json.dumps(connection))
     Attempt(tmp_path, RECORDS, root=bucket / "data", capacity=1).complete()
     assert airflow.run(airflow.shipped("train_with_dp")).states == {"train": "success"}
-    assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "models", "steps"]
+    assert [file.name for file in (bucket / "data/privacy").children()] == ["00000001.json", "models", "steps", "tasks"]
     assert len((bucket / "data-models").children()) == 1
     assert "marker-" not in "".join(capfd.readouterr())
 

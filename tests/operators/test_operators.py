@@ -260,6 +260,23 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     (attempt := Attempt(tmp_path, RECORDS, capacity=1)).complete()
     published = describe_version(attempt.dataset, attempt.dataset.manifests()[0])
     assert named(publish, replace(published, dataset="s3://lake@b/set"))[1] == ("s3://b", "set")
+    assert lineage_of(publish, published).outputs[0].outputFacets["outputStatistics"].rowCount == published.records
+
+
+def test_lineage_carries_the_checks_of_a_failed_task_and_no_id(tmp_path):
+    from openlineage.client.serde import Serde
+
+    from contribution_bounding.operators import CheckContributionBoundsOperator
+    from contribution_bounding.operators.lineage import lineage_of
+
+    own = {"type": "expect_column_values_to_be_in_set", "kwargs": {"column": "text", "value_set": [f"{MARKER}!"]}}
+    result = Attempt(tmp_path, RECORDS, capacity=1).bound().check(expectations=[own]).result
+    task = CheckContributionBoundsOperator(task_id="c", source=f"/exports/{MARKER}/kept.parquet", capacity=1)
+    sent = Serde.to_dict(lineage_of(task, result).inputs[0])
+    found = {item["assertion"]: item["success"] for item in sent["inputFacets"]["dataQualityAssertions"]["assertions"]}
+    assert found["within_capacity"] is True
+    assert found["own_1: expect_column_values_to_be_in_set"] is False
+    assert "marker" not in str(sent)
 
 
 def test_opt_outs_hold_through_default_args_and_never_vanish(airflow, source, dataset, tmp_path):

@@ -43,6 +43,7 @@ def test_the_command_writes_the_page_and_names_stay_text(tmp_path):
         "Checks Not run",
         "cap 2",
         f"owner_columns {MARKUP}",
+        "The 2 busiest owners are on 6 of the 6 dropped records. If they were exempt, about 9 would be kept",
     ):
         assert expected in text
     assert main(["check", str(source), *common]) == 1
@@ -52,8 +53,11 @@ def test_the_command_writes_the_page_and_names_stay_text(tmp_path):
 def test_the_pages_of_an_empty_input_and_of_a_published_version(tmp_path):
     report = ["--report", str(page := tmp_path / "page.html")]
     empty = write(tmp_path / "empty.parquet", RECORDS.slice(0, 0))
-    assert main(["bound", str(empty), "--output", str(tmp_path / "out.csv"), "--capacity", "1", *report]) == 0
-    assert "kept 0 - of 0" in words(page.read_text())
+    assert (
+        main(["bound", str(empty), "--output", str(tmp_path / "out.csv"), "--capacity=1", "--order=optimal", *report])
+        == 0
+    )
+    assert "kept 0 The extract is empty Most" in words(page.read_text())
     Attempt(tmp_path, RECORDS, capacity=2, capacities={MARKER: 1}, mode="append").complete()
     assert main(["check", str(tmp_path / "dataset"), *report]) == 0
     assert "Version 1 is published" in words(page.read_text())
@@ -89,6 +93,8 @@ class TestRuns:
             "2 from 8",
             "2 (this one)",
             "Records in each version",
+            f"Version 2 is at {tmp_path}/out/versions/",
+            "It is ready for training.",
         ):
             assert expected in text
 

@@ -111,4 +111,25 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
     page.goto(f"{address}{run_path}/tasks/bounding.check/details")
     page.goto(address + page.get_by_role("link", name="Bounding report").get_attribute("href"))
     expect(report.locator(".verdict")).to_contain_text("Version 2 is published")
+
+    page.goto(f"{address}/dags/bound_contributions")
+    page.get_by_role("link", name="Dataset", exact=True).click()
+    dataset = page.frame_locator("iframe[title=Dataset]")
+    expect(dataset.locator(".verdict")).to_contain_text("Version 2 is the latest")
+    expect(dataset.locator("[data-tile=spent]")).to_contain_text("of 10")
+    expect(dataset.locator("body")).to_have_css("background-color", "rgb(11, 17, 32)")
+    keep_picture(page, "dataset-dark")
+
+    def answer_approval(choice):
+        runs = "/api/v2/dags/publish_after_approval/dagRuns"
+        run = api.call(runs, {"logical_date": None, "dag_run_id": choice}, "POST")["dag_run_id"]
+        (asked,) = wait_for(lambda: api.call(f"{runs}/{run}/hitlDetails")["hitl_details"], "the question")
+        assert re.search(r"would hold \d+ records", asked["body"])
+        page.goto(f"{address}/dags/publish_after_approval/runs/{run}/plugin/bounding")
+        expect(report.locator(".verdict")).to_contain_text("The checks passed, and bounding.publish is pending")
+        api.call(f"{runs}/{run}/taskInstances/approve/-1/hitlDetails", {"chosen_options": [choice]}, "PATCH")
+
+    answer_approval("Reject")
+    expect(report.locator(".verdict")).to_contain_text("Not published", timeout=120_000)
+    keep_picture(page, "rejected")
     assert hosts == {address.split("/")[2]}

@@ -8,6 +8,8 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
+from contribution_bounding.compat import HAS_LOGIN_COOKIE
+from contribution_bounding.ui.links import dataset_path
 from include.local import services
 from tests.support.helpers import free_port, is_listening, table, wait_for, write
 from tests.support.in_airflow import VERSION
@@ -57,3 +59,11 @@ def test_the_link_of_a_failed_check(airflow, page, server, tmp_path):
     report = page if VERSION < (3,) else page.frame_locator("iframe[title=Bounding]")
     expect(report.locator(".verdict")).to_contain_text("Failed check: At least 90%")
     keep_picture(page, "failed")
+
+    published = airflow.run(airflow.group(source=source, destination=tmp_path / "out", capacity=2)).dag.dag_id
+    route = f"{address}/contribution-bounding/dags/{published}/dataset"
+    stranger = page.context.browser.new_context()
+    assert stranger.request.get(route, max_redirects=0).status in (302, 401)
+    page.goto(address + dataset_path(published))
+    dataset = page if HAS_LOGIN_COOKIE else page.frame_locator("iframe[title=Bounding]")
+    expect(dataset.locator(".verdict")).to_contain_text("Version 1 is the latest, and is open for training")

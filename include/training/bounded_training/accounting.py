@@ -166,6 +166,28 @@ def noise_for(*, capacity: int, epsilon: float, sample_rate: float, steps: int, 
     return float(noise)
 
 
+def largest_epsilon(spent: Sequence[Charge], like: Mechanism, delta: float, total: float, total_delta: float) -> float:
+    """Return the epsilon, at `delta`, of the least noise with which a run like this one stays within the total.
+
+    It is rounded down, by a percent or two, so that a run which asks for it fits. It is 0 if no run does.
+    """
+
+    def excess(log_noise: float) -> float:
+        found = _composed((*spent, replace(like, noise_multiplier=math.exp(log_noise))), total_delta)
+        return math.log(min(max(found, 1e-9), 1e9) / total)
+
+    low = high = math.log(like.noise_multiplier)
+    while excess(high) > 0:
+        low, high = high, high + math.log(4)
+        if high > math.log(MOST_NOISE) or _composed(tuple(spent), total_delta) >= total:
+            return 0.0
+    while excess(low) <= 0 and low > math.log(2 * LEAST_NOISE):
+        low, high = low - math.log(2), low
+    log_noise = optimize.brentq(excess, low, high, xtol=0.004) + 0.008 if excess(low) > 0 else low
+    epsilon = _composed((replace(like, noise_multiplier=min(MOST_NOISE, math.exp(log_noise))),), delta)
+    return min(MOST_TARGET, math.floor(epsilon * 100) / 100)
+
+
 @functools.lru_cache(maxsize=256)
 def _composed(mechanisms: tuple[Charge, ...], delta: float) -> float:
     shift = math.hypot(*(mechanism.shift for mechanism in mechanisms))

@@ -22,6 +22,7 @@ from bounded_training.accounting import (
     Mechanism,
     composed_epsilon,
     delta_taken_by,
+    largest_epsilon,
 )
 from bounded_training.core import __version__
 from bounded_training.core.access import ceiling_in_force, require_not_expired, trainers_total, true_max_contributions
@@ -145,11 +146,24 @@ class Account:
         if total is not None and epsilon > total:
             is_ceiling = self.ceiling is not None and total == self.ceiling.epsilon
             limit = f"its max_epsilon of {self.ceiling}" if is_ceiling else f"its total of {total:g}"
+            advice = "Ask for a lower epsilon."
+            if isinstance(request.charge, Mechanism):
+                fits = self.find_largest_epsilon(request.charge, request.delta, request.total_epsilon, later)
+                advice = f"The largest epsilon that fits is {fits:g}." if fits else "No epsilon fits any more."
             raise BudgetError(
                 f"This run{' and its score' if later else ''} would take {self.dataset.root} to epsilon {epsilon:g}, "
-                f"past {limit}. Runs so far: {len(self.runs)}. Nothing was spent. Ask for a lower epsilon."
+                f"past {limit}. Runs so far: {len(self.runs)}. Nothing was spent. {advice}"
             )
         return Standing(epsilon, delta, total)
+
+    def find_largest_epsilon(
+        self, like: Mechanism, delta: float, asked_total: float | None, later: Sequence[Charge] = ()
+    ) -> float | None:
+        """Return the largest epsilon that fits the budget, if there is one, for a run with this b, rate and steps."""
+        total, total_delta = self.find_limit(asked_total, delta)
+        return (
+            None if total is None else largest_epsilon([*self.true_charges(), *later], like, delta, total, total_delta)
+        )
 
 
 def require_name(name: object) -> None:

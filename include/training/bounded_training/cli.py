@@ -75,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--output", required=True, metavar="FOLDER", help="each run gets a folder in it")
     train.add_argument("--total-epsilon", type=float, help="for all runs on the dataset (default: the last one given)")
     train.add_argument("--once", action="store_true", help="refuse a version that was trained on before")
+    train.add_argument("--skip-withdrawals", action="store_true", help="refuse a version that a withdrawal made")
     train.add_argument("--learning-rate", type=float, help="default: 0.025; with --model 0.003")
     train.add_argument("--model", metavar="NAME", help="a model on a hub or in a folder, to fine-tune with LoRA")
     train.add_argument("--prompt-column", help="with --model and --reply-column: learn the replies alone")

@@ -54,6 +54,7 @@ class Settings:
     name: str | None = None
     score_epsilon: float | None = None
     test_share: float | None = None
+    skip_withdrawals: bool = False  # refuse a version that a withdrawal made
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Training for a scheduler's task: settings as JSON on standard input, and the outcome as JSON in a file.
 
 A second argument is the number of a socket to the task. Progress is sent through it, and once it closes, as it does
-however the task dies, the training stops.
+however the task dies, the training stops. A third is the task's key, by which a task that is cleared finds its model.
 """
 
 from __future__ import annotations
@@ -17,22 +17,29 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from bounded_training.accounting import Mechanism
+from bounded_training.budget import Account
+from bounded_training.core.dataset import Dataset
+from bounded_training.core.documents import Reservation
 from bounded_training.core.errors import describe_safely
+from bounded_training.core.storage import locate
 from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
 from bounded_training.job import Settings
 from bounded_training.trainer import train
 from bounded_training.wording import statement_lines
 
+log = logging.getLogger("bounded_training")
 
-def outcome_of(settings: dict[str, Any]) -> dict[str, Any]:
+
+def outcome_of(settings: dict[str, Any], task_key: str = "") -> dict[str, Any]:
     """Train, and say how it ended: done, skipped, refused for good, or failed in a way that a retry may mend."""
     try:
         if unknown := sorted(settings.keys() - {item.name for item in fields(Settings)}):
             raise TrainingError(f"settings has '{unknown[0]}', which is no flag of `bounded-training train`.")
         settings.setdefault("once", True)
-        statement = train(Settings(**settings))
+        statement = _train_once_for(task_key, Settings(**settings)) if task_key else train(Settings(**settings))
     except (AlreadyTrainedError, NoVersionError) as error:
-        return {"outcome": "skipped", "message": str(error)}
+        return {"outcome": "skipped", "message": str(error), "may_train_again": isinstance(error, AlreadyTrainedError)}
     except TrainingError as error:
         return {"outcome": "refused", "message": with_cost(str(error))}
     except Exception as error:
@@ -40,10 +47,26 @@ def outcome_of(settings: dict[str, Any]) -> dict[str, Any]:
     return {"outcome": "done", "statement": statement | {"lines": statement_lines(statement)}}
 
 
+def _train_once_for(task_key: str, settings: Settings) -> dict[str, Any]:
+    """Train, unless this task has done so before. Return the statement, with the epsilon that a next run can have."""
+    dataset = Dataset(locate(settings.dataset))
+    receipt = dataset.root / Reservation.FOLDER / "tasks" / f"{task_key}.json"
+    if receipt.exists():
+        log.info("This task has already trained a model, which stands. Nothing more is spent.")
+        return dict(json.loads(receipt.read()))
+    statement = train(settings)
+    receipt.write(json.dumps(statement).encode())
+    with suppress(TrainingError, OSError):  # the model is stored, and this is only advice
+        account = Account.read(dataset)
+        like_this = Mechanism(*(statement[name] for name in ("capacity", "noise_multiplier", "sample_rate", "steps")))
+        statement["next_epsilon"] = account.find_largest_epsilon(like_this, settings.delta, settings.total_epsilon)
+        receipt.write(json.dumps(statement).encode())
+    return statement
+
+
 def attach_to_task(descriptor: int) -> None:
     """Send this package's log to the task, and end the process when the task is gone."""
     connection = socket.socket(fileno=descriptor)
-    log = logging.getLogger("bounded_training")
     log.addHandler(logging.StreamHandler(connection.makefile("w", encoding="utf-8")))
     log.setLevel(logging.INFO)
 
@@ -58,4 +81,4 @@ def attach_to_task(descriptor: int) -> None:
 if __name__ == "__main__":
     if len(sys.argv) > 2:
         attach_to_task(int(sys.argv[2]))
-    Path(sys.argv[1]).write_text(json.dumps(outcome_of(json.load(sys.stdin))))
+    Path(sys.argv[1]).write_text(json.dumps(outcome_of(json.load(sys.stdin), *sys.argv[3:4])))

@@ -18,6 +18,7 @@ from bounded_training import budget
 from bounded_training.accounting import LEAST_TARGET, MOST_TARGET
 from bounded_training.core.access import trainers_total
 from bounded_training.core.dataset import Dataset, create_json
+from bounded_training.core.documents import Manifest
 from bounded_training.core.errors import AlteredError, describe_safely
 from bounded_training.core.storage import Location, locate
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number, require_torch
@@ -45,8 +46,11 @@ def train(settings: Settings) -> dict[str, Any]:
     require_torch()
     version = _find_interrupted(settings) or _open(settings, settings.dataset_version)
     checkpoint = _locate_checkpoint(settings, version.number)
-    if settings.once and not (checkpoint / "run.json").exists():  # early, as PyTorch is slow to import
+    is_resumed = (checkpoint / "run.json").exists()
+    if settings.once and not is_resumed:  # early, as PyTorch is slow to import
         budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
+    if settings.skip_withdrawals and not is_resumed and version._dataset.read(Manifest, version.number).is_withdrawal:
+        raise AlreadyTrainedError(f"Version {version.number} was made by a withdrawal, and has no new record.")
     settings = _with_default_total(settings, version._dataset)
     training_part, test_part = _hold_out(settings, version)
     function = _import_function(settings.function)
@@ -90,7 +94,8 @@ def _hold_out(settings: Settings, version: Version) -> tuple[Version, Version | 
 
 
 def _locate_checkpoint(settings: Settings, version: int) -> Location:
-    settings = replace(settings, name=None)  # a scheduler's next run has another name, and must go on all the same
+    # A scheduler's next run has another name, and must go on all the same.
+    settings = replace(settings, name=None, skip_withdrawals=False)
     given, defaults = list(asdict(settings).items()), asdict(Settings("", "", 0))
     first = tuple(value for _, value in given[:SETTINGS_OF_FIRST_RELEASE])
     later = [

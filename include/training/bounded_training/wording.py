@@ -21,6 +21,10 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         f"All runs so far ({(score or statement)['run']}): epsilon {statement['composed_epsilon']:g}"
         f"{of_budget(statement['total_epsilon'])}.",
     ]
+    if (fits := statement.get("next_epsilon")) is not None:
+        lines.append(
+            f"Another run like this one can have epsilon {fits:g}." if fits else "No other run fits the budget."
+        )
     if statement.get("exempt_owners"):
         lines.append(describe_exemptions(statement))
     if statement.get("retention"):

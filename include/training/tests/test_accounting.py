@@ -4,6 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 from bounded_training import TrainingError, epsilon_for, noise_for
+from bounded_training.accounting import Mechanism, composed_epsilon, largest_epsilon
 
 SETTINGS = {"sample_rate": 0.01, "steps": 1000, "delta": 1e-6}
 # dp-accounting 0.6 on its default grid, for b = 1, 2, 4 and 8.
@@ -81,3 +82,14 @@ def test_an_absurd_setting_is_named(change):
 def test_settings_that_protect_nobody_are_refused_without_being_computed():
     with pytest.raises(TrainingError, match="protect nobody"):
         epsilon_for(capacity=1000, noise_multiplier=0.5, sample_rate=0.5, steps=10**6, delta=1e-6)
+
+
+@pytest.mark.parametrize(("spent", "total"), [(0, 2), (1, 3.5), (1, 10), (2, 3)])
+def test_the_largest_epsilon_fits_and_a_little_more_does_not(spent, total):
+    def run_at(epsilon):
+        return Mechanism(1, noise_for(capacity=1, epsilon=epsilon, sample_rate=0.1, steps=20, delta=1e-6), 0.1, 20)
+
+    earlier = [run_at(3)] * spent
+    fits = largest_epsilon(earlier, run_at(3), 1e-6, total, 1e-6)
+    assert not fits or composed_epsilon([*earlier, run_at(fits)], 1e-6) <= total
+    assert composed_epsilon([*earlier, run_at(1.04 * fits + 0.02)], 1e-6) > total

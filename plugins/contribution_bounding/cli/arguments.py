@@ -58,9 +58,10 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (bound, check):
         command.add_argument("--report", metavar="FILE", help="also write the report, as one self-contained HTML page")
 
-    sweep = add_command("sweep", "tabulate what several capacities would keep")
+    sweep = add_command("sweep", "tabulate what several capacities would keep, and recommend one")
     sweep.add_argument("input", metavar="INPUT", help=INPUT_HELP)
-    sweep.add_argument("--capacity", required=True, metavar="B,B,...", help="such as 1,2,4,8")
+    sweep.add_argument("--capacity", metavar="B,B,...", help="such as 1,2,4,8 (default with --epsilon: powers of two)")
+    sweep.add_argument("--epsilon", metavar="E", help="recommend a capacity for one training run at this epsilon")
     sweep.add_argument("--by", metavar="COLUMN", help="break the share kept down by a label; this is not private")
 
     inspect = add_command("inspect", "show how the owners are read, and which user ids are suspect")
@@ -69,6 +70,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--capacity", metavar="B", help="similar ids are suspect only if together they pass it (default: 1)"
     )
     inspect.add_argument("--show-ids", action="store_true", help="also print the busiest and the suspect ids")
+    inspect.add_argument(
+        "--write-busiest", metavar="FILE", help="write the ids of the 100 busiest owners, as a start for --exempt"
+    )
 
     for command in (bound, sweep):
         _add_options(command, "selection", OrderOptions)

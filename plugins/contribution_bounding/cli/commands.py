@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from contribution_bounding import wording
@@ -16,8 +16,8 @@ from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
-from contribution_bounding.options.parsing import parse_share, parse_whole_number
-from contribution_bounding.report.sections import Findings
+from contribution_bounding.options.parsing import parse_number, parse_share, parse_whole_number
+from contribution_bounding.report.findings import Findings
 from contribution_bounding.settings import setting
 
 
@@ -35,6 +35,7 @@ def bound(given: Namespace) -> Outcome:
     from contribution_bounding.pipeline.bound import BoundRequest, bound
 
     options, destination = Options.parse(**_options_in(given)), locate(given.output)
+    options = replace(options, weighs_busiest=given.report is not None)
     if given.spark_master and given.engine != "spark":
         raise BoundingError("--spark-master needs --engine spark.")
     request = BoundRequest(
@@ -82,27 +83,44 @@ def sweep(given: Namespace) -> Outcome:
     from contribution_bounding.pipeline.sweep import sweep
     from contribution_bounding.tables.reading import Reading
 
-    capacities = sorted({parse_whole_number("each capacity", item, 0) for item in given.capacity.split(",")})
-    options = load_id_tables(Options.parse(**_options_in(given) | {"capacity": capacities[0]}))
+    if given.capacity is None and given.epsilon is None:
+        raise BoundingError("Give --epsilon for a recommended capacity, or --capacity with those to compare.")
+    listed = [] if given.capacity is None else given.capacity.split(",")
+    capacities = sorted({parse_whole_number("each capacity", item, 0) for item in listed})
+    epsilon = None if given.epsilon is None else parse_number("--epsilon", given.epsilon, 0.01, 100)
+    options = load_id_tables(Options.parse(**_options_in(given) | {"capacity": min(capacities, default=1)}))
     records = as_source("records", given.input, Reading.of_records(options, given.by))
     inputs = Inputs.open(records, _place(given.ownership), _place(given.capacities), options)
-    found = sweep(inputs, options, capacities, given.by)
-    rows = [{"capacity": capacity, **to_json(summary)} for capacity, summary in found.capacities.items()]
-    breakdown = {"not_private": to_json(found.not_private)} if found.not_private else {}
-    return Outcome({"order": found.order, "capacities": rows, **breakdown}, wording.sweep_lines(found))
+    found = sweep(inputs, options, capacities, given.by, epsilon)
+    rows = [
+        {"capacity": capacity, **to_json(summary), "busiest_owners": list(map(to_json, found.busiest_owners[capacity]))}
+        for capacity, summary in found.capacities.items()
+    ]
+    data: Json = {"order": found.order, "capacities": rows}
+    if advice := found.recommendation:
+        data |= {"epsilon": advice.epsilon, "recommended_capacity": advice.capacity, "reason": advice.reason}
+    return Outcome(
+        data | ({"not_private": to_json(found.not_private)} if found.not_private else {}), wording.sweep_lines(found)
+    )
 
 
 def inspect(given: Namespace) -> Outcome:
     """Show how the owners are read."""
     from contribution_bounding.ownership.opening import Inputs, load_id_tables
     from contribution_bounding.pipeline.inspection import inspect
+    from contribution_bounding.tables.writing import refuse_overwriting
 
     options = load_id_tables(Options.parse(**{"capacity": 1} | _options_in(given)))
     inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
-    found = inspect(inputs, options, given.show_ids)
+    if busiest_file := _place(given.write_busiest):
+        refuse_overwriting(
+            busiest_file, *map(_place, (given.input, given.ownership, given.capacities, given.aliases, given.exempt))
+        )
+    found = inspect(inputs, options, given.show_ids, busiest_file)
+    written = f"Wrote the busiest owners to {busiest_file}. Exempt no person who has not agreed to it."
     return Outcome(
         to_json(found),
-        wording.inspection_lines(found),
+        wording.inspection_lines(found) + ([written] if busiest_file else []),
         int(found.suspect_ids > 0 and options.on_suspect_ids == "error"),
     )
 

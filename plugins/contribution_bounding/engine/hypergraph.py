@@ -101,6 +101,12 @@ class Hypergraph:
         ranks = None if self.ranks is None else self.ranks[stays]
         return Hypergraph(offsets_of(np.where(records, 0, self.sizes)), self.owners[stays], self.user_count, ranks)
 
+    def without_users(self, users: Array) -> Hypergraph:
+        """Return a graph with the same numbering, in which the users flagged in `users` own nothing."""
+        stays = ~users[self.owners]
+        ranks = None if self.ranks is None else self.ranks[stays]
+        return Hypergraph(offsets_of(self.sum_over_owners(~users)), self.owners[stays], self.user_count, ranks)
+
     def entry_records(self) -> Array:
         """Return the number of the record that each item of `owners` belongs to."""
         return np.repeat(np.arange(self.record_count, dtype=np.int32), self.sizes)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Annotated, Any, Required, TypeAlias, TypedDict
 
 from contribution_bounding.compat import BaseOperator, XComArg
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names
 from contribution_bounding.options.parsing import parse_number, parse_switch
@@ -18,6 +19,9 @@ Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
 Source: TypeAlias = Annotated[Any, Option("a file, folder, glob or URI, or an upstream task's result")]
 AIRFLOW_NAMES = {*inspect.signature(BaseOperator.__init__).parameters, "task_concurrency"} - {"self", "kwargs"}
 PARSED_EARLY = ("max_epsilon", "max_delta", "retain_for", "must_exist")
+REFUSE_UNKNOWN_CONF = Option(
+    "fail if the run's conf has a key that is no Param of the DAG", default=False, is_templated=False
+)
 INHERITED_NAMES = declared_in(TableOptions, OwnerOptions).keys()
 
 
@@ -155,7 +159,15 @@ def templated_in(arguments: Mapping[str, Option]) -> tuple[str, ...]:
 def withhold_ids(option: Option, value: Any) -> Any:
     """Wrap a table of user ids that is given for a templated argument. Return any other value as it is."""
     is_table = hasattr(value, "shape") or isinstance(value, Mapping | list | tuple | Set)
-    return Withheld(value) if is_table and option.holds_ids and option.is_templated else value
+    if not (is_table and option.holds_ids and option.is_templated):
+        return value
+    cells = [*value, *value.values()] if isinstance(value, Mapping) else () if hasattr(value, "shape") else value
+    if any(isinstance(cell, XComArg) or (isinstance(cell, str) and re.search(r"\{[{%]", cell)) for cell in cells):
+        raise BoundingError(
+            f"{option.name} holds a template, which is not rendered among user ids, because Airflow would store the "
+            "result. Put the ids in a file or a query, and give its location."
+        )
+    return Withheld(value)
 
 
 def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mapping[str, Option], others: Any) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from msgspec.structs import replace
@@ -20,13 +20,15 @@ from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators import assets, runs
 from contribution_bounding.operators.arguments import AIRFLOW_NAMES, check_while_parsing, withhold_ids
 from contribution_bounding.operators.connections import dataset_at, find_cluster, locate_argument, uri_in
+from contribution_bounding.operators.form import find_fields_at_fault
 from contribution_bounding.options.declaring import Option
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.staging import Staging, default_staging
 from contribution_bounding.results.reports import REPORT_KEY, Outcome, Report, Step
 from contribution_bounding.results.steps import ChecksFailedError, StepResult, read_result
-from contribution_bounding.ui.links import ReportLink
+from contribution_bounding.ui.links import DatasetLink, ReportLink
+from contribution_bounding.wording import advise_on_form
 
 if TYPE_CHECKING:
     from contribution_bounding.tables.sql.query import Database, Query
@@ -44,7 +46,7 @@ class BoundingOperator(BaseOperator):
     declared_arguments: ClassVar[Mapping[str, Option]] = {}
     publishes_to: ClassVar[str | None] = None  # the argument that names the dataset whose versions it announces
     ui_color = "#dcebfa"
-    operator_extra_links: Any = (ReportLink(),)
+    operator_extra_links: Any = (ReportLink(), DatasetLink())
     template_fields_renderers = dict.fromkeys(
         ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql"), "sql"
     )
@@ -64,6 +66,7 @@ class BoundingOperator(BaseOperator):
         self.before: StepResult | None = None  # the result of the task before, where `source` is one
         self._mapped_arguments = given if is_mapped else None
         self._result: StepResult | None = None
+        self._warnings: tuple[str, ...] = ()
         self._backends: list[Backend] = []
         self._databases: list[Database] = []
 
@@ -83,14 +86,15 @@ class BoundingOperator(BaseOperator):
         try:
             return self.run_task(context)
         except Exception as error:
-            outcome, failure = _classify(error)
+            fields = tuple(find_fields_at_fault(self, context, str(error))) if isinstance(error, BoundingError) else ()
+            outcome, failure = _classify(error, fields)
             self.log.info("The task ends as %s: %s", outcome, failure)
-            failed_checks = self._with_engine(error.result) if isinstance(error, ChecksFailedError) else None
+            self._result = self._with_engine(error.result) if isinstance(error, ChecksFailedError) else None
         finally:
             # They hold locks, and Airflow copies DAGs whose tasks have run.
             self._backends.clear()
             self._databases.clear()
-        self.push_report(context, outcome, message=str(failure), result=failed_checks)
+        self.push_report(context, outcome, message=str(failure), result=self._result, form_fields=fields)
         # Raised out here, so that the log cannot show the original error, which may quote data, as its cause.
         raise failure
 
@@ -226,11 +230,17 @@ class BoundingOperator(BaseOperator):
         self._databases.append(open_database(self.argument("conn_id")))
         return Query(self._databases[-1], name, self.argument(name), self.argument("parameters") or {})
 
+    def warn(self, warning: str) -> None:
+        """Log a warning on how the task is set up, and show it on the page of the run."""
+        self.log.warning("%s", warning)
+        self._warnings = (*self._warnings, warning)
+
     def push_report(self, context: Context, outcome: Outcome, **details: Any) -> None:
         """Leave in XCom what the page of the run shows of this task."""
         chain = self.pipeline["publisher"] if self.pipeline else None
         source = self.before.uri if self.before else None
-        report = Report(task_id=self.task_id, step=self.step, chain=chain, outcome=outcome, source=source, **details)
+        details |= {"source": source, "warnings": self._warnings}
+        report = Report(task_id=self.task_id, step=self.step, chain=chain, outcome=outcome, **details)
         context["ti"].xcom_push(REPORT_KEY, to_json(report))
 
     def render_template(self, content: Any, *arguments: Any, **named: Any) -> Any:
@@ -263,10 +273,10 @@ class BoundingOperator(BaseOperator):
         return replace(result, engine=engine, spark_conn_id=conn_id)
 
 
-def _classify(error: Exception) -> tuple[Outcome, Exception]:
+def _classify(error: Exception, form_fields: Sequence[str]) -> tuple[Outcome, Exception]:
     """Return the outcome for the report, and an error that is safe to log and tells Airflow whether to retry."""
     if isinstance(error, NothingToDo):
         return "skipped", AirflowSkipException(str(error))
     if isinstance(error, BoundingError):
-        return "refused", AirflowFailException(str(error))
+        return "refused", AirflowFailException(" ".join([str(error), *advise_on_form(form_fields)]))
     return "failed", TransientError(describe_safely(error))

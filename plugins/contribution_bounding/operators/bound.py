@@ -1,5 +1,6 @@
 """The operator that bounds."""
 
+import dataclasses
 import secrets
 from datetime import timedelta
 from typing import Annotated, Any, Required, Unpack
@@ -125,7 +126,7 @@ class ContributionBoundingOperator(BoundingOperator):
         name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder else "bounded.parquet"
         request = BoundRequest(
             records=records,
-            options=read_options(self, inherited=TABLE_NAMES),
+            options=dataclasses.replace(read_options(self, inherited=TABLE_NAMES), weighs_busiest=True),
             destination=self.locate_output(context, name),
             capacities=read_user_table(self, "capacities"),
             ownership=locate_ownership(self),
@@ -138,6 +139,9 @@ class ContributionBoundingOperator(BoundingOperator):
             must_exist=must_exist,
         )
         result = bound(request, self.open_backend())
-        for line in wording.summary_lines(result.summary):
+        for line in (
+            *wording.summary_lines(result.summary),
+            *wording.busiest_lines(result.summary, result.busiest_owners),
+        ):
             self.log.info("%s", line)
         return replace(result, summary=result.summary.compact())

@@ -10,11 +10,12 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from contribution_bounding.backends import Cluster
-from contribution_bounding.compat import AirflowNotFoundException, BaseHook, ObjectStoragePath, attach, bundle_storage
+from contribution_bounding.compat import ObjectStoragePath, bundle_storage
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.storage import Location, account_in, locate, split_uri
+from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.parsing import is_unset
+from contribution_bounding.stores import find_connection, locate_with_connection
 
 
 def is_path(value: object) -> bool:
@@ -32,6 +33,11 @@ def uri_of(value: Any) -> str:
 def uri_in(value: Any, name: str) -> str:
     """Return the URI in an argument, which may be an upstream task's result."""
     value = value.get("uri") if isinstance(value, Mapping) else value
+    if hasattr(value, "shape") or isinstance(value, list):
+        raise BoundingError(
+            f"{name} was given records, and not their location. Have the upstream task write a file, and return its "
+            "path. If it returned the records, they are now in Airflow's XCom: delete that entry."
+        )
     if not is_path(value):
         raise BoundingError(f"{name} must be a path, a URI or the result of an upstream task.")
     return uri_of(value)
@@ -48,29 +54,6 @@ def locate_argument(value: Any, name: str, written: Any) -> Location:
 
 def _steps_up(path: Any) -> int:
     return len(re.findall(r"(?<![^/])\.\.(?![^/])", unquote(uri_of(path))))
-
-
-def locate_with_connection(uri: str) -> Location:
-    """Find a place, with the credentials of the connection that its URI names."""
-    scheme, conn_id, path = split_uri(uri)
-    account = account_in(uri)
-    if not scheme or (account and not conn_id):
-        return locate(uri)
-    if conn_id:
-        find_connection(conn_id)  # an unknown id would silently fall back on the machine's own credentials
-    try:
-        filesystem = attach("abfs" if account else scheme, conn_id or None).fs
-    except (ImportError, ValueError):
-        raise BoundingError(f"No driver for {scheme}:// is installed. For S3, add the extra 's3'.") from None
-    return Location(filesystem, path, f"{scheme}://{conn_id}@" if conn_id else f"{scheme}://", account=account)
-
-
-def find_connection(conn_id: str) -> Any:
-    """Return an Airflow connection, and refuse an id that is not defined."""
-    try:
-        return BaseHook.get_connection(conn_id)
-    except AirflowNotFoundException:
-        raise BoundingError(f"The Airflow connection '{conn_id}' is not defined. Add it, or mend its id.") from None
 
 
 def find_cluster(conn_id: str | None) -> Cluster:

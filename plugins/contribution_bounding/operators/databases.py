@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import quote, urlencode
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.operators.connections import find_connection
+from contribution_bounding.stores import find_connection
 from contribution_bounding.tables.sql.query import Database
 
 # By the type of a connection. One of type postgres comes here only if it is to Redshift.

@@ -8,6 +8,7 @@ from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
+    REFUSE_UNKNOWN_CONF,
     DatasetArguments,
     EngineArguments,
     ReadingArguments,
@@ -18,7 +19,7 @@ from contribution_bounding.operators.arguments import (
     templated_in,
 )
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.runs import refuse_unknown_conf, times_of
+from contribution_bounding.operators.runs import is_scheduled, refuse_unknown_conf, times_of
 from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.steps import Extracted
@@ -36,9 +37,7 @@ class ExtractOptions(TypedDict, total=False):
     time_column: Annotated[Template | None, Option("holds each record's time; only those in the run's window are kept")]
     window_start: Annotated[Any, Option("by default the start of the run's interval in append mode, else none")]
     window_end: Annotated[Any, Option("by default the end of the run's interval, or the time of the run")]
-    refuse_unknown_conf: Annotated[
-        bool, Option("fail if the run's conf has a key that is no Param of the DAG", default=False, is_templated=False)
-    ]
+    refuse_unknown_conf: Annotated[bool, REFUSE_UNKNOWN_CONF]
 
 
 class ExtractArguments(ExtractOptions, ReadingArguments, EngineArguments, TaskArguments, total=False):
@@ -76,6 +75,8 @@ class ExtractRecordsOperator(BoundingOperator):
             refuse_unknown_conf(context)
         start, end = self.argument("window_start"), self.argument("window_end")
         self._refuse_contradictions(has_window=start is not None or end is not None)
+        if start is None and end is None and self._uses_window:
+            self._doubt_window_of_run(context)
         reading = {name: getattr(self, name) for name in TABLE_NAMES}
         # Only while it is extracted can a broken message be refused with its own file and position.
         on_missing_owner = self.pipeline.get("on_missing_owner") if self.pipeline else None
@@ -92,9 +93,28 @@ class ExtractRecordsOperator(BoundingOperator):
         position = note_position(self.group_dataset(), before_reading=True) if self.pipeline else None
         return replace(extract(request, self.open_backend()), log_position=position)
 
+    @property
+    def _uses_window(self) -> bool:
+        return bool(self.argument("time_column")) or ":window_" in (self.argument("sql") or "")
+
+    def _doubt_window_of_run(self, context: Context) -> None:
+        """Refuse a partition that names no window, and warn of a schedule that gives none."""
+        times = times_of(context)
+        if times.partition_key is not None and times.partition is None:
+            # The key is not quoted, since a dataset may be partitioned by customer.
+            raise BoundingError(
+                "This run is for an asset partition whose key is no period in UTC, so its window is unknown. Use keys "
+                "such as 2026-03-09T14, 2026-03-09, 2026-03, 2026-Q1 or 2026, or give window_start and window_end."
+            )
+        has_no_window = times.partition is None and times.interval_start == times.interval_end
+        if has_no_window and self.argument("mode") == "append" and is_scheduled(context):
+            self.warn(
+                "This schedule gives its runs no data interval, so each one reads all history. To read one interval, "
+                'use schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"), with your cron expression.'
+            )
+
     def _refuse_contradictions(self, has_window: bool) -> None:
-        sql, time_column = self.argument("sql"), self.argument("time_column")
-        if (self.argument("source") is None) == (sql is None):
+        if (self.argument("source") is None) == (self.argument("sql") is None):
             raise BoundingError("Give either source (files) or sql (a query), and not both.")
-        if has_window and not time_column and ":window_" not in (sql or ""):
+        if has_window and not self._uses_window:
             raise BoundingError("A window needs time_column, or :window_start and :window_end in sql.")

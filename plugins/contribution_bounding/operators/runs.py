@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from contribution_bounding.compat import Context, XComArg, run_times, task_states
+from contribution_bounding.compat import Context, XComArg, partition_of, run_times, task_states
 from contribution_bounding.core.documents import Publisher
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.times import RunTimes
@@ -22,7 +22,12 @@ def identify(context: Context, task_id: str) -> Publisher:
 
 def times_of(context: Context) -> RunTimes:
     """Return the times of this run."""
-    return RunTimes(*run_times(context["dag_run"]))
+    return RunTimes(*run_times(context["dag_run"]), *partition_of(context["dag_run"]))
+
+
+def is_scheduled(context: Context) -> bool:
+    """Tell whether the DAG's timetable has started this run, as a scheduled run or a backfill."""
+    return context["dag_run"].run_type in ("scheduled", "backfill")
 
 
 def has_finished(context: Context, task_id: str) -> bool:

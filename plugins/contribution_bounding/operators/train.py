@@ -10,10 +10,10 @@ from contribution_bounding.core.errors import TransientError
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators.arguments import TaskArguments, Template, arguments_in
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.runs import refuse_unknown_conf
+from contribution_bounding.operators.runs import identify, refuse_unknown_conf
 from contribution_bounding.operators.trainer_process import TrainerProcess
 from contribution_bounding.options.declaring import Option, takes_options
-from contribution_bounding.options.parsing import parse_number
+from contribution_bounding.options.parsing import parse_number, parse_switch
 from contribution_bounding.results.reports import Training
 
 ERROR_OF_OUTCOME = {"skipped": NothingToDo, "refused": BoundingError, "failed": TransientError}
@@ -28,6 +28,12 @@ class TrainArguments(TaskArguments, total=False):
     score_epsilon: Annotated[
         float | Template | None,
         Option("also spend this on a score on held-out records", partial(parse_number, low=0.01, high=100)),
+    ]
+    train_again: Annotated[
+        bool | Template | None, Option("train, and spend, even on a version that was trained on", parse_switch, False)
+    ]
+    after_withdrawal: Annotated[
+        bool | Template | None, Option("false skips a version that only a withdrawal has made", parse_switch, True)
     ]
     settings: Required[
         Annotated[
@@ -51,10 +57,14 @@ class ReferenceArguments(TrainArguments, total=False):
 
 
 class TrainingOperator(BoundingOperator):
-    """Runs the trainer as a process, which ends with the task. A retry goes on from its checkpoint."""
+    """Runs the trainer as a process, which ends with the task. A retry goes on from its checkpoint.
+
+    A task that has trained, and is cleared, reports that model again and spends nothing.
+    """
 
     step = "train"
     _trainer: TrainerProcess | None = None
+    _training: Training | None = None
 
     def build_trainer(self, settings: Json) -> TrainerProcess:
         """Return the process that trains with these settings, and with this operator's own."""
@@ -67,23 +77,36 @@ class TrainingOperator(BoundingOperator):
         settings |= {name: self.argument(name) for name in ("name", "score_epsilon") if self.argument(name) is not None}
         if absent := [name for name in ("dataset", "output") if not settings.get(name)]:
             raise BoundingError(f"settings needs '{absent[0]}'.")
+        if self.argument("train_again"):
+            settings["once"] = False
+        elif not self.argument("after_withdrawal"):
+            settings["skip_withdrawals"] = True
         self._trainer = self.build_trainer(settings)
         try:
-            answer = self._trainer.run()
+            answer = self._trainer.run(identify(context, self.task_id).key)
         finally:
             self._trainer = None  # Airflow copies DAGs whose tasks have run
+        if answer.get("may_train_again"):
+            raise NothingToDo(f"{answer['message']} To train all the same, trigger a run with train_again on.")
         if answer["outcome"] != "done":
             raise ERROR_OF_OUTCOME[answer["outcome"]](answer["message"])
         statement = dict(answer["statement"])
         for line in statement["lines"]:
             self.log.info("%s", line)
-        self.push_report(context, "done", training=from_json(statement, Training))
+        self._training = from_json(statement, Training)
+        self.push_report(context, "done", training=self._training)
         return statement
 
     def on_kill(self) -> None:
         """Stop the trainer."""
         if self._trainer is not None:
             self._trainer.kill()
+
+    def get_openlineage_facets_on_complete(self, task_instance: Any) -> Any:
+        """Tell OpenLineage which version the model was trained on."""
+        from contribution_bounding.operators.lineage import lineage_of_training
+
+        return lineage_of_training(self._training)
 
 
 class TrainWithFunctionOperator(TrainingOperator):
@@ -94,7 +117,7 @@ class TrainWithFunctionOperator(TrainingOperator):
     """
 
     declared_arguments = arguments_in(FunctionArguments)
-    template_fields = ("epsilon", "settings", "arguments", "name", "score_epsilon")
+    template_fields = ("epsilon", "settings", "arguments", "name", "score_epsilon", "train_again", "after_withdrawal")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[FunctionArguments]) -> None:
@@ -115,7 +138,7 @@ class TrainReferenceModelOperator(TrainingOperator):
     """
 
     declared_arguments = arguments_in(ReferenceArguments)
-    template_fields = ("epsilon", "language_model", "name", "score_epsilon")
+    template_fields = ("epsilon", "language_model", "name", "score_epsilon", "train_again", "after_withdrawal")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[ReferenceArguments]) -> None:

@@ -19,7 +19,7 @@ from typing import Any
 from contribution_bounding.core.documents import Json
 from contribution_bounding.core.errors import TransientError, describe_safely
 from contribution_bounding.core.storage import split_uri
-from contribution_bounding.operators.connections import find_connection
+from contribution_bounding.stores import find_connection
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +40,12 @@ class TrainerProcess:
         self._python, self._settings, self._variables = python, settings, variables
         self._process: subprocess.Popen[bytes] | None = None
 
-    def run(self) -> Json:
-        """Run the trainer, log its progress as it comes, and return its answer."""
+    def run(self, task_key: str = "") -> Json:
+        """Run the trainer, log its progress, and return its answer. `task_key` is the same for each try of a task."""
         ours, theirs = socket.socketpair()
         with tempfile.TemporaryDirectory() as folder, ours, theirs:
             login, answer = S3Login(self._settings["dataset"], Path(folder)), Path(folder, "answer.json")
-            command = [self._python, "-m", "bounded_training.scheduled", str(answer), str(theirs.fileno())]
+            command = [self._python, "-m", "bounded_training.scheduled", str(answer), str(theirs.fileno()), task_key]
             # Its own output is dropped, since what a library prints may quote a record.
             with subprocess.Popen(
                 command,

@@ -7,8 +7,16 @@ from msgspec.structs import replace
 from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.operators.arguments import EngineArguments, Source, TaskArguments, Template, arguments_in
+from contribution_bounding.operators.arguments import (
+    REFUSE_UNKNOWN_CONF,
+    EngineArguments,
+    Source,
+    TaskArguments,
+    Template,
+    arguments_in,
+)
 from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.runs import refuse_unknown_conf
 from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_share, parse_switch
@@ -31,6 +39,7 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
         Option("also delete the versions that hold them and stale staging, and give a receipt", parse_switch, False),
     ]
     staging: Annotated[Any, Option("with delete, the staging of the task group; by default the one under AIRFLOW_HOME")]
+    refuse_unknown_conf: Annotated[bool, REFUSE_UNKNOWN_CONF]
     source: Source
 
 
@@ -56,6 +65,8 @@ class WithdrawOperator(BoundingOperator):
         from contribution_bounding.pipeline.requests import Request
         from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
 
+        if self.argument("refuse_unknown_conf"):
+            refuse_unknown_conf(context)
         files = {name: self.locate(self.argument(name), name) for name in ("users", "records") if self.argument(name)}
         dataset = Dataset(self.locate(self.argument("dataset"), "dataset"))
         request = Request(dataset, files.get("users"), files.get("records"))
@@ -67,4 +78,4 @@ class WithdrawOperator(BoundingOperator):
             self.log.info("%s", line)
         latest = describe_latest(dataset)
         warnings = (*latest.warnings, *wording.withdrawal_warnings(withdrawal))
-        return replace(latest, warnings=warnings, receipt=withdrawal.receipt)
+        return replace(latest, warnings=warnings, receipt=withdrawal.receipt, withdrawal=withdrawal)

@@ -237,6 +237,7 @@ class Options:
     on_duplicate: DuplicatePolicy
     time_column: str | None = None  # only the operators take it, and hand it on in their results
     joins_binary_forms: bool = False  # no option, but a fact of the dataset: see `IdRules`
+    weighs_busiest: bool = False  # the local engine also finds what the busiest owners hold back, for the report
     is_own_output: bool = False  # then a field is absent if no kept record has it, and not because it is misspelt
 
     @classmethod

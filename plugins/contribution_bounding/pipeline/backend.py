@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from contribution_bounding.ownership.capacities import Capacities
     from contribution_bounding.publishing.ledger import AppendHistory
     from contribution_bounding.results.steps import Figures
-    from contribution_bounding.results.summary import Summary
+    from contribution_bounding.results.summary import BusiestOwners, Summary
     from contribution_bounding.tables.column_types import ColumnChanges
     from contribution_bounding.times import Window
 
@@ -49,6 +49,7 @@ class Selected:
     summary: Summary
     write: Callable[[Location], ColumnChanges | None]  # contents are first read here
     ids_are_positions: bool = False
+    busiest_owners: tuple[BusiestOwners, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ from contribution_bounding.pipeline.upkeep import (
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.publishing.stored_options import adapt_to_dataset
-from contribution_bounding.results.steps import Bounded, Extracted, StepResult
+from contribution_bounding.results.steps import Bounded, Extracted, StepResult, doubt_reading
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.writing import refuse_overwriting
@@ -105,6 +105,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         result = Bounded(
             uri=destination.uri,
             summary=summary,
+            busiest_owners=selected.busiest_owners,
             options=options.record(),
             inherits_aliases=given.aliases is None and options.aliases is not None,
             capacities_sha256=capacities.merge_aliases(given.aliases).digest() if capacities else None,
@@ -148,7 +149,15 @@ def _record_rules_or_skip(
     if changes_nothing or plan.log.manifests or plan.changes.ceiling or plan.changes.retain_for:
         closed = run_rules.record().log.closed_versions()
         if history and changes_nothing and not history.needs_new_version(summary, options, closed):
-            raise NothingToDo(" ".join([*_explain_skip(summary), *warn_of_source(summary, history.upkeep, {})]))
+            raise NothingToDo(
+                " ".join(
+                    [
+                        *_explain_skip(summary),
+                        *doubt_reading(summary, options.record()),
+                        *warn_of_source(summary, history.upkeep, {}),
+                    ]
+                )
+            )
 
 
 def _with_upkeep(

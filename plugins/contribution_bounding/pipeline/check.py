@@ -33,7 +33,14 @@ from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import write_private_file
 from contribution_bounding.publishing.run_rules import Plan
 from contribution_bounding.publishing.stored_options import adapt_to_dataset, tabulate_aliases
-from contribution_bounding.results.steps import Bounded, Checked, ChecksFailedError, Published, StepResult
+from contribution_bounding.results.steps import (
+    Bounded,
+    Checked,
+    ChecksFailedError,
+    Published,
+    StepResult,
+    doubt_reading,
+)
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.source import Source
@@ -169,7 +176,14 @@ def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
         types_inferred=before.types_inferred,
         ids_are_positions=before.ids_are_positions,
         checks=tuple(checks),
-        warnings=(*map(str, suspects), *before.source_warnings, *figures.doubts, *doubts, *warnings),
+        warnings=(
+            *doubt_reading(summary, full_options.record()),
+            *map(str, suspects),
+            *before.source_warnings,
+            *figures.doubts,
+            *doubts,
+            *warnings,
+        ),
         sha256=digest,
         ledger_uri=side_uris.get("ledger"),
         ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,

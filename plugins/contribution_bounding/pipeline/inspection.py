@@ -1,24 +1,29 @@
-"""Read the owners as a run would, and say what was found. Nothing is selected or written."""
+"""Read the owners as a run would, and say what was found. Nothing is selected."""
 
 from __future__ import annotations
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import capacities_of
 from contribution_bounding.ownership.links import link_id_column, link_owner_columns
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import read_owners, resolve_owner_paths
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.results.commands import Inspection, OwnersBucket
+from contribution_bounding.selection.busiest import find_busiest
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.summary import buckets, frequencies
+from contribution_bounding.tables.writing import write_file
 
 BUSIEST_SHOWN, SUSPECTS_SHOWN = 10, 1000
 
 
-def inspect(inputs: Inputs, options: Options, show_ids: bool) -> Inspection:
-    """Count users and owners, and find suspect ids. Only `show_ids` puts an id into the result."""
+def inspect(inputs: Inputs, options: Options, show_ids: bool, busiest_file: Location | None = None) -> Inspection:
+    """Count users and owners, and find suspect ids. Only `show_ids` and `busiest_file` let an id out."""
     problem, per_user = Problem.read(inputs, options), inputs.capacities
     keys, degrees = problem.keys, problem.graph.degrees
     doubts = find_suspect_ids(keys, degrees, options, per_user)
@@ -28,6 +33,11 @@ def inspect(inputs: Inputs, options: Options, show_ids: bool) -> Inspection:
         users = users[np.argsort(-degrees[users], kind="stable")[:count]]
         return dict(sorted(zip(keys.take(users).to_pylist(), degrees[users].tolist(), strict=True)))
 
+    if busiest_file is not None:
+        capacities = capacities_of(keys, options.capacity, per_user)[0]
+        top = find_busiest(degrees, keys, capacities, capacities)
+        rows = pa.table({"user_id": keys.take(top), "records": degrees[top]})
+        write_file(busiest_file, rows.schema, rows.to_batches())
     ids = None
     if show_ids:
         ids = {"busiest": busiest(np.arange(len(keys)), BUSIEST_SHOWN)}

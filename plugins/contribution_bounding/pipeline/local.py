@@ -121,7 +121,7 @@ class LocalWorkspace:
             batches = _with_positions(kept.batches(), np.flatnonzero(selection.kept), options.id_column)
             write_file(destination, kept.schema.append(pa.field(options.id_column, pa.int64())), batches)
 
-        return Selected(selection.summary, write, ids_are_positions=not has_ids)
+        return Selected(selection.summary, write, not has_ids, selection.busiest_owners)
 
     def select_addition(self, inputs: Inputs, options: Options, history: AppendHistory, as_folder: bool) -> Selected:
         """Run the rounds on the new records, with the whole ledger in memory."""
@@ -143,7 +143,7 @@ class LocalWorkspace:
             (version.write_folder if as_folder else version.write_file)(destination)
             return version.column_changes
 
-        return Selected(addition.summary, write)
+        return Selected(addition.summary, write, busiest_owners=addition.busiest_owners)
 
     def recount(
         self,
@@ -181,7 +181,12 @@ class LocalWorkspace:
         wanted = [name for name in records.schema.names if columns is None or name in columns]
         if not wanted:
             return pd.DataFrame(index=pd.RangeIndex(records.row_count))
-        return pa.table({name: records.column(name) for name in wanted}).to_pandas()
+        table = pa.table({name: records.column(name) for name in wanted})
+        frame = table.to_pandas()
+        for name, values in zip(wanted, table.columns, strict=True):
+            if pa.types.is_integer(values.type) and values.null_count:  # which pandas would turn into floats
+                frame[name] = pd.arrays.IntegerArray(np.array(values.fill_null(0)), np.array(values.is_null()))
+        return frame
 
     def fingerprints(self, files: Sequence[Location]) -> list[Fingerprint]:
         """Hash the files one after another."""

@@ -27,6 +27,19 @@ from contribution_bounding.times import RunTimes
 
 log = logging.getLogger(__name__)
 
+NOTE = """This folder is a dataset of contribution-bounding, with several versions.
+
+Do not load the whole folder, or all of versions/. That mixes the versions, breaks each user's cap, and includes the
+records of people who have opted out since.
+
+Open one version, which verifies it and refuses one that is closed:
+
+    from bounded_training import open_version
+    records = open_version("THIS FOLDER").to_arrow()
+
+The command `contribution-bounding versions THIS_FOLDER` lists the versions, with the path of each.
+"""
+
 
 @dataclass(frozen=True)
 class PublishRequest:
@@ -80,6 +93,8 @@ def finish_if_published(
 
 def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> Published:
     """Do what follows a commit. A task that is killed after its commit does all of this in its retry."""
+    if not (note := dataset.root / "_README.txt").exists():
+        note.write(NOTE.encode())
     _try_to_republish(dataset)
     if keep_versions is not None:
         for version in prune(dataset, withdrawn=False, keep=keep_versions, delete=True).versions:

@@ -29,6 +29,7 @@ class Named:
     users: set[str]  # as they were given, and without their aliases
     records: set[str]
     people: list[set[str]]  # for each row of users, all ids of that person
+    record_rows: Sequence[str] = ()  # the record id in each row
 
     @property
     def all_ids(self) -> set[str]:
@@ -54,15 +55,21 @@ class Request:
         if self.users is None and self.records is None:
             raise BoundingError("Give users or records: the location of a file that lists them.")
         options = replace(options_of_version(self.dataset, newest), encoding=self.encoding)
+        for name, file in (("users", self.users), ("records", self.records)):
+            if file is not None and not any(mark in file.path for mark in "*?[") and not file.exists():
+                raise BoundingError(
+                    f"{name} names no file that exists. Ids go in a file, with a header and one in each row. The "
+                    f"command also reads them from standard input, with --{name} -."
+                )
         users = []
         if self.users is not None:
             source = open_lookup_table("users", self.users, ["user_id"], options)
             users = read_user_column(source, "user_id", rule_log.id_rules, "Users", ("user_id",)).to_pylist()
-        records = set()
+        records = []
         if self.records is not None:
             source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
             column = find_id_path(source, options.id_column) or source.require(options.id_column)
-            records = set(map(str, read_record_ids(source, column).to_pylist()))
+            records = list(map(str, read_record_ids(source, column).to_pylist()))
         if not users and not records:
             raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
         people = _find_all_ids(users, rule_log.rules)
@@ -72,7 +79,7 @@ class Request:
         for key, part in read_by_pattern(set().union(*people), pattern, rule_log.id_rules):
             parts_of[key].add(part)
             given.add(part)
-        return Named(given, records, [ids.union(*(parts_of[key] for key in ids)) for ids in people])
+        return Named(given, set(records), [ids.union(*(parts_of[key] for key in ids)) for ids in people], records)
 
 
 def _find_all_ids(keys: Sequence[str], rules: Rules) -> list[set[str]]:

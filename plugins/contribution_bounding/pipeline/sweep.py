@@ -14,6 +14,8 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.results.commands import Breakdown, LabelShare, Sweep
+from contribution_bounding.results.summary import Summary
+from contribution_bounding.selection.capacity import next_capacity, recommend
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.conversion import as_text, without_dictionary
@@ -23,19 +25,26 @@ MOST_GROUPS = 50
 NOT_PRIVATE = "Computed from contents, so it is not private. A capacity chosen by it depends on contents too."
 
 
-def sweep(inputs: Inputs, options: Options, capacities: Sequence[int], by: str | None = None) -> Sweep:
-    """Select at each capacity. With `by`, also give the share kept for each label of that column."""
+def sweep(
+    inputs: Inputs, options: Options, capacities: Sequence[int], by: str | None = None, epsilon: float | None = None
+) -> Sweep:
+    """Select at each capacity, or with none given at those that `epsilon` calls for.
+
+    With `by`, also give the share kept for each label of that column. The recommendation never sees those.
+    """
     problem = Problem.read(inputs, options)
     groups, values = _groups(inputs.records, by, options) if by else (None, [])
-    summaries, shares = {}, []
-    for capacity in capacities:
-        selection = select(problem, replace(options, capacity=capacity), inputs.capacities)
-        summaries[capacity] = selection.summary.compact()
+    summaries: dict[int, Summary] = {}
+    busiest, shares = {}, []
+    for capacity in capacities or iter(lambda: next_capacity(summaries, epsilon or 0), None):
+        selection = select(problem, replace(options, capacity=capacity, weighs_busiest=True), inputs.capacities)
+        summaries[capacity], busiest[capacity] = selection.summary.compact(), selection.busiest_owners
         if groups is not None:
             before, after = (np.bincount(some, minlength=len(values)) for some in (groups, groups[selection.kept]))
             for value, total, kept in zip(values, before.tolist(), after.tolist(), strict=True):
                 shares.append(LabelShare(capacity, value, total, kept, kept / total))
-    return Sweep(options.order, summaries, Breakdown(NOT_PRIVATE, by, tuple(shares)) if by else None)
+    breakdown = Breakdown(NOT_PRIVATE, by, tuple(shares)) if by else None
+    return Sweep(options.order, summaries, breakdown, busiest, recommend(summaries, epsilon) if epsilon else None)
 
 
 def _groups(records: Source, name: str, options: Options) -> tuple[np.ndarray, list[str | None]]:

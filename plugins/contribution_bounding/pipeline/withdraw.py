@@ -6,7 +6,7 @@ without them, so that trainers have one that opens.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from contribution_bounding.core.dataset import Dataset
@@ -23,6 +23,8 @@ from contribution_bounding.publishing.rules import Changes
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.steps import Published
+
+ROWS_LISTED = 20
 
 
 def withdraw(
@@ -45,17 +47,39 @@ def withdraw(
     with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
         receipt = erase_withdrawn(request.dataset, named, erase_with_staging) if erase_with_staging else None
 
-    unmatched_people = [ids for ids in new_people if ids.isdisjoint(found.records_of_user)]
-    unmatched_records = new_records - found.versions_of_record.keys()
+    closed = sorted((after := RuleLog.read(request.dataset)).closed_versions())
+    if len(new_people) < len(_distinct(named.people)) or new_records != named.records:
+        found = after.search(named.all_ids, named.records)  # a repeated request is told again what it has missed
+    is_sure = not found.versions_unknown
+    user_rows = [row for row, ids in enumerate(named.people, 1) if is_sure and ids.isdisjoint(found.records_of_user)]
+    record_rows = [
+        row for row, key in enumerate(named.record_rows, 1) if is_sure and key not in found.versions_of_record
+    ]
+    unmatched = len(_distinct(named.people[row - 1] for row in user_rows))
+    unmatched += len({named.record_rows[row - 1] for row in record_rows})
+    stored = {
+        item.version
+        for item in after.manifests
+        if item.version in closed and (request.dataset.root / item.path).exists()
+    }
     return Withdrawal(
         users=len(new_people),
         records=len(new_records),
-        unmatched=0 if found.versions_unknown else len(unmatched_people) + len(unmatched_records),
+        unmatched=unmatched,
+        unmatched_user_rows=tuple(user_rows[:ROWS_LISTED]),
+        unmatched_record_rows=tuple(record_rows[:ROWS_LISTED]),
+        matched=len(_distinct(named.people)) + len(named.records) - unmatched,
         version=manifest.version if manifest else None,
         records_withdrawn=manifest.records_withdrawn if manifest else 0,
-        versions_closed=tuple(sorted(RuleLog.read(request.dataset).closed_versions())),
+        versions_closed=tuple(closed),
+        left_to_delete=tuple(sorted(stored)),
         receipt=receipt,
     )
+
+
+def _distinct(people: Iterable[set[str]]) -> set[frozenset[str]]:
+    """Return each person once, in however many rows and spellings they were named."""
+    return set(map(frozenset, people))
 
 
 def describe_latest(dataset: Dataset) -> Published:
@@ -63,7 +87,9 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(rule_log: RuleLog, named: Named, most: float | None) -> tuple[list[set[str]], set[str], Holdings]:
+def _record_opt_out(
+    rule_log: RuleLog, named: Named, most: float | None
+) -> tuple[set[frozenset[str]], set[str], Holdings]:
     """Commit an entry for the named ids that are not withdrawn yet.
 
     Return the people and the records that are new to it, and where they were found.
@@ -81,7 +107,7 @@ def _record_opt_out(rule_log: RuleLog, named: Named, most: float | None) -> tupl
         rows = len(named.people) + len(named.records)
         _refuse_too_many(require_latest(rule_log.dataset, rule_log.manifests), found, rows, most)
         if not changes or rule_log.commit(changes, found):
-            return [ids for ids in named.people if ids & new_ids], changes.records, found
+            return _distinct(ids for ids in named.people if ids & new_ids), changes.records, found
         rule_log = RuleLog.read(rule_log.dataset)
 
 

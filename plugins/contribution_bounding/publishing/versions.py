@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from contribution_bounding.core.access import require_not_pruned
+from contribution_bounding.core.access import closed_versions, require_not_pruned
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import Manifest, StoredFile, shared_fields
 from contribution_bounding.errors import BoundingError
@@ -38,7 +38,9 @@ def describe_version(dataset: Dataset, manifest: Manifest) -> Published:
     """Describe a version, with the versions that lead up to it."""
     manifests = dataset.read_all(Manifest)
     history = [item for item in manifests if item.version <= manifest.version][-VERSIONS_LISTED:]
+    closed = closed_versions(manifests, dataset.log_entries(manifests))
     return Published(
+        closed_versions=tuple(item.version for item in history if item.version in closed),
         **shared_fields(manifest, Published),
         uri=(dataset.root / manifest.path).uri,
         dataset=dataset.root.uri,

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from contribution_bounding.results.steps import VersionRow
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.wording import bucket, percent
 
@@ -98,12 +97,10 @@ def share_by_owners(summary: Summary) -> Chart:
     )
 
 
-def versions(history: Sequence[VersionRow]) -> Chart:
-    """Chart the number of records in each version of a dataset."""
-    counts = {"records": [row.records for row in history]}
-    return _lay_out_chart(
-        "Records in each version", "version", [str(row.version) for row in history], counts, "Up to this run."
-    )
+def by_version(title: str, values: Mapping[int, float], note: str, *, share: bool = False) -> Chart:
+    """Chart one figure for each version of a dataset."""
+    series = {"kept" if share else "count": list(values.values())}
+    return _lay_out_chart(title, "version", list(map(str, values)), series, note, share=share)
 
 
 def _lay_out_chart(

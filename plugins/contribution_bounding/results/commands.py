@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from contribution_bounding.core.documents import Ceiling, Publisher, RunKind
-from contribution_bounding.results.summary import Bucket, Summary, Suspects
+from contribution_bounding.results.summary import Bucket, BusiestOwners, Summary, Suspects
 
 
 class OwnersBucket(Bucket, frozen=True):
@@ -50,12 +50,22 @@ class Breakdown(Struct, frozen=True):
     groups: tuple[LabelShare, ...]
 
 
+class Recommendation(Struct, frozen=True):
+    """The capacity that suits an epsilon, if any keeps a record."""
+
+    epsilon: float
+    capacity: int | None
+    reason: str
+
+
 class Sweep(Struct, frozen=True):
     """What each of several capacities would keep."""
 
     order: str
     capacities: Mapping[int, Summary]
     not_private: Breakdown | None
+    busiest_owners: Mapping[int, tuple[BusiestOwners, ...]]  # by capacity
+    recommendation: Recommendation | None
 
 
 class RuleCounts(Struct, frozen=True, kw_only=True):
@@ -148,6 +158,10 @@ class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
     records_withdrawn: int
     versions_closed: tuple[int, ...]
     receipt: Receipt | None = None  # only of an erasure
+    unmatched_user_rows: tuple[int, ...] = ()  # the first few, counted from 1 without the header
+    unmatched_record_rows: tuple[int, ...] = ()
+    matched: int = 0  # people and record ids that some version holds or has held
+    left_to_delete: tuple[int, ...] = ()  # closed versions whose records are still stored
 
 
 class RecordHistory(Struct, frozen=True):

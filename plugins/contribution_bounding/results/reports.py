@@ -12,8 +12,8 @@ from contribution_bounding.results.steps import StepResult, read_result
 
 REPORT_KEY = "contribution_bounding"
 Step = Literal["extract", "bound", "check", "publish", "withdraw", "train"]  # in the order of the page
-# The last two are of a task that has left no report.
-Outcome = Literal["done", "skipped", "refused", "failed", "pending", "died"]
+# The last three are of a task that has left no report. Airflow bypasses one because of another task, or when told to.
+Outcome = Literal["done", "skipped", "refused", "failed", "pending", "died", "bypassed"]
 
 
 class Score(Struct, frozen=True, kw_only=True):
@@ -38,6 +38,8 @@ class Training(Struct, frozen=True, kw_only=True):
     delta: float
     composed_epsilon: float
     total_epsilon: float | None
+    next_epsilon: float | None = None  # the most that another run like this one can have
+    dataset: str | None = None
     run: int
     noise_multiplier: float
     sample_rate: float
@@ -62,7 +64,10 @@ class Report(Struct, frozen=True, kw_only=True):
     step: Step
     chain: str | None = None  # in a task group, the id of its publishing task
     outcome: Outcome
+    state: str | None = None  # the task's in Airflow, which is added when the report is read
     message: str | None = None
+    warnings: tuple[str, ...] = ()  # on how the task is set up
+    form_fields: tuple[str, ...] = ()  # of the trigger form, whose values the message is about
     source: str | None = None
     result: StepResult | None = None
     training: Training | None = None

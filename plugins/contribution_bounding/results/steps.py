@@ -10,10 +10,11 @@ from msgspec import Struct, ValidationError
 from contribution_bounding.core.documents import Check, Json, Mode, OnChanged, Span, from_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import RecordedOptions
-from contribution_bounding.results.commands import Receipt
-from contribution_bounding.results.summary import Summary, Suspects
+from contribution_bounding.results.commands import Receipt, Withdrawal
+from contribution_bounding.results.summary import BusiestOwners, Summary, Suspects
 
 KIND_KEY = "result_kind"
+BAD_SEPARATOR = "The owner_separator"  # how that warning starts
 
 
 class LogPosition(Struct, frozen=True):
@@ -107,6 +108,7 @@ class Bounded(StepResult, frozen=True, kw_only=True):
     """The result of the step `bound`."""
 
     summary: Summary
+    busiest_owners: tuple[BusiestOwners, ...] = ()  # of the local engine
     extract_uri: str
     entries_applied: int | None = None  # of the dataset's log
 
@@ -175,6 +177,8 @@ class Published(StepResult, frozen=True, kw_only=True):
     latest_version: int | None = None
     history: tuple[VersionRow, ...] = ()
     receipt: Receipt | None = None  # only of an erasure
+    withdrawal: Withdrawal | None = None
+    closed_versions: tuple[int, ...] = ()  # among `history`
 
 
 KINDS: dict[str, type[StepResult]] = {kind.__name__.lower(): kind for kind in (Extracted, Bounded, Checked, Published)}
@@ -230,11 +234,30 @@ def advise_on(check: Check) -> str:
     return FAILED_CHECKS.get(name, "The checked file or its owners changed after bounding. Bound the records again.")
 
 
+def doubt_reading(summary: Summary | None, options: RecordedOptions) -> list[str]:
+    """Return a warning for a separator or a pattern that the counts show to be a mistake."""
+    if summary is None or not summary.records_in:
+        return []
+    if options.get("owner_pattern") and not summary.users and not summary.exempt_owners:
+        return ["owner_pattern matches nothing in any owner cell, so every record lacks its owners. Correct it."]
+    given = options.get("owner_separator") or ()
+    inside_addresses = [mark for mark in ([given] if isinstance(given, str) else given) if mark in (".", "@")]
+    if inside_addresses and summary.max_contribution_before > max(4, summary.records_in // 10):
+        return [
+            f"{BAD_SEPARATOR} '{inside_addresses[0]}' seems to cut mail addresses apart: one \"user\" owns "
+            f"{summary.max_contribution_before:,} of {summary.records_in:,} records. Give the text that stands "
+            "between two owners."
+        ]
+    return []
+
+
 class ChecksFailedError(BoundingError):
     """The records failed a check. It holds the result, for the report."""
 
     def __init__(self, result: Checked) -> None:
         failed = [f"Failed check: {check}. {advise_on(check)}" for check in result.checks if not check.passed]
+        if doubts := doubt_reading(Summary.read(result.summary), result.options):
+            failed = [*(f"Failed check: {check}." for check in result.checks if not check.passed), *doubts]
         failed += result.cell_warnings
         count = sum(not check.passed for check in result.checks)
         super().__init__(f"{count} of {len(result.checks)} checks failed, so nothing is published. {' '.join(failed)}")

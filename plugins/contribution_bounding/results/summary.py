@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from contribution_bounding.core.documents import Json, from_json
 
 ROUNDS_LISTED = 100
+TOPS = (10, 100)  # how many of the busiest owners are weighed
 # What is doubtful, and what settles it. The gravest come first.
 KINDS = {
     "opt_out": ("nearly match an opt-out, which missed them", "Add them to aliases, or to the capacities."),
@@ -53,6 +54,14 @@ class UsersBucket(Bucket, frozen=True):
 
     users_before: int
     users_after: int
+
+
+class BusiestOwners(Struct, frozen=True):
+    """What some of the busiest owners hold back. It holds no id."""
+
+    owners: int
+    records_dropped: int  # that any of them owns
+    kept_if_exempt: int
 
 
 class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -26,7 +26,7 @@ from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger, Upkeep
-from contribution_bounding.results.summary import Summary
+from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.solve import select
@@ -46,6 +46,7 @@ class Addition:
     taken: np.ndarray  # a flag for each row of the extract: it is added, or gives a published record its contents
     dropped_ids: pa.ChunkedArray  # of the last version's rows that leave, or that such a row replaces
     summary: Summary
+    busiest_owners: tuple[BusiestOwners, ...]
 
 
 def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, was_updated: bool) -> Addition:
@@ -104,7 +105,7 @@ def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Up
         records_too_old=int(too_old.sum()),
     )
     taken = selection.kept | np.append(updated, False)[ledger_record]
-    return Addition(taken, stored.ids_leaving(staying & ~updated), summary)
+    return Addition(taken, stored.ids_leaving(staying & ~updated), summary, selection.busiest_owners)
 
 
 def _flag_gains_without_room(

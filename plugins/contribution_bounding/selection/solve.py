@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow.compute as pc
@@ -15,7 +15,8 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.progress import progress
-from contribution_bounding.results.summary import Summary
+from contribution_bounding.results.summary import BusiestOwners, Summary
+from contribution_bounding.selection.busiest import find_busiest, weigh_busiest
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.summary import summarise, with_weights
@@ -27,6 +28,7 @@ class Selection:
 
     kept: np.ndarray  # a flag for each row
     summary: Summary
+    busiest_owners: tuple[BusiestOwners, ...] = ()
 
 
 def select(problem: Problem, options: Options, per_user: Capacities | None, ledger: Ledger | None = None) -> Selection:
@@ -37,20 +39,32 @@ def select(problem: Problem, options: Options, per_user: Capacities | None, ledg
     if earlier is not None:
         spent = np.append(earlier[1], 0)[pc.index_in(problem.keys, earlier[0]).fill_null(-1).to_numpy()]
         room = np.maximum(capacities - spent, 0)
-    with progress("Selecting records"):
-        contest = Contest(_build_candidate_graph(problem), room, problem.keys.take)
+
+    def run_on(graph: Hypergraph, options: Options) -> tuple[rounds.Rounds, float | None]:
+        contest = Contest(graph, room, problem.keys.take)
         if problem.groups is not None and options.group_capacity:
             contest = contest.with_group_caps(problem.groups, options.group_capacity, ledger)
         outcome, bound = _run_rounds(problem, contest, options)
-    outcome = outcome.limited_to(options.max_rounds)
-    kept = outcome.kept_in > 0
-    if bound is None or problem.weights is None:
-        best = None if bound is None else int(bound)
-        return Selection(kept, summarise(problem.graph, room, capacities == 0, outcome, best, matching))
-    weights = problem.weights
-    weighed = Weighed.of(total(weights[kept]), bound, len(kept), decimals_of(weights), float(weights.max(initial=0)))
-    summary = summarise(problem.graph, room, capacities == 0, outcome, None, matching)
-    return Selection(kept, with_weights(summary, weighed))
+        return outcome.limited_to(options.max_rounds), bound
+
+    with progress("Selecting records"):
+        outcome, bound = run_on(graph := _build_candidate_graph(problem), options)
+    kept, weights = outcome.kept_in > 0, problem.weights
+    best = None if bound is None or weights is not None else int(bound)
+    summary = summarise(problem.graph, room, capacities == 0, outcome, best, matching)
+    if bound is not None and weights is not None:
+        heaviest = float(weights.max(initial=0))
+        summary = with_weights(
+            summary, Weighed.of(total(weights[kept]), bound, len(kept), decimals_of(weights), heaviest)
+        )
+    if not options.weighs_busiest:
+        return Selection(kept, summary)
+    # The search for the optimum can take long, and this order comes within a few percent of it.
+    quick = replace(options, order="least_contested") if options.order == "optimal" else options
+    with progress("Weighing the busiest owners"):
+        busiest = find_busiest(graph.degrees, problem.keys, room, capacities)
+        held_back = weigh_busiest(graph, busiest, kept, lambda freed: sum(run_on(freed, quick)[0].kept_per_round()))
+    return Selection(kept, summary, held_back)
 
 
 def _run_rounds(problem: Problem, contest: Contest, options: Options) -> tuple[rounds.Rounds, float | None]:

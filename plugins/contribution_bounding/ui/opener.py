@@ -1,4 +1,4 @@
-"""A fixed page, the same for every run, that fetches the report with the token that Airflow's UI has stored."""
+"""A fixed page that fetches a report or a dataset's page with the token that Airflow's UI has stored."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from contribution_bounding.report.page import CONTENT_POLICY, REFRESH_SECONDS
 SCRIPT = f"""
 async function show() {{
   const headers = {{Authorization: "Bearer " + localStorage.getItem("token")}};
-  const reply = await fetch("report" + location.search, {{headers}});
-  const why = reply.status == 404 ? "There is no such run." : "Log in to Airflow as someone who may read this DAG.";
+  const reply = await fetch(location.search ? "report" + location.search : "dataset", {{headers}});
+  const why = reply.status == 404 ? "There is no such page." : "Log in to Airflow as someone who may read this DAG.";
   const page = reply.ok ? await reply.text() : why;
   document.querySelector("iframe").srcdoc = page;
   if (page.includes('<meta http-equiv="refresh"')) setTimeout(show, {REFRESH_SECONDS * 1000});

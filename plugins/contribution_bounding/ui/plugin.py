@@ -1,4 +1,4 @@
-"""The Airflow plugin: the report, as a tab on every DAG run where Airflow has tabs."""
+"""The Airflow plugin: a run's report and a DAG's dataset, as tabs where Airflow has those."""
 
 from __future__ import annotations
 
@@ -7,7 +7,15 @@ from typing import Any
 from airflow.plugins_manager import AirflowPlugin
 
 from contribution_bounding.compat import IS_AIRFLOW_2
-from contribution_bounding.ui.links import TAB_ROUTE, URL_PREFIX, ReportLink, page_path
+from contribution_bounding.ui.links import (
+    DATASET_TAB_ROUTE,
+    TAB_ROUTE,
+    URL_PREFIX,
+    DatasetLink,
+    ReportLink,
+    dataset_path,
+    page_path,
+)
 
 
 async def serve(scope: Any, receive: Any, send: Any) -> None:
@@ -25,11 +33,11 @@ def _blueprints() -> list[Any]:
 
 
 class ContributionBoundingPlugin(AirflowPlugin):
-    """Registers the report's route and its tab."""
+    """Registers the pages' routes and their tabs."""
 
     name = "contribution_bounding"
     flask_blueprints = _blueprints() if IS_AIRFLOW_2 else []
-    operator_extra_links = [ReportLink()] if IS_AIRFLOW_2 else []  # there, a link must be registered to be shown
+    operator_extra_links = [ReportLink(), DatasetLink()] if IS_AIRFLOW_2 else []  # there, links must be registered
     fastapi_apps = [{"app": serve, "url_prefix": URL_PREFIX, "name": "Contribution bounding"}]  # noqa: RUF012
     external_views = [  # noqa: RUF012
         {
@@ -37,5 +45,6 @@ class ContributionBoundingPlugin(AirflowPlugin):
             "href": page_path("{DAG_ID}", "{RUN_ID}"),
             "destination": "dag_run",
             "url_route": TAB_ROUTE,
-        }
+        },
+        {"name": "Dataset", "href": dataset_path("{DAG_ID}"), "destination": "dag", "url_route": DATASET_TAB_ROUTE},
     ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from airflow.models.dagrun import DagRun
 from airflow.models.taskinstance import TaskInstance
 from airflow.utils.session import create_session
+from msgspec.structs import replace
 from sqlalchemy import select
 
 from contribution_bounding.compat import xcom_table
@@ -64,9 +65,10 @@ def read_reports(dag_id: str, run_id: str) -> list[Report]:
         step = report.step if report else STEP_OF_OPERATOR.get(operator or "")
         has_skipped_itself = report is not None and report.outcome == "skipped"
         is_report_final = report is not None and state in ("skipped", "failed", "up_for_retry")
-        if state in ("upstream_failed", "removed") or (state == "skipped" and not has_skipped_itself):
+        is_bypassed = state == "upstream_failed" or (state == "skipped" and not has_skipped_itself)
+        if state == "removed" or (is_bypassed and step != "publish"):
             reports.pop((task_id, map_index), None)  # one from before a clear no longer holds
-        elif step and state != "success" and not is_report_final:
+        elif step and state != "success" and (is_bypassed or not is_report_final):
             group, _, name = task_id.rpartition(".")
             chain = chains.get(group) or (f"{group}.publish" if group and name == step else None)
             reports[task_id, map_index] = Report(
@@ -74,6 +76,9 @@ def read_reports(dag_id: str, run_id: str) -> list[Report]:
                 map_index=map_index,
                 step=step,
                 chain=(report.chain if report else None) or chain,
-                outcome="died" if state == "failed" else "pending",
+                outcome="bypassed" if is_bypassed else "died" if state == "failed" else "pending",
+                state=state,
             )
+        elif report:
+            reports[task_id, map_index] = replace(report, state=state)
     return list(reports.values())

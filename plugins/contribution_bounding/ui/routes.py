@@ -1,4 +1,4 @@
-"""The report's route in Airflow 3, which leaves a plugin's routes open to anyone unless they guard themselves."""
+"""The pages' routes in Airflow 3, which leaves a plugin's routes open to anyone unless they guard themselves."""
 
 from __future__ import annotations
 
@@ -20,6 +20,17 @@ def report(dag_id: str, run_id: str) -> HTMLResponse:
     """Serve the page of a run."""
     if (page := page_of_run(dag_id, run_id)) is None:
         raise HTTPException(404, "There is no such run.")
+    return HTMLResponse(page, headers=HEADERS)
+
+
+# Whoever may read the DAG's reports sees the counts of the datasets that those name.
+@app.get("/dags/{dag_id}/dataset", dependencies=[Depends(requires_access_dag("GET", DagAccessEntity.XCOM))])
+def dataset(dag_id: str) -> HTMLResponse:
+    """Serve the page of a DAG's datasets."""
+    from contribution_bounding.ui.datasets import page_of_datasets  # it loads Arrow
+
+    if (page := page_of_datasets(dag_id)) is None:
+        raise HTTPException(404, "There is no such DAG.")
     return HTMLResponse(page, headers=HEADERS)
 
 
