@@ -115,8 +115,8 @@ class RunTimes:
 
     def window(self, mode: str, start: object = None, end: object = None) -> Window:
         """Return the given window; else, in append mode, the run's partition or interval; else all up to their end."""
-        if is_unset(start) and is_unset(end) and (partition := self.partition):
-            return partition if mode == "append" else Window(None, partition.end)
+        if is_unset(end) and (partition := self.partition):
+            start, end = partition.start if is_unset(start) and mode == "append" else start, partition.end
         if is_unset(start) and is_unset(end) and mode == "append" and self.interval_start != self.interval_end:
             start, end = self.interval_start, self.interval_end
         return Window(

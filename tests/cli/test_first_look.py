@@ -80,4 +80,4 @@ def test_exempting_the_owners_in_the_file_keeps_what_the_sweep_has_said(run, mai
         file.write_text("\n".join([header, *lines[: top["owners"]]]))
         freed = bound(mail, 2, capacities=capacities, exempt=file, order=order)
         assert freed.summary["records_kept"] == top["kept_if_exempt"] > row["records_kept"]
-    assert "would be part of, the input" in run("inspect", mail, "--write-busiest", mail, code=2)
+    assert "may be a list that somebody has trimmed" in run("inspect", mail, "--write-busiest", file, code=2)

@@ -55,9 +55,10 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
     assert lineage.inputs[0].facets["version"].datasetVersion == "2"
     assert lineage.outputs[0].name == trained.returned("train")["model"]
     trained.clear_and_rerun("train")
+    assert "had trained this model before, so nothing more was spent. For" in page_of(trained)
     assert "Trained on version 2 at user-level epsilon 3 " in page_of(trained)
     assert (again := airflow.run(dag)).states == {"train": "skipped"}  # it replaces the run before
-    assert re.search("nothing was spent Version 2 was already trained on.* with train_again on", page_of(again))
+    assert re.search("nothing was spent Version 2 was already trained on.* with Train again", page_of(again))
     assert "Traceback" not in "".join(capfd.readouterr()) + caplog.text
     (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
     assert (statement["version"], statement["capacity"], trained_versions(tmp_path)) == (2, 2, [2])
@@ -98,6 +99,7 @@ def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow,
         r"can have Epsilon [\d.]+ .* of 4.* Private score [01].\d+ AUC Noise ± 0.0\d+\. On \d+ held-out", page
     )
     assert "Not measured" not in page
+    assert float(re.search(r"can have Epsilon ([\d.]+)", page)[1]) < 2.05  # it would be 2.2 without another score
     command("withdraw", tmp_path / "dataset", users=[f"{MARKER}7"])
     (folder,) = tmp_path.glob("dataset-models/version-*")
     said = spent("--verify", folder)

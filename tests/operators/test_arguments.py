@@ -102,7 +102,7 @@ def test_every_caller_and_the_docs_know_every_option(name):
         assert name in inspect.signature(caller).parameters
         assert f":param {name}:" in caller.__doc__
     assert name in {item.name for item in fields(Options)} | {"capacities", "ownership"}
-    assert f"`{OPTIONS[name].flag}`" in (PROJECT / "docs/command.md").read_text()
+    assert f"`{OPTIONS[name].flag}`" in (PROJECT / "docs/reference/options.md").read_text()
 
 
 def test_type_checkers_are_told_of_all_that_airflow_takes():

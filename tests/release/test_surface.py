@@ -1,5 +1,7 @@
 """Whatever a program could rely on in the release still holds. Additions pass."""
 
+from ast import literal_eval
+
 import pytest
 
 from tests.release import facts, surface
@@ -15,7 +17,17 @@ def release(request):
 def lost(release, name, found):
     released = set((HERE / release / f"expected/{name}.txt").read_text().splitlines())
     assert released
-    return sorted(released - set(found))
+    found = set(found)
+    return sorted(fact for fact in released - found if not requires_less(fact, found))
+
+
+def requires_less(released, found):
+    """An argument that has become optional breaks no caller."""
+    title, is_requirement, names = released.partition(" requires ")
+    now = [
+        fact.partition(" requires ")[2] for fact in found if is_requirement and fact.startswith(f"{title} requires ")
+    ]
+    return any(set(literal_eval(each)) <= set(literal_eval(names)) for each in now)
 
 
 def test_names_arguments_and_defaults(release):

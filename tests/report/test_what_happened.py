@@ -6,6 +6,7 @@ from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from contribution_bounding import BoundingError
@@ -45,6 +46,7 @@ def test_withdrawals(airflow, shipped, tmp_path):
     assert "Closed for training: version 1. Left to delete: version 1." in text
     assert "1 id matched no published record: row 4 of the users" in text
     assert "1 closed" in text
+    assert "or run contribution-bounding prune --withdrawn --yes ." in text
     again = page_of(withdraw("nobody"))
     assert "Nothing matched, so nothing was withdrawn" in again
     assert "row 1 of the users" in again
@@ -63,6 +65,8 @@ def test_withdrawals(airflow, shipped, tmp_path):
             ["owner_pattern matches nothing", 'Correct "Owner pattern" in the trigger form of a new'],
         ),
         ({"aliases": "/absent.csv"}, ['/absent.csv does not exist. Check the path. Correct "Aliases" in']),
+        ({"aliases": MARKER.replace("@", "")}, ["aliases names no file that exists", 'Correct "Aliases" in']),
+        ({"owner_pattern": r"user\d+@example\.org"}, ["leaves 60 of 60 records with", 'Correct "Owner pattern" in']),
         ({"owner_separator": [";", "."]}, ["is published, and the owner separator looks wrong", "owner_separator '.'"]),
         ({"owner_pattern": rf"user\d+@example\.org|{MARKER}\d"}, ["owner_pattern not shown"]),
     ],
@@ -200,3 +204,9 @@ def test_the_page_of_a_dataset_in_a_browser_and_on_a_phone(page, tmp_path, theme
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
     if folder := os.environ.get("SCREENSHOTS"):
         page.screenshot(path=Path(folder) / f"dataset-{theme}-phone.png")
+
+
+def test_a_template_in_a_frame_of_ids_is_refused():
+    frame = pd.DataFrame({"user_id": ["{{ params.who }}"], "capacity": [0]})
+    with pytest.raises(BoundingError, match="holds a template"):
+        ContributionBoundingOperator(task_id="t", source="a", destination="b", capacity=1, capacities=frame)

@@ -30,6 +30,8 @@ from bounded_training.wording import statement_lines
 
 log = logging.getLogger("bounded_training")
 
+TRAINED_BEFORE = "This task had trained this model before, so nothing more was spent.{} For another, trigger a new run."
+
 
 def outcome_of(settings: dict[str, Any], task_key: str = "") -> dict[str, Any]:
     """Train, and say how it ended: done, skipped, refused for good, or failed in a way that a retry may mend."""
@@ -48,20 +50,31 @@ def outcome_of(settings: dict[str, Any], task_key: str = "") -> dict[str, Any]:
 
 
 def _train_once_for(task_key: str, settings: Settings) -> dict[str, Any]:
-    """Train, unless this task has done so before. Return the statement, with the epsilon that a next run can have."""
+    """Train, unless this task has done so before. Return the statement, with the budget as it stands now."""
     dataset = Dataset(locate(settings.dataset))
     receipt = dataset.root / Reservation.FOLDER / "tasks" / f"{task_key}.json"
     if receipt.exists():
-        log.info("This task has already trained a model, which stands. Nothing more is spent.")
-        return dict(json.loads(receipt.read()))
-    statement = train(settings)
-    receipt.write(json.dumps(statement).encode())
+        statement = dict(json.loads(receipt.read()))
+        is_gone = not locate(statement["statement"]).exists()
+        statement["warnings"].append(TRAINED_BEFORE.format(" Its files are gone." if is_gone else ""))
+    else:
+        statement = train(settings)
+        try:
+            receipt.write(json.dumps(statement).encode(), exclusive=True)
+        except OSError as error:  # failing now would make a retry train, and spend, again
+            log.warning("If this task is cleared, it will not know of its model. %s", describe_safely(error))
     with suppress(TrainingError, OSError):  # the model is stored, and this is only advice
         account = Account.read(dataset)
-        like_this = Mechanism(*(statement[name] for name in ("capacity", "noise_multiplier", "sample_rate", "steps")))
-        statement["next_epsilon"] = account.find_largest_epsilon(like_this, settings.delta, settings.total_epsilon)
-        receipt.write(json.dumps(statement).encode())
+        like_this, *score = (_mechanism_of(run) for run in (statement, statement["score"]) if run)
+        statement["next_epsilon"] = account.find_largest_epsilon(
+            like_this, settings.delta, settings.total_epsilon, score
+        )
+        statement["dataset_epsilon"] = account.runs[-1].composed_epsilon
     return statement
+
+
+def _mechanism_of(statement: dict[str, Any]) -> Mechanism:
+    return Mechanism(*(statement[name] for name in ("capacity", "noise_multiplier", "sample_rate", "steps")))
 
 
 def attach_to_task(descriptor: int) -> None:

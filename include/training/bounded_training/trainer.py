@@ -50,7 +50,7 @@ def train(settings: Settings) -> dict[str, Any]:
     if settings.once and not is_resumed:  # early, as PyTorch is slow to import
         budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
     if settings.skip_withdrawals and not is_resumed and version._dataset.read(Manifest, version.number).is_withdrawal:
-        raise AlreadyTrainedError(f"Version {version.number} was made by a withdrawal, and has no new record.")
+        raise AlreadyTrainedError(f"Version {version.number} was made by a withdrawal, which starts no training.")
     settings = _with_default_total(settings, version._dataset)
     training_part, test_part = _hold_out(settings, version)
     function = _import_function(settings.function)

@@ -26,7 +26,7 @@ def dataset(tmp_path):
 
 @pytest.fixture
 def publish(dataset):
-    """Write a version as docs/published-format.md describes it. The provider's tests feed in real ones."""
+    """Write a version as the published format is described. The provider's tests feed in real ones."""
 
     def publish(records=100, day=1, **changes):
         number = len(list(dataset.glob("manifests/*"))) + 1

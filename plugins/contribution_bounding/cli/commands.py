@@ -108,16 +108,12 @@ def inspect(given: Namespace) -> Outcome:
     """Show how the owners are read."""
     from contribution_bounding.ownership.opening import Inputs, load_id_tables
     from contribution_bounding.pipeline.inspection import inspect
-    from contribution_bounding.tables.writing import refuse_overwriting
 
     options = load_id_tables(Options.parse(**{"capacity": 1} | _options_in(given)))
     inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
-    if busiest_file := _place(given.write_busiest):
-        refuse_overwriting(
-            busiest_file, *map(_place, (given.input, given.ownership, given.capacities, given.aliases, given.exempt))
-        )
+    busiest_file = _place(given.write_busiest)
     found = inspect(inputs, options, given.show_ids, busiest_file)
-    written = f"Wrote the busiest owners to {busiest_file}. Exempt no person who has not agreed to it."
+    written = f"Wrote the busiest owners, if any are over the capacity, to {busiest_file}."
     return Outcome(
         to_json(found),
         wording.inspection_lines(found) + ([written] if busiest_file else []),

@@ -1,4 +1,4 @@
-"""The JSON files of a dataset, field by field as docs/published-format.md gives them.
+"""The JSON files of a dataset, field by field as docs/reference/published-format.md gives them.
 
 Each kind has a folder, in which its files are numbered from 1. A file is created once, and never changed.
 """

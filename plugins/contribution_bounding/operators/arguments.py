@@ -161,13 +161,24 @@ def withhold_ids(option: Option, value: Any) -> Any:
     is_table = hasattr(value, "shape") or isinstance(value, Mapping | list | tuple | Set)
     if not (is_table and option.holds_ids and option.is_templated):
         return value
-    cells = [*value, *value.values()] if isinstance(value, Mapping) else () if hasattr(value, "shape") else value
-    if any(isinstance(cell, XComArg) or (isinstance(cell, str) and re.search(r"\{[{%]", cell)) for cell in cells):
+    if _holds_template(value):
         raise BoundingError(
             f"{option.name} holds a template, which is not rendered among user ids, because Airflow would store the "
             "result. Put the ids in a file or a query, and give its location."
         )
     return Withheld(value)
+
+
+def _holds_template(value: Any) -> bool:
+    """Tell whether a template or a task's result stands anywhere in a mapping, a list, a table or a column."""
+    if isinstance(value, str):
+        return "{{" in value or "{%" in value
+    for as_lists in ("to_pylist", "to_dicts", "to_numpy", "tolist"):  # of Arrow, Polars, pandas and NumPy
+        if hasattr(value, "shape") and hasattr(value, as_lists):
+            return _holds_template(getattr(value, as_lists)())
+    if isinstance(value, Mapping):
+        return _holds_template([*value, *value.values()])
+    return any(map(_holds_template, value)) if isinstance(value, list | tuple | Set) else isinstance(value, XComArg)
 
 
 def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mapping[str, Option], others: Any) -> None:

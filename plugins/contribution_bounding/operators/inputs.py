@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,12 @@ def read_user_table(task: BoundingOperator, name: str) -> Any:
     if isinstance(value, Withheld) or isinstance(given, Mapping):
         return given
     # A template says "no aliases" as {}, since one that yields nothing is refused.
-    return None if given is None or (name == "aliases" and given == "{}") else task.locate(given, name)
+    if given is None or (name == "aliases" and given == "{}"):
+        return None
+    file = task.locate(given, name)
+    if isinstance(given, str) and not re.search(r"[/*?\[]", given) and not file.exists():  # it may well be an id
+        raise BoundingError(f"{name} names no file that exists. Give the path or URI of a file, and never an id.")
+    return file
 
 
 def locate_ownership(task: BoundingOperator) -> Location | None:

@@ -87,7 +87,9 @@ class TrainingOperator(BoundingOperator):
         finally:
             self._trainer = None  # Airflow copies DAGs whose tasks have run
         if answer.get("may_train_again"):
-            raise NothingToDo(f"{answer['message']} To train all the same, trigger a run with train_again on.")
+            raise NothingToDo(
+                f"{answer['message']} To train all the same, trigger a run with Train again (train_again) on."
+            )
         if answer["outcome"] != "done":
             raise ERROR_OF_OUTCOME[answer["outcome"]](answer["message"])
         statement = dict(answer["statement"])

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.core.storage import Location
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import capacities_of
 from contribution_bounding.ownership.links import link_id_column, link_owner_columns
@@ -24,6 +27,8 @@ BUSIEST_SHOWN, SUSPECTS_SHOWN = 10, 1000
 
 def inspect(inputs: Inputs, options: Options, show_ids: bool, busiest_file: Location | None = None) -> Inspection:
     """Count users and owners, and find suspect ids. Only `show_ids` and `busiest_file` let an id out."""
+    if busiest_file is not None and busiest_file.exists():
+        raise BoundingError(f"{busiest_file} exists, and may be a list that somebody has trimmed. Give another name.")
     problem, per_user = Problem.read(inputs, options), inputs.capacities
     keys, degrees = problem.keys, problem.graph.degrees
     doubts = find_suspect_ids(keys, degrees, options, per_user)
@@ -38,6 +43,8 @@ def inspect(inputs: Inputs, options: Options, show_ids: bool, busiest_file: Loca
         top = find_busiest(degrees, keys, capacities, capacities)
         rows = pa.table({"user_id": keys.take(top), "records": degrees[top]})
         write_file(busiest_file, rows.schema, rows.to_batches())
+        if busiest_file.is_local:
+            Path(busiest_file.path).chmod(0o600)
     ids = None
     if show_ids:
         ids = {"busiest": busiest(np.arange(len(keys)), BUSIEST_SHOWN)}

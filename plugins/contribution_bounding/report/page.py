@@ -21,7 +21,7 @@ from contribution_bounding.results.reports import Report
 # The page needs nothing but its own styles, so nothing else is allowed to load or run.
 CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 MOST_SECTIONS = 200
-LITERAL_ADDRESS = re.compile(r"\w\w\\?@\w")  # unlike \w+@\w+
+LITERAL_ADDRESS = re.compile(r"(?<!\\)\w\)?\\?@")  # as in ana@x.org, and unlike \w+@\w+
 REFRESH_SECONDS, SLOW_REFRESH_SECONDS = 5, 20
 
 
@@ -69,7 +69,7 @@ def _render(template: str, sections: Sequence[Section | DatasetView], title: str
 
 def _mark_code(text: str) -> Markup:
     """Escape a sentence, and set what stands between backticks as code."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _charts_of(found: Findings) -> list[charts.Chart]:

@@ -68,7 +68,7 @@ def judge_unfinished(stopped: Report, found: Findings) -> Verdict:
             "warn",
             f"Not published: Airflow did not run {stopped.task_id}",
             "An approval was rejected, another task skipped or failed before it, or the run was stopped.",
-            "The dataset has no new version. To publish after all, trigger a new run.",
+            "This attempt has added no version. To publish after all, trigger a new run.",
         )
     if stopped.outcome == "skipped" and stopped.step == "train":
         return Verdict("plain", "Nothing was trained, and nothing was spent", stopped.message)

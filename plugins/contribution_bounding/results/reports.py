@@ -39,6 +39,7 @@ class Training(Struct, frozen=True, kw_only=True):
     composed_epsilon: float
     total_epsilon: float | None
     next_epsilon: float | None = None  # the most that another run like this one can have
+    dataset_epsilon: float | None = None  # of all runs, those after this one included
     dataset: str | None = None
     run: int
     noise_multiplier: float

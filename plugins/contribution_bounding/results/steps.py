@@ -240,6 +240,11 @@ def doubt_reading(summary: Summary | None, options: RecordedOptions) -> list[str
         return []
     if options.get("owner_pattern") and not summary.users and not summary.exempt_owners:
         return ["owner_pattern matches nothing in any owner cell, so every record lacks its owners. Correct it."]
+    if options.get("owner_pattern") and summary.records_missing_owner >= 0.9 * summary.records_in:
+        return [
+            f"owner_pattern leaves {summary.records_missing_owner:,} of {summary.records_in:,} records with a missing "
+            "owner. It has to match every address in a cell."
+        ]
     given = options.get("owner_separator") or ()
     inside_addresses = [mark for mark in ([given] if isinstance(given, str) else given) if mark in (".", "@")]
     if inside_addresses and summary.max_contribution_before > max(4, summary.records_in // 10):

@@ -1,4 +1,4 @@
-"""What bounding kept and what it cost. docs/command.md explains each field."""
+"""What bounding kept and what it cost. docs/reference/results.md explains each field."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which capacity suits an epsilon. docs/choosing.md derives the rule. No stated epsilon rests on it."""
+"""Which capacity suits an epsilon. docs/guides/choosing.md derives the rule. No stated epsilon rests on it."""
 
 from __future__ import annotations
 
@@ -49,13 +49,17 @@ def next_capacity(tried: Mapping[int, Summary], epsilon: float) -> int | None:
 
 def recommend(tried: Mapping[int, Summary], epsilon: float) -> Recommendation:
     """Choose the capacity with the least error, and say why in a sentence."""
-    best = min(sorted(tried), key=lambda capacity: sum(estimate_errors(tried[capacity], epsilon)))
+    if not (usable := [capacity for capacity in sorted(tried) if tried[capacity].max_contribution <= MOST_CAPACITY]):
+        return Recommendation(epsilon, None, f"The trainer takes at most {MOST_CAPACITY:,} records of one user.")
+    best = min(usable, key=lambda capacity: sum(estimate_errors(tried[capacity], epsilon)))
     chosen = tried[best]
     if not chosen.records_kept:
         return Recommendation(epsilon, None, "No capacity keeps a record, so none is recommended.")
     reasons = [f"it keeps {chosen.records_kept:,} records"]
     if lower := [capacity for capacity in tried if capacity < best]:
         reasons.append(f"{max(lower)} would keep only {tried[max(lower)].records_kept:,}")
+    elif best > 1:
+        reasons.append("no lower capacity was tried")
     if higher := [capacity for capacity in tried if capacity > best]:
         other = tried[min(higher)]
         more_noise = math.sqrt(estimate_errors(other, epsilon)[1] / estimate_errors(chosen, epsilon)[1]) - 1
