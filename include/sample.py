@@ -9,6 +9,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
 from pathlib import Path
 from typing import Any
 
@@ -107,8 +108,21 @@ def write_files(folder: Path) -> None:
     pq.write_table(pa.Table.from_pylist(rows), folder / "messages.parquet")
     with (folder / "capacities.csv").open("w", newline="") as file:
         csv.writer(file).writerows([("user_id", "capacity"), *capacities()])
+    write_mailbox(folder / "inbox.mbox")
+
+
+def write_mailbox(path: Path) -> None:
+    """Write the same messages as an mbox file. The subject is the label: urgent or routine."""
+    with path.open("w") as file:
+        for record_id, sender, recipients, sent_at, text, label in messages():
+            date = format_datetime(datetime.fromisoformat(sent_at).replace(tzinfo=UTC))
+            to = f"To: {recipients.replace(';', ',')}\n" if recipients else ""
+            file.write(
+                f"From {sender} {datetime.fromisoformat(sent_at).ctime()}\nMessage-ID: <{record_id}@example.org>\n"
+                f"From: {sender}\n{to}Date: {date}\nSubject: {'urgent' if label else 'routine'}\n\n{text}\n\n"
+            )
 
 
 if __name__ == "__main__":
     write_files(Path("output"))
-    print("Wrote output/messages.parquet and output/capacities.csv.")
+    print("Wrote messages.parquet, capacities.csv and inbox.mbox into output/.")
