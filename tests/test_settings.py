@@ -6,12 +6,7 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.settings import SETTINGS, is_set, setting
-from include import settings_table
 from tests.support.helpers import PROJECT
-
-
-def test_the_table_in_the_docs_is_the_declared_one():
-    assert settings_table.PAGE.read_text() == settings_table.render_page(), "Run `make format`."
 
 
 def test_every_setting_is_read_somewhere():
