@@ -23,10 +23,12 @@ $(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter
 unexport $(RUN_OPTIONS)
 endif
 
-.PHONY: run sample train ui up test test-quick test-cluster test-compat lint format bench constraints clean
+.PHONY: install docs run sample train ui up test test-quick test-cluster test-compat lint format bench constraints clean
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
+
+install: .venv/installed .venv-training/installed
 
 sample: .venv/installed
 	@$(BIN)/python -m include.sample
@@ -71,7 +73,10 @@ lint: .venv/installed-bench .venv-training/installed
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix-only --quiet .
 	$(BIN)/ruff format --quiet .
-	$(BIN)/python -m include.settings_table
+	$(BIN)/python -m include.reference
+
+docs: .venv/installed-dev
+	$(BIN)/zensical build --strict --clean
 
 bench: .venv/installed-bench .venv-training/installed
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -81,7 +86,7 @@ constraints: $(BIN)/uv
 	$(PIN) include/training/pyproject.toml --group include/training/pyproject.toml:dev -o $(TRAINING_PINS)
 
 clean:
-	rm -rf .venv .venv-training .venv-compat .venv-seaweedfs .airflow .bench
+	rm -rf .venv .venv-training .venv-compat .venv-seaweedfs .airflow .bench .site .cache
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'
