@@ -23,6 +23,7 @@ from bounded_training.prepared import Row
 LONG = 2500  # words or items, which is past the limit of most pretrained models
 NOT_CONVERTIBLE = (pa.ArrowException, TypeError, ValueError, OverflowError)
 LEAST_SHARE_OF_RATE = 0.01
+OTHER_TEXT = "spelt otherwise than it expects"
 
 
 def make_up_record(schema: pa.Schema, example: Row | None) -> Row:
@@ -57,7 +58,7 @@ def try_loss(objective: Objective, prepare: Callable[[Row], Any], record: Row, e
 
 
 def try_odd_values(function: str, run: Callable[[Row], object], record: Row) -> list[str]:
-    """Refuse the loss or the metric if it fails on a long value. Return warnings if it fails on null or empty ones."""
+    """Refuse the loss or the metric if it fails on a long value. Warn if it fails on null, empty or other text."""
 
     def failure_on(name: str, value: Any) -> Exception | None:
         try:
@@ -67,12 +68,16 @@ def try_odd_values(function: str, run: Callable[[Row], object], record: Row) -> 
             return error
         return None
 
-    failing: dict[str, list[str]] = {"null": [], "empty": []}
+    failing: dict[str, list[str]] = {"null": [], "empty": [], OTHER_TEXT: []}
     for name, value in record.items():
         if failure_on(name, None):
             failing["null"].append(name)
+        if not (isinstance(value, str | list) and value):
+            continue
         # A value that cannot be a little longer is a label or a vector of one size, and not a text.
-        if isinstance(value, str | list) and value and not failure_on(name, _one_longer(value)):
+        if failure_on(name, _one_longer(value)):
+            failing[OTHER_TEXT] += [name] if isinstance(value, str) else []
+        else:
             length = value.count(" ") + 1 if isinstance(value, str) else len(value)
             if error := failure_on(name, _repeated(value, 1 + LONG // length)):
                 raise TrainingError(
@@ -95,7 +100,10 @@ def _has_finite_gradient(
     try:
         gradients = torch.autograd.grad(run(record), objective.parameters, allow_unused=True)
     except Exception as error:
-        advice = "It must return one number. If it needs another record than the invented one, give example."
+        advice = (
+            "It must return one number. If it needs another record than the invented one, give example, with its "
+            "values spelt as the source spells them."
+        )
         if absent:
             advice = f"example has the column '{absent[0]}', but the columns that are read are: {', '.join(record)}."
         raise TrainingError(

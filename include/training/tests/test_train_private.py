@@ -200,6 +200,7 @@ def test_a_label_is_not_tried_as_a_long_text_and_the_statement_has_the_doubts(da
     assert statement["warnings"] == [
         "The loss fails where 'label' or 'text' is null, so any such record adds nothing.",
         "The loss fails where 'text' is empty, so any such record adds nothing.",
+        "The loss fails where 'label' is spelt otherwise than it expects, so any such record adds nothing.",
     ]
     assert "were inferred" in statement["not_protected"][-1]
 
