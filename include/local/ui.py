@@ -55,6 +55,7 @@ def serve() -> None:
     port = require_free(variables.pop("BOUNDING_PORT", os.environ.get("PORT") or "8080"))
     environment = without_other_airflow() | settings() | services.server_settings(HOME, port) | variables
     environment["AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION"] = "true"
+    environment["AIRFLOW__DAG_PROCESSOR__REFRESH_INTERVAL"] = "10"  # or a new DAG file appears only after minutes
     environment |= {f"BOUNDING_{name.upper()}": str(conf[name]) for name in ("capacity", "order") if name in conf}
     if "BOUNDING_INPUT" not in variables:
         environment.setdefault("BOUNDING_PUBLIC_TEST", str(sample.ensure_public_test(HOME / "public-test.parquet")))

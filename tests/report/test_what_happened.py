@@ -127,6 +127,8 @@ def test_the_window_of_a_partition_and_of_a_schedule_without_intervals(airflow, 
     assert "reads all history" not in text
     assert "whose key is no period in UTC" in page_of(run_on(MARKER))
     assert "reads all history. To read one interval, use schedule=CronDataIntervalTimetable" in page_of(run_on(None))
+    ignored = page_of(airflow.run(dag, {"window_start": "2026-03-01"}))
+    assert "conf has window_start, but the DAG does not pass it on" in ignored
     assert "Version 2 is the latest" in words(page_of_datasets(dag.dag_id))
     assert page_of_datasets("absent") is None
 

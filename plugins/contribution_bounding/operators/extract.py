@@ -75,6 +75,7 @@ class ExtractRecordsOperator(BoundingOperator):
             refuse_unknown_conf(context)
         start, end = self.argument("window_start"), self.argument("window_end")
         self._refuse_contradictions(has_window=start is not None or end is not None)
+        self._warn_of_ignored_window(context)
         if start is None and end is None and self._uses_window:
             self._doubt_window_of_run(context)
         reading = {name: getattr(self, name) for name in TABLE_NAMES}
@@ -96,6 +97,15 @@ class ExtractRecordsOperator(BoundingOperator):
     @property
     def _uses_window(self) -> bool:
         return bool(self.argument("time_column")) or ":window_" in (self.argument("sql") or "")
+
+    def _warn_of_ignored_window(self, context: Context) -> None:
+        conf = context["dag_run"].conf or {}
+        for name in ("window_start", "window_end"):
+            if conf.get(name) and self.as_written(name) is None:
+                self.warn(
+                    f"The run's conf has {name}, but the DAG does not pass it on, so it was ignored. Add a Param of "
+                    f'that name, and set {name}="{{{{ params.{name} }}}}".'
+                )
 
     def _doubt_window_of_run(self, context: Context) -> None:
         """Refuse a partition that names no window, and warn of a schedule that gives none."""

@@ -45,7 +45,8 @@ def refuse_unknown_conf(context: Context) -> None:
     """Refuse a key in the run's conf that is no Param of the DAG, which Airflow would ignore."""
     known = sorted(context["dag"].params)
     if unknown := sorted(set(context["dag_run"].conf or {}) - set(known)):
-        raise BoundingError(f"The run's conf has unknown keys: {', '.join(unknown)}. Known: {', '.join(known)}.")
+        advice = f"Known: {', '.join(known)}." if known else "This DAG has no Params, so it takes no conf."
+        raise BoundingError(f"The run's conf has unknown keys: {', '.join(unknown)}. {advice}")
 
 
 def constructor_names(operator_class: type) -> set[str]:

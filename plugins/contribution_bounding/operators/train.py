@@ -87,9 +87,9 @@ class TrainingOperator(BoundingOperator):
         finally:
             self._trainer = None  # Airflow copies DAGs whose tasks have run
         if answer.get("may_train_again"):
-            raise NothingToDo(
-                f"{answer['message']} To train all the same, trigger a run with Train again (train_again) on."
-            )
+            has_switch = "train_again" in context["dag"].params
+            how = "trigger a run with Train again on" if has_switch else "give this task train_again=True"
+            raise NothingToDo(f"{answer['message']} To train all the same, {how}.")
         if answer["outcome"] != "done":
             raise ERROR_OF_OUTCOME[answer["outcome"]](answer["message"])
         statement = dict(answer["statement"])
