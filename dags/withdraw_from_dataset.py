@@ -21,7 +21,7 @@ DATASET = setting("OUTPUT", str(Path(__file__).resolve().parents[1] / "output" /
 
 def location(title: str, column: str) -> Param:
     """Return a field of the form that takes the location of a file."""
-    description = f"The absolute path or URI of a file with {column}. Never type an id here."
+    description = f"The absolute path or URI of a file with {column}. Never type an id here. The dataset is {DATASET}."
     # Airflow's only word on a bad value is the pattern, so that starts with a sentence which matches nothing.
     pattern = r"^(Give the path or URI of a file, and never an id){0}(/|\w+://)"
     return Param(None, type=["null", "string"], pattern=pattern, title=title, description=description)
@@ -29,7 +29,7 @@ def location(title: str, column: str) -> Param:
 
 with DAG(
     "withdraw_from_dataset",
-    description="Take users or records out of the published dataset",
+    description=f"Take users or records out of the dataset {DATASET}",
     doc_md=__doc__,
     schedule=None,
     tags=["differential-privacy"],

@@ -257,7 +257,7 @@ def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
         ]
         for row in rows
     ]
-    places = ["files", *(row.uri for row in rows)]
+    places = ["files", *("-" if row.pruned else row.uri for row in rows)]
     lines = [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
     overview = next(row.overview for row in rows if row.overview)
     return [*lines, "", *closed_lines(rows), *overview_lines(overview)]
@@ -282,9 +282,9 @@ def overview_lines(overview: Overview) -> list[str]:
     lines, rules, spending = [], overview.rules, overview.spending
     if rules is not None:
         lines.append(
-            f"Rules in force: users opted out {rules.users_opted_out:,}, users withdrawn {rules.users_withdrawn:,}, "
-            f"records withdrawn {rules.records_withdrawn:,}, aliases {rules.aliases:,}, personal limits "
-            f"{rules.limits:,}, exempt owners {overview.exempt_owners:,}."
+            f"Rules in force: users opted out by their capacity {rules.users_opted_out:,}, users withdrawn "
+            f"{rules.users_withdrawn:,}, records withdrawn {rules.records_withdrawn:,}, aliases {rules.aliases:,}, "
+            f"personal limits {rules.limits:,}, exempt owners {overview.exempt_owners:,}."
         )
     if rules is not None and rules.retain_for:
         lines.append(f"Records are retained for: {describe_age(rules.retain_for)}.")
@@ -324,7 +324,7 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
     lines = []
     for answer in answers:
         opted_out = ", who has opted out" if answer.opted_out else ""
-        lines.append(f"The user in row {answer.row}{opted_out}: {len(answer.records):,} records.")
+        lines.append(f"The user in row {answer.row}{opted_out}: {count(len(answer.records), 'record')} ever published.")
         lines += [
             f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
             for held in answer.records
@@ -333,6 +333,10 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
             lines.append(
                 f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
             )
+        if answer.versions_stored:
+            lines.append(f"  Still stored: {name_versions(answer.versions_stored)}.")
+        elif answer.records:
+            lines.append("  All those versions are deleted, so no version holds these records now.")
     return lines
 
 
@@ -375,7 +379,8 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
         more = ", and others" if done.unmatched > sum(map(len, files.values())) else ""
         warnings.append(
             f"{count(done.unmatched, 'id')} matched no published record: {' and '.join(places)}{more}, counted below "
-            "the header. Check the spelling. Each is recorded as an opt-out all the same."
+            "the header. Check the spelling, and that this is the right dataset. Each is recorded as an opt-out all "
+            "the same."
         )
     if done.receipt and done.receipt.versions_left:
         warnings.append(f"They may still be in {name_versions(done.receipt.versions_left)}. Repeat the erasure.")
@@ -426,7 +431,7 @@ def withdrawal_lines(done: Withdrawal) -> list[str]:
     """Say what a withdrawal has recorded, published and closed."""
     lines = [describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
     if done.version is not None:
-        lines.append(f"Published version {done.version}, from which {count(done.records_withdrawn, 'record')} left.")
+        lines.append(f"Published version {done.version}, with {count(done.records_withdrawn, 'record')} taken out.")
     lines.append(describe_closed(done))
     return lines + receipt_lines(done.receipt) if done.receipt else lines
 

@@ -139,7 +139,7 @@ def test_the_trainer_refuses_a_version_with_withdrawn_records_and_reads_a_sweep(
 
     for capacities in ({}, {"1": 0}):
         Attempt(tmp_path, RECORDS, capacity=2, capacities=capacities, mode="append").complete()
-    assert "has withdrawn records" in run("noise --dataset dataset --dataset-version 1").stderr
+    assert "records were withdrawn" in run("noise --dataset dataset --dataset-version 1").stderr
     assert json.loads(run("noise --dataset dataset").stdout)["capacity"] == 2
 
     main(["sweep", str(write(tmp_path / "in.parquet", RECORDS)), "--capacity", "1,2", "--json"])

@@ -180,11 +180,13 @@ def test_lookup_outlasts_prune_which_only_lists_without_yes(run, dataset):
     command("withdraw", dataset, records=[1])
     files = set(dataset.rglob("*"))
     assert (command("prune", dataset, "--withdrawn")["versions"], set(dataset.rglob("*"))) == ([1, 2], files)
+    assert command("lookup", dataset, users=[MARKER])[0]["versions_stored"] == [1, 2]
     assert command("prune", dataset, "--withdrawn", "--yes")["deleted"]
     assert not any(MARKER.encode() in file.read_bytes() for file in dataset.glob("versions/*/*"))
     assert "was pruned" in command("check", dataset, "--dataset-version=1", code=2)
     (answer,) = command("lookup", dataset, users=[MARKER])
     assert answer["records"] == [{"record_id": "1", "versions": [1, 2], "training_runs": [1]}]
+    assert answer["versions_stored"] == []
     with pytest.raises(NothingToDo):
         run({1: ROWS[1], 9: ["b"]}, 5).bound()
 

@@ -378,9 +378,9 @@ def test_versions_shows_the_state_at_a_glance(run, dataset, capsys):
     command("prune", dataset, "--keep=2", "--yes")
     assert main(["versions", str(dataset)]) == 0
     assert capsys.readouterr().out.splitlines()[5:] == [
-        "Closed: versions 1-2. Version 3 has withdrawn records that it holds.",
-        "Rules in force: users opted out 1, users withdrawn 1, records withdrawn 0, aliases 1, personal limits 1, "
-        "exempt owners 1.",
+        "Closed: versions 1-2. Some of the records were withdrawn in version 3.",
+        "Rules in force: users opted out by their capacity 1, users withdrawn 1, records withdrawn 0, aliases 1, "
+        "personal limits 1, exempt owners 1.",
         "Left to delete, with `prune --withdrawn`: version 2.",
         f"Budget spent: at least epsilon {reservation['composed_epsilon']} of 2.1, at delta 1e-06. Training runs: 1.",
         "Aliases have since raised the b of these runs: 1. `bounded-training spent` gives the true epsilon.",

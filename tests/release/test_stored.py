@@ -85,7 +85,7 @@ def test_stored_withdrawals_and_a_stored_budget_bind_the_trainer(stored, publish
         return done.stderr if done.returncode else json.loads(done.stdout)["composed_epsilon"]
 
     train = "--output models --sample-rate 0.1 --steps 5 --epsilon"
-    assert "has withdrawn records" in trainer(f"train {stored('append')} --dataset-version 1 {train} 1")
+    assert "records were withdrawn" in trainer(f"train {stored('append')} --dataset-version 1 {train} 1")
     assert "past its total of 2.1" in trainer(f"train {stored('spent')} {train} 2")
     assert [trainer("spent spent"), trainer(f"train spent {train} 0.3")] == published["composed_epsilon"]
 

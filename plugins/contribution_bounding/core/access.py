@@ -42,7 +42,7 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
         if later.withdrawn_since_version is None:
             continue
         for version in range(later.withdrawn_since_version, later.version):
-            reasons[version] = f"Version {later.version} has withdrawn records that it holds."
+            reasons[version] = f"Some of the records were withdrawn in version {later.version}."
     return reasons
 
 

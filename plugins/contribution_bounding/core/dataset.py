@@ -142,6 +142,10 @@ class Dataset:
         """Return the versions that are marked as deleted."""
         return self._numbers(PruneMark)
 
+    def has_folder_of(self, manifest: Manifest) -> bool:
+        """Tell whether anything of a version's records is still stored, as after a pruning that was cut short."""
+        return (self.root / manifest.path).exists()
+
     def find_file(self, stored: StoredFile) -> Location:
         """Return a file that a document lists, and refuse if it is gone."""
         file = self.root / stored.path

@@ -108,18 +108,22 @@ def lookup(request: Request) -> list[UserRecords]:
     ids = IdSet(named.all_ids, named.records, rule_log.id_rules)
     holdings = find_holdings(request.dataset, rule_log.manifests, ids)
     training_runs, opted_out = request.dataset.read_all(Reservation), rule_log.rules.out
+    stored = {item.version for item in rule_log.manifests if request.dataset.has_folder_of(item)}
 
     def trace(record: str) -> RecordHistory:
         versions = holdings.versions_of_record[record]
         runs = tuple(run.run for run in training_runs if run.version in versions)
         return RecordHistory(record, tuple(sorted(versions)), runs)
 
-    return [
-        UserRecords(
+    def answer(row: int, ids: set[str]) -> UserRecords:
+        records = tuple(map(trace, sorted({record for key in ids for record in holdings.records_of_user[key]})))
+        versions = set(holdings.versions_unknown).union(*(record.versions for record in records))
+        return UserRecords(
             row=row,
             opted_out=bool(ids & opted_out),
-            records=tuple(map(trace, sorted({record for key in ids for record in holdings.records_of_user[key]}))),
+            records=records,
             versions_unknown=tuple(holdings.versions_unknown),
+            versions_stored=tuple(sorted(versions & stored)),
         )
-        for row, ids in enumerate(named.people, 1)
-    ]
+
+    return [answer(row, ids) for row, ids in enumerate(named.people, 1)]

@@ -58,9 +58,7 @@ def withdraw(
     unmatched = len(_distinct(named.people[row - 1] for row in user_rows))
     unmatched += len({named.record_rows[row - 1] for row in record_rows})
     stored = {
-        item.version
-        for item in after.manifests
-        if item.version in closed and (request.dataset.root / item.path).exists()
+        item.version for item in after.manifests if item.version in closed and request.dataset.has_folder_of(item)
     }
     return Withdrawal(
         users=len(new_people),

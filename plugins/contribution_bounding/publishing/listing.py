@@ -29,7 +29,7 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
     pruned, closed = pruned_versions(dataset, manifests), closed_versions(manifests, entries)
     closed = dict.fromkeys(expired_versions(manifests), EXPIRED) | closed
     true_b = true_max_contributions(manifests, entries)
-    stored = [item.version for item in manifests if item.version in closed and (dataset.root / item.path).exists()]
+    stored = [item.version for item in manifests if item.version in closed and dataset.has_folder_of(item)]
     return [
         ListedVersion(
             **shared_fields(manifest, ListedVersion),

@@ -179,6 +179,7 @@ class UserRecords(Struct, frozen=True, kw_only=True):
     opted_out: bool
     records: tuple[RecordHistory, ...]
     versions_unknown: tuple[int, ...]
+    versions_stored: tuple[int, ...]  # that hold any of the records, or may, and are not deleted
 
 
 class Pruning(Struct, frozen=True, kw_only=True):
