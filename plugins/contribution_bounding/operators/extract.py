@@ -19,7 +19,7 @@ from contribution_bounding.operators.arguments import (
     templated_in,
 )
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.runs import is_scheduled, refuse_unknown_conf, times_of
+from contribution_bounding.operators.runs import conf_of, is_scheduled, refuse_unknown_conf, times_of
 from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.steps import Extracted
@@ -99,9 +99,8 @@ class ExtractRecordsOperator(BoundingOperator):
         return bool(self.argument("time_column")) or ":window_" in (self.argument("sql") or "")
 
     def _warn_of_ignored_window(self, context: Context) -> None:
-        conf = context["dag_run"].conf or {}
         for name in ("window_start", "window_end"):
-            if conf.get(name) and self.as_written(name) is None:
+            if conf_of(context).get(name) and self.as_written(name) is None:
                 self.warn(
                     f"The run's conf has {name}, but the DAG does not pass it on, so it was ignored. Add a Param of "
                     f'that name, and set {name}="{{{{ params.{name} }}}}".'

@@ -8,11 +8,14 @@ from typing import Any
 
 from contribution_bounding.compat import Context
 from contribution_bounding.core.errors import hide_addresses
+from contribution_bounding.operators.runs import conf_of
 
 
 def find_fields_at_fault(task: Any, context: Context, message: str) -> Iterator[str]:
     """Yield the title of each Param that the run was triggered with, and whose argument or path the message names."""
-    params, conf = context["dag"].params, context["dag_run"].conf or {}
+    if not (conf := conf_of(context)):
+        return
+    params = context["dag"].params
     for name in task.declared_arguments:
         written = task.as_written(name)
         keys = set(re.findall(r"\bparams\.(\w+)", written)) if isinstance(written, str) else set()

@@ -41,10 +41,15 @@ def returned_by(context: Context, task_id: str) -> Any:
     return context["ti"].xcom_pull(task_ids=task_id, map_indexes=identify(context, task_id).map_index)
 
 
+def conf_of(context: Context) -> Mapping[str, Any]:
+    """Return what the run was triggered with. A context that a unit test has made may have no run."""
+    return getattr(context.get("dag_run"), "conf", None) or {}
+
+
 def refuse_unknown_conf(context: Context) -> None:
     """Refuse a key in the run's conf that is no Param of the DAG, which Airflow would ignore."""
     known = sorted(context["dag"].params)
-    if unknown := sorted(set(context["dag_run"].conf or {}) - set(known)):
+    if unknown := sorted(set(conf_of(context)) - set(known)):
         advice = f"Known: {', '.join(known)}." if known else "This DAG has no Params, so it takes no conf."
         raise BoundingError(f"The run's conf has unknown keys: {', '.join(unknown)}. {advice}")
 
