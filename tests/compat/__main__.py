@@ -20,7 +20,7 @@ def passes_tests(environment):
     command = [environment.interpreter, "-m", "pytest", "-q", "-n2", "--dist=loadgroup", "-o", "filterwarnings=ignore"]
     slow = f"{IN_AIRFLOW} or {ON_SPARK}" if environment.runs_spark else IN_AIRFLOW
     command += ["-k", f"(not slow or {slow}) and not test_surface and not test_training"]
-    return subprocess.run(command, cwd=PROJECT, check=False).returncode == 0
+    return subprocess.run(command, cwd=PROJECT, env=environment.variables, check=False).returncode == 0
 
 
 def relay(interpreters):

@@ -27,6 +27,11 @@ class Environment:
         return PROJECT / ".venv-compat" / self.name / "bin/python"
 
     @property
+    def variables(self):
+        """Versions of Numba that share a cache can read each other's half-replaced kernels."""
+        return os.environ | {"NUMBA_CACHE_DIR": str(self.interpreter.parents[1] / "kernels")}
+
+    @property
     def constraints(self):
         file = CONSTRAINTS / f"airflow-{self.name}.txt"
         return file if file.exists() else None
