@@ -145,5 +145,5 @@ def test_an_erasure_from_the_form_shows_its_receipt(airflow, dataset, tmp_path, 
     assert run.returned("withdraw")["receipt"]["versions_deleted"] == [1]
     assert list(dataset.glob("versions/*")) == [dataset / manifests(dataset)[1]["path"]]
     page = render_page(run.reports, "erasure")
-    assert "Versions that held them, and are deleted: 1." in page
+    assert "Deleted, for having held them: version 1." in page
     assert "marker" not in page

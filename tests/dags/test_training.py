@@ -99,7 +99,6 @@ def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow,
         r"can have Epsilon [\d.]+ .* of 4.* Private score [01].\d+ AUC Noise ± 0.0\d+\. On \d+ held-out", page
     )
     assert "Not measured" not in page
-    assert float(re.search(r"can have Epsilon ([\d.]+)", page)[1]) < 2.05  # it would be 2.2 without another score
     command("withdraw", tmp_path / "dataset", users=[f"{MARKER}7"])
     (folder,) = tmp_path.glob("dataset-models/version-*")
     said = spent("--verify", folder)
@@ -110,6 +109,11 @@ def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow,
     )
     spending = command("versions", tmp_path / "dataset")[-1]["overview"]["spending"]
     assert (spending["training_runs"], spending["other_runs"]) == (1, 1)
+
+    advised = float(re.search(r"can have Epsilon ([\d.]+)", page)[1])
+    again = airflow.run(dag, {"epsilon": advised, "score_epsilon": 1, "train_again": True})
+    assert again.state == "success", again.message
+    assert command("versions", tmp_path / "dataset")[-1]["overview"]["spending"]["composed_epsilon"] > 3.9
 
 
 def test_the_form_chooses_the_deployment_s_language_model(airflow, tmp_path, monkeypatch):

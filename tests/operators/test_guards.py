@@ -51,7 +51,8 @@ def test_guards(airflow, source, tmp_path, way):
             WAYS[way].format(operator=OPERATORS[step]),
         ]
     run = airflow.run(airflow.dag("\n".join(lines), params={"up": ".."}))
-    said = {report.task_id.rpartition(".")[2]: report.message or "" for report in run.reports}
+    started = [report for report in run.reports if report.outcome != "bypassed"]
+    said = {report.task_id.rpartition(".")[2]: report.message or "" for report in started}
     assert [case for number, case in enumerate(cases) if case[3] not in said.get(f"t{number}", case[3])] == []
     # Airflow 2 does not even start a task that is expanded over an absent result.
     assert {run.states[f"t{number}"] for number in range(len(cases))} <= {"failed", "upstream_failed"}

@@ -365,7 +365,7 @@ def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tm
 
 def test_a_traceback_does_not_show_spark_s_own_message(spark, tmp_path):
     records = frame_of(spark, table([1], text=[f"No space left on device: {MARKER}"]))
-    records = records.withColumn("owners", f.raise_error("text").cast("long"))
+    records = records.withColumn("owners", f.raise_error(f.col("text")).cast("long"))
     with pytest.raises(TransientError, match=r"withheld.*disk of the cluster") as caught:
         bound(records, 1, scratch=tmp_path)
     assert MARKER not in "".join(traceback.format_exception(caught.value))
