@@ -26,9 +26,7 @@ def erase_withdrawn(dataset: Dataset, named: Named, staging: Location) -> Receip
     holding = found.versions_holding
     pruning = prune(dataset, withdrawn=True, keep=None, delete=True, among=holding)
     staging_deleted, staging_left = remove_stale_staging(staging)
-    left = [
-        item.version for item in rule_log.manifests if item.version in holding and (dataset.root / item.path).exists()
-    ]
+    left = [item.version for item in rule_log.manifests if item.version in holding and dataset.has_folder_of(item)]
     true_b = true_max_contributions(rule_log.manifests, rule_log.entries)
     runs = [
         TrainingRun(**shared_fields(run, TrainingRun), is_understated=true_b[run.version] > run.capacity)
