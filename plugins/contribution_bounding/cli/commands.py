@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from contribution_bounding import wording
+from contribution_bounding import dataset_wording, wording
 from contribution_bounding.backends import Cluster, backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Json, to_json
@@ -126,7 +126,7 @@ def versions(given: Namespace) -> Outcome:
     from contribution_bounding.publishing.listing import list_versions
 
     rows = list_versions(Dataset(locate(given.input)))
-    return Outcome(list(map(to_json, rows)), wording.version_lines(rows))
+    return Outcome(list(map(to_json, rows)), dataset_wording.version_lines(rows))
 
 
 def withdraw(given: Namespace) -> Outcome:
@@ -142,7 +142,7 @@ def withdraw(given: Namespace) -> Outcome:
     )
     with _request(given) as request:
         done = withdraw(request, format_1, most, staging)
-    return Outcome(to_json(done), wording.withdrawal_lines(done))
+    return Outcome(to_json(done), dataset_wording.withdrawal_lines(done))
 
 
 def readmit(given: Namespace) -> Outcome:
@@ -152,7 +152,7 @@ def readmit(given: Namespace) -> Outcome:
     with _request(given) as request:
         count = readmit(request)
         is_appended = request.dataset.manifests()[0].mode == "append"
-    return Outcome({"opt_outs_lifted": count}, wording.readmission_lines(count, is_appended))
+    return Outcome({"opt_outs_lifted": count}, dataset_wording.readmission_lines(count, is_appended))
 
 
 def lookup(given: Namespace) -> Outcome:
@@ -161,7 +161,7 @@ def lookup(given: Namespace) -> Outcome:
 
     with _request(given) as request:
         answers = lookup(request)
-    return Outcome(list(map(to_json, answers)), wording.lookup_lines(answers))
+    return Outcome(list(map(to_json, answers)), dataset_wording.lookup_lines(answers))
 
 
 def prune(given: Namespace) -> Outcome:
@@ -170,7 +170,7 @@ def prune(given: Namespace) -> Outcome:
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
     done = prune(Dataset(locate(given.input)), withdrawn=given.withdrawn, keep=keep, delete=given.yes)
-    return Outcome(to_json(done), wording.pruning_lines(done))
+    return Outcome(to_json(done), dataset_wording.pruning_lines(done))
 
 
 def warm_up(given: Namespace) -> Outcome:

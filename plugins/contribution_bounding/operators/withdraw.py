@@ -4,7 +4,7 @@ from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding import wording
+from contribution_bounding import dataset_wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.operators.arguments import (
@@ -74,8 +74,8 @@ class WithdrawOperator(BoundingOperator):
             self.locate(self.argument("staging") or default_staging(), "staging") if self.argument("delete") else None
         )
         withdrawal = withdraw(request, None, self.argument("max_share_withdrawn"), staging)
-        for line in wording.withdrawal_lines(withdrawal):
+        for line in dataset_wording.withdrawal_lines(withdrawal):
             self.log.info("%s", line)
         latest = describe_latest(dataset)
-        warnings = (*latest.warnings, *wording.withdrawal_warnings(withdrawal))
+        warnings = (*latest.warnings, *dataset_wording.withdrawal_warnings(withdrawal))
         return replace(latest, warnings=warnings, receipt=withdrawal.receipt, withdrawal=withdrawal)

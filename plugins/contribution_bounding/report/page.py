@@ -9,7 +9,7 @@ import jinja2
 from markupsafe import Markup, escape
 from msgspec.structs import asdict
 
-from contribution_bounding import wording
+from contribution_bounding import dataset_wording, wording
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.report import charts
@@ -62,6 +62,7 @@ def _render(template: str, sections: Sequence[Section | DatasetView], title: str
         left_out=max(0, len(sections) - MOST_SECTIONS),
         size=charts,
         wording=wording,
+        dataset_wording=dataset_wording,
         charts_of=_charts_of,
         option_rows=_option_rows,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from contribution_bounding import wording
+from contribution_bounding import dataset_wording, wording
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.reports import Report, Training
@@ -111,7 +111,7 @@ def judge_withdrawal(done: Withdrawal, found: Findings) -> Verdict:
         )
     elif not found.warnings:
         advice = "No stored version holds them. Models that were trained on earlier versions remain."
-    message = f"{wording.describe_opt_outs(done)} {wording.describe_closed(done)}"
+    message = f"{dataset_wording.describe_opt_outs(done)} {dataset_wording.describe_closed(done)}"
     return Verdict("warn" if found.warnings else "good", headline, message, advice)
 
 

@@ -1,0 +1,203 @@
+"""A dataset's versions and rules, and the answers to requests about it, as lines for a terminal or a task log."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from contribution_bounding.options.parsing import describe_age
+from contribution_bounding.results.commands import ListedVersion, Overview, Pruning, Receipt, UserRecords, Withdrawal
+from contribution_bounding.wording import count, table, warning_lines
+
+
+def version_lines(rows: Sequence[ListedVersion]) -> list[str]:
+    """Lay out a dataset's versions as a table with a row for each."""
+    header = ["version", "mode", "data up to (UTC)", "records", "withdrawn", "max per user"]
+    body = [
+        [
+            _label_version(row),
+            row.mode,
+            row.data_time[:19].replace("T", " "),
+            *(f"{number:,}" for number in (row.records, row.records_withdrawn)),
+            f"{row.max_contribution:,}"
+            + (f" (now {row.true_max_contribution:,})" if row.true_max_contribution > row.max_contribution else ""),
+        ]
+        for row in rows
+    ]
+    places = ["files", *("-" if row.pruned else row.uri for row in rows)]
+    lines = [f"{line}  {place}" for line, place in zip(table([header, *body]), places, strict=True)]
+    overview = next(row.overview for row in rows if row.overview)
+    return [*lines, "", *closed_lines(rows), *overview_lines(overview)]
+
+
+def closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
+    """Say why versions are closed, on one line for all that share a reason."""
+    versions_by_reason: dict[str, list[int]] = {}
+    for row in rows:
+        if row.closed_because:
+            versions_by_reason.setdefault(row.closed_because, []).append(row.version)
+    return [f"Closed: {name_versions(versions)}. {reason}" for reason, versions in versions_by_reason.items()]
+
+
+def name_versions(numbers: Sequence[int]) -> str:
+    """Name ascending versions, such as "version 2" or "versions 1-3, 7"."""
+    return f"version{'' if len(numbers) == 1 else 's'} {_spans(numbers)}" if numbers else "no version"
+
+
+def overview_lines(overview: Overview) -> list[str]:
+    """Describe a dataset's rules, what is left to delete, and its budget."""
+    lines, rules, spending = [], overview.rules, overview.spending
+    if rules is not None:
+        lines.append(
+            f"Rules in force: users opted out by their capacity {rules.users_opted_out:,}, users withdrawn "
+            f"{rules.users_withdrawn:,}, records withdrawn {rules.records_withdrawn:,}, aliases {rules.aliases:,}, "
+            f"personal limits {rules.limits:,}, exempt owners {overview.exempt_owners:,}."
+        )
+    if rules is not None and rules.retain_for:
+        lines.append(f"Records are retained for: {describe_age(rules.retain_for)}.")
+    if overview.left_to_delete:
+        lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
+    else:
+        lines.append("Left to delete: nothing.")
+    if spending is not None and spending.max_epsilon:
+        lines.append(f"No trainer can pass max_epsilon: {spending.max_epsilon}.")
+    if spending is not None and not spending.training_runs + spending.other_runs:
+        lines.append("Budget spent: nothing.")
+    elif spending is not None:
+        at_least = "at least " if spending.runs_understated else ""
+        of_total = "" if spending.total_epsilon is None else f" of {spending.total_epsilon:g}"
+        lines.append(
+            f"Budget spent: {at_least}epsilon {spending.composed_epsilon:g}{of_total}, at delta {spending.delta:g}. "
+            f"Training runs: {spending.training_runs:,}."
+            + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
+        )
+        if spending.runs_understated:
+            lines.append(
+                f"Aliases have since raised the b of these runs: {_spans(spending.runs_understated)}. "
+                "`bounded-training spent` gives the true epsilon."
+            )
+    return lines + warning_lines(overview.warnings)
+
+
+def _label_version(row: ListedVersion) -> str:
+    label = f"{row.version} (latest)" if row.latest else str(row.version)
+    if row.pruned:
+        return f"{label} (pruned)"
+    return label if row.opens else f"{label} (closed)"
+
+
+def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
+    """List the records of each user who was looked up, with the versions and training runs that hold them."""
+    lines = []
+    for answer in answers:
+        opted_out = ", who has opted out" if answer.opted_out else ""
+        lines.append(f"The user in row {answer.row}{opted_out}: {count(len(answer.records), 'record')} ever published.")
+        lines += [
+            f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
+            for held in answer.records
+        ]
+        if answer.versions_unknown:
+            lines.append(
+                f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
+            )
+        if answer.versions_stored:
+            lines.append(f"  Still stored: {name_versions(answer.versions_stored)}.")
+        elif answer.records:
+            lines.append("  All those versions are deleted, so no version holds these records now.")
+    return lines
+
+
+def _spans(numbers: Sequence[int]) -> str:
+    """Format ascending numbers as ranges, such as "1-3, 7", or as "none"."""
+    runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
+
+
+def pruning_lines(pruning: Pruning) -> list[str]:
+    """List what pruning deleted or would delete, and what it left alone."""
+    verb = "Deleted" if pruning.deleted else "Would delete"
+    lines = [f"{verb} the records of version {version}." for version in pruning.versions]
+    lines += [f"{verb} the leftover {path}." for path in pruning.leftovers]
+    recent = [f"Left alone, as a run may still be writing it: {path}." for path in pruning.maybe_in_progress]
+    if not lines:
+        return [*recent, "Nothing is to be deleted."]
+    return lines + recent if pruning.deleted else [*lines, *recent, "Add --yes to do so."]
+
+
+def readmission_lines(number: int, is_appended: bool) -> list[str]:
+    """Say how many opt-outs were lifted, and what can and cannot return."""
+    outlook = "Later snapshots can hold their records again."
+    if is_appended:
+        outlook = (
+            "Later runs can take those of their records that were never published. A record that was withdrawn from a "
+            "version does not return under its id, and still counts against its owners."
+        )
+    return [f"Opt-outs lifted: {number:,}. What was spent stays spent.", *([outlook] if number else [])]
+
+
+def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
+    """Return what is doubtful about a withdrawal."""
+    warnings = []
+    if done.unmatched:
+        files = {"users": done.unmatched_user_rows, "records": done.unmatched_record_rows}
+        places = [
+            f"row{'s' if len(rows) > 1 else ''} {_spans(rows)} of the {name}" for name, rows in files.items() if rows
+        ]
+        more = ", and others" if done.unmatched > sum(map(len, files.values())) else ""
+        warnings.append(
+            f"{count(done.unmatched, 'id')} matched no published record: {' and '.join(places)}{more}, counted below "
+            "the header. Check the spelling, and that this is the right dataset. Each is recorded as an opt-out all "
+            "the same."
+        )
+    if done.receipt and done.receipt.versions_left:
+        warnings.append(f"They may still be in {name_versions(done.receipt.versions_left)}. Repeat the erasure.")
+    if done.receipt and done.receipt.folders_left:
+        warnings.append(
+            f"Folders that a run may still be using, and that may hold them: {done.receipt.folders_left:,}. "
+            "Repeat the erasure once no run is under way, or in a day."
+        )
+    if done.receipt and not done.receipt.staging_found:
+        warnings.append(
+            "There is no staging folder here, so none was searched. If the runs keep theirs elsewhere, repeat the "
+            "erasure with staging (--staging)."
+        )
+    return tuple(warnings)
+
+
+def receipt_lines(receipt: Receipt) -> list[str]:
+    """Say what an erasure has removed, and what remains."""
+    runs = [
+        f"run {run.run} ({'' if run.kind == 'training' else f'a {run.kind} on '}version {run.version}, "
+        f"epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g})"
+        for run in receipt.training_runs
+    ]
+    return [
+        f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
+        f"Deleted, for having held them: {name_versions(receipt.versions_deleted)}.",
+        f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
+        f"Training runs on versions that held them, whose models remain: {', '.join(runs) or 'none'}.",
+        "The ledger keeps the ids, but no contents, so that the opt-out holds.",
+    ]
+
+
+def describe_opt_outs(done: Withdrawal) -> str:
+    """Say how many people and record ids a withdrawal has newly opted out."""
+    named = [count(number, noun) for number, noun in ((done.users, "user"), (done.records, "record id")) if number]
+    return f"Newly opted out: {' and '.join(named)}." if named else "All of these had been opted out before."
+
+
+def describe_closed(done: Withdrawal) -> str:
+    """Say which versions are closed after a withdrawal, and which of them are still stored."""
+    if not done.versions_closed:
+        return "No version is closed."
+    closed, stored = name_versions(done.versions_closed), name_versions(done.left_to_delete)
+    return f"Closed for training: {closed}. Left to delete: {stored}."
+
+
+def withdrawal_lines(done: Withdrawal) -> list[str]:
+    """Say what a withdrawal has recorded, published and closed."""
+    lines = [describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
+    if done.version is not None:
+        lines.append(f"Published version {done.version}, with {count(done.records_withdrawn, 'record')} taken out.")
+    lines.append(describe_closed(done))
+    return lines + receipt_lines(done.receipt) if done.receipt else lines
