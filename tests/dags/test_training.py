@@ -26,9 +26,9 @@ RECORDS = table([[MARKER, str(n % 9)][n % 2 :] for n in range(40)], text=[MARKER
 
 
 @pytest.fixture(autouse=True)
-def trainer(tmp_path, monkeypatch):
+def deployment(trainer, tmp_path, monkeypatch):
     monkeypatch.setenv("BOUNDING_OUTPUT", str(tmp_path / "dataset"))
-    return need_trainer()
+    monkeypatch.setenv("BOUNDING_TRAINING_PYTHON", str(trainer.python))
 
 
 def trained_versions(tmp_path):
@@ -80,7 +80,7 @@ def test_it_trains_once_on_the_newest_version_within_the_budget(airflow, tmp_pat
 
 def test_a_model_is_scored_and_signed_off_under_the_publisher_s_ceiling(airflow, trainer, tmp_path, monkeypatch):
     def spent(*flags):
-        return subprocess.check_output([trainer, "spent", tmp_path / "dataset", *flags], text=True)
+        return subprocess.check_output([trainer.command, "spent", tmp_path / "dataset", *flags], text=True)
 
     rows = table([[f"{MARKER}{n}"] for n in range(4000)], text=["red", "blue"] * 2000, label=[0, 1] * 2000)
     monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", rows)))
@@ -138,7 +138,7 @@ def test_it_reaches_a_dataset_on_s3_through_the_connection(airflow, tmp_path, bu
 
 def test_the_trainer_refuses_a_version_with_withdrawn_records_and_reads_a_sweep(trainer, tmp_path, capsys):
     def run(line, given=None):
-        command = [trainer, *f"{line} --sample-rate 0.1 --steps 10 --delta 1e-6 --epsilon 1 --json".split()]
+        command = [trainer.command, *f"{line} --sample-rate 0.1 --steps 10 --delta 1e-6 --epsilon 1 --json".split()]
         return subprocess.run(command, input=given, capture_output=True, text=True, cwd=tmp_path, check=False)
 
     for capacities in ({}, {"1": 0}):
@@ -153,6 +153,7 @@ def test_the_trainer_refuses_a_version_with_withdrawn_records_and_reads_a_sweep(
 
 def test_make_train_runs_the_whole_chain_on_the_sample(tmp_path, monkeypatch):
     monkeypatch.setenv("LOCAL_AIRFLOW_HOME", str(tmp_path / "airflow"))
+    monkeypatch.delenv("BOUNDING_TRAINING_PYTHON")
     command = ["make", "--no-print-directory", "train", f"OUTPUT={tmp_path}/dataset"]
     output = subprocess.check_output(command, cwd=PROJECT, text=True)
     (statement,) = (json.loads(path.read_text()) for path in tmp_path.glob("dataset-models/*/privacy.json"))
@@ -167,7 +168,7 @@ def test_the_trainer_refuses_a_snapshot_that_an_opt_out_has_closed_or_that_was_p
             f"noise --dataset dataset --dataset-version {version} --sample-rate 0.1 --steps 1 --delta 1e-6 --epsilon 1"
         )
         return subprocess.run(
-            [trainer, *line.split()], capture_output=True, text=True, cwd=tmp_path, check=False
+            [trainer.command, *line.split()], capture_output=True, text=True, cwd=tmp_path, check=False
         ).stderr
 
     Attempt(tmp_path, RECORDS, capacity=1).complete()
@@ -192,7 +193,7 @@ def test_a_lost_connection_to_storage_is_retried(airflow, tmp_path, bucket, monk
 
 def test_the_budget_counts_what_a_later_alias_reveals_and_the_statement_counts_the_exempt(trainer, tmp_path):
     def run(line):
-        command = [trainer, *line.split(), "--json"]
+        command = [trainer.command, *line.split(), "--json"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
         return done.stderr if done.returncode else json.loads(done.stdout)
 
@@ -242,7 +243,8 @@ def own_job(tmp_path):
 def test_a_team_s_function_logs_as_it_goes_stops_with_its_task_and_resumes(
     trainer, own_job, airflow, tmp_path, capfd, caplog
 ):
-    (settings, arguments), python, flag = own_job, str(trainer.with_name("python")), tmp_path / "flag"
+    """The first try uses the plain interpreter, so that the process which must end is the trainer itself."""
+    (settings, arguments), python, flag = own_job, str(need_trainer().with_name("python")), tmp_path / "flag"
     given = settings | {"epsilon": 1.0, "function": "team:train", "arguments": arguments}
     task = f"""
 import logging, sys
@@ -265,7 +267,7 @@ TrainerProcess({python!r}, {given!r}, {{"PYTHONPATH": {str(tmp_path)!r}}}).run()
     flag.unlink()
     dag = airflow.dag(
         f"""
-        TrainWithFunctionOperator(task_id="train", python={python!r}, python_path={str(tmp_path)!r}, epsilon=1,
+        TrainWithFunctionOperator(task_id="train", python="{trainer.python}", python_path={str(tmp_path)!r}, epsilon=1,
             function="team:train", settings={settings!r}, arguments={arguments!r})
         """
     )
@@ -286,7 +288,7 @@ def test_the_trainer_gets_the_connection_s_credentials_alone_and_temporary_ones_
     )
 
     def token_in(environment):
-        return subprocess.check_output([trainer.with_name("python"), "-c", program], env=environment, text=True).strip()
+        return subprocess.check_output([trainer.python, "-c", program], env=environment, text=True).strip()
 
     def set_token(token):
         connection = json.loads(os.environ["AIRFLOW_CONN_LAKE"])
