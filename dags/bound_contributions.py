@@ -72,10 +72,13 @@ with DAG(
     default_args={"retries": 2, "retry_delay": timedelta(seconds=setting("RETRY_SECONDS"))},
     template_searchpath=str(PROJECT / "include" / "sql"),
     tags=["differential-privacy"],
+    # Airflow's number field changes what is typed. With "string" first and `examples`, the form shows a text field.
+    # The task then holds the text to the limits.
     params={
         "capacity": Param(
             setting("CAPACITY", min(4, MAX_CAPACITY)),
-            type="integer",
+            type=["string", "integer"],
+            examples=[min(4, MAX_CAPACITY)],
             minimum=1,
             maximum=MAX_CAPACITY,
             title="Capacity",
@@ -91,14 +94,16 @@ with DAG(
         ),
         "max_rounds": Param(
             None,
-            type=["null", "integer"],
+            type=["null", "string", "integer"],
+            examples=[10],
             minimum=1,
             title="Round limit",
             description="Leave empty to go on until no record is eligible.",
         ),
         "seed": Param(
             0,
-            type="integer",
+            type=["string", "integer"],
+            examples=[0],
             title="Seed",
             description="The same seed, ids, owners and capacities keep the same records.",
         ),

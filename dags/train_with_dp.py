@@ -51,10 +51,13 @@ with DAG(
     max_active_runs=1,
     user_defined_macros={"language_model": setting("LANGUAGE_MODEL")},
     tags=["differential-privacy"],
+    # Airflow's number field changes what is typed. With "string" first and `examples`, the form shows a text field.
+    # The task then holds the text to the limits.
     params={
         "epsilon": Param(
             min(3, MOST_EPSILON),
-            type="number",
+            type=["string", "number"],
+            examples=[min(3, MOST_EPSILON)],
             minimum=0.01,
             maximum=MOST_EPSILON,
             title="Epsilon",
@@ -69,7 +72,8 @@ with DAG(
         ),
         "score_epsilon": Param(
             setting("SCORE_EPSILON"),
-            type=["null", "number"],
+            type=["null", "string", "number"],
+            examples=[1],
             minimum=0.01,
             maximum=100,
             title="Epsilon for a score",
@@ -84,7 +88,7 @@ with DAG(
         "name": Param(
             None,
             type=["null", "string"],
-            maxLength=250,
+            allOf=[{"maxLength": 250}],  # the form would cut a longer name short if it saw this limit
             title="Name",
             description="What the dataset's list of runs calls this one. Empty: the run id. Never type a user id here.",
         ),

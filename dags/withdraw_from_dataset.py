@@ -33,6 +33,8 @@ with DAG(
     doc_md=__doc__,
     schedule=None,
     tags=["differential-privacy"],
+    # Airflow's number field changes what is typed. With "string" first and `examples`, the form shows a text field.
+    # The task then holds the text to the limits.
     params={
         "users": location("Users", "the column user_id"),
         "records": location("Records", "the dataset's id column"),
@@ -44,11 +46,13 @@ with DAG(
         ),
         "max_share_withdrawn": Param(
             float(setting("MAX_SHARE_WITHDRAWN")),
-            type="number",
+            type=["string", "number"],
+            examples=[0.05, 0.5],
             minimum=0,
             maximum=1,
             title="Largest share to withdraw",
-            description="A guard against the wrong file: a withdrawal that takes more of the records is refused.",
+            description="A guard against the wrong file: a withdrawal that takes more of the records is refused. "
+            "From 0 to 1: 0.05 means 5%, and 1 turns the guard off.",
         ),
     },
 ):

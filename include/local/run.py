@@ -33,17 +33,22 @@ def options_from_make() -> tuple[dict[str, str], dict[str, Any]]:
     for name in given.keys() & set(PATH_OPTIONS):
         if "://" not in given[name]:
             given[name] = os.path.abspath(Path(given[name]).expanduser())  # noqa: PTH100
-    conf = {
-        name.lower(): int(value) if re.fullmatch(r"-?[0-9]+", value) else value
-        for name in FORM_OPTIONS
-        if (value := given.pop(name, None))
-    }
+    conf = {name.lower(): form_value(name, given.pop(name)) for name in FORM_OPTIONS if name in given}
     variables = {f"BOUNDING_{name}": value for name, value in given.items()}
     if "capacity" not in conf and (capacity := capacity_so_far(variables)):
         conf["capacity"] = capacity
-    if isinstance(conf.get("capacity"), int) and "BOUNDING_MAX_CAPACITY" not in os.environ | variables:
+    if "capacity" in conf and "BOUNDING_MAX_CAPACITY" not in os.environ | variables:
         variables["BOUNDING_MAX_CAPACITY"] = str(max(64, conf["capacity"]))  # whoever runs make is the deployment
     return variables, conf
+
+
+def form_value(name: str, text: str) -> Any:
+    """Return an option as the DAG's form takes it. A task's refusal would advise on the form, so refuse here."""
+    if name == "ORDER":
+        return text
+    if not re.fullmatch(r"-?[0-9]+", text):
+        raise SystemExit(f"error: {name} must be a whole number.")
+    return int(text)
 
 
 def capacity_so_far(variables: dict[str, str]) -> int | None:

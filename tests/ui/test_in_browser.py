@@ -62,14 +62,20 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
     page.wait_for_url(lambda url: "login" not in url)
     wait_for(lambda: finished("bound_contributions"), "the scheduled run")
 
-    page.goto(f"{address}/dags/bound_contributions")
-    page.get_by_role("button", name="Trigger").first.click()
-    capacity = page.locator("#element_capacity input, input#element_capacity, input[name=element_capacity]").first
-    capacity.fill("6")
-    capacity.blur()
-    keep_picture(page, "form")
-    page.get_by_role("dialog").get_by_role("button", name="Trigger").last.click()
-    (manual,) = wait_for(lambda: api.call("/api/v2/dags/bound_contributions/dagRuns?run_type=manual")["dag_runs"], "it")
+    def trigger(dag_id, **typed):
+        page.goto(f"{address}/dags/{dag_id}")
+        page.get_by_role("button", name="Trigger").first.click()
+        for name, text in typed.items():
+            field = page.locator(f"input#element_{name}")
+            field.fill(text)
+            field.blur()
+        keep_picture(page, f"form-{dag_id}")
+        page.get_by_role("dialog").get_by_role("button", name="Trigger").last.click()
+        (run,) = wait_for(lambda: api.call(f"/api/v2/dags/{dag_id}/dagRuns?run_type=manual")["dag_runs"], "the run")
+        assert {name: run["conf"][name] for name in typed} == typed
+        return run
+
+    manual = trigger("bound_contributions", capacity="6")
     page.goto(f"{address}/dags/bound_contributions/runs/{manual['dag_run_id']}/plugin/bounding")
     report = page.frame_locator("iframe[title=Bounding]")
     expect(report.locator("[data-tile=version]")).to_contain_text("Pending")
@@ -128,6 +134,13 @@ def test_from_the_trigger_form_to_the_report(page, served, tmp_path):
         page.goto(f"{address}/dags/publish_after_approval/runs/{run}/plugin/bounding")
         expect(report.locator(".verdict")).to_contain_text("The checks passed, and bounding.publish is pending")
         api.call(f"{runs}/{run}/taskInstances/approve/-1/hitlDetails", {"chosen_options": [choice]}, "PATCH")
+
+    (users := tmp_path / "users.csv").write_text("user_id\nuser7@example.org\n")
+    mistyped = trigger("withdraw_from_dataset", users=str(users), max_share_withdrawn="5")
+    trigger("train_with_dp", epsilon="12", score_epsilon="0,5")
+    page.goto(f"{address}/dags/withdraw_from_dataset/runs/{mistyped['dag_run_id']}/plugin/bounding")
+    expect(report.locator("body")).to_contain_text("It is a share, not a percentage", timeout=120_000)
+    assert len(manifests(tmp_path / "messages")) == 2
 
     answer_approval("Reject")
     expect(report.locator(".verdict")).to_contain_text("Not published", timeout=120_000)

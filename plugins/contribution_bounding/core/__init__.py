@@ -12,4 +12,4 @@ imports here are relative, and none is of Airflow or PyTorch.
 - `access`: which versions open for training
 """
 
-__version__ = "0.3.0"  # of both packages
+__version__ = "0.4.0"  # of both packages

@@ -20,7 +20,7 @@ from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators import assets, runs
 from contribution_bounding.operators.arguments import AIRFLOW_NAMES, check_while_parsing, withhold_ids
 from contribution_bounding.operators.connections import dataset_at, find_cluster, locate_argument, uri_in
-from contribution_bounding.operators.form import find_fields_at_fault
+from contribution_bounding.operators.form import find_fields_at_fault, refuse_numbers_past_limits
 from contribution_bounding.options.declaring import Option
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.pipeline.backend import Backend
@@ -118,6 +118,7 @@ class BoundingOperator(BaseOperator):
 
     def _run_on(self, before: StepResult | None, context: Context) -> StepResult:
         self.before = before
+        refuse_numbers_past_limits(self, context)  # here, since a later task of the group may do this step again
         return self._with_engine(self.run_step(context))
 
     def _run_in_group(self, context: Context) -> StepResult:

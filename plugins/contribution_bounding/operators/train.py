@@ -10,6 +10,7 @@ from contribution_bounding.core.errors import TransientError
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.operators.arguments import TaskArguments, Template, arguments_in
 from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.form import refuse_numbers_past_limits
 from contribution_bounding.operators.runs import identify, refuse_unknown_conf
 from contribution_bounding.operators.trainer_process import TrainerProcess
 from contribution_bounding.options.declaring import Option, takes_options
@@ -73,6 +74,7 @@ class TrainingOperator(BoundingOperator):
     def run_task(self, context: Context) -> Json:
         """Train, report the outcome, and return the privacy statement."""
         refuse_unknown_conf(context)
+        refuse_numbers_past_limits(self, context)
         settings = {**self.argument("settings"), "epsilon": float(self.argument("epsilon"))}
         settings |= {name: self.argument(name) for name in ("name", "score_epsilon") if self.argument(name) is not None}
         if absent := [name for name in ("dataset", "output") if not settings.get(name)]:

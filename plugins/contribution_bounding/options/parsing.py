@@ -96,12 +96,16 @@ def parse_number(name: str, value: Any, low: float, high: float) -> float:
         number = math.nan if isinstance(value, bool) else float(value)
         if low <= number <= high:
             return number
-    raise BoundingError(f"{name} must be a number from {low:g} to {high:g}.")
+    advice = " Write it with a decimal point, and no comma." if isinstance(value, str) and "," in value else ""
+    raise BoundingError(f"{name} must be a number from {low:g} to {high:g}.{advice}")
 
 
 def parse_share(name: str, value: Any) -> float:
     """Accept a number from 0 to 1."""
-    return parse_number(name, value, 0, 1)
+    try:
+        return parse_number(name, value, 0, 1)
+    except BoundingError as error:
+        raise BoundingError(f"{error} It is a share, not a percentage: 0.05 means 5%.") from None
 
 
 def parse_age(name: str, value: object) -> int:
