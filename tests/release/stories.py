@@ -1,12 +1,14 @@
 """Seeded inputs, and the runs that make and continue the stored datasets."""
 
 import random
+import subprocess
 import uuid
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 
 import pyarrow as pa
 
+from tests.release.releases import TRAINING_PYTHON
 from tests.support.helpers import manifests, read_version, table, write
 
 # The last run of each is not stored: the tests make it.
@@ -94,6 +96,37 @@ def publish_erasure(airflow, dataset):
     assert main(["prune", str(dataset), "--keep", "2", "--yes"]) == 0
 
 
+def publish_every_rule(airflow, dataset):
+    """Aliases, a limit, an exempt owner, a ceiling, retention, an update with a late alias, and an erasure."""
+    from contribution_bounding.cli import main
+
+    def with_times(records):
+        start = datetime(2025, 12, 31, tzinfo=UTC)
+        return records.append_column("at", [[start + timedelta(hours=n) for n in records["record_id"].to_pylist()]])
+
+    options = {"capacity": 3, "mode": "append", "exempt": ["user0"], "time_column": "at", "on_changed": "update"}
+    rules = {"capacities": {"user1": 0, "user6": 1}, "max_epsilon": 5, "retain_for": "60h"}
+    window = {"window_start": "2025-12-31", "window_end": "2026-01-02"}
+    run_group(airflow, dataset, with_times(mail(0, 48)), 1, aliases={"old-user4": "user4"}, **options | rules | window)
+    window = {"window_start": "2026-01-01", "window_end": "2026-01-03"}
+    aliases = {"old-user4": "user4", "user9": "user3"}
+    run_group(airflow, dataset, with_times(mail(27, 72)), 2, aliases=aliases, **options | window)
+    dataset.with_suffix(".csv").write_text("user_id\nuser2\n")
+    assert main(["withdraw", str(dataset), "--users", str(dataset.with_suffix(".csv")), "--delete"]) == 0
+
+
+def publish_and_score(airflow, folder):
+    """A dataset with a ceiling, beside a model. It has a named training run, its score, and another mechanism."""
+    run_group(airflow, folder / "dataset", mail(0, 90), capacity=3, max_epsilon=4)
+    (folder / "dataset.parquet").unlink()
+    counts = (
+        "import bounded_training as b; b.reserve_run(b.open_version('dataset'), epsilon=0.25, delta=0, name='counts')"
+    )
+    train = "train dataset --output models --epsilon 1 --score-epsilon 0.5 --name first --sample-rate 0.1 --steps 5"
+    for arguments in (["-m", "bounded_training", *train.split()], ["-c", counts]):
+        subprocess.run([TRAINING_PYTHON, *arguments], cwd=folder, check=True)
+
+
 ODD_DATASETS = {
     "d51de4b": {
         "spelt": publish_spellings,
@@ -104,6 +137,7 @@ ODD_DATASETS = {
         },
     },
     "c05e9bb": {"erased": publish_erasure},
+    "2d15830": {"ruled": publish_every_rule, "scored": publish_and_score},
 }
 
 

@@ -10,7 +10,7 @@ from importlib.metadata import entry_points
 from unittest import mock
 
 from tests.release import facts, stories
-from tests.release.releases import HERE, TRAINING_PYTHON
+from tests.release.releases import HERE, RELEASES
 from tests.support.helpers import PROJECT, manifests, write
 
 DAG_IDS = ("bound_contributions", "train_with_dp", "reuse_bounding_operator")
@@ -27,7 +27,7 @@ COMMANDS = {
     "a bad flag": "bound --absent",
 }
 # What each later release added.
-MORE_DAG_IDS = {"c05e9bb": ("withdraw_from_dataset",)}
+MORE_DAG_IDS = {"c05e9bb": ("withdraw_from_dataset",), "2d15830": ("four_steps", "publish_after_approval")}
 MORE_COMMANDS = {
     "c05e9bb": {
         "inspect": "inspect in.parquet --show-ids",
@@ -35,14 +35,28 @@ MORE_COMMANDS = {
         "withdraw": "withdraw append --users users.csv",
         "readmit": "readmit append --users users.csv",
         "prune": "prune append --withdrawn --yes",
-    }
+    },
+    "2d15830": {
+        "advice": "sweep in.parquet --capacity 1,2 --epsilon 3",
+        "erasure": "withdraw append --users others.csv --delete --staging staging",
+        "lookup after an erasure": "lookup append --users others.csv",
+    },
 }
+
+
+def up_to(release):
+    return RELEASES[: RELEASES.index(release) + 1]
 
 
 def python(release):
     import contribution_bounding.operators
 
-    if release != "d51de4b":
+    if "2d15830" in up_to(release):
+        from contribution_bounding import settings
+
+        yield from facts.of_module(settings)
+        yield from (f"the setting {name} has the default {item.default!r}" for name, item in settings.SETTINGS.items())
+    if "c05e9bb" in up_to(release):
         from contribution_bounding import compat
 
         yield from (f"compat has {name}" for name in compat.__all__ if getattr(compat, name))
@@ -59,20 +73,21 @@ def command(release, folder):
     for file in folder.glob("altered/versions/*/*"):
         file.write_bytes(b"")
     (folder / "users.csv").write_text("user_id\nuser0\n")
-    lines = COMMANDS | MORE_COMMANDS.get(release, {})
+    (folder / "others.csv").write_text("user_id\nuser1\nstranger\n")
+    lines = COMMANDS | {name: line for each in up_to(release) for name, line in MORE_COMMANDS.get(each, {}).items()}
     with chdir(folder):
         return [*facts.of_command(main), *facts.of_calls("contribution-bounding", main, lines)]
 
 
-def training(release, folder, checkout=PROJECT):
+def training(release, folder, python):
     shutil.copytree(HERE / release / "datasets/spent", folder / "spent")
-    environment = os.environ | {"PYTHONPATH": f"{checkout / 'include/training'}{os.pathsep}{PROJECT}"}
-    program = [TRAINING_PYTHON, "-m", "tests.release.training_surface"]
+    environment = os.environ | {"PYTHONPATH": f"{PROJECT}{os.pathsep}{os.environ.get('PYTHONPATH', '')}"}
+    program = [python, "-m", "tests.release.training_surface", release]
     return json.loads(subprocess.check_output(program, cwd=folder, env=environment))
 
 
 def dags(release, airflow, checkout=PROJECT):
-    for dag_id in DAG_IDS + MORE_DAG_IDS.get(release, ()):
+    for dag_id in (*DAG_IDS, *(dag_id for each in up_to(release) for dag_id in MORE_DAG_IDS.get(each, ()))):
         for settings in ({}, {"BOUNDING_INPUT": "in.parquet"}):
             with (
                 mock.patch.dict(os.environ, settings),

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from tests.release.releases import HERE, RELEASES, programs_of, run_program
-from tests.support.helpers import PROJECT, manifests, need_trainer
+from tests.support.helpers import PROJECT, manifests
 
 pytestmark = pytest.mark.slow
 
@@ -14,11 +14,9 @@ pytestmark = pytest.mark.slow
     ("release", "program"),
     [pytest.param(name, path, id=f"{name}-{path.stem}") for name in RELEASES for path in programs_of(name)],
 )
-def test_a_user_s_program(release, program, airflow, tmp_path):
-    if program.name.startswith("train_"):
-        need_trainer()
+def test_a_user_s_program(release, program, airflow, provider, trainer, tmp_path):
     expected = (HERE / release / f"expected/{program.stem}.out").read_text()
-    assert run_program(program, tmp_path / "work", airflow) == expected
+    assert run_program(program, tmp_path / "work", airflow, provider.python, trainer.python) == expected
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -61,33 +61,46 @@ def test_every_stored_version_verifies(name, stored, published):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", stories.RUNS)
-def test_a_further_run_publishes_what_the_release_would(name, stored, published, airflow):
+def test_a_further_run_publishes_what_the_release_would(release, name, stored, published, airflow):
     dataset, released = stored(name), published[name][-1]
     found = as_released(stories.make_run(airflow, dataset, released["version"]), released)
-    digest, plain_digest = found.pop("capacities_sha256"), released.pop("capacities_sha256")
+    digest, released_digest = found.pop("capacities_sha256"), released.pop("capacities_sha256")
     assert found == released
-    assert digest is None if plain_digest is None else digest != plain_digest, "The plain one confirmed a guess."
+    assert (digest is None) == (released_digest is None)
+    if digest and release in RELEASES[:2]:
+        assert digest != released_digest, "Their digest had no salt, and confirmed a guess."
     assert main(["check", str(dataset)]) == 0
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", stories.RUNS)
-def test_the_latest_stored_version_opens_for_training(name, stored, published):
-    printed = subprocess.check_output([need_trainer().with_name("python"), "-c", OPEN, stored(name)])
+def test_the_latest_stored_version_opens_for_training(name, stored, published, trainer):
+    printed = subprocess.check_output([trainer.python, "-c", OPEN, stored(name)])
     assert json.loads(printed) == published[name][-2]["ids"]
 
 
 @pytest.mark.slow
-def test_stored_withdrawals_and_a_stored_budget_bind_the_trainer(stored, published, tmp_path):
-    def trainer(line):
-        command = [need_trainer(), *line.split(), "--json"]
+def test_stored_withdrawals_and_a_stored_budget_bind_the_trainer(stored, published, trainer, tmp_path):
+    def run(line):
+        command = [trainer.command, *line.split(), "--json"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
         return done.stderr if done.returncode else json.loads(done.stdout)["composed_epsilon"]
 
     train = "--output models --sample-rate 0.1 --steps 5 --epsilon"
-    assert "records were withdrawn" in trainer(f"train {stored('append')} --dataset-version 1 {train} 1")
-    assert "past its total of 2.1" in trainer(f"train {stored('spent')} {train} 2")
-    assert [trainer("spent spent"), trainer(f"train spent {train} 0.3")] == published["composed_epsilon"]
+    assert "records were withdrawn" in run(f"train {stored('append')} --dataset-version 1 {train} 1")
+    assert "past its total of 2.1" in run(f"train {stored('spent')} {train} 2")
+    assert [run("spent spent"), run(f"train spent {train} 0.3")] == published["composed_epsilon"]
+
+
+@pytest.mark.parametrize("release", ["2d15830"])
+@pytest.mark.parametrize("name", ["ruled", "scored/dataset"])
+def test_every_version_of_format_3_that_was_not_erased_verifies(stored, name):
+    dataset = stored(name)
+    versions = [item["version"] for item in command("versions", dataset) if not item["pruned"]]
+    assert versions
+    for number in versions:
+        found = command("check", dataset, f"--dataset-version={number}")
+        assert found["records"] == manifests(dataset)[number - 1]["records"]
 
 
 @pytest.mark.parametrize("release", ["d51de4b"])
@@ -150,6 +163,7 @@ def test_this_release_has_a_number_of_its_own(stored, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES[:2])
 @pytest.mark.parametrize("has_version_of_format_3", [False, True])
 def test_a_release_refuses_a_dataset_of_format_3(release, tmp_path, has_version_of_format_3):
     archive = subprocess.run(["git", "archive", release], cwd=PROJECT, capture_output=True, check=False)
