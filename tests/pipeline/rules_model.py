@@ -17,13 +17,17 @@ class Model:
     def __init__(self):
         self.owners = {record: set(ids) for record, ids in OWNERS.items()}
         self.withdrawn, self.opted_out, self.maybe_out = set(), set(), set()
+        self.maybe_out_for_good = set()  # whom only `readmit` brings back
         self.barred, self.maybe_barred = set(), set()  # records
         self.limited, self.maybe_limited = set(), set()  # to one record
-        self.aliases, self.expired = {}, set()
+        self.aliases, self.expired, self.deleted = {}, set(), set()
         self.ceiling = self.lowest_ceiling = math.inf  # max_epsilon lies between the two
 
     def people(self, ids):
         return {self.aliases.get(name, name) for name in ids}
+
+    def all_ids_of(self, ids):
+        return {name for name in [*USERS, *SECOND_IDS] if self.people([name]) <= self.people(ids)}
 
     def counts(self, records, exempt=()):
         owners = (self.people(self.owners[record]) - self.people(exempt) for record in records)
@@ -41,6 +45,7 @@ class Model:
         return {person for person, count in counts.items() if count > (1 if person in limited else CAPACITY)}
 
     def lost_without_cause(self, offered, kept, exempt, maybe_out):
+        """`kept` is all that counts against its owners."""
         limited, counts = self.people(self.maybe_limited), self.counts(kept, exempt)
         full = {person for person, count in counts.items() if count >= (1 if person in limited else CAPACITY)}
         blocked = full | self.people(maybe_out)

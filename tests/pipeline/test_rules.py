@@ -21,9 +21,10 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from contribution_bounding import BoundingError
 from contribution_bounding.core.access import ceiling_in_force, read_true_max_contributions
 from contribution_bounding.core.dataset import Dataset, latest
+from contribution_bounding.core.documents import LogEntry
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import NothingToDo
-from contribution_bounding.pipeline.requests import Request, readmit
+from contribution_bounding.pipeline.requests import Request, lookup, readmit
 from contribution_bounding.pipeline.withdraw import withdraw
 from contribution_bounding.publishing.listing import list_versions
 from contribution_bounding.publishing.pruning import prune
@@ -66,7 +67,9 @@ class Datasets(RuleBasedStateMachine):
 
     def stored_files(self):
         return sorted(
-            path for pattern in ("manifests/*", "opt_outs/*", "_ledger/*/*.parquet") for path in self.root.glob(pattern)
+            path
+            for pattern in ("manifests/0*", "opt_outs/*", "_ledger/*/*.parquet")
+            for path in self.root.glob(pattern)
         )
 
     @contextmanager
@@ -86,8 +89,13 @@ class Datasets(RuleBasedStateMachine):
 
     @contextmanager
     def losing(self, number):
-        """The file comes back from a backup afterwards. Nothing shows the loss of one whose writer died."""
-        files = [file for file in self.stored_files() if file not in self.left_by_crash]
+        """The file comes back from a backup afterwards.
+
+        Nothing shows the loss of one whose writer died, or of an entry that changes no rule.
+        """
+        entries = self.dataset.log_entries([])
+        unmarked = {Path(self.dataset.file_of(LogEntry, item.number).path) for item in entries if not item.folder_name}
+        files = [file for file in self.stored_files() if file not in self.left_by_crash | unmarked]
         file = files[-1 - number % len(files)]
         saved = file.read_bytes()
         file.unlink()
@@ -123,6 +131,7 @@ class Datasets(RuleBasedStateMachine):
         given = capacities or {}
         if options["capacity"] == 0:  # whoever is off the list is out, once a version holds them, unless exempt
             model.maybe_out |= {*USERS, *SECOND_IDS} - given.keys()
+            model.maybe_out_for_good |= {*USERS, *SECOND_IDS} - given.keys()
             held = model.counts(self.contents[max(self.contents)], self.exempt or ())
             given = dict.fromkeys(held.keys() - model.people(given), 0) | given
         zeros, ones = ({user for user, capacity in given.items() if capacity == limit} for limit in (0, 1))
@@ -146,6 +155,8 @@ class Datasets(RuleBasedStateMachine):
                 self.waiting.append(attempt.check())
             elif attempt:
                 attempt.check().publish()
+                if capacities is not None and not is_backfill and not self.waiting:  # it has lifted all others
+                    model.maybe_out &= model.all_ids_of(zeros | model.maybe_out_for_good)
         return True
 
     def start_run_with_retry(self, mishap, **run):
@@ -185,10 +196,10 @@ class Datasets(RuleBasedStateMachine):
     @rule(user=users, erases=st.booleans(), mishap=mishaps)
     def withdraw_user(self, user, erases, mishap):
         self.model.maybe_out.add(user)
+        self.model.maybe_out_for_good.add(user)
+        staging = locate(self.folder / "staging") if erases else None
         with self.suffering(mishap):
-            withdraw(
-                self.request("user_id", user), erase_with_staging=locate(self.folder / "staging") if erases else None
-            )
+            withdraw(self.request("user_id", user.upper()), erase_with_staging=staging)
             self.model.withdrawn.add(user)
 
     @rule(record=records, mishap=mishaps)
@@ -202,14 +213,15 @@ class Datasets(RuleBasedStateMachine):
     @rule(data=st.data())
     def readmit_user(self, data):
         user = data.draw(st.sampled_from(sorted(self.model.maybe_out)))
-        ids = {name for name in [*USERS, *SECOND_IDS] if self.model.people([name]) == self.model.people([user])}
+        ids = self.model.all_ids_of([user])
         readmit(self.request("user_id", *{re.match(pattern, name)[0] for name in ids for pattern in PATTERNS}))
         for group in (self.model.withdrawn, self.model.opted_out):
             group -= ids
         if not self.waiting:  # a run that waits gives its capacities again
             self.model.maybe_out -= ids
+            self.model.maybe_out_for_good -= ids
 
-    @rule(keep=st.none() | st.just(1), mishap=mishaps)
+    @rule(keep=st.none() | st.integers(1, 2), mishap=mishaps)
     def prune_versions(self, keep, mishap):
         with self.suffering(mishap):
             prune(self.dataset, withdrawn=True, keep=keep, delete=True)
@@ -275,6 +287,7 @@ class Datasets(RuleBasedStateMachine):
         self.take_in_new_versions()
         model.owners[gaining].add(user)
         model.maybe_barred |= {gaining, deleted}
+        model.deleted.add(deleted)
         if self.start_run_with_retry(mishap, window=(0, 24), deleted={deleted} - {gaining}, on_changed="update"):
             self.take_in_new_versions()
             assert deleted == gaining or deleted not in self.latest_records
@@ -291,7 +304,7 @@ class Datasets(RuleBasedStateMachine):
     def latest_records(self):
         return self.contents[max(self.contents)] if self.contents else set()
 
-    @precondition(lambda machine: machine.has_links and not machine.waiting)
+    @precondition(lambda machine: machine.mode == "append" and machine.has_links and not machine.waiting)
     @rule(window=RUN["window"], record=records, user=users)
     def run_with_new_link(self, window, record, user):
         if record in self.contents[max(self.contents)] and self.start_run(window, added=[(record, user)]):
@@ -299,11 +312,14 @@ class Datasets(RuleBasedStateMachine):
             if record in self.contents[max(self.contents)]:
                 self.model.owners[record].add(user)
 
+    def records_in(self, manifest):
+        files = [self.root / file.path for file in manifest.files]
+        return {record for file in files for record in pq.read_table(file)["record_id"].to_pylist()}
+
     def take_in_new_versions(self):
         manifests = self.dataset.manifests()
         for manifest in manifests[len(self.contents) :]:
-            files = [self.root / file.path for file in manifest.files]
-            kept = {record for file in files for record in pq.read_table(file)["record_id"].to_pylist()}
+            kept = self.records_in(manifest)
             attempt, before = self.attempts.get(manifest.run.key), latest(manifests[: manifest.version - 1])
             offered = (
                 attempt.offered
@@ -319,13 +335,26 @@ class Datasets(RuleBasedStateMachine):
             assert not kept & self.model.expired, f"Version {manifest.version} holds an expired record."
             assert not self.model.lost_without_cause(offered - self.model.expired, kept, exempt, maybe_out)
             assert not self.model.over_their_limit(kept, exempt), f"Version {manifest.version} breaks a cap."
+            if attempt and self.mode == "append":
+                self.judge_new_records(attempt, kept - offered, maybe_out)
             self.contents[manifest.version], self.exempt_in[manifest.version] = kept, exempt
             if attempt and all(other.data_time < manifest.data_time for other in manifests[: manifest.version - 1]):
                 self.model.opted_out -= attempt.may_lift
 
+    def judge_new_records(self, attempt, new, maybe_out):
+        """In append mode a capacity holds for all that was ever released, and not only for the latest version."""
+        model, released = self.model, set().union(*self.contents.values())
+        assert not new & (released - model.deleted), "A withdrawn record has come back."
+        over = model.over_their_limit((released | new) - model.expired, attempt.exempt)
+        assert not over & model.counts(new - released).keys(), "A new record breaks a lifetime cap."
+        assert not model.lost_without_cause(attempt.offered - model.expired, released | new, attempt.exempt, maybe_out)
+
     @invariant()
     def every_rule_holds(self):
         self.take_in_new_versions()
+        self.require_true_lookups()
+        newest = latest(self.dataset.manifests())
+        assert self.records_in(newest) == self.contents[newest.version]
         for row in list_versions(self.dataset):
             held, exempt = self.contents[row.version], self.exempt_in[row.version]
             if row.opens:
@@ -339,13 +368,27 @@ class Datasets(RuleBasedStateMachine):
             true_b = self.model.true_b(self.contents[version], self.exempt_in[version])
             assert true_b <= charged_b[version], "What was spent is understated."
 
+    def require_true_lookups(self):
+        model = self.model
+        for user, answer in zip(USERS, lookup(self.request("user_id", *USERS)), strict=True):
+            found = {(int(item.record_id), version) for item in answer.records for version in item.versions}
+            owned = {record for record, owners in model.owners.items() if user in model.people(owners)}
+            assert found == {(record, version) for version, held in self.contents.items() for record in held & owned}
+            assert answer.opted_out or user not in model.people(model.withdrawn | model.opted_out)
+            assert not answer.opted_out or user in model.people(model.maybe_out)
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("mode", "has_links"), [("replace", False), ("append", False), ("append", True)])
+@pytest.mark.parametrize("has_links", [False, True])
+@pytest.mark.parametrize("mode", ["replace", "append"])
 def test_no_order_of_steps_breaks_a_rule(mode, has_links):
-    run_state_machine_as_test(
-        lambda: Datasets(mode, has_links),
-        settings=settings(
-            max_examples=EXAMPLES, stateful_step_count=15, phases=[Phase.generate]
-        ),  # shrinking takes minutes
-    )
+    machines = []
+
+    def new_machine():
+        machines.append(Datasets(mode, has_links))
+        return machines[-1]
+
+    search = settings(max_examples=EXAMPLES, stateful_step_count=15, phases=[Phase.generate])  # shrinking takes minutes
+    run_state_machine_as_test(new_machine, settings=search)
+    versions = [len(machine.contents) for machine in machines]
+    assert sum(versions) > 3 * len(versions), "The model allows refusals, so a product that did nothing would pass it."
