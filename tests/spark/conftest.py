@@ -7,18 +7,22 @@ from pyspark import cloudpickle
 
 from contribution_bounding.spark.packed import remainder as handover
 from contribution_bounding.spark.session import Cluster
-from tests.support.helpers import need
+from tests.support.helpers import QUICK_JAVA, need
 
 pytest.register_assert_rewrite("tests.spark.cases")
 logging.getLogger("py4j").setLevel(logging.WARNING)  # it logs as Python exits, when pytest has closed the stream
 
 # Small tables: few partitions, and no time spent compiling each query.
 SMALL = {
-    "spark.sql.shuffle.partitions": "3",
+    "spark.sql.shuffle.partitions": "2",
     "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.ui.explainMode": "simple",
+    "spark.shuffle.compress": "false",
+    "spark.buffer.pageSize": "64k",
     "spark.driver.memory": "1g",
-    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
-    "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+    "spark.driver.extraJavaOptions": QUICK_JAVA,
+    "spark.executor.extraJavaOptions": QUICK_JAVA,
     "spark.locality.wait": "0",
 }
 

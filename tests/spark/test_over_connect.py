@@ -16,7 +16,7 @@ from tests.spark.cases import TEXTS, without_places
 from tests.spark.conftest import SMALL
 from tests.support.helpers import free_port, is_listening, kept_ids, manifests, read_version, wait_for, write
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -33,7 +33,7 @@ from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import LOCAL, Attempt, on_day
 from tests.tables.test_mail import raw, write_mbox
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("spark")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(

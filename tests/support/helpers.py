@@ -13,6 +13,8 @@ ORDERS = ("random", "weight", "preference", "fewest_owners", "least_contested", 
 PROJECT = Path(__file__).resolve().parents[2]
 SHARED = PROJECT.parent / "shared" / "data"
 MARKER = "marker-4711@secret.example"
+# With its quick compiler alone, Java shrinks its code cache to less than Spark needs, and compiles over and over.
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 def table(owners, ids=None, **columns):
