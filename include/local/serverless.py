@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from contribution_bounding.machine import collect_garbage_seldom
+
 
 def prepare_database() -> None:
     """Create Airflow's database, once for each version of Airflow."""
@@ -47,5 +49,6 @@ def run_dag(dag_id: str, conf: dict[str, Any]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    prepare_database()
-    Path(sys.argv[3]).write_text(json.dumps(run_dag(sys.argv[1], json.loads(sys.argv[2]))))
+    with collect_garbage_seldom():
+        prepare_database()
+        Path(sys.argv[3]).write_text(json.dumps(run_dag(sys.argv[1], json.loads(sys.argv[2]))))
