@@ -1,10 +1,10 @@
 """Every snippet of the manual runs, and prints what the manual says."""
 
 import ast
-import os
 import re
 import shutil
 import subprocess
+import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -15,19 +15,18 @@ import pytest
 from playwright.sync_api import expect
 
 from include import reference, sample
-from tests.support.helpers import PROJECT, need, need_trainer
+from tests.support.helpers import PROJECT, QUICK_JAVA, need
+from tests.support.in_airflow import Airflow
 from tests.ui.conftest import keep_picture, page  # noqa: F401 (a fixture)
 
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/**/*.md"))]
 PAGES.remove(PROJECT / "docs/changelog.md")  # a link to CHANGELOG.md, for the site
 INSTALLED = "make --old-file=.venv/installed --old-file=.venv-training/installed "
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
-PROGRAMS = f"{PROJECT / '.venv/bin'}:{PROJECT / '.venv-training/bin'}:{os.environ['PATH']}"
 
 
 def run(command, folder):
-    environment = os.environ | {"PATH": PROGRAMS}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -37,14 +36,16 @@ def shell(code, folder):
 
 
 @pytest.fixture(scope="module")
-def checkout(tmp_path_factory):
-    """A copy after `make run sample`, with the environments of this one."""
+def checkout(tmp_path_factory, airflow_database):
+    """A copy as `make run sample` leaves it, with the environments of this one."""
     folder = tmp_path_factory.mktemp("checkout")
     for name in ("Makefile", "pyproject.toml", "constraints.txt", "dags", "include"):
         (shutil.copytree if (PROJECT / name).is_dir() else shutil.copy2)(PROJECT / name, folder / name)
     for name in (".venv", "plugins"):
         (folder / name).symlink_to(PROJECT / name)
-    shell("make --old-file=.venv/installed run sample", folder)
+    shell(f"{INSTALLED} sample", folder)
+    airflow = Airflow()
+    assert airflow.run(airflow.shipped("bound_contributions", folder)).state == "success"
     return folder
 
 
@@ -55,20 +56,25 @@ def run_dag(code, data, request):
             sample.load(connection, "%s")
         code = code.replace("my-bucket", request.getfixturevalue("bucket").path)
     if "/opt/training" in code:
-        code = code.replace("/opt/training/bin/python", str(need_trainer().with_name("python")))
+        code = code.replace("/opt/training/bin/python", str(request.getfixturevalue("trainer").python))
     day = pq.read_table(data / "messages.parquet")["sent_at"][0].as_py()
     finished = airflow.run(airflow.load(code.replace('"/data/', f'"{data}/')), logical_date=day)
     assert set(finished.states.values()) == {"success"}, finished.message
 
 
+def pages_with_snippets():
+    for document in PAGES:
+        if re.search("```(sh|python)\n", text := document.read_text()):
+            starts_server = "warehouse" in text or "--engine spark\n" in text
+            yield pytest.param(document, id=document.name, marks=[pytest.mark.system] if starts_server else [])
+
+
 @pytest.mark.slow
-@pytest.mark.xdist_group("docs")
-@pytest.mark.parametrize(
-    "document",
-    [document for document in PAGES if re.search("```(sh|python)\n", document.read_text())],
-    ids=lambda document: document.name,
-)
-def test_the_snippets_run(document, checkout, tmp_path, request):
+@pytest.mark.parametrize("document", list(pages_with_snippets()))
+def test_the_snippets_run(document, checkout, provider, trainer, tmp_path, request, monkeypatch):
+    monkeypatch.setenv("PATH", f"{provider.command.parent}:{trainer.command.parent}", prepend=":")
+    monkeypatch.setenv("PYSPARK_PYTHON", sys.executable)
+    monkeypatch.setenv("SPARK_SUBMIT_OPTS", QUICK_JAVA)
     data, printed = Path(shutil.copytree(checkout / "output", tmp_path / "output")), ""
     folder = checkout if document.name == "tutorial.md" else data  # every other page is read with the sample at hand
     for language, code in BLOCK.findall(document.read_text()):
@@ -85,8 +91,7 @@ def test_the_snippets_run(document, checkout, tmp_path, request):
         elif language == "python" and "with DAG(" in code:
             run_dag(code, data, request)
         elif language == "python":
-            environment = ".venv-training" if "bounded_training" in code else ".venv"
-            printed = run([PROJECT / environment / "bin/python", "-c", code], data)
+            printed = run([(trainer if "bounded_training" in code else provider).python, "-c", code], data)
         else:
             assert language in ("console", "diagram", "yaml")
 

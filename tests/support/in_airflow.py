@@ -2,12 +2,15 @@
 
 import os
 import sqlite3
+import sys
 import textwrap
+import time
 import uuid
 from contextlib import closing, suppress
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -112,6 +115,16 @@ def parse_and_store(folder):
     return bag
 
 
+def without_pauses():
+    """`dag.test` sleeps for a second whenever it has only marked a task as skipped or failed."""
+    sleep = time.sleep
+
+    def sleep_unless_in_test(seconds):
+        sleep(0.01 if sys._getframe(1).f_code.co_qualname == "DAG.test" else seconds)
+
+    return mock.patch("time.sleep", sleep_unless_in_test)
+
+
 class Airflow:
     def __init__(self):
         self.folder = Path(os.environ["AIRFLOW__CORE__DAGS_FOLDER"])
@@ -141,9 +154,9 @@ class Airflow:
         return dag
 
     def run(self, dag, conf=None, logical_date=None):
-        return Run(
-            dag, dag.test(**{"execution_date" if VERSION < (3,) else "logical_date": logical_date}, run_conf=conf)
-        )
+        date = {"execution_date" if VERSION < (3,) else "logical_date": logical_date}
+        with without_pauses():
+            return Run(dag, dag.test(**date, run_conf=conf))
 
     def everything_stored(self):
         with closing(sqlite3.connect(Path(os.environ["AIRFLOW_HOME"]) / "airflow.db")) as database:
