@@ -6,7 +6,7 @@ import pytest
 
 from tests.pipeline.test_requests import command
 from tests.release.daily import DAILY
-from tests.release.releases import HERE
+from tests.release.releases import HERE, RELEASES
 from tests.support.helpers import manifests, read_version
 
 pytestmark = pytest.mark.slow
