@@ -39,7 +39,7 @@ def test_the_third_day_publishes(release, name, refusal, airflow, tmp_path):
     dataset = shutil.copytree(HERE / release / "daily" / name, tmp_path / "dataset")
     run = DAILY[name].run(airflow, tmp_path, day=3)
     if refusal and refusal in run.message:
-        assert len(manifests(dataset)) == 2
+        assert not (dataset / "manifests/00000003.json").exists()
         raise StillRefusedError
     assert run.state == "success", run.message
     latest = manifests(dataset)[-1]
