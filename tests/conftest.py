@@ -19,6 +19,7 @@ for name in [name for name in os.environ if name.startswith(("AIRFLOW", "BOUNDIN
 os.environ.update(home.settings(AIRFLOW_HOME), AIRFLOW__CORE__DAGS_FOLDER=str(AIRFLOW_HOME / "dags"))
 
 gc.set_threshold(100_000)  # with Airflow and Great Expectations imported, each full collection takes a second
+os.environ.update(OMP_WAIT_POLICY="PASSIVE", OPENBLAS_NUM_THREADS="1")  # idle threads would spin on a busy core
 os.fsync = lambda descriptor: None  # it guards against a power cut, and the tests only kill processes
 
 settings.register_profile(

@@ -5,6 +5,7 @@ Only the standard library is used, since the trainer's environment runs this too
 """
 
 import atexit
+import gc
 import json
 import os
 import signal
@@ -33,7 +34,6 @@ def call(address, shim, arguments):
 
 def serve(listener):
     """Fork for each caller, until standard input closes."""
-    import gc
     import select
 
     gc.freeze()  # or each child would search, and so copy, all that is imported
@@ -48,6 +48,22 @@ def serve(listener):
             finally:
                 os._exit(1)
         caller.close()
+
+
+def shared_between_forks(function, folder):
+    """Return a pure function that keeps its results in the folder."""
+    import hashlib
+    import pickle
+    from pathlib import Path
+
+    def compute_once(*arguments, **named):
+        file = Path(folder, hashlib.sha256(repr([arguments, named]).encode()).hexdigest())
+        if not file.exists():
+            (draft := file.with_suffix(f".{os.getpid()}")).write_bytes(pickle.dumps(function(*arguments, **named)))
+            draft.replace(file)
+        return pickle.loads(file.read_bytes())
+
+    return compute_once
 
 
 def _answer(first_connection):
@@ -109,5 +125,6 @@ def _run(arguments):
 
 
 if __name__ == "__main__":
-    exec(sys.argv[2], {})
+    gc.set_threshold(100_000)
+    exec(sys.argv[2], {"folder": sys.argv[3]})
     serve(socket.socket(fileno=int(sys.argv[1])))

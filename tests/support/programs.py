@@ -26,6 +26,10 @@ TRAINER_IMPORTS = """
 import pandas, torch._dynamo  # PyTorch imports that with the first optimiser
 import bounded_training.cli, bounded_training.reference, bounded_training.trainer
 from bounded_training import *
+from dp_accounting.pld import privacy_loss_distribution as library
+from fork_server import shared_between_forks
+# It takes most of a small run, and many runs ask it the same.
+library.from_mixture_gaussian_mechanism = shared_between_forks(library.from_mixture_gaussian_mechanism, folder)
 """
 SHIM = """#!{python} -S
 import sys
@@ -52,7 +56,7 @@ def forked_from(command, imports):
         for shim, first in ((programs.python, []), (programs.command, [str(command)])):
             shim.write_text(SHIM.format(python=Path(sys.executable).resolve(), first=first, **common))
             shim.chmod(0o700)
-        serve = [command.with_name("python"), fork_server.__file__, str(listener.fileno()), imports]
+        serve = [command.with_name("python"), fork_server.__file__, str(listener.fileno()), imports, name]
         with subprocess.Popen(serve, stdin=subprocess.PIPE, pass_fds=[listener.fileno()]):
             listener.close()  # if the server dies, callers fail and do not hang
             yield programs
