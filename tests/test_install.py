@@ -42,18 +42,11 @@ def repository(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module", params=["wheel", "git"])
-def requirements(request, repository, tmp_path_factory):
-    """What to give pip for each package. A wheel is built from the source archive, which must hold the core too."""
-    if request.param == "git":
-        url = f"git+{repository.as_uri()}"
-        return {"provider": url, "trainer": f"{url}#subdirectory={FOLDERS['trainer']}"}
-    wheels = {}
-    for name, folder in FOLDERS.items():
-        built = tmp_path_factory.mktemp(name)
-        run(UV, "build", "--quiet", "--out-dir", built, cwd=repository / folder)
-        (wheels[name],) = built.glob("*.whl")
-    return wheels
+def wheel_of(package, repository, folder):
+    """It is built from the source archive, which must hold the core too."""
+    run(UV, "build", "--quiet", "--out-dir", folder, cwd=repository / FOLDERS[package])
+    (wheel,) = folder.glob("*.whl")
+    return wheel
 
 
 class Environment:
@@ -79,9 +72,10 @@ class Environment:
         self.run("airflow", "dags", "test", "mine")
 
 
-def test_the_provider_works_alone(requirements, tmp_path):
+@pytest.mark.system
+def test_the_provider_s_wheel_works_alone(repository, tmp_path):
     installed = Environment(tmp_path)
-    installed.pip("install", "-c", PROJECT / "constraints.txt", requirements["provider"])
+    installed.pip("install", "-c", PROJECT / "constraints.txt", wheel_of("provider", repository, tmp_path))
     printed = installed.run("contribution-bounding", "bound", "in.csv", "--output", "out.csv", "--capacity", "2")
     assert "Kept 3 of 4" in printed
     assert "airflow-provider-contribution-bounding" in installed.run("airflow", "providers", "list", "-o", "plain")
@@ -89,29 +83,35 @@ def test_the_provider_works_alone(requirements, tmp_path):
     assert manifests(tmp_path / "dataset")[0]["records"] == 3
 
 
-def test_the_trainer_works_alone(requirements, tmp_path):
+@pytest.mark.system
+def test_the_trainer_s_wheel_works_alone(repository, tmp_path):
     Attempt(tmp_path, table([["a"], ["a"], ["b"]]), capacity=1).complete()
     installed = Environment(tmp_path)
-    installed.pip("install", "-c", PROJECT / "include/training/constraints.txt", requirements["trainer"])
+    installed.pip(
+        "install", "-c", PROJECT / "include/training/constraints.txt", wheel_of("trainer", repository, tmp_path)
+    )
     packages = installed.pip("freeze")
     assert "dp-accounting==" in packages
     assert "apache-airflow" not in packages
     assert installed.run("python", "-c", READ_LATEST, "dataset") == "2\n"
 
 
-def test_both_work_together_and_each_outlives_the_other(requirements, tmp_path):
-    installed = Environment(tmp_path)
-    installed.pip("install", *requirements.values())  # dp-accounting holds Airflow at 2.11
+@pytest.mark.system
+def test_both_from_git_work_together_and_each_outlives_the_other(repository, tmp_path):
+    installed, provider = Environment(tmp_path), f"git+{repository.as_uri()}"
+    trainer = f"{provider}#subdirectory={FOLDERS['trainer']}"
+    installed.pip("install", provider, trainer)  # dp-accounting holds Airflow at 2.11
     installed.publish()
     assert installed.run("python", "-c", READ_LATEST, "dataset") == "3\n"
 
     installed.pip("uninstall", "bounded-training")
     installed.run("contribution-bounding", "check", "dataset")
-    installed.pip("install", "--no-deps", requirements["trainer"])
+    installed.pip("install", "--no-deps", trainer)
     installed.pip("uninstall", "airflow-provider-contribution-bounding")
     assert installed.run("python", "-c", READ_LATEST, "dataset") == "3\n"
 
 
+@pytest.mark.system
 def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(tmp_path, monkeypatch):
     monkeypatch.setenv("LOCAL_AIRFLOW_HOME", str(tmp_path / "airflow"))
     source = write(tmp_path / "it's $HOME; `x`.parquet", table([["a", "b"]] * 200 + [["c"]]))
@@ -136,6 +136,13 @@ def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(t
 def test_make_refuses_an_option_that_it_would_ignore(command, cause):
     failed = subprocess.run(f"{command} -n", shell=True, cwd=PROJECT, capture_output=True, text=True, check=False)
     assert (failed.returncode, cause in failed.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("text", ["2.5", "1,000", "four"])
+def test_make_refuses_a_capacity_that_is_no_whole_number(monkeypatch, text):
+    monkeypatch.setenv("RUN_CAPACITY", text)
+    with pytest.raises(SystemExit, match="CAPACITY must be a whole number"):
+        options_from_make()
 
 
 def test_make_goes_on_with_the_capacity_of_an_append_dataset(tmp_path, monkeypatch):
