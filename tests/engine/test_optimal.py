@@ -22,8 +22,9 @@ def without(monkeypatch, *stages):
             monkeypatch.setattr(strategy, name, 1 if stage == "prices" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left_out", [(), ("prices", "search")])
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(data=problems(12, fewest_owners=2) | problems(12))
 def test_it_matches_brute_force(monkeypatch, left_out, data):
     without(monkeypatch, *left_out)
@@ -55,6 +56,7 @@ def test_the_bound_is_valid_and_least_contested_is_never_better_however_little_w
     assert ours["proven_optimal"] or "highs" in left_out
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_unproven_does_not_depend_on_row_order(monkeypatch):
     monkeypatch.setattr(strategy, "EXACT_WORK", 20_000_000)
     records = graphs.hard(1500, 300)

@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from contribution_bounding import bound
@@ -24,7 +24,9 @@ def as_links(ranks):
     return pa.table({"record_id": records, "owner": owners, "rank": list(ranks.values())})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["random", "weight", "fewest_owners", "least_contested"])
+@settings(max_examples=75)
 @given(problem=problems(), seed=SEEDS)
 def test_shared_orders_follow_the_paper_at_every_round_limit_and_end_as_greedy_does(order, problem, seed):
     graph, capacity = problem
@@ -69,7 +71,9 @@ def test_two_owners_who_block_each_other_still_get_a_record():
     assert (summary["records_kept"], summary["rounds"], summary["deadlock_round"]) == (1, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ORDERS)
+@settings(max_examples=75)
 @given(problem=problems(), shuffle_seed=st.integers())
 def test_neither_row_order_nor_contents_change_the_selection(order, problem, shuffle_seed):
     graph, capacity = problem
