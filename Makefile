@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode -c constraints.txt
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 TRAINING := .venv-training/bin
 TRAINING_PINS := include/training/constraints.txt
 PIN := $(BIN)/uv pip compile --quiet --all-extras --universal --python-version 3.11 --no-header --no-annotate
@@ -23,7 +24,8 @@ $(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter
 unexport $(RUN_OPTIONS)
 endif
 
-.PHONY: install docs run sample train ui up test test-quick test-cluster test-compat lint format bench constraints clean
+.PHONY: install docs run sample train ui up lint format bench constraints clean
+.PHONY: test test-provider test-trainer test-quick test-system test-cluster test-compat
 
 run: .venv/installed
 	@$(BIN)/python -m include.local.run
@@ -47,11 +49,22 @@ up: .env
 	@$(PYTHON) -m include.deploy.new_secrets $@
 
 test: .venv/installed-dev .venv-training/installed
-	cd include/training && ../../$(TRAINING)/python -m pytest -q
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	@$(MAKE) --no-print-directory --jobs=2 test-provider test-trainer
+
+test-provider: .venv/installed-dev .venv-training/installed
+	@$(BIN)/contribution-bounding warm-up # or each worker would compile the same kernels
+	$(PYTEST) -m "not system"
+
+# It prints when it has finished, since the provider's tests print at the same time.
+test-trainer: .venv-training/installed
+	@cd include/training && report=$$(OMP_NUM_THREADS=1 ../../$(TRAINING)/python -m pytest -q 2>&1); \
+		code=$$?; printf "\nThe trainer's tests:\n%s\n" "$$report"; exit $$code
 
 test-quick: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2 -m "not slow"
+	$(PYTEST) -m "not system and not slow"
+
+test-system: .venv/installed-dev .venv-training/installed
+	$(PYTEST) -m system
 
 test-cluster: .venv/installed-dev
 	@# SeaweedFS is the S3 store. Without it, or micromamba to fetch it, the tests skip.

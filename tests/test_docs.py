@@ -62,15 +62,13 @@ def run_dag(code, data, request):
     assert set(finished.states.values()) == {"success"}, finished.message
 
 
-def pages_with_snippets():
-    for document in PAGES:
-        if re.search("```(sh|python)\n", text := document.read_text()):
-            starts_server = "warehouse" in text or "--engine spark\n" in text
-            yield pytest.param(document, id=document.name, marks=[pytest.mark.system] if starts_server else [])
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("document", list(pages_with_snippets()))
+@pytest.mark.system
+@pytest.mark.parametrize(
+    "document",
+    [document for document in PAGES if re.search("```(sh|python)\n", document.read_text())],
+    ids=lambda document: document.name,
+)
 def test_the_snippets_run(document, checkout, provider, trainer, tmp_path, request, monkeypatch):
     monkeypatch.setenv("PATH", f"{provider.command.parent}:{trainer.command.parent}", prepend=":")
     monkeypatch.setenv("PYSPARK_PYTHON", sys.executable)

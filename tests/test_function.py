@@ -122,6 +122,7 @@ def test_long_work_draws_a_bar_on_a_terminal(monkeypatch, capsys):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.system
 def test_imports_stay_light(code, absent):
     program = f"import sys; {code}; print(sorted(set({absent.split()}) & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()[-1] == "[]"

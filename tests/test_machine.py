@@ -81,6 +81,7 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch, gigabyt
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_after_warm_up_no_run_compiles(tmp_path):
     def run(*arguments):
         command = [sys.executable, "-m", "contribution_bounding", *map(str, arguments)]

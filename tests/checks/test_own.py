@@ -74,6 +74,7 @@ def test_what_is_missing_is_named(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_importing_great_expectations_logs_nothing():
     program = "import logging; logging.basicConfig(level='INFO'); import contribution_bounding.checks.own"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stderr == b""

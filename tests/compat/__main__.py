@@ -12,13 +12,14 @@ from tests.support.helpers import PROJECT
 IN_AIRFLOW = (
     "test_shipped or test_guards or test_login or TestPostgres or a_further_run or is_cleared or mapped or on_s3"
 )
+OF_LIBRARIES = "test_they_agree or test_random_graphs or test_shared_orders"  # and those of Arrow, NumPy and Numba
 ON_SPARK = "test_append_runs_on_either_engine"
 
 
 def passes_tests(environment):
     # Old libraries warn about each other. The release's surface includes Airflow's own, so it is held in `make test`.
-    command = [environment.interpreter, "-m", "pytest", "-q", "-n2", "--dist=loadgroup", "-o", "filterwarnings=ignore"]
-    slow = f"{IN_AIRFLOW} or {ON_SPARK}" if environment.runs_spark else IN_AIRFLOW
+    command = [environment.interpreter, "-m", "pytest", "-q", "-n2", "--dist=loadfile", "-o", "filterwarnings=ignore"]
+    slow = " or ".join([IN_AIRFLOW, OF_LIBRARIES, *([ON_SPARK] if environment.runs_spark else [])])
     command += ["-k", f"(not slow or {slow}) and not test_surface and not test_training"]
     return subprocess.run(command, cwd=PROJECT, env=environment.variables, check=False).returncode == 0
 

@@ -65,6 +65,7 @@ class TestEveryOrder:
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_kernels_run_with_nowhere_to_cache_and_on_both_sides_of_a_fork():
     program = """
 import os, numba, pyarrow as pa

@@ -126,6 +126,7 @@ group(source="in", destination="out", capacity=2, retries=1)  # wrong
 
 
 @pytest.mark.slow
+@pytest.mark.system
 def test_a_type_checker_sees_every_argument(tmp_path):
     (program := tmp_path / "typed.py").write_text(TYPED)
     done = subprocess.run(

@@ -5,6 +5,8 @@ import os
 import shutil
 import time
 
+import pytest
+
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Reservation
 from contribution_bounding.core.storage import locate
@@ -55,6 +57,7 @@ def test_it_leaves_a_version_that_was_closed_for_somebody_else(run, dataset):
 
 
 @MODES
+@pytest.mark.slow
 def test_after_a_kill_at_any_write_repeating_it_finishes_and_gives_the_same_receipt(run, dataset, tmp_path, mode):
     run(ROWS, 1, mode).complete()
     reserve(dataset, 1, version=1)

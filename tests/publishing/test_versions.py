@@ -21,7 +21,7 @@ from tests.support.pipeline import Attempt
 RECORDS = table([["a"], ["a", MARKER], ["b"]], text=["x", "y", "z"])
 
 
-@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=[pytest.mark.slow, pytest.mark.system])])
 def root(request, tmp_path):
     return locate(tmp_path / "dataset") if request.param == "disk" else request.getfixturevalue("bucket") / "data[1]"
 
@@ -88,6 +88,7 @@ def test_an_error_around_any_write_and_a_retry_give_exactly_one_version(tmp_path
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])
+@pytest.mark.slow
 def test_a_kill_at_any_storage_call_and_a_retry_give_exactly_one_version(tmp_path, mode):
     attempt = Attempt(tmp_path, RECORDS, mode=mode, capacity=1).bound().check()
     seen = set()

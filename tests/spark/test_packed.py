@@ -106,6 +106,7 @@ def assert_same_in_any_layout(chance, folder, order, remainder):
 
 
 @pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.slow
 def test_random_graphs(tmp_path, remainder, order):
     chance = random.Random(order)
     summaries = [assert_same_in_any_layout(chance, tmp_path / str(case), order, remainder) for case in range(30)]

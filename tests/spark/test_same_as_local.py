@@ -107,6 +107,7 @@ def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_
         (table([1], weight=[MARKER]), {"order": "weight", "weight_column": "weight"}, "not all numbers"),
     ],
 )
+@pytest.mark.system
 def test_refusals_name_no_value_and_leave_nothing(spark, tmp_path, records, options, cause, capfd):
     with pytest.raises(BoundingError, match=cause) as caught:
         bound(frame_of(spark, records), 1, scratch=tmp_path, **options)
@@ -160,6 +161,7 @@ def test_append_runs_on_either_engine_build_the_same_dataset(spark, airflow, tmp
 
 
 @pytest.mark.parametrize("kind", ["zoned", "period"])
+@pytest.mark.system
 def test_times_of_pandas_as_groups_weights_and_contents(spark, tmp_path, kind):
     starts = pd.date_range("2024-01-01", periods=3, freq="MS")
     months = starts.tz_localize("Europe/Berlin") if kind == "zoned" else starts.to_period("M")
@@ -182,6 +184,7 @@ def test_exempt_owners_with_ranks_and_an_opt_out(spark, tmp_path):
     assert assert_same(spark, tmp_path, NUMBERS, **options)["records_without_protected_owner"] > 0
 
 
+@pytest.mark.system
 def test_a_rule_that_would_be_missed_is_refused_on_spark(spark, tmp_path):
     def complete(attempt):
         target = locate(attempt.bounded_path)
@@ -206,6 +209,7 @@ def test_a_rule_that_would_be_missed_is_refused_on_spark(spark, tmp_path):
         complete(Attempt(tmp_path, pa.table({"record_id": [2]}), links=table(["b", "a"], [1, 2]), **linked))
 
 
+@pytest.mark.system
 def test_groups_in_a_new_form_are_doubted_on_spark(spark, tmp_path):
     def day(record, month):
         records = table([["a"]], [record], month=[month])
@@ -245,6 +249,7 @@ def test_every_check_can_fail_on_spark(spark, tmp_path):
     assert failed == failed_locally
 
 
+@pytest.mark.system
 def test_an_own_expectation_that_spark_cannot_evaluate_quotes_no_content(spark, tmp_path, capfd, caplog):
     own = {"type": "expect_column_values_to_be_in_set", "kwargs": {"column": "text", "value_set": [1, 2]}}
     attempt = Attempt(tmp_path, table([1], text=[MARKER]), capacity=1).bound()
@@ -253,6 +258,7 @@ def test_an_own_expectation_that_spark_cannot_evaluate_quotes_no_content(spark, 
     assert MARKER not in "".join(capfd.readouterr()) + caplog.text
 
 
+@pytest.mark.system
 def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spark, tmp_path):
     def day(record, links):
         links = pa.table({"record_id": [pair[0] for pair in links], "owner": [pair[1] for pair in links]})
@@ -267,6 +273,7 @@ def test_an_owner_added_to_a_released_record_fails_the_check_on_both_engines(spa
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "pq"])  # read by Spark itself, and by our reader
+@pytest.mark.system
 def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_path, capsys, suffix):
     write(tmp_path / "in" / f"a.{suffix}", table([1], [1], cc=[2]))
     write(tmp_path / "in" / f"b.{suffix}", table([3], [2], copy=[2]))
@@ -275,6 +282,7 @@ def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_p
     assert f"b.{suffix} has no column 'cc'" in capsys.readouterr().err
 
 
+@pytest.mark.system
 def test_a_glob_keeps_the_columns_in_folder_names_as_the_local_engine_does(spark, tmp_path):
     write(tmp_path / "in/label=x/a.parquet", table([1], [1]))
     pattern, output = str(tmp_path / "in/*/*.parquet"), tmp_path / "out.parquet"
@@ -282,6 +290,7 @@ def test_a_glob_keeps_the_columns_in_folder_names_as_the_local_engine_does(spark
     assert pq.read_table(output).to_pylist() == [{"record_id": 1, "owners": 1, "label": "x"}]
 
 
+@pytest.mark.system
 def test_json_is_typed_by_the_kept_records_alone_and_a_delta_table_is_read_at_its_snapshot(spark, tmp_path):
     rows = [
         {"record_id": 1, "owners": "a", "label": 1, "n": "2", "from": {"id": 1}, "words": {"x.y": 1}},
@@ -295,6 +304,7 @@ def test_json_is_typed_by_the_kept_records_alone_and_a_delta_table_is_read_at_it
     assert pq.read_table(tmp_path / "out.parquet").to_pylist() == [rows[0] | {"n": 2, "words": '{"x.y": 1}'}]
 
 
+@pytest.mark.system
 def test_corrections_and_expiry_on_either_engine_build_the_same_dataset(spark, tmp_path):
     """Two runs of a random history are on Spark, so each engine also reads the ledger that the other has written."""
     local, mixed, on_spark = History(tmp_path / "local", 21), History(tmp_path / "mixed", 21), []
@@ -308,6 +318,7 @@ def test_corrections_and_expiry_on_either_engine_build_the_same_dataset(spark, t
     assert all(any(manifest[count] for manifest in on_spark) for count in counts)
 
 
+@pytest.mark.system
 def test_spark_casts_a_new_window_and_counts_what_has_vanished_or_lies_outside_it(spark, tmp_path):
     drop, backend = tmp_path / "drop 1", SparkBackend(Cluster())
     write(drop / "a.parquet", table([["ana"]], [1], at=[on_day(0)], label=[True], title=["a"]))
@@ -332,6 +343,7 @@ def test_spark_casts_a_new_window_and_counts_what_has_vanished_or_lies_outside_i
     assert "no longer in the source: 1." in manifest["warnings"][1]
 
 
+@pytest.mark.system
 def test_an_opted_out_address_in_a_raw_cell_fails_the_check_on_spark(spark, tmp_path):
     records = pa.table({"item": [{"id": 1, "by": "a", "cc": {"all": "b", "other": None}}]})
     records = pa.concat_tables(
@@ -348,6 +360,7 @@ def test_an_opted_out_address_in_a_raw_cell_fails_the_check_on_spark(spark, tmp_
         assert attempt.bound().check(backend).failed == failed
 
 
+@pytest.mark.system
 def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tmp_path):
     mbox = write_mbox(
         tmp_path / "a.mbox", raw(1), raw(2, sender="cy@x.org"), raw(2, "Bcc: bo@x.org", sender="cy@x.org")
@@ -363,6 +376,7 @@ def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tm
             assert assert_whole_or_refused(folder, lists) or "li, bo" in lists[0]
 
 
+@pytest.mark.system
 def test_a_traceback_does_not_show_spark_s_own_message(spark, tmp_path):
     records = frame_of(spark, table([1], text=[f"No space left on device: {MARKER}"]))
     records = records.withColumn("owners", f.raise_error(f.col("text")).cast("long"))

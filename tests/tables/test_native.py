@@ -118,6 +118,7 @@ def outcome(path, caplog):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "jsonl", "csv.gz"])
+@pytest.mark.slow
 def test_they_agree(tmp_path, monkeypatch, caplog, suffix):
     for name, value in {"HEAD_BYTES": 3000, "BLOCK_BYTES": 900, "FIRST_JSON_BYTES": 300}.items():
         monkeypatch.setattr(native, name, value)

@@ -247,7 +247,6 @@ class TestPostgres:
 
 
 @pytest.mark.slow
-@pytest.mark.xdist_group("mariadb")
 class TestMariaDB:
     @pytest.fixture(params=["mysql-connector", "pymysql"])
     def shop(self, request, mariadb):

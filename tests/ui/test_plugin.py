@@ -12,6 +12,7 @@ from tests.support.helpers import PROJECT
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["installed", "mounted", "both"])
+@pytest.mark.system
 def test_the_plugin_loads_once_with_no_error_and_nothing_heavy(tmp_path, form):
     environment = os.environ | {"AIRFLOW__CORE__PLUGINS_FOLDER": str(tmp_path / "plugins")}
     if form != "installed":

@@ -18,7 +18,7 @@ from include.deploy.new_secrets import write_secrets
 from include.local import services
 from tests.support.helpers import PROJECT, free_port, manifests, need, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.system]
 SERVICES = ("api-server", "scheduler", "dag-processor")
 READER = """
 from airflow.providers.fab.auth_manager.cli_commands.utils import get_application_builder
