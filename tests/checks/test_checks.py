@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.checks.suite import judge
+from contribution_bounding.checks.suite import FLAGS, judge
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.results.steps import Figures
 from tests.support.helpers import MARKER, manifests, table, write
@@ -53,6 +53,18 @@ def test_an_opt_out_that_arrives_after_bounding_stops_publication(tmp_path):
 @pytest.mark.parametrize(("minimum", "failing"), [(0.75, set()), (0.76, {"min_share_kept"})])
 def test_the_minimum_share(tmp_path, minimum, failing):
     assert Attempt(tmp_path, RECORDS, capacity=1).bound().check(min_share_kept=minimum).failed == failing
+
+
+def test_one_violation_among_many_fails_each_check():
+    count = 20_000
+    limits = ["capacity", "group_capacity"]
+    counts = ["records", "lifetime_records", "group_records"]
+    users = pd.DataFrame(1, range(count), [*limits, *counts])
+    records = pd.DataFrame(1, range(count), list(FLAGS)).assign(id_number=range(count))
+    users.loc[7, counts], records.loc[7] = 2, 0
+    figures = Figures(records=count, users=count, max_contribution=2, records_added=count, records_missing_owner=0)
+    checks = judge(users, records, figures, "warn", {})
+    assert [check.passed for check in checks] == [False] * (len(counts) + 1 + len(FLAGS))
 
 
 @pytest.mark.parametrize("users", [{"capacity": [None], "records": [None]}, {"capacity": [], "records": []}])
