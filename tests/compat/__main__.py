@@ -11,6 +11,7 @@ from tests.support.helpers import PROJECT
 # Beside the quick tests, those in which Airflow's version matters.
 IN_AIRFLOW = (
     "test_shipped or test_guards or test_login or TestPostgres or a_further_run or is_cleared or mapped or on_s3"
+    " or mistyped_share or past_its_limits or no_field_is_one"
 )
 OF_LIBRARIES = "test_they_agree or test_random_graphs or test_shared_orders"  # and those of Arrow, NumPy and Numba
 ON_SPARK = "test_append_runs_on_either_engine"
