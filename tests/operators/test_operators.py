@@ -196,38 +196,46 @@ def test_records_ownership_and_capacities_from_postgres(airflow, postgres, datas
     assert read_version(dataset, manifests(dataset)[0])["id"].to_pylist() == [3, 4, 5]
 
 
-def test_no_user_id_content_or_password_is_stored_or_logged(
-    airflow, postgres, source, dataset, monkeypatch, capfd, caplog
-):
-    monkeypatch.setenv("AIRFLOW_CONN_WRONG", postgres.as_connection(login="nobody"))
-    query = "SELECT {} AS record_id, 'marker' || '-4711@secret.example' AS owners".format
+@pytest.fixture
+def assert_nothing_leaks(airflow, dataset, capfd, caplog):
+    def run_and_search(*cases):
+        for arguments, state, tries in cases:
+            run = airflow.run(airflow.group(destination=dataset, capacity=2, **arguments))
+            assert (run.state, run.tries("extract")) == (state, tries)
+        # Airflow keeps each DAG's source, and these name the marker themselves.
+        rows = airflow.everything_stored().split("INSERT INTO ")
+        stored = "".join(row for row in rows if not row.startswith('"dag_code"'))
+        logged = "".join(capfd.readouterr()) + caplog.text
+        assert "Published version" in logged
+        for text in (stored, logged, json.dumps(manifests(dataset))):
+            assert "marker-" not in text
+
+    return run_and_search
+
+
+def test_no_user_id_or_content_is_stored_or_logged(assert_nothing_leaks, source):
     own = [{"type": "expect_column_values_to_not_be_in_set", "kwargs": {"column": "text", "value_set": [MARKER]}}]
     ragged = source.with_name("ragged.csv")
     ragged.write_text(f"record_id,owners\n1,{MARKER},{MARKER}\n")
-    cases = [
+    assert_nothing_leaks(
         ({"source": source, "capacities": {MARKER: 1}, "missing_values": [MARKER + "x"]}, "success", 1),
         ({"source": source, "exempt": [MARKER]}, "success", 1),
-        (
-            {"source": source, "conn_id": "warehouse", "exempt_sql": "SELECT 'marker' || '-4711' AS user_id"},
-            "success",
-            1,
-        ),
         ({"source": source, "capacities": {MARKER: -1}}, "failed", 1),
         ({"source": source, "expectations": own}, "failed", 1),
         ({"source": ragged}, "failed", 1),
+    )
+
+
+def test_no_value_or_password_of_a_database_is_stored_or_logged(assert_nothing_leaks, postgres, source, monkeypatch):
+    monkeypatch.setenv("AIRFLOW_CONN_WRONG", postgres.as_connection(login="nobody"))
+    query = "SELECT {} AS record_id, 'marker' || '-4711@secret.example' AS owners".format
+    exempt = "SELECT 'marker' || '-4711' AS user_id"
+    assert_nothing_leaks(
+        ({"source": source, "conn_id": "warehouse", "exempt_sql": exempt}, "success", 1),
         ({"conn_id": "warehouse", "sql": query(1)}, "success", 1),
         ({"conn_id": "warehouse", "sql": query("('marker' || '-4711')::int")}, "failed", 1),
         ({"conn_id": "wrong", "sql": query(1)}, "failed", 2),
-    ]
-    for arguments, state, tries in cases:
-        run = airflow.run(airflow.group(destination=dataset, capacity=2, **arguments))
-        assert (run.state, run.tries("extract")) == (state, tries)
-    # Airflow keeps each DAG's source, and these name the marker themselves.
-    stored = [line for line in airflow.everything_stored().split("INSERT INTO ") if not line.startswith('"dag_code"')]
-    logged = "".join(capfd.readouterr()) + caplog.text
-    assert "Published version" in logged
-    for text in ("".join(stored), logged, json.dumps(manifests(dataset))):
-        assert "marker-" not in text
+    )
 
 
 def test_an_unforeseen_error_is_retried_and_its_message_withheld(airflow, source, dataset, monkeypatch, capfd):
