@@ -202,12 +202,9 @@ def assert_nothing_leaks(airflow, dataset, capfd, caplog):
         for arguments, state, tries in cases:
             run = airflow.run(airflow.group(destination=dataset, capacity=2, **arguments))
             assert (run.state, run.tries("extract")) == (state, tries)
-        # Airflow keeps each DAG's source, and these name the marker themselves.
-        rows = airflow.everything_stored().split("INSERT INTO ")
-        stored = "".join(row for row in rows if not row.startswith('"dag_code"'))
         logged = "".join(capfd.readouterr()) + caplog.text
         assert "Published version" in logged
-        for text in (stored, logged, json.dumps(manifests(dataset))):
+        for text in (airflow.everything_stored(), logged, json.dumps(manifests(dataset))):
             assert "marker-" not in text
 
     return run_and_search

@@ -159,8 +159,9 @@ class Airflow:
             return Run(dag, dag.test(**date, run_conf=conf))
 
     def everything_stored(self):
+        """Except the source of each DAG, since a test's DAG may name the marker itself."""
         with closing(sqlite3.connect(Path(os.environ["AIRFLOW_HOME"]) / "airflow.db")) as database:
-            return "\n".join(database.iterdump())
+            return "\n".join(row for row in database.iterdump() if not row.startswith('INSERT INTO "dag_code"'))
 
     def staged(self):
         return list(Path(os.environ["AIRFLOW_HOME"]).glob("contribution_bounding/staging/run-*"))
