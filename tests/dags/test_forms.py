@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from contribution_bounding.compat import ParamValidationError
+from contribution_bounding.compat import HAS_APPROVALS, ParamValidationError
 from tests.support.helpers import MARKER, PROJECT, manifests, table, write
 from tests.support.pipeline import Attempt
 
@@ -90,6 +90,8 @@ def test_typed_numbers_are_taken_as_they_are(airflow, dataset, trainer, monkeypa
 
 @pytest.mark.parametrize("dag_id", sorted(path.stem for path in PROJECT.glob("dags/*.py")))
 def test_no_field_is_one_that_changes_its_value_and_the_api_keeps_its_limits(airflow, dag_id):
+    if dag_id == "publish_after_approval" and not HAS_APPROVALS:
+        pytest.skip("Airflow has approvals from 3.1")
     params = airflow.shipped(dag_id).params
     for param in map(params.get_param, params):
         assert "maxLength" not in param.schema
