@@ -4,10 +4,12 @@ import base64
 import gzip
 import mailbox
 import random
+import sys
 from datetime import UTC, datetime
 from email.headerregistry import Address, Group
 from email.message import EmailMessage
 from email.parser import BytesParser
+from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -220,7 +222,9 @@ NESTED = "".join(f'--{n}\nContent-Type: multipart/mixed; boundary="{n + 1}"\n\n'
     ],
     ids=range(7),
 )
-def test_no_body_makes_a_message_broken(tmp_path, header, body, text):
+def test_no_body_makes_a_message_broken(request, tmp_path, header, body, text):
+    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(1000)  # Python's own. Some libraries raise it above the depth of NESTED
     (file := tmp_path / "a.eml").write_bytes(raw(1, header, body=body))
     assert bound(file, 1, on_missing_owner="error").records["text"].to_pylist() == [text]
 

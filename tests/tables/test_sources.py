@@ -228,3 +228,10 @@ def test_a_delta_feature_that_changes_no_row_is_no_obstacle(tmp_path):
     features = {f"{who}Features": ["vacuumProtocolCheck"] for who in ("reader", "writer")}
     write_delta_log(tmp_path, "p.parquet", {"minReaderVersion": 3, "minWriterVersion": 7, **features}, {})
     assert bound(tmp_path, 1).records.to_pylist() == [{"owners": "ana"}]
+
+
+def test_lists_of_owners_whose_type_differs_between_files_name_the_same_users(tmp_path):
+    write(tmp_path / "a.parquet", table([[7, 8], [9]], [1, 2]))
+    write(tmp_path / "b.parquet", table([["7"], ["ana"]], [3, 4]))
+    result = bound(tmp_path, 1, capacities={"7": 0})
+    assert result.records["owners"].to_pylist() == [["9"], ["ana"]]
