@@ -19,9 +19,11 @@ import torch
 from dp_accounting import get_epsilon_gaussian
 from scipy import stats
 
-from bounded_training import Version, budget, clipping, open_version, train_private
-from bounded_training.accounting import MOST_SHIFT
-from bounded_training.randomness import Randomness
+from bounded_training import Version, open_version, train_private
+from bounded_training.gradients import clipping
+from bounded_training.gradients.randomness import Randomness
+from bounded_training.privacy import budget
+from bounded_training.privacy.accounting import MOST_SHIFT
 
 CONFIDENCE, EPSILON, DELTA = 0.999, 1.0, 1e-6
 FAULTS = ("none", "no noise", "half the noise", "no clipping", "b ignored")

@@ -22,13 +22,14 @@ from opacus.optimizers import DPOptimizer, DPOptimizerFastGradientClipping
 from opacus.utils.fast_gradient_clipping_utils import DPLossFastGradientClipping
 from torch import nn
 
-from bounded_training import loop, sums
-from bounded_training.guards import SavedBuffers
-from bounded_training.one_by_one import Objective
-from bounded_training.pieces import choose_pieces
-from bounded_training.prepared import PreparedRecords
-from bounded_training.pretrained import Pretrained
-from bounded_training.randomness import Randomness
+from bounded_training.gradients import sums
+from bounded_training.gradients.guards import SavedBuffers
+from bounded_training.gradients.one_by_one import Objective
+from bounded_training.gradients.pieces import choose_pieces
+from bounded_training.gradients.prepared import PreparedRecords
+from bounded_training.gradients.randomness import Randomness
+from bounded_training.models.pretrained import Pretrained
+from bounded_training.our_loop import loop
 
 Step = Callable[[], object]
 

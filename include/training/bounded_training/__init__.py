@@ -9,14 +9,14 @@ from bounded_training.core import __version__ as __version__
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_torch
 
 if TYPE_CHECKING:
-    from bounded_training.accounting import epsilon_for, noise_for
-    from bounded_training.evaluation import evaluate_private
-    from bounded_training.job import Job
-    from bounded_training.mechanisms import reserve_run
-    from bounded_training.metrics import AccuracyByClass, Auc
-    from bounded_training.per_record import train_private
-    from bounded_training.private import PrivateTraining, make_private
-    from bounded_training.versions import Version, open_version
+    from bounded_training.jobs.job import Job
+    from bounded_training.our_loop.per_record import train_private
+    from bounded_training.privacy.accounting import epsilon_for, noise_for
+    from bounded_training.privacy.mechanisms import reserve_run
+    from bounded_training.records.versions import Version, open_version
+    from bounded_training.scores.evaluation import evaluate_private
+    from bounded_training.scores.metrics import AccuracyByClass, Auc
+    from bounded_training.users_loop.private import PrivateTraining, make_private
 
 __all__ = [
     "AccuracyByClass",
@@ -36,22 +36,23 @@ __all__ = [
     "train_private",
 ]
 _MODULES = {
-    "accounting": ("epsilon_for", "noise_for"),
-    "evaluation": ("evaluate_private",),
-    "job": ("Job",),
-    "mechanisms": ("reserve_run",),
-    "metrics": ("AccuracyByClass", "Auc"),
-    "per_record": ("train_private",),
-    "private": ("PrivateTraining", "make_private"),
-    "versions": ("Version", "open_version"),
+    "privacy.accounting": ("epsilon_for", "noise_for"),
+    "scores.evaluation": ("evaluate_private",),
+    "jobs.job": ("Job",),
+    "privacy.mechanisms": ("reserve_run",),
+    "scores.metrics": ("AccuracyByClass", "Auc"),
+    "our_loop.per_record": ("train_private",),
+    "users_loop.private": ("PrivateTraining", "make_private"),
+    "records.versions": ("Version", "open_version"),
 }
+_NEEDS_TORCH = {"train_private": "Training", "evaluate_private": "A private score"}
 
 
 def __getattr__(name: str) -> Any:
     # PyTorch is an extra, and slow to import.
     for module, names in _MODULES.items():
         if name in names:
-            if module in ("per_record", "evaluation"):
-                require_torch("Training" if module == "per_record" else "A private score")
+            if name in _NEEDS_TORCH:
+                require_torch(_NEEDS_TORCH[name])
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

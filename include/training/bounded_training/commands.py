@@ -7,16 +7,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bounded_training import spending, trainer
-from bounded_training.accounting import epsilon_for, noise_for
-from bounded_training.budget import Account
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
-from bounded_training.job import Settings
-from bounded_training.versions import open_version
-from bounded_training.wording import statement_lines
+from bounded_training.jobs import trainer
+from bounded_training.jobs.job import Settings
+from bounded_training.privacy import spending
+from bounded_training.privacy.accounting import epsilon_for, noise_for
+from bounded_training.privacy.budget import Account
+from bounded_training.privacy.wording import statement_lines
+from bounded_training.records.versions import open_version
 
 Outcome = tuple[dict[str, Any], str]
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from bounded_training import classifier, encoder, language, loop
-from bounded_training.checkpoints import Checkpoint
 from bounded_training.core.dataset import create_json
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError, require_number
-from bounded_training.job import CLASSIFIER_FILE, Job, read_public
-from bounded_training.metrics import Auc
-from bounded_training.plan import Plan
+from bounded_training.jobs.job import CLASSIFIER_FILE, Job, read_public
+from bounded_training.models import classifier, encoder, language
+from bounded_training.our_loop import loop
+from bounded_training.our_loop.checkpoints import Checkpoint
+from bounded_training.privacy.plan import Plan
+from bounded_training.scores.metrics import Auc
 
 
 def train(job: Job) -> dict[str, Any]:

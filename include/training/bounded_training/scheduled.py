@@ -17,16 +17,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bounded_training.accounting import Mechanism
-from bounded_training.budget import Account
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.documents import Reservation
 from bounded_training.core.errors import describe_safely
 from bounded_training.core.storage import locate
 from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
-from bounded_training.job import Settings
-from bounded_training.trainer import train
-from bounded_training.wording import statement_lines
+from bounded_training.jobs.job import Settings
+from bounded_training.jobs.trainer import train
+from bounded_training.privacy.accounting import Mechanism
+from bounded_training.privacy.budget import Account
+from bounded_training.privacy.wording import statement_lines
 
 log = logging.getLogger("bounded_training")
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 from bounded_training import TrainingError, epsilon_for, noise_for
-from bounded_training.accounting import Mechanism, composed_epsilon, largest_epsilon
+from bounded_training.privacy.accounting import Mechanism, composed_epsilon, largest_epsilon
 
 SETTINGS = {"sample_rate": 0.01, "steps": 1000, "delta": 1e-6}
 # dp-accounting 0.6 on its default grid, for b = 1, 2, 4 and 8.

@@ -8,8 +8,8 @@ import pytest
 from conftest import add_entry, runs_on
 
 from bounded_training import BudgetError, TrainingError, epsilon_for, evaluate_private, open_version, reserve_run
-from bounded_training.accounting import Guarantee, Mechanism, composed_epsilon
 from bounded_training.core.documents import Recount
+from bounded_training.privacy.accounting import Guarantee, Mechanism, composed_epsilon
 
 TRAIN = "train dataset --output models --steps 2 --sample-rate 1"
 

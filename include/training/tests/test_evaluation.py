@@ -18,9 +18,9 @@ from conftest import add_entry, runs_on, texts, with_ids
 from scipy import stats
 
 from bounded_training import AccuracyByClass, Auc, TrainingError, evaluate_private, open_version
-from bounded_training.metrics import Mean
-from bounded_training.one_by_one import passing_over_failure
-from bounded_training.randomness import Randomness
+from bounded_training.gradients.one_by_one import passing_over_failure
+from bounded_training.gradients.randomness import Randomness
+from bounded_training.scores.metrics import Mean
 
 PRIVACY = {"epsilon": 1, "delta": 1e-6}
 MARKER = "marker-secret"
@@ -240,7 +240,10 @@ NORM, WORDS = torch.nn.BatchNorm1d(1), torch.nn.Embedding(9, 9, max_norm=0.1)
 def test_a_mistake_is_refused_before_a_record_is_seen_or_anything_is_spent(dataset, publish, changes, message):
     publish(pa.table({"text": [MARKER], "label": [1]}))
     arguments = {"part": open_version(dataset), "model": None, "metric": lambda model, record: 1, **PRIVACY}
-    with mock.patch("bounded_training.evaluation._add_up") as add_up, pytest.raises(TrainingError, match=message):
+    with (
+        mock.patch("bounded_training.scores.evaluation._add_up") as add_up,
+        pytest.raises(TrainingError, match=message),
+    ):
         evaluate_private(**arguments | changes)
     assert not add_up.called
     assert runs_on(dataset) == []
@@ -376,7 +379,7 @@ def test_a_job_whose_score_cannot_be_had_does_not_start(run, dataset, publish, f
 
 def test_a_model_is_kept_when_another_run_takes_the_budget_for_its_score(run, dataset, publish, set_ceiling):
     publish(with_ids(texts(50)))
-    with mock.patch("bounded_training.loop.take_step", side_effect=lambda *_: set_ceiling(3)):
+    with mock.patch("bounded_training.our_loop.loop.take_step", side_effect=lambda *_: set_ceiling(3)):
         statement = run("train dataset --output models --epsilon 3 --steps 1 --score-epsilon 1 --json")
     assert statement["score"] is None
     assert "there is none. This run would take" in statement["warnings"][-1]

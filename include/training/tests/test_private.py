@@ -13,11 +13,11 @@ from bounded_training import (
     make_private,
     open_version,
 )
-from bounded_training.accounting import Mechanism
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
-from bounded_training.randomness import Randomness
-from bounded_training.sampling import poisson_batches
+from bounded_training.gradients.randomness import Randomness
+from bounded_training.privacy.accounting import Mechanism
+from bounded_training.records.sampling import poisson_batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
 SETTINGS = {"epsilon": 2, "delta": 1e-6, "sample_rate": 0.3, "steps": 10}

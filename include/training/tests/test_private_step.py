@@ -13,8 +13,9 @@ from randomgen import AESCounter
 from torch import nn
 from torch.nn import functional
 
-from bounded_training import batched, open_version, randomness, sums, train_private
-from bounded_training.clipping import Dense, add_clipped
+from bounded_training import open_version, train_private
+from bounded_training.gradients import batched, randomness, sums
+from bounded_training.gradients.clipping import Dense, add_clipped
 
 LIMIT, RECORDS, WORDS = 0.5, 7, 11
 
@@ -217,7 +218,7 @@ def test_no_warning_or_log_line_about_a_record_gets_out(clipped_sum, caplog, rec
 
 def test_memory_does_not_grow_with_the_sample(clipped_sum, monkeypatch):
     counts = []
-    monkeypatch.setattr("bounded_training.pieces.BYTES_OF_A_PIECE", 40_000)
+    monkeypatch.setattr("bounded_training.gradients.pieces.BYTES_OF_A_PIECE", 40_000)
     monkeypatch.setattr(
         sums, "find_gradients", lambda *given: counts.append(given[2]) or batched.find_gradients(*given)
     )

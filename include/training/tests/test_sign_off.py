@@ -198,6 +198,6 @@ def test_an_edited_record_is_refused(run, dataset, publish):
 
 def test_a_model_that_cannot_be_recorded_is_not_lost(dataset, publish):
     publish()
-    with mock.patch("bounded_training.model_records._commit", side_effect=OSError(28, "")):
+    with mock.patch("bounded_training.privacy.model_records._commit", side_effect=OSError(28, "")):
         _, statement = train(dataset, None)
     assert "The weights were not recorded" in statement["warnings"][-1]

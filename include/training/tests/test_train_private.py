@@ -7,12 +7,13 @@ import torch
 from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau, StepLR
 
 import audit
-from bounded_training import TrainingError, classifier, open_version, train_private
+from bounded_training import TrainingError, open_version, train_private
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
-from bounded_training.job import Settings
-from bounded_training.randomness import Randomness
-from bounded_training.trainer import train
+from bounded_training.gradients.randomness import Randomness
+from bounded_training.jobs.job import Settings
+from bounded_training.jobs.trainer import train
+from bounded_training.models import classifier
 
 SETTINGS = {"epsilon": 2, "delta": 1e-6, "sample_rate": 1, "steps": 1}
 

@@ -78,7 +78,7 @@ def test_an_expired_version_takes_no_new_run_but_lets_one_finish(run, dataset, p
         publish(mode="append", expired_since_version=1)
         raise KeyboardInterrupt
 
-    with mock.patch("bounded_training.loop.take_step", side_effect=expire_and_crash):
+    with mock.patch("bounded_training.our_loop.loop.take_step", side_effect=expire_and_crash):
         assert run(line) == "130 "
     with pytest.raises(TrainingError, match="takes no new run"):
         reserve_run(opened, epsilon=1, delta=0)

@@ -1,0 +1,1 @@
+"""Running a training function, for the command or for a task."""

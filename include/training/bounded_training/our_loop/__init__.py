@@ -1,0 +1,1 @@
+"""`train_private`: our own loop of DP-SGD."""

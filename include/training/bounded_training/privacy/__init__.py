@@ -1,0 +1,1 @@
+"""Accounting, the dataset's budget, and the statements that say what was spent."""

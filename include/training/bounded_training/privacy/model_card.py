@@ -1,0 +1,45 @@
+"""The privacy statement in a model card. The card travels with the model, so it names no place and no checksum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bounded_training.core import __version__
+from bounded_training.privacy.wording import score_lines
+
+CARD_FILE = "README.md"
+
+
+def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
+    """Add the statement to a model card, or start one with it."""
+    title = "# A model trained with user-level differential privacy\n"
+    rows = {
+        "Run": statement["run"],
+        "Trained with": f"bounded-training {__version__}",
+        "Epsilon, for each user": f"{statement['epsilon']:g}",
+        "Delta": f"{statement['delta']:g}",
+        "Epsilon of all runs on the dataset so far": f"{statement['composed_epsilon']:g}",
+        "Dataset version": statement["version"],
+        "Records": f"{statement['records']:,}",
+        "Most records of one user": statement["capacity"],
+        "Noise multiplier": statement["noise_multiplier"],
+        "Sample rate": f"{statement['sample_rate']:g}",
+        "Steps": f"{statement['steps']:,}",
+    }
+    if score := statement.get("score"):
+        rows["Epsilon of the score below, which is spent as well"] = f"{score['epsilon']:g}"
+    lines = [
+        card.read_text() if card.exists() else title,
+        "## Privacy\n",
+        "| | |\n|---|---|",
+        *(f"| {name} | {value} |" for name, value in rows.items()),
+        *(f"\n{line}" for line in (score_lines(score) if score else ())),
+        f"\nAccounting: {statement['accounting']}. Adjacency: {statement['adjacency']}\n",
+        *([f"{statement['retention']}\n"] if statement["retention"] else []),
+        "Not protected:\n",
+        *(f"- {line}" for line in statement["not_protected"]),
+        *(f"\n**Warning.** {line}" for line in statement["warnings"]),
+    ]
+    card.write_text("\n".join(lines) + "\n")

@@ -1,0 +1,1 @@
+"""A published version, and its records as examples, parts and samples."""

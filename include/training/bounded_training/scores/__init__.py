@@ -1,0 +1,1 @@
+"""`evaluate_private`: scores on private records."""
