@@ -206,11 +206,11 @@ def run_step(
     """Run one step of the pipeline on the result of the one before."""
     from datetime import UTC, datetime
 
-    from contribution_bounding.backends import backend_on
+    from contribution_bounding.connect.backends import backend_on
     from contribution_bounding.core.dataset import Dataset
     from contribution_bounding.core.documents import Publisher
     from contribution_bounding.core.storage import locate
-    from contribution_bounding.times import RunTimes
+    from contribution_bounding.options.times import RunTimes
 
     backend, times = backend_on(None), RunTimes(datetime.now(UTC))
     records, bounded = locate(folder) / "records.parquet", locate(folder) / "bounded.parquet"
@@ -243,7 +243,7 @@ def paced(group_capacity: int | None) -> list[int]:
 
     import pandas as pd
 
-    from contribution_bounding.backends import backend_on
+    from contribution_bounding.connect.backends import backend_on
     from contribution_bounding.core.dataset import Dataset
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
@@ -277,7 +277,7 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from contribution_bounding.backends import backend_on
+    from contribution_bounding.connect.backends import backend_on
     from contribution_bounding.core.dataset import Dataset
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
@@ -313,17 +313,17 @@ def retained_appends(folder: str, first: int, last: int, records_a_day: int) -> 
     import pyarrow.parquet as pq
 
     import contribution_bounding.checks.suite  # noqa: F401  # loading the libraries is no part of the time
-    from contribution_bounding.backends import backend_on
+    from contribution_bounding.connect.backends import backend_on
     from contribution_bounding.core.dataset import Dataset
     from contribution_bounding.core.documents import Publisher
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
+    from contribution_bounding.options.times import RunTimes, Window
     from contribution_bounding.pipeline.bound import BoundRequest, bound
     from contribution_bounding.pipeline.check import CheckRequest, check
     from contribution_bounding.pipeline.extract import ExtractRequest, extract
     from contribution_bounding.pipeline.publish import PublishRequest, publish
     from contribution_bounding.pipeline.target import Target, note_position
-    from contribution_bounding.times import RunTimes, Window
 
     def run(root: Any, day: int) -> float:
         source, records, bounded = (root / f"{name}.parquet" for name in ("source", "records", "bounded"))
@@ -361,7 +361,7 @@ def runs_with_rules(source: str, folder: str, rules: int) -> list[float]:
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
 
-    from contribution_bounding.backends import backend_on
+    from contribution_bounding.connect.backends import backend_on
     from contribution_bounding.core.dataset import Dataset
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options

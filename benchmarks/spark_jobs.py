@@ -17,7 +17,7 @@ from pyspark.sql import functions as f
 
 from benchmarks.local_engine import CAPACITY
 from benchmarks.measure import WORK
-from contribution_bounding.backends import backend_on
+from contribution_bounding.connect.backends import backend_on
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.pipeline import bound as bounding

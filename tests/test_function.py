@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from contribution_bounding import BoundingError, bound, progress
+from contribution_bounding import BoundingError, bound
 from contribution_bounding.core.errors import describe_safely
+from contribution_bounding.runtime import progress
 from tests.support.helpers import MARKER, contributions, kept_ids, public_data, table, wait_for
 
 RECORDS = table([["a"], ["a"], ["a", "b"], ["c", "d"], ["e"]], weight=[5, 4, 3, 2, 1])

@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks import graphs
-from contribution_bounding import BoundingError, bound, machine, threads
+from contribution_bounding import BoundingError, bound
 from contribution_bounding.engine.hashing import hash_integers, hash_texts
+from contribution_bounding.runtime import machine, threads
 from contribution_bounding.tables.conversion import utf8_and_offsets
 from tests.support.helpers import kept_ids, write
 

@@ -11,13 +11,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from contribution_bounding import wording
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import from_json
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.results.steps import Published
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.wording import run_wording
 from include.local.home import HOME, PROJECT, settings, without_other_airflow
 
 PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "ALIASES", "OWNERSHIP", "STAGING", "MODELS", "PUBLIC_TEST")
@@ -102,11 +102,11 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
     cell_warnings = [warning for each in results for warning in each.get("cell_warnings", ())]
     print(
         "",
-        *([wording.STARTS_DATASET] if result.version == 1 else []),
-        *wording.summary_lines(summary),
+        *([run_wording.STARTS_DATASET] if result.version == 1 else []),
+        *run_wording.summary_lines(summary),
         "",
-        *wording.check_lines(result.checks),
-        *wording.warning_lines([*cell_warnings, *result.warnings]),
+        *run_wording.check_lines(result.checks),
+        *run_wording.warning_lines([*cell_warnings, *result.warnings]),
         "",
         sep="\n",
     )

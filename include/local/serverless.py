@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from contribution_bounding.machine import collect_garbage_seldom
+from contribution_bounding.runtime.machine import collect_garbage_seldom
 
 
 def prepare_database() -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Never, Unpack
 import numpy as np
 import pyarrow as pa
 
-from contribution_bounding.backends import bound_spark_frame
+from contribution_bounding.connect.backends import bound_spark_frame
 from contribution_bounding.core.documents import to_json
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import GroupCapOptions, Options, OrderOptions, OwnerOptions, TableOptions

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from contribution_bounding import BoundingError, bound
-from contribution_bounding.backends import backend_on
+from contribution_bounding.connect.backends import backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import to_json
 from contribution_bounding.core.errors import TransientError

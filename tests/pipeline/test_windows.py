@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from contribution_bounding.times import RunTimes, Window, span_of
+from contribution_bounding.options.times import RunTimes, Window, span_of
 
 
 def day(number):

@@ -13,8 +13,8 @@ from contribution_bounding import BoundingError
 from contribution_bounding.cli import main
 from contribution_bounding.compat import ParamValidationError
 from contribution_bounding.operators import ContributionBoundingOperator
+from contribution_bounding.options.times import RunTimes
 from contribution_bounding.report.page import render_datasets, render_page
-from contribution_bounding.times import RunTimes
 from contribution_bounding.ui.datasets import page_of_datasets, read_dataset
 from tests.pipeline.test_requests import command
 from tests.report.test_page import page_of, words

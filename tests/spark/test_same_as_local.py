@@ -15,6 +15,7 @@ from contribution_bounding.cli import main
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
 from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.options.times import Window
 from contribution_bounding.ownership.groups import OTHER_FORM
 from contribution_bounding.pipeline.bound import BoundRequest
 from contribution_bounding.pipeline.bound import bound as bound_step
@@ -24,7 +25,6 @@ from contribution_bounding.spark import selection
 from contribution_bounding.spark.backend import SparkBackend
 from contribution_bounding.spark.packed import graph
 from contribution_bounding.spark.session import Cluster
-from contribution_bounding.times import Window
 from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command

@@ -12,6 +12,7 @@ from contribution_bounding.core.documents import Manifest, Publisher, StatedCeil
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import parse_age
+from contribution_bounding.options.times import RunTimes, Window
 from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.extract import ExtractRequest, extract
@@ -19,7 +20,6 @@ from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
 from contribution_bounding.pipeline.target import Target, note_position
 from contribution_bounding.results.steps import ChecksFailedError
-from contribution_bounding.times import RunTimes, Window
 from tests.support.helpers import write
 
 LOCAL = LocalBackend()

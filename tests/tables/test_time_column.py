@@ -5,9 +5,9 @@ import pyarrow as pa
 import pytest
 
 from contribution_bounding import BoundingError
+from contribution_bounding.options.times import Window
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import flag_within, read_times
-from contribution_bounding.times import Window
 
 NOON = datetime(2026, 1, 2, 12, tzinfo=UTC)
 

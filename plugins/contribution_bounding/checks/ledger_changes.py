@@ -24,7 +24,7 @@ from contribution_bounding.publishing.ledger_rows import (
     tabulate_ledger,
 )
 from contribution_bounding.results.steps import Figures
-from contribution_bounding.threads import slices
+from contribution_bounding.runtime.threads import slices
 
 LEDGER_BATCH_ROWS = 1 << 16
 

@@ -18,9 +18,9 @@ from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import resolve_owner_paths
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.results.steps import Figures
+from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.source import Source
-from contribution_bounding.threads import in_order
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from contribution_bounding.cli.arguments import parse_arguments
 from contribution_bounding.core.errors import describe_safely
-from contribution_bounding.machine import collect_garbage_seldom
+from contribution_bounding.runtime.machine import collect_garbage_seldom
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

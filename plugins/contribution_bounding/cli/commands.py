@@ -8,8 +8,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from contribution_bounding import dataset_wording, wording
-from contribution_bounding.backends import Cluster, backend_on
+from contribution_bounding.connect.backends import Cluster, backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Json, to_json
 from contribution_bounding.core.errors import hide_addresses
@@ -19,6 +18,7 @@ from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
 from contribution_bounding.options.parsing import parse_number, parse_share, parse_whole_number
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.settings import setting
+from contribution_bounding.wording import dataset_wording, run_wording
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def bound(given: Namespace) -> Outcome:
     report = _report_place(given)
     result = bound(request, backend_on(Cluster(given.spark_master) if given.engine == "spark" else None))
     _write_report(report, Findings.of(result, Findings(engine=given.engine)), given)
-    return Outcome(to_json(result.summary), [*wording.summary_lines(result.summary), f"Wrote {destination.uri}"])
+    return Outcome(to_json(result.summary), [*run_wording.summary_lines(result.summary), f"Wrote {destination.uri}"])
 
 
 def check(given: Namespace) -> Outcome:
@@ -72,7 +72,7 @@ def check(given: Namespace) -> Outcome:
     title = [f"Version {version.version}: {version.uri}"] if version else []
     return Outcome(
         data,
-        title + wording.check_lines(found.checks, figures) + wording.warning_lines(warnings),
+        title + run_wording.check_lines(found.checks, figures) + run_wording.warning_lines(warnings),
         0 if found.passed else 1,
     )
 
@@ -100,7 +100,8 @@ def sweep(given: Namespace) -> Outcome:
     if advice := found.recommendation:
         data |= {"epsilon": advice.epsilon, "recommended_capacity": advice.capacity, "reason": advice.reason}
     return Outcome(
-        data | ({"not_private": to_json(found.not_private)} if found.not_private else {}), wording.sweep_lines(found)
+        data | ({"not_private": to_json(found.not_private)} if found.not_private else {}),
+        run_wording.sweep_lines(found),
     )
 
 
@@ -116,7 +117,7 @@ def inspect(given: Namespace) -> Outcome:
     written = f"Wrote the busiest owners, if any are over the capacity, to {busiest_file}."
     return Outcome(
         to_json(found),
-        wording.inspection_lines(found) + ([written] if busiest_file else []),
+        run_wording.inspection_lines(found) + ([written] if busiest_file else []),
         int(found.suspect_ids > 0 and options.on_suspect_ids == "error"),
     )
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from contribution_bounding.engine.compiled import Array, kernel, prefetch
-from contribution_bounding.threads import in_order, in_slices, slices
+from contribution_bounding.runtime.threads import in_order, in_slices, slices
 
 FEW_OWNERS = 16  # up to here, comparing a record's owners with each other is faster than looking them up
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from contribution_bounding.engine.compiled import Array
 from contribution_bounding.engine.hypergraph import Hypergraph
-from contribution_bounding.threads import in_slices
+from contribution_bounding.runtime.threads import in_slices
 
 # Scores are whole multiples of 1 / CONTEST_SCALE, so that the order of a sum cannot change it.
 CONTEST_SCALE = 1 << 20

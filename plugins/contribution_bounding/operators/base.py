@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from msgspec.structs import replace
 
-from contribution_bounding.backends import backend_on
 from contribution_bounding.compat import AirflowFailException, AirflowSkipException, BaseOperator, Context
+from contribution_bounding.connect.backends import backend_on
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import to_json
@@ -28,7 +28,7 @@ from contribution_bounding.pipeline.staging import Staging, default_staging
 from contribution_bounding.results.reports import REPORT_KEY, Outcome, Report, Step
 from contribution_bounding.results.steps import ChecksFailedError, StepResult, read_result
 from contribution_bounding.ui.links import DatasetLink, ReportLink
-from contribution_bounding.wording import advise_on_form
+from contribution_bounding.wording.run_wording import advise_on_form
 
 if TYPE_CHECKING:
     from contribution_bounding.tables.sql.query import Database, Query

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding import wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode, OnChanged
 from contribution_bounding.errors import BoundingError
@@ -31,6 +30,7 @@ from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, TABLE_NAMES, Or
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import is_unset, parse_age, parse_share
 from contribution_bounding.results.steps import Bounded, Extracted
+from contribution_bounding.wording import run_wording
 
 
 class SelectionOptions(OrderOptions[Template], total=False):
@@ -140,8 +140,8 @@ class ContributionBoundingOperator(BoundingOperator):
         )
         result = bound(request, self.open_backend())
         for line in (
-            *wording.summary_lines(result.summary),
-            *wording.busiest_lines(result.summary, result.busiest_owners),
+            *run_wording.summary_lines(result.summary),
+            *run_wording.busiest_lines(result.summary, result.busiest_owners),
         ):
             self.log.info("%s", line)
         return replace(result, summary=result.summary.compact())

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
-from contribution_bounding.backends import Cluster
 from contribution_bounding.compat import ObjectStoragePath, bundle_storage
+from contribution_bounding.connect.backends import Cluster
+from contribution_bounding.connect.stores import find_connection, locate_with_connection
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.parsing import is_unset
-from contribution_bounding.stores import find_connection, locate_with_connection
 
 
 def is_path(value: object) -> bool:

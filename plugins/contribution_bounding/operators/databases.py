@@ -6,8 +6,8 @@ import importlib.util
 from typing import Any
 from urllib.parse import quote, urlencode
 
+from contribution_bounding.connect.stores import find_connection
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.stores import find_connection
 from contribution_bounding.tables.sql.query import Database
 
 # By the type of a connection. One of type postgres comes here only if it is to Redshift.

@@ -11,6 +11,7 @@ from openlineage.client.facet_v2 import data_quality_assertions_dataset as quali
 from openlineage.client.facet_v2 import dataset_version_dataset
 from openlineage.client.facet_v2 import output_statistics_output_dataset as statistics
 
+from contribution_bounding.connect.stores import find_connection
 from contribution_bounding.core.documents import Check
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import locate, split_uri
@@ -18,7 +19,6 @@ from contribution_bounding.operators.connections import is_path, uri_of
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.reports import Training
 from contribution_bounding.results.steps import Bounded, Checked, Extracted, Published, StepResult
-from contribution_bounding.stores import find_connection
 
 
 def lineage_of(task: Any, result: StepResult | None) -> OperatorLineage[Any, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 from contribution_bounding.compat import Context, XComArg, partition_of, run_times, task_states
 from contribution_bounding.core.documents import Publisher
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.times import RunTimes
+from contribution_bounding.options.times import RunTimes
 
 FINISHED_STATES = ("success", "failed", "skipped", "upstream_failed")
 

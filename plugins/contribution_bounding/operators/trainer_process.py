@@ -16,10 +16,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from contribution_bounding.connect.stores import find_connection
 from contribution_bounding.core.documents import Json
 from contribution_bounding.core.errors import TransientError, describe_safely
 from contribution_bounding.core.storage import split_uri
-from contribution_bounding.stores import find_connection
 
 log = logging.getLogger(__name__)
 

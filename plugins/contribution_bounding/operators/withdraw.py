@@ -4,7 +4,6 @@ from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding import dataset_wording
 from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.operators.arguments import (
@@ -22,6 +21,7 @@ from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_share, parse_switch
 from contribution_bounding.pipeline.staging import default_staging
 from contribution_bounding.results.steps import Published
+from contribution_bounding.wording import dataset_wording
 
 
 class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, total=False):

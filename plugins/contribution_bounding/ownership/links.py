@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.limits import (
     MAX_LOCAL_RECORDS,
@@ -31,10 +30,11 @@ from contribution_bounding.ownership.owner_columns import (
 )
 from contribution_bounding.ownership.paths import ColumnPath
 from contribution_bounding.ownership.record_columns import find_id_path, positions_in, read_ranking, read_record_ids
-from contribution_bounding.progress import progress
+from contribution_bounding.runtime.machine import usable_memory
+from contribution_bounding.runtime.progress import progress
+from contribution_bounding.runtime.threads import in_order, read_ahead
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.source import Source
-from contribution_bounding.threads import in_order, read_ahead
 
 log = logging.getLogger(__name__)
 

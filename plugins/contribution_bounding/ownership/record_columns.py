@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.machine import usable_memory
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
 from contribution_bounding.ownership.paths import ColumnPath, Walk, match_path
+from contribution_bounding.runtime.machine import usable_memory
 from contribution_bounding.tables.conversion import is_text, sortable, without_dictionary
 from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.periods import is_period

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from contribution_bounding.options.times import Window
 from contribution_bounding.tables.time_column import as_microseconds, flag_within
-from contribution_bounding.times import Window
 
 
 @dataclass(frozen=True)

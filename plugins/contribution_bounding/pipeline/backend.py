@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 
     from contribution_bounding.core.storage import Fingerprint, Location
     from contribution_bounding.options import Options
+    from contribution_bounding.options.times import Window
     from contribution_bounding.ownership.capacities import Capacities
     from contribution_bounding.publishing.ledger import AppendHistory
     from contribution_bounding.results.steps import Figures
     from contribution_bounding.results.summary import BusiestOwners, Summary
     from contribution_bounding.tables.column_types import ColumnChanges
-    from contribution_bounding.times import Window
 
 Opened = TypeVar("Opened")  # records with their link table and capacities, in the engine's own form
 Frame = Any  # of pandas or Spark, as Great Expectations takes it

@@ -16,6 +16,7 @@ from contribution_bounding.core.documents import OnChanged, shared_fields
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import NO_FIRST_ROW_IN_SQL, Options
+from contribution_bounding.options.times import Window, window_of
 from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.backend import Backend
@@ -39,8 +40,7 @@ from contribution_bounding.results.steps import Bounded, Extracted, StepResult, 
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.writing import refuse_overwriting
-from contribution_bounding.times import Window, window_of
-from contribution_bounding.wording import delivery_lines
+from contribution_bounding.wording.run_wording import delivery_lines
 
 log = logging.getLogger(__name__)
 

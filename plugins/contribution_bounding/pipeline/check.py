@@ -15,12 +15,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from contribution_bounding import wording
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.documents import shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.capacities import NO_ROWS, Capacities
@@ -42,8 +40,10 @@ from contribution_bounding.results.steps import (
     doubt_reading,
 )
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.runtime.machine import collect_garbage_seldom
 from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.source import Source
+from contribution_bounding.wording import run_wording
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
     """Recount and judge the records. Unless every check passes, raise `ChecksFailedError`, which holds the result."""
     with collect_garbage_seldom(), backend.working("Checking", request.bounded) as work:
         checked = _recount_and_judge(request, work)
-    for line in wording.check_lines(checked.checks, checked):
+    for line in run_wording.check_lines(checked.checks, checked):
         log.info("%s", line)
     for warning in (*checked.warnings, *checked.cell_warnings):
         log.warning("%s", warning)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from contribution_bounding.core.storage import Location
 from contribution_bounding.options import TABLE_NAMES, Options
+from contribution_bounding.options.times import Window, span_of
 from contribution_bounding.pipeline.backend import Backend, Copied, Origin
 from contribution_bounding.pipeline.local import LocalBackend, copy_window
 from contribution_bounding.results.steps import Extracted, RecordCount
@@ -18,7 +19,6 @@ from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql.query import Query
 from contribution_bounding.tables.writing import refuse_overwriting, writer_for
-from contribution_bounding.times import Window, span_of
 
 log = logging.getLogger(__name__)
 

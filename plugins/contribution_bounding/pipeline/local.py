@@ -16,14 +16,16 @@ import pyarrow as pa
 from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Location, copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.options.times import BEGINNING, Window
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.opening import Inputs, open_capacities, open_records
 from contribution_bounding.ownership.record_columns import find_id_column, find_id_path, read_record_ids
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
-from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import with_salt
+from contribution_bounding.runtime.progress import progress
+from contribution_bounding.runtime.threads import import_in_background
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.files import find_columns_of_some_files, open_files
@@ -33,8 +35,6 @@ from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import as_microseconds, flag_within, read_times
 from contribution_bounding.tables.writing import encode_in_background, write_file, writer_for
-from contribution_bounding.threads import import_in_background
-from contribution_bounding.times import BEGINNING, Window
 
 LONG_RECOUNT = 500_000  # records
 

@@ -15,6 +15,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest, Mode, Publisher, StatedCeiling
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.times import RunTimes
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.target import require_or_announce
@@ -23,7 +24,6 @@ from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.publication import publish_run
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
-from contribution_bounding.times import RunTimes
 
 log = logging.getLogger(__name__)
 

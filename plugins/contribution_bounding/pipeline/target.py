@@ -21,7 +21,7 @@ from contribution_bounding.publishing.private_files import as_array
 from contribution_bounding.publishing.rules import Stated
 from contribution_bounding.publishing.run_rules import Plan, RunRules
 from contribution_bounding.results.steps import LogPosition
-from contribution_bounding.wording import STARTS_DATASET
+from contribution_bounding.wording.run_wording import STARTS_DATASET
 
 log = logging.getLogger(__name__)
 

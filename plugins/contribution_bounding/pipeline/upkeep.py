@@ -12,13 +12,13 @@ from contribution_bounding.core.documents import Manifest, OnChanged, Span
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import FOREVER, describe_age
+from contribution_bounding.options.times import Window, span_of, window_of
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.run_rules import Plan
 from contribution_bounding.results.steps import Extracted, StepResult
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
-from contribution_bounding.times import Window, span_of, window_of
 
 
 def plan_upkeep(

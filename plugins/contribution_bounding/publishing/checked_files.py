@@ -25,11 +25,11 @@ from contribution_bounding.core.storage import Location, combined_digest, copy_w
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.progress import progress
 from contribution_bounding.publishing.private_files import read_private_file
 from contribution_bounding.publishing.rules import Stated
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.files import partitions_of
 from contribution_bounding.tables.listing import list_files
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.wording import bucket, percent
+from contribution_bounding.wording.run_wording import bucket, percent
 
 WIDTH, HEIGHT = 520, 210
 LEFT, RIGHT, TOP, BOTTOM = 44, 8, 22, 40

@@ -10,7 +10,7 @@ from contribution_bounding.options import RecordedOptions
 from contribution_bounding.results.commands import Receipt, Withdrawal
 from contribution_bounding.results.steps import VersionRow, doubt_reading
 from contribution_bounding.results.summary import BusiestOwners, Summary
-from contribution_bounding.wording import describe_exemptions
+from contribution_bounding.wording.run_wording import describe_exemptions
 
 
 class Findings(Struct, frozen=True, kw_only=True):

@@ -9,7 +9,6 @@ import jinja2
 from markupsafe import Markup, escape
 from msgspec.structs import asdict
 
-from contribution_bounding import dataset_wording, wording
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.report import charts
@@ -17,6 +16,7 @@ from contribution_bounding.report.dataset_view import DatasetView
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.report.sections import Section, group_into_sections
 from contribution_bounding.results.reports import Report
+from contribution_bounding.wording import dataset_wording, run_wording
 
 # The page needs nothing but its own styles, so nothing else is allowed to load or run.
 CONTENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
@@ -49,7 +49,7 @@ def _render(template: str, sections: Sequence[Section | DatasetView], title: str
     )
     environment.filters.update(
         number=lambda value: f"{value:,}",
-        percent=wording.percent,
+        percent=run_wording.percent,
         safe_path=hide_addresses,
         with_code=_mark_code,
         short=lambda value: f"{value:.3g}",
@@ -61,7 +61,7 @@ def _render(template: str, sections: Sequence[Section | DatasetView], title: str
         sections=sections[:MOST_SECTIONS],
         left_out=max(0, len(sections) - MOST_SECTIONS),
         size=charts,
-        wording=wording,
+        wording=run_wording,
         dataset_wording=dataset_wording,
         charts_of=_charts_of,
         option_rows=_option_rows,

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from contribution_bounding import dataset_wording, wording
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.reports import Report, Training
 from contribution_bounding.results.steps import BAD_SEPARATOR, advise_on, doubt_reading
+from contribution_bounding.wording import dataset_wording, run_wording
 
 ADVICE = {
     "refused": "This is not retried. Do what the message says. If you mend the data or the DAG, clear the run. If you "
@@ -37,7 +37,7 @@ def judge_failed_checks(found: Findings, stopped: Report | None) -> Verdict:
     # A doubt on how the owners were read stands among the warnings, and explains more than the check's own advice.
     advice = [] if doubt_reading(found.selection, found.options or {}) else [advise_on(first)]
     if stopped:
-        advice += wording.advise_on_form(stopped.form_fields) or [
+        advice += run_wording.advise_on_form(stopped.form_fields) or [
             "Once that is mended, clear the run or trigger a new one."
         ]
     return Verdict("bad", f"Failed check: {first}", f"{also}Nothing was published.", " ".join(advice) or None)
@@ -97,9 +97,8 @@ def judge_training(trained: Training) -> Verdict:
 def judge_withdrawal(done: Withdrawal, found: Findings) -> Verdict:
     """Describe what a withdrawal has taken out, closed and left to delete."""
     if done.version is not None:
-        headline = (
-            f"Withdrawn: version {done.version} is published, without {wording.count(done.records_withdrawn, 'record')}"
-        )
+        records = run_wording.count(done.records_withdrawn, "record")
+        headline = f"Withdrawn: version {done.version} is published, without {records}"
     elif done.unmatched and not done.matched:
         headline = "Nothing matched, so nothing was withdrawn"
     else:

@@ -14,8 +14,8 @@ from contribution_bounding.engine.optimal.weights import Weighed, decimals_of, t
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.released import Ledger
-from contribution_bounding.progress import progress
 from contribution_bounding.results.summary import BusiestOwners, Summary
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.selection.busiest import find_busiest, weigh_busiest
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.problem import Problem, shuffle

@@ -18,11 +18,12 @@ from pyspark.sql import functions as f
 from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.options.times import BEGINNING, Window
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
-from contribution_bounding.progress import progress
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import safe_errors
 from contribution_bounding.spark.files import Table, fingerprints, open_table, require_writable, write_table
@@ -40,7 +41,6 @@ from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.files import find_columns_of_some_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.time_column import as_microseconds
-from contribution_bounding.times import BEGINNING, Window
 
 
 @dataclass(frozen=True)

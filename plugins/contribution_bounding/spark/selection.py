@@ -19,8 +19,8 @@ from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WE
 from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
 from contribution_bounding.ownership.suspects import report_suspects
-from contribution_bounding.progress import progress
 from contribution_bounding.results.summary import Summary, Suspects
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.selection.problem import REPEATED_ID, log_matching, log_missing_owners
 from contribution_bounding.selection.summary import Matching
 from contribution_bounding.spark.exchange import SparkJobs, pack_frame

@@ -10,6 +10,7 @@ from pyspark.sql import functions as f
 from pyspark.sql.types import StructType
 
 from contribution_bounding.options import Options
+from contribution_bounding.options.times import Window
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table
@@ -17,7 +18,6 @@ from contribution_bounding.spark.reading import ID, with_ids
 from contribution_bounding.spark.scratch import column
 from contribution_bounding.tables.source import Fragment
 from contribution_bounding.tables.time_column import NO_TIME, as_microseconds, read_times
-from contribution_bounding.times import Window
 
 VALUE, TIME = "__value", "__time"
 

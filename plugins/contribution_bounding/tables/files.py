@@ -11,7 +11,7 @@ from contribution_bounding.core.columns import fold
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.progress import progress
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import find_format, find_joint_format
 from contribution_bounding.tables.formats.input_file import InputFile, suffix_of

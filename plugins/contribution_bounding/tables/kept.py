@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from contribution_bounding.core.columns import fold
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.runtime.threads import in_order, read_ahead
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import bytes_as_text, convert, is_list, mend_surrogates, without_dictionary
 from contribution_bounding.tables.declared import Declared, arrow_type, as_declared
@@ -21,7 +22,6 @@ from contribution_bounding.tables.refusals import TOO_DEEP, TOO_MANY_DIGITS
 from contribution_bounding.tables.shapes import Shape, build_array
 from contribution_bounding.tables.source import Part, Source, header_forms
 from contribution_bounding.tables.writing import write_file
-from contribution_bounding.threads import in_order, read_ahead
 
 log = logging.getLogger(__name__)
 

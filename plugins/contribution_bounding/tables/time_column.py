@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.times import Window, parse_time
 from contribution_bounding.tables.conversion import is_text, without_dictionary
 from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import Source
-from contribution_bounding.times import Window, parse_time
 
 MICROSECONDS = pa.timestamp("us", "UTC")
 LAST_UNIX_SECOND = 10**11  # in the year 5138: anything larger is in another unit

@@ -20,11 +20,11 @@ from fsspec.utils import glob_translate
 
 from contribution_bounding.core.storage import BLOCK_BYTES, Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.progress import progress
+from contribution_bounding.runtime.progress import progress
+from contribution_bounding.runtime.threads import read_ahead
 from contribution_bounding.tables.conversion import as_text, to_json_value
 from contribution_bounding.tables.periods import without_periods
 from contribution_bounding.tables.row_groups import row_groups
-from contribution_bounding.threads import read_ahead
 
 Writer = Callable[[IO[bytes], pa.Schema, Iterable[pa.RecordBatch]], None]
 

@@ -7,6 +7,7 @@ from airflow.utils.session import create_session
 from sqlalchemy import select
 
 from contribution_bounding.compat import xcom_table
+from contribution_bounding.connect.stores import locate_with_connection
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.errors import describe_safely, hide_addresses
 from contribution_bounding.publishing.listing import list_versions
@@ -14,7 +15,6 @@ from contribution_bounding.report.dataset_view import DatasetView
 from contribution_bounding.report.page import render_datasets
 from contribution_bounding.results.reports import REPORT_KEY, read_report
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.stores import locate_with_connection
 
 REPORTS_SEARCHED, MOST_DATASETS = 500, 10
 

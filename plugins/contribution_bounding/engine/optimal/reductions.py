@@ -18,7 +18,7 @@ import numpy as np
 
 from contribution_bounding.engine.compiled import Array, kernel, prefetch
 from contribution_bounding.engine.hypergraph import Hypergraph, as_bits
-from contribution_bounding.threads import in_slices
+from contribution_bounding.runtime.threads import in_slices
 
 UNDECIDED, KEPT, DROPPED = 0, 1, 2
 NOBODY, SEVERAL = -1, -2

@@ -21,13 +21,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables import json_text, originals
 from contribution_bounding.tables.conversion import common_type
 from contribution_bounding.tables.formats import delimited
 from contribution_bounding.tables.formats.input_file import InputFile
 from contribution_bounding.tables.formats.json_records import read_json
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.threads import in_order
 
 HEAD_BYTES = 2**20  # a smaller file is not worth it
 BLOCK_BYTES, FIRST_JSON_BYTES, MOST_BLOCKS_IN_A_ROW = 8 * 2**20, 2**18, 3

@@ -15,12 +15,12 @@ import pyarrow.parquet as pq
 
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.conversion import plain_batches
 from contribution_bounding.tables.formats.input_file import Format, InputFile
 from contribution_bounding.tables.pandas_index import with_range_index
 from contribution_bounding.tables.periods import register_period_type
 from contribution_bounding.tables.source import BATCH_ROWS, Part
-from contribution_bounding.threads import in_order
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ import pyarrow as pa
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN, fold
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.machine import collect_garbage_seldom
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, name_and_flag
-from contribution_bounding.progress import progress
+from contribution_bounding.runtime.machine import collect_garbage_seldom
+from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.conversion import texts_to_arrow
 from contribution_bounding.tables.formats.input_file import Format, InputFile, Joint
 from contribution_bounding.tables.formats.mail import mailboxes

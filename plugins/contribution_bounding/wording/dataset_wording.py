@@ -7,7 +7,7 @@ from itertools import groupby
 
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.results.commands import ListedVersion, Overview, Pruning, Receipt, UserRecords, Withdrawal
-from contribution_bounding.wording import count, table, warning_lines
+from contribution_bounding.wording.run_wording import count, table, warning_lines
 
 
 def version_lines(rows: Sequence[ListedVersion]) -> list[str]:

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
-from contribution_bounding.machine import usable_cores
+from contribution_bounding.runtime.machine import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""From a name or an Airflow connection to an engine or a store."""

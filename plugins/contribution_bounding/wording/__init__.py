@@ -1,0 +1,1 @@
+"""The sentences that logs, commands and pages share."""
