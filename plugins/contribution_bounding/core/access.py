@@ -14,45 +14,84 @@ So the entry takes effect by itself. A kill or a race can close a version too ma
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import accumulate
 
 from .dataset import Dataset, latest
-from .documents import Ceiling, LogEntry, ModelRecord, ReaderManifest, Reservation
+from .documents import Ceiling, LogEntry, ModelRecord, ReaderManifest, Recount, Reservation
 from .errors import InputError, PrunedError
 
+Races = dict[int, list[LogEntry]]  # by version
 TIME_TO_FINISH = timedelta(days=7)  # for a run on a version that has expired
 EXPIRED = "Some of the records have since expired, by the dataset's retain_for."
 
 
 def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, str]:
     """Return the versions that are refused for training, each with the reason as a sentence."""
-    reasons = {}
+    races = _find_races(manifests, entries)
+    with_opt_outs = _find_versions_holding_somebody_out(entries, races)
     true_b = true_max_contributions(manifests, entries)
+    voiding_lifts = {entry.number for item in manifests if item.opt_outs_lifted for entry in races[item.version]}
+
+    def may_conflict(entry: LogEntry) -> bool:
+        return bool(entry.aliases or entry.limits) or (entry.by == "run" and entry.number in voiding_lifts)
+
+    reasons = {}
     for manifest in manifests:
         version, stated_b = manifest.version, manifest.max_contribution
-        if any(_may_hold_somebody_out(entry, manifest) for entry in entries):
+        if version in with_opt_outs:
             reasons[version] = "An opt-out has withdrawn records that it may hold."
         elif true_b[version] > stated_b:
             reasons[version] = f"Later aliases or added owners raise its b from {stated_b} to {true_b[version]}."
-        elif any(_overtakes(entry, manifest) and _may_conflict(entry, manifests) for entry in entries):
+        elif any(map(may_conflict, races[version])):
             reasons[version] = "The rules changed just as it was published, so it may break them."
     # An append version also withdraws records with no opt-out: when a capacity is lowered, or the source drops them.
-    for later in manifests:
-        if later.withdrawn_since_version is None:
-            continue
-        for version in range(later.withdrawn_since_version, later.version):
-            reasons[version] = f"Some of the records were withdrawn in version {later.version}."
+    for version, later in _find_last_withdrawals(manifests).items():
+        reasons[version] = f"Some of the records were withdrawn in version {later}."
     return reasons
 
 
 def versions_with_opt_outs(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> set[int]:
     """Return the versions that hold a person or a record that was withdrawn afterwards, or that may."""
-    found = {item.version for item in manifests if any(_may_hold_somebody_out(entry, item) for entry in entries)}
-    for later in manifests:  # format 1 had no log, and a record's new owner may have opted out long ago
-        if (later.format_version == 1 or later.records_gaining_owners) and later.withdrawn_since_version is not None:
-            found.update(range(later.withdrawn_since_version, later.version))
-    return found
+    found = _find_versions_holding_somebody_out(entries, _find_races(manifests, entries))
+    # Format 1 had no log, and a record's new owner may have opted out long ago.
+    unlogged = [item for item in manifests if item.format_version == 1 or item.records_gaining_owners]
+    return found | _find_last_withdrawals(unlogged).keys()
+
+
+def _find_races(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> Races:
+    """Return for each version the entries that were committed at the same time, so that neither saw the other."""
+    # From some entry on, all have seen the version. Stopping there keeps this linear in the dataset's age.
+    fewest_seen_from = list(accumulate((entry.versions_seen for entry in reversed(entries)), min))[::-1]
+    races = {}
+    for manifest in manifests:
+        stop = bisect_left(fewest_seen_from, manifest.version)
+        unread = entries[manifest.opt_outs_read : stop]
+        races[manifest.version] = [entry for entry in unread if entry.versions_seen < manifest.version]
+    return races
+
+
+def _find_versions_holding_somebody_out(entries: Sequence[LogEntry], races: Races) -> set[int]:
+    def adds_opt_outs(entry: LogEntry) -> bool:
+        return entry.by != "readmit" and bool(entry.users or entry.records)
+
+    listed = set[int]().union(*(entry.versions_holding for entry in entries))
+    return {version for version, raced in races.items() if version in listed or any(map(adds_opt_outs, raced))}
+
+
+def _find_last_withdrawals(manifests: Sequence[ReaderManifest]) -> dict[int, int]:
+    """Return each version of which one of these has withdrawn records, with the last that did."""
+    withdrawn_in: dict[int, int] = {}
+    settled_from = manifests[-1].version if manifests else 0
+    for later in reversed(manifests):
+        if later.withdrawn_since_version is not None:
+            unsettled = range(later.withdrawn_since_version, min(later.version, settled_from))
+            withdrawn_in |= dict.fromkeys(unsettled, later.version)
+            settled_from = min(settled_from, later.withdrawn_since_version)
+    return withdrawn_in
 
 
 def expired_versions(manifests: Sequence[ReaderManifest]) -> set[int]:
@@ -102,21 +141,27 @@ def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequenc
     It falls again when an alias is corrected, but not when one is merely dropped.
     """
     true_b = {manifest.version: manifest.max_contribution for manifest in manifests}
+    races = _find_races(manifests, entries)
+    raced_by = defaultdict[int, list[ReaderManifest]](list)
+    for manifest in manifests:
+        for entry in races[manifest.version]:
+            raced_by[entry.number].append(manifest)
+
+    def take_up(recounts: Iterable[Recount]) -> None:
+        for recount in recounts:
+            true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
+
     for entry in entries:
         if entry.replaces_recounts:
             true_b |= {item.version: item.max_contribution for item in manifests if item.version <= entry.versions_seen}
-        for recount in entry.recounts:
-            true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
-        for manifest in manifests if entry.ids_merged > 1 else ():
-            if _overtakes(entry, manifest):
-                true_b[manifest.version] = max(true_b[manifest.version], most_if_merged(manifest, entry.ids_merged))
-    for recount in (recount for manifest in manifests for recount in manifest.recounts):
-        true_b[recount.version] = max(recount.max_contribution, true_b.get(recount.version, 0))
+        take_up(entry.recounts)
+        take_up(Recount(item.version, most_if_merged(item, entry.ids_merged)) for item in raced_by[entry.number])
+    take_up(recount for manifest in manifests for recount in manifest.recounts)
     # Aliases that raced a version with gained owners were counted without those owners, and the owners without them.
-    for later in (manifest for manifest in manifests if manifest.records_gaining_owners):
-        ids_merged = math.prod(entry.ids_merged for entry in entries if _overtakes(entry, later))
-        for earlier in (manifest for manifest in manifests if ids_merged > 1 and manifest.version < later.version):
-            true_b[earlier.version] = min(earlier.records, ids_merged * true_b[earlier.version])
+    for index, later in enumerate(manifests):
+        ids_merged = math.prod(entry.ids_merged for entry in races[later.version])
+        if later.records_gaining_owners and ids_merged > 1:
+            true_b |= {item.version: min(item.records, ids_merged * true_b[item.version]) for item in manifests[:index]}
     return true_b
 
 
@@ -131,25 +176,10 @@ def read_true_max_contributions(dataset: Dataset) -> dict[int, int]:
     return true_max_contributions(manifests, dataset.log_entries(manifests))
 
 
-def _overtakes(entry: LogEntry, manifest: ReaderManifest) -> bool:
-    """Tell whether the two were committed at once, so that neither has seen the other."""
-    return manifest.version > entry.versions_seen and manifest.opt_outs_read < entry.number
-
-
-def _may_hold_somebody_out(entry: LogEntry, manifest: ReaderManifest) -> bool:
-    adds_opt_outs = entry.by != "readmit" and bool(entry.users or entry.records)
-    return manifest.version in entry.versions_holding or (adds_opt_outs and _overtakes(entry, manifest))
-
-
-def _may_conflict(entry: LogEntry, manifests: Sequence[ReaderManifest]) -> bool:
-    """Tell whether the versions that an entry overtakes may break an alias or a limit, or rest on a void lift."""
-    voids_a_lift = entry.by == "run" and any(item.opt_outs_lifted and _overtakes(entry, item) for item in manifests)
-    return bool(entry.aliases or entry.limits or voids_a_lift)
-
-
-def are_lifts_valid(manifest: ReaderManifest, entries: Sequence[LogEntry]) -> bool:
-    """Tell whether a version's lifts count. They do not if another run stated its capacities at that very moment."""
-    return not any(entry.by == "run" and _overtakes(entry, manifest) for entry in entries[manifest.opt_outs_read :])
+def versions_with_void_lifts(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> set[int]:
+    """Return the versions whose lifts do not count, as another run stated its capacities at that very moment."""
+    races = _find_races(manifests, entries)
+    return {version for version, raced in races.items() if any(entry.by == "run" for entry in raced)}
 
 
 def require_not_closed(dataset: Dataset, version: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from contribution_bounding.core.access import are_lifts_valid
+from contribution_bounding.core.access import versions_with_void_lifts
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import RULES_FORMAT, LogEntry, Manifest, StoredFile
 from contribution_bounding.options import IdRules
@@ -61,8 +61,9 @@ class ChangeReader:
             after_entry[0].append(Step(Changes("run", aliases=dict(zip(*sides, strict=True))), is_exact))
         for entry, own in zip(entries, changes, strict=True):
             after_entry[entry.number].append(Step(own, entry.exact_ids))
+        void = versions_with_void_lifts(manifests, entries)
         for manifest in manifests:
-            if manifest.lifted and are_lifts_valid(manifest, entries):
+            if manifest.lifted and manifest.version not in void:
                 is_exact = bool(manifest.options.get("exact_ids"))
                 lifted = set(self._keys(self._load(manifest.lifted)["id"], is_exact))
                 after_entry[manifest.opt_outs_read].append(Step(Changes("lift", users=lifted), is_exact))
