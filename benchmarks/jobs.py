@@ -224,8 +224,11 @@ def run_step(
         return bound(BoundRequest(records, options, bounded, capacities, before=before), backend)
     if step == "check":
         from contribution_bounding.pipeline.check import CheckRequest, check
+        from contribution_bounding.pipeline.target import NO_TARGET
 
-        return check(CheckRequest(bounded, options, before, capacities, extract=records, target=target), backend)
+        return check(
+            CheckRequest(bounded, options, before, capacities, extract=records, target=target or NO_TARGET), backend
+        )
     from contribution_bounding.pipeline.publish import PublishRequest, publish
 
     return publish(

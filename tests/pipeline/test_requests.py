@@ -22,6 +22,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.target import NO_TARGET
 from tests.publishing.test_versions import die_at_storage_call
 from tests.release.releases import HERE
 from tests.support.helpers import MARKER, manifests, read_version, table
@@ -90,7 +91,7 @@ def test_an_opt_out_that_comes_with_older_data_leaves_the_latest_snapshot_too(ru
 
 def test_a_snapshot_that_was_bounded_without_its_dataset_is_refused_at_the_commit(run, dataset, monkeypatch):
     run(ROWS, 1, "replace", capacities={MARKER: 0}).complete()
-    monkeypatch.setattr(Attempt, "target", None)
+    monkeypatch.setattr(Attempt, "target", NO_TARGET)
     with pytest.raises(BoundingError, match="Set dataset= on the bounding task"):
         run(ROWS, 2, "replace").complete()
     run(ROWS, 3, "replace", capacities={MARKER: 0, "c": 0}).complete()

@@ -10,17 +10,15 @@ import pyarrow as pa
 from msgspec.structs import replace
 
 from contribution_bounding.checks.pairs import Pairs
+from contribution_bounding.checks.record_states import find_outcomes
 from contribution_bounding.ownership.corrections import Corrections
+from contribution_bounding.ownership.id_sets import take_or
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.ledger_rows import (
-    EXPIRED,
     FULL_ROW,
     HELD,
     PLAIN_ROW,
-    STATES,
-    VANISHED,
-    WITHDRAWN,
     tabulate_ledger,
 )
 from contribution_bounding.results.steps import Figures
@@ -78,15 +76,7 @@ def follow_earlier_records(
     upkeep, none = history.upkeep, np.zeros(len(ledger.ids), np.bool_)
     is_held = np.bincount(in_ledger[in_ledger >= 0], minlength=len(none)) > 0
     is_delivered, has_gained = (corrections.is_delivered, corrections.has_gained) if corrections else (none, none)
-    is_absent = ledger.vanished | (upkeep.flag_reread(ledger) & upkeep.updates)
-    conditions = {
-        HELD: is_held,
-        WITHDRAWN: ledger.withdrawn,
-        EXPIRED: upkeep.flag_expired(ledger.times),
-        VANISHED: is_absent & ~is_delivered,
-    }
-    states = np.select(list(conditions.values()), list(map(STATES.index, conditions)), STATES.index(WITHDRAWN))
-    leaving = {state: ledger.active & (states == STATES.index(state)) for state in (WITHDRAWN, VANISHED, EXPIRED)}
+    outcomes = find_outcomes(upkeep, ledger.facts, is_held, is_delivered, has_gained)
 
     def first_version_with(records: np.ndarray) -> int | None:
         return int(ledger.released_in[records].min()) if records.any() else None
@@ -94,21 +84,15 @@ def follow_earlier_records(
     figures = replace(
         figures,
         records_missing_owner=figures.records_missing_owner + int(ledger.owner_missing[is_held].sum()),
-        records_withdrawn=int(leaving[WITHDRAWN].sum()),
-        records_vanished=int(leaving[VANISHED].sum()),
-        records_expired=int(leaving[EXPIRED].sum()),
+        records_withdrawn=int(outcomes.leaves_withdrawn.sum()),
+        records_vanished=int(outcomes.leaves_vanished.sum()),
+        records_expired=int(outcomes.leaves_expired.sum()),
         records_gaining_owners=int(has_gained.sum()),
-        # An owner whom a record gains as it expires may have opted out, so that no run on it may finish.
-        withdrawn_since_version=first_version_with(
-            leaving[WITHDRAWN] | leaving[VANISHED] | (leaving[EXPIRED] & has_gained)
-        ),
-        expired_since_version=first_version_with(leaving[EXPIRED]),
+        withdrawn_since_version=first_version_with(outcomes.closes_versions),
+        expired_since_version=first_version_with(outcomes.leaves_expired),
         has_whole_ledger=history.is_snapshot_due(len(none)),
     )
-    before = np.select(
-        [ledger.active, ledger.vanished], list(map(STATES.index, (HELD, VANISHED))), STATES.index(WITHDRAWN)
-    )
-    is_written = (states != before) | (corrections.is_changed if corrections else none) | figures.has_whole_ledger
+    is_written = outcomes.has_new_state | (corrections.is_changed if corrections else none) | figures.has_whole_ledger
     schema = FULL_ROW if upkeep.needs_times else PLAIN_ROW
-    rows = tabulate_ledger(ledger, is_written, states, has_gained).select(schema.names)
-    return EarlierRecords(figures, rows, np.append(ledger.active | is_delivered, True)[in_ledger])
+    rows = tabulate_ledger(ledger, is_written, outcomes.state, has_gained).select(schema.names)
+    return EarlierRecords(figures, rows, take_or(ledger.active | is_delivered, in_ledger, default=True))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from contribution_bounding.ownership.id_sets import find_rows
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,8 @@ class Pairs:
         """
         if self.keys.equals(keys):
             return self
-        numbers = pc.index_in(self.keys, keys).fill_null(len(keys)).to_numpy()
-        return Pairs.of(self.rows, numbers[self.users], keys)
+        numbers = find_rows(self.keys, keys)
+        return Pairs.of(self.rows, np.where(numbers < 0, len(keys), numbers)[self.users], keys)
 
     def plus(self, other: Pairs) -> Pairs:
         """Return the union of both sets of pairs, matching users by their keys."""

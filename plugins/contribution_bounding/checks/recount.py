@@ -21,9 +21,10 @@ from contribution_bounding.checks.pairs import Pairs
 from contribution_bounding.checks.unread_opt_outs import search_cells
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.corrections import read_corrections
+from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
-from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.id_sets import find_rows, take_or
+from contribution_bounding.ownership.links import Links, read_links
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
@@ -56,6 +57,34 @@ class Recount:
         return pandas.DataFrame(self.users, copy=False), pandas.DataFrame(records, copy=False)
 
 
+@dataclass(frozen=True)
+class _Earlier:
+    """What the ledger says of the records that were released before."""
+
+    ledger: Ledger  # as this run's extract corrects it
+    corrections: Corrections | None
+    charged: Ledger  # what counted against each user before this version
+    upkeep: Upkeep
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows of the version, and who owns them."""
+
+    ids: pa.ChunkedArray
+    in_ledger: np.ndarray  # each row's place there, or -1
+    released: Pairs  # the owners that the ledger has
+    pairs: Pairs  # a record's owners are all that it ever had, whoever its row or the link table names today
+    is_added: np.ndarray  # for each pair: this version charges it
+    lacks_owner: np.ndarray  # of the new rows
+    links: Links | None  # as the cells or the link table name them; None if only the ledger was read
+
+    @property
+    def is_new(self) -> np.ndarray:
+        """Flags for the rows that were not released before."""
+        return self.in_ledger < 0
+
+
 def recount(
     inputs: Inputs, options: Options, extract: Source | None, history: AppendHistory | None, *, lists_rows: bool = False
 ) -> Recount:
@@ -63,91 +92,143 @@ def recount(
 
     `lists_rows` asks for the ledger rows of the version even if it has no history.
     """
-    bounded, ownership, stored = inputs.records, inputs.ownership, history.read_ledger(options) if history else None
-    upkeep, corrections = history.upkeep if history else Upkeep(), None
+    earlier = _read_earlier(history, extract, inputs.ownership, options) if history else None
+    reads_owners = not (history and history.has_link_table and inputs.ownership is None)
+    rows = _read_rows(inputs, options, earlier, extract is not None, reads_owners)
+    times, groups = _read_times(inputs.records, options, rows, earlier), read_groups(inputs.records, options)
+
+    records = _flag_records(rows, inputs.ownership, options, extract)
+    if earlier and times is not None and earlier.upkeep.expired_before is not None:
+        records["not_expired"] = ~earlier.upkeep.flag_expired(times) & (times != NO_TIME)
+    users = _count_by_user(rows, options, inputs.capacities, groups, earlier)
+    is_protected = _flag_protected(rows.pairs.keys, options, inputs.capacities)
+    figures = _sum_up(rows, users["records"], is_protected, inputs, options)
+    if rows.links is not None:
+        figures = search_cells(
+            replace(figures, cell_warnings=rows.links.cell_warnings), inputs, rows.ids, options, extract
+        )
+    if earlier and groups is not None:
+        figures = replace(figures, doubts=_compare_groups(earlier.ledger.groups, groups.filter(pa.array(rows.is_new))))
+    users = {name: column[is_protected] for name, column in users.items()}
+
+    if history is None and not lists_rows:
+        return Recount(users, records, figures)
+    as_written = _read_owners_as_written(rows, inputs, options)
+    new_rows = list_new_rows(rows.ids, as_written, rows.lacks_owner, rows.is_new, groups, times)
+    if history is None or earlier is None:
+        return Recount(users, records, figures, new_rows)
+    changes = follow_earlier_records(figures, history, earlier.ledger, earlier.corrections, rows.in_ledger)
+    records["not_withdrawn"] = changes.may_be_held
+    all_rows = itertools.chain(new_rows, changes.rows.to_batches())
+    return Recount(users, records, changes.figures, all_rows, changes.rows.schema)
+
+
+def _read_earlier(
+    history: AppendHistory, extract: Source | None, ownership: Source | None, options: Options
+) -> _Earlier:
+    upkeep, corrections = history.upkeep, None
+    ledger = charged = history.read_ledger(options)
     if upkeep.updates:
         assert extract is not None
-        assert stored is not None
-        corrections = read_corrections(extract, ownership, stored, options)
-    ledger = corrections.ledger if corrections else stored
-    count = bounded.row_count
-    needs_ids = "a comparison" if extract or ledger else "an ownership table" if ownership else None
-    ids = read_record_ids(bounded, find_id_column(bounded, options.id_column, needed_for=needs_ids))
-    records = {"id_number": _id_numbers(ids)}
+        corrections = read_corrections(extract, ownership, ledger, options)
+        ledger, charged = corrections.ledger, corrections.earlier
+    still_counts = ~upkeep.flag_expired(charged.times) | charged.withdrawn
+    return _Earlier(ledger, corrections, charged.charging_only(still_counts), upkeep)
 
-    in_ledger = np.full(count, -1, np.int32) if ledger is None else positions_in(ids, ledger.ids)
-    is_new = in_ledger < 0
-    earlier = Pairs.none() if ledger is None else _released(ledger, in_ledger)
-    if history is not None and history.has_link_table and ownership is None:
-        pairs, missing, cell_warnings = Pairs.none(), is_new, None
-    else:
-        pairs, missing, cell_warnings = _owners(bounded, ownership, ids, options)
-    # A record's owners are all that it ever had, whoever its row or the link table names today.
-    pairs = pairs.plus(earlier)
-    is_added = is_new[pairs.rows]  # for each pair: this version charges it
-    if corrections is not None:
-        is_added = ~np.isin(pairs.codes, _released(corrections.earlier, in_ledger).under(pairs.keys).codes)
-    charged = corrections.earlier if corrections else stored
-    if charged is not None:
-        charged = charged.charging_only(~upkeep.flag_expired(charged.times) | charged.withdrawn)
-    missing = missing & is_new
+
+def _read_rows(
+    inputs: Inputs, options: Options, earlier: _Earlier | None, is_compared: bool, reads_owners: bool
+) -> _Rows:
+    bounded = inputs.records
+    needed_for = "an ownership table" if inputs.ownership else None
+    if is_compared or earlier:
+        needed_for = "a comparison"
+    ids = read_record_ids(bounded, find_id_column(bounded, options.id_column, needed_for=needed_for))
+    in_ledger, released = np.full(len(ids), -1, np.int32), Pairs.none()
+    if earlier:
+        in_ledger = positions_in(ids, earlier.ledger.ids)
+        released = _released(earlier.ledger, in_ledger)
+
+    links, pairs, lacks_owner = None, Pairs.none(), in_ledger < 0
+    if reads_owners:
+        links = read_links(bounded, inputs.ownership, ids, options)
+        pairs, lacks_owner = Pairs.of(links.records, links.users, links.keys), lacks_owner & links.owner_missing
+    pairs = pairs.plus(released)
+    is_added = (in_ledger < 0)[pairs.rows]
+    if earlier and earlier.corrections:
+        is_added = ~np.isin(pairs.codes, _released(earlier.corrections.earlier, in_ledger).under(pairs.keys).codes)
+    return _Rows(ids, in_ledger, released, pairs, is_added, lacks_owner, links)
+
+
+def _read_times(bounded: Source, options: Options, rows: _Rows, earlier: _Earlier | None) -> np.ndarray | None:
+    """Return each row's time, if records may leave by it. The ledger's time counts for one that it has."""
+    if earlier is None or not earlier.upkeep.needs_times:
+        return None
+    own_times = read_times(bounded, str(options.time_column), allow_missing=True)
+    return np.where(rows.is_new, own_times, take_or(earlier.ledger.times, rows.in_ledger, default=NO_TIME))
+
+
+def _flag_records(
+    rows: _Rows, ownership: Source | None, options: Options, extract: Source | None
+) -> dict[str, np.ndarray]:
+    records = {"id_number": _id_numbers(rows.ids)}
     if options.on_missing_owner != "keep":
-        records["owners_known"] = ~missing
-
+        records["owners_known"] = ~rows.lacks_owner
     if extract is not None:
-        extracted, found = _extracted(extract, ownership, options, ids, is_new)
-        records["in_extract"] = found | ~is_new
-        records["same_owners"] = pairs.agree_with(extracted.plus(earlier), count) | ~records["in_extract"]
+        extracted, found = _extracted(extract, ownership, options, rows.ids, rows.is_new)
+        records["in_extract"] = found | ~rows.is_new
+        agrees = rows.pairs.agree_with(extracted.plus(rows.released), len(rows.ids))
+        records["same_owners"] = agrees | ~records["in_extract"]
+    return records
 
-    times = None
-    if ledger is not None and upkeep.needs_times:
-        times = read_times(bounded, str(options.time_column), allow_missing=True)
-        times = np.where(is_new, times, np.append(ledger.times, NO_TIME)[in_ledger])
-        if upkeep.expired_before is not None:
-            records["not_expired"] = ~upkeep.flag_expired(times) & (times != NO_TIME)
 
-    users = {"capacity": _capacities(pairs.keys, options.capacity, inputs.capacities), "records": pairs.per_user()}
-    groups = read_groups(bounded, options)
+def _count_by_user(
+    rows: _Rows, options: Options, capacities: Capacities | None, groups: pa.Array | None, earlier: _Earlier | None
+) -> dict[str, np.ndarray]:
+    pairs, charged = rows.pairs, earlier.charged if earlier else None
+    users = {"capacity": _capacities(pairs.keys, options.capacity, capacities), "records": pairs.per_user()}
     if groups is not None and options.group_capacity:
         users["group_capacity"] = np.full(len(pairs.keys), options.group_capacity, np.int64)
-        users["group_records"] = _most_in_one_group(pairs, is_added, groups, in_ledger, charged)
-    doubts = find_suspect_ids(pairs.keys, users["records"], options, inputs.capacities)
-    is_protected = _flag_protected(pairs.keys, options, inputs.capacities)
+        users["group_records"] = _most_in_one_group(pairs, rows.is_added, groups, rows.in_ledger, charged)
+    if charged is not None:
+        users["lifetime_records"] = _count_for_lifetime(pairs, rows.is_added, charged)
+    return users
+
+
+def _sum_up(rows: _Rows, counts: np.ndarray, is_protected: np.ndarray, inputs: Inputs, options: Options) -> Figures:
+    """Return the figures of the version, given each user's count of records."""
+    pairs, record_count = rows.pairs, len(rows.ids)
+
+    def first_place(users: np.ndarray) -> str:
+        return inputs.records.place(int(pairs.rows[np.isin(pairs.users, users).argmax()]))
+
+    suspects = find_suspect_ids(pairs.keys, counts, options, inputs.capacities).describe(first_place)
     protected_rows = pairs.rows if is_protected.all() else pairs.rows[is_protected[pairs.users]]
-    suspects = doubts.describe(lambda some: bounded.place(int(pairs.rows[np.isin(pairs.users, some).argmax()])))
-    figures = Figures(
+    return Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
-        records=count,
+        records=record_count,
         users=int(is_protected.sum()),
         exempt_owners=int((~is_protected).sum()),
-        records_without_protected_owner=int((np.bincount(protected_rows, minlength=count) == 0).sum()),
-        max_contribution=int(users["records"][is_protected].max(initial=0)),
-        records_added=int(is_new.sum()),
-        records_missing_owner=int(missing.sum()),
+        records_without_protected_owner=int((np.bincount(protected_rows, minlength=record_count) == 0).sum()),
+        max_contribution=int(counts[is_protected].max(initial=0)),
+        records_added=int(rows.is_new.sum()),
+        records_missing_owner=int(rows.lacks_owner.sum()),
     )
-    if cell_warnings is not None:  # the owners were read from cells, and not from the ledger
-        figures = search_cells(replace(figures, cell_warnings=cell_warnings), inputs, ids, options, extract)
-    if ledger is not None and groups is not None:
-        new_groups = groups.filter(pa.array(is_new))
-        sides = (side.drop_null().unique().sort()[:MOST_COMPARED] for side in (ledger.groups, new_groups))
-        figures = replace(figures, doubts=find_group_form_warnings(*(side.to_pylist() for side in sides)))
-    if charged is not None:
-        users["lifetime_records"] = _count_for_lifetime(pairs, is_added, charged)
-    result = Recount({name: column[is_protected] for name, column in users.items()}, records, figures)
-    if ledger is None and not lists_rows:
-        return result
-    as_written = pairs
-    if options.aliases is not None and is_new.any():
-        as_written, *_ = _owners(bounded, ownership, ids, dataclasses.replace(options, aliases=None))
-    rows = list_new_rows(ids, as_written, missing, is_new, groups, times)
-    if ledger is None or history is None:
-        return dataclasses.replace(result, ledger_rows=rows)
-    changes = follow_earlier_records(figures, history, ledger, corrections, in_ledger)
-    records |= {"not_withdrawn": changes.may_be_held}
-    return Recount(
-        result.users, records, changes.figures, itertools.chain(rows, changes.rows.to_batches()), changes.rows.schema
-    )
+
+
+def _compare_groups(earlier: pa.Array, new: pa.Array) -> tuple[str, ...]:
+    earlier_names, new_names = (side.drop_null().unique().sort()[:MOST_COMPARED].to_pylist() for side in (earlier, new))
+    return find_group_form_warnings(earlier_names, new_names)
+
+
+def _read_owners_as_written(rows: _Rows, inputs: Inputs, options: Options) -> Pairs:
+    """Return the owners without aliases, as the ledger stores them so that an alias can be corrected."""
+    has_met_no_alias = options.aliases is None or (rows.links is not None and rows.links.are_as_written)
+    if has_met_no_alias or not rows.is_new.any():
+        return rows.pairs
+    links = read_links(inputs.records, inputs.ownership, rows.ids, dataclasses.replace(options, aliases=None))
+    return Pairs.of(links.records, links.users, links.keys)
 
 
 def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
@@ -161,18 +242,11 @@ def _id_numbers(ids: pa.ChunkedArray) -> np.ndarray:
     return np.append(False, ordered[1:] != ordered[:-1])[: len(ids)].cumsum(dtype=np.int32)
 
 
-def _owners(
-    source: Source, ownership: Source | None, ids: pa.ChunkedArray, options: Options
-) -> tuple[Pairs, np.ndarray, tuple[str, ...]]:
-    links = read_links(source, ownership, ids, options)
-    return Pairs.of(links.records, links.users, links.keys), links.owner_missing, links.cell_warnings
-
-
 def _capacities(keys: pa.Array, default: int, capacities: Capacities | None) -> np.ndarray:
     limits = np.full(len(keys), default, np.int64)
     if capacities is not None:
-        users = pc.index_in(capacities.keys, keys)
-        limits[users.drop_null().to_numpy()] = capacities.values[np.array(users.is_valid())]
+        users = find_rows(capacities.keys, keys)
+        limits[users[users >= 0]] = capacities.values[users >= 0]
     return limits
 
 

@@ -17,6 +17,7 @@ from contribution_bounding.ownership.links import link_id_column
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import resolve_owner_paths
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
+from contribution_bounding.results.advice import SETTLE_SUSPECT_CELLS
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.originals import find_record_column
@@ -104,8 +105,7 @@ def add_hits(figures: Figures, search: RawSearch, hits: Sequence[Hit], place: Ca
     if doubtful:
         warnings.append(
             "User ids that have opted out, or a rare part of one, stand in owner cells that were read as other users: "
-            f"{len(doubtful):,} cells. The first is in {place(min(doubtful))}. If that is the same person, add an "
-            "alias or mend owner_pattern. If not, give the other user's id as an alias of itself."
+            f"{len(doubtful):,} cells. The first is in {place(min(doubtful))}. {SETTLE_SUSPECT_CELLS}"
         )
     return replace(
         figures,

@@ -8,6 +8,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+import msgspec
+
 from contribution_bounding.cli.arguments import parse_arguments
 from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.runtime.machine import collect_garbage_seldom
@@ -28,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             outcome = getattr(commands, given.command.replace("-", "_"))(given)
         try:
-            print(json.dumps(outcome.data, indent=2) if given.json else "\n".join(outcome.lines), flush=True)
+            print(_format_json(outcome.data) if given.json else "\n".join(outcome.lines), flush=True)
         except BrokenPipeError:  # as under `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(outcome.exit_code)
@@ -39,3 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     finally:
         log.removeHandler(handler)
+
+
+def _format_json(data: object) -> str:
+    return msgspec.json.format(json.dumps(data), indent=2)  # `json` indents in Python, ten times as slowly

@@ -132,17 +132,17 @@ def versions(given: Namespace) -> Outcome:
 
 def withdraw(given: Namespace) -> Outcome:
     """Take users or records out of a dataset."""
-    from contribution_bounding.pipeline.republish import Format1Inputs
     from contribution_bounding.pipeline.staging import default_staging
     from contribution_bounding.pipeline.withdraw import withdraw
+    from contribution_bounding.publishing.old_formats import UnstoredInputs
 
     staging = (_place(given.staging) or locate(setting("STAGING", default_staging()))) if given.delete else None
-    format_1 = Format1Inputs(_place(given.ownership), tuple(given.missing_values or ()))
+    unstored = UnstoredInputs(_place(given.ownership), tuple(given.missing_values or ()))
     most = (
         None if given.max_share_withdrawn is None else parse_share("--max-share-withdrawn", given.max_share_withdrawn)
     )
     with _request(given) as request:
-        done = withdraw(request, format_1, most, staging)
+        done = withdraw(request, unstored, most, staging)
     return Outcome(to_json(done), dataset_wording.withdrawal_lines(done))
 
 

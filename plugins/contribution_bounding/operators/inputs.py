@@ -77,12 +77,12 @@ def find_target(
     mode: Mode,
     ceiling: StatedCeiling | None = None,
     retain_for: int | None = None,
-) -> Target | None:
+) -> Target:
     """Return the dataset that the records are meant for, if one is named."""
-    from contribution_bounding.pipeline.target import Target, note_position
+    from contribution_bounding.pipeline.target import NO_TARGET, Target, note_position
 
     if dataset is None:
-        return None
+        return NO_TARGET
     data_time = times_of(context).data_time(task.before.window if task.before else None)
     stored = dataset_at(task.locate(dataset, "dataset"))
     before = task.before

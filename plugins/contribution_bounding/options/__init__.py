@@ -14,6 +14,7 @@ from typing import Annotated, Any, Generic, Literal, NamedTuple, Self, TypedDict
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.declaring import Option, declared_in
+from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.options.parsing import (
     INT64_MAX,
     is_unset,
@@ -57,7 +58,6 @@ class TableOptions(TypedDict, Generic[Deferred], total=False):
             parse_text,
             DEFAULT_ID_COLUMN,
             "COLUMN",
-            identifies_users=True,
         ),
     ]
     owner_columns: Annotated[
@@ -68,7 +68,6 @@ class TableOptions(TypedDict, Generic[Deferred], total=False):
             DEFAULT_OWNER_COLUMN,
             "COLUMN",
             repeated_flag="--owner-column",
-            identifies_users=True,
         ),
     ]
     encoding: Annotated[
@@ -110,7 +109,6 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
             "what parts the owners in a text cell: one text or several",
             parse_separators,
             repeated_flag="--owner-separator",
-            identifies_users=True,
         ),
     ]
     owner_pattern: Annotated[
@@ -119,7 +117,6 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
             "in place of separators, a regular expression (RE2) of which each match in a cell is an owner",
             parse_text,
             metavar="REGEX",
-            identifies_users=True,
         ),
     ]
     aliases: Annotated[
@@ -136,7 +133,7 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
     ]
     exact_ids: Annotated[
         bool | Deferred | None,
-        Option("do not trim, normalise or fold the case of user ids", parse_switch, False, identifies_users=True),
+        Option("do not trim, normalise or fold the case of user ids", parse_switch, False),
     ]
     on_missing_owner: Annotated[
         MissingOwnerPolicy | Deferred | None,
@@ -205,7 +202,7 @@ class IdRules(NamedTuple):
     """How user ids are turned into the keys by which users are known."""
 
     is_exact: bool
-    joins_binary_forms: bool = False  # for a dataset that began in format 1: see `matching.join_binary_forms`
+    joins_binary_forms: bool = False  # a fact of some old datasets: see `matching.join_binary_forms`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -272,10 +269,19 @@ class Options:
         """Return the options for records that we wrote, which have a header and lie in no JSON document."""
         return replace(self, records_path=None, column_names=None, is_own_output=True)
 
+    def with_reading(self, reading: OwnerReading) -> Self:
+        """Return the options with this way of reading owners in place of their own."""
+        return replace(self, **reading.as_options())
+
+    @property
+    def reading(self) -> OwnerReading:
+        """How owners are read."""
+        return OwnerReading.of(vars(self))
+
     @property
     def separators(self) -> tuple[str, ...]:
         """The owner separators, longest first. A shell passes `\\t` as two characters, so that stands for a tab too."""
-        given = (self.owner_separator,) if isinstance(self.owner_separator, str) else self.owner_separator or ()
+        given = self.reading.separators
         meant = (mark.replace("\\t", "\t").replace("\\n", "\n").replace("\\r", "\r") for mark in given)
         return tuple(sorted({*given, *meant}, key=lambda mark: (-len(mark), mark)))
 

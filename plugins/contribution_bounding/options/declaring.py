@@ -26,7 +26,6 @@ class Option:
     metavar: str = "TEXT"  # stands for the value in the command's help
     repeated_flag: str | None = None  # the flag, if the command takes it once for each item
     holds_ids: bool = False  # so only its digest may reach XCom or a manifest
-    identifies_users: bool = False  # so it cannot change in an append dataset
     is_templated: bool = True
     # These are filled in from the field that the option annotates.
     name: str = ""

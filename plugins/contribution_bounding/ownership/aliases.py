@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +13,19 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules
+from contribution_bounding.ownership.id_sets import (
+    NO_IDS,
+    TEXT,
+    IdSet,
+    as_texts,
+    find_rows,
+    overlay,
+    take_or_null,
+)
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.tables.refusals import refuse_first
-from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.source import BATCH_ROWS, Source
 
 ALIAS_COLUMNS = ("alias", "user_id")
 TWO_USERS = "an earlier row gives this alias another user. Give each alias one user."
@@ -25,50 +34,115 @@ CYCLE = "this alias leads into a cycle of aliases. Point all ids of the cycle at
 
 @dataclass(frozen=True)
 class Aliases:
-    """A table that maps each alias to the key of its user, with a digest of the table."""
+    """A table that maps each alias straight to the key of its user."""
 
     keys: pa.Array  # distinct
-    users: pa.Array  # for each, the end of its chain
-    sha256: str
+    users: pa.Array
+    # Not a `cached_property`, whose lock could not travel to Spark's executors.
+    _digest: list[str] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
-    def of(cls, users: Mapping[str, str]) -> Aliases:
-        """Build the table from keys, each of which points straight at its user."""
-        keys = sorted(users)
-        columns = {"alias": keys, "user": [users[key] for key in keys]}
-        digest = hashlib.sha256(json.dumps(columns).encode()).hexdigest()
-        return cls(pa.array(keys, pa.large_string()), pa.array(columns["user"], pa.large_string()), digest)
+    def of_rows(cls, rows: pa.Table) -> Aliases:
+        """Build the table from the columns `id` and `value`, leaving out each row without a value."""
+        in_force = rows.drop_null()
+        return cls(as_texts(in_force["id"]), as_texts(in_force["value"]))
 
-    def resolve(self, keys: pa.Array) -> pa.Array:
-        """Replace each key that is an alias by the key of its user, and leave the other keys as they are."""
-        return pc.coalesce(self.users.take(pc.index_in(keys, self.keys)), keys)
+    @property
+    def rows(self) -> pa.Table:
+        """The table with the columns `id` and `value`."""
+        return pa.table({"id": self.keys, "value": self.users})
 
-    def pairs(self) -> Iterable[tuple[str, str]]:
-        """Return each alias with its user."""
-        return zip(self.keys.to_pylist(), self.users.to_pylist(), strict=True)
+    @property
+    def count(self) -> int:
+        """How many aliases there are."""
+        return len(self.keys)
 
     @property
     def vouched_for(self) -> pa.Array:
         """The ids that are given as aliases of themselves, and so are never reported as suspect."""
         return self.keys.filter(pc.equal(self.keys, self.users))
 
+    @property
+    def sha256(self) -> str:
+        """A hash that identifies the table, whatever its row order: that of its sorted columns as JSON."""
+        if not self._digest:
+            order, digest = pc.sort_indices(self.keys), hashlib.sha256()
+            for opening, column in ((b'{"alias": [', self.keys), (b'], "user": [', self.users)):
+                digest.update(opening)
+                for start in range(0, self.count, BATCH_ROWS):
+                    items = json.dumps(column.take(order[start : start + BATCH_ROWS]).to_pylist())[1:-1]
+                    digest.update(f"{', ' if start else ''}{items}".encode())
+            digest.update(b"]}")
+            self._digest.append(digest.hexdigest())
+        return self._digest[0]
+
+    def look_up(self, keys: pa.Array) -> pa.Array:
+        """Return the user of each key that is an alias, and null for any other."""
+        return take_or_null(self.users, find_rows(keys, self.keys))
+
+    def resolve(self, keys: pa.Array) -> pa.Array:
+        """Replace each key that is an alias by the key of its user, and leave the other keys as they are."""
+        users = self.look_up(keys)
+        return keys if users.null_count == len(keys) else pc.coalesce(users, keys)
+
+    def all_ids_of(self, ids: IdSet) -> IdSet:
+        """Return the users whom these ids stand for, under all their ids."""
+        if not self.count:
+            return ids
+        users = IdSet.of(self.resolve(ids.array))
+        return users | IdSet(self.keys.filter(pa.array(users.holds(self.users))))
+
+    def joined_with(self, aliases: pa.Array, users: pa.Array) -> Aliases:
+        """Return the table with each of these aliases made one person with its user. They may form chains."""
+        if not len(aliases):
+            return self
+        pairs = pa.table({"alias": aliases, "one": self.resolve(aliases), "other": self.resolve(users)})
+        pairs = pairs.filter(pc.field("one") != pc.field("other")).sort_by("alias")  # so row order decides nothing
+        merged = _merge_people(zip(pairs["one"].to_pylist(), pairs["other"].to_pylist(), strict=True))
+        vouched_for = IdSet.of(aliases.filter(pc.equal(aliases, users))).array
+        rows = overlay([Aliases(vouched_for, vouched_for).rows, self.rows, merged.rows])
+        return Aliases(as_texts(rows["id"]), merged.resolve(as_texts(rows["value"])))
+
+
+NO_ALIASES = Aliases(NO_IDS.array, NO_IDS.array)
+
+
+def _merge_people(pairs: Iterable[tuple[str, str]]) -> Aliases:
+    """Return aliases under which both ids of each pair are one user."""
+    parents: dict[str, str] = {}
+
+    def find_user(key: str) -> str:
+        while (parent := parents.get(key, key)) != key:
+            parents[key] = parents.get(parent, parent)  # so that long chains are followed only once
+            key = parent
+        return key
+
+    for alias, user in pairs:
+        one, other = find_user(alias), find_user(user)
+        if one != other:
+            parents[one] = other
+    keys = list(parents)
+    return Aliases(pa.array(keys, TEXT), pa.array(list(map(find_user, keys)), TEXT))
+
 
 def read_aliases(source: Source, rules: IdRules) -> Aliases:
     """Read a table of aliases and follow each chain to its end. Refuse a cycle, or an alias with two users."""
     keys, targets = (read_user_column(source, name, rules, "Aliases", ALIAS_COLUMNS) for name in ALIAS_COLUMNS)
-    first_row = pc.index_in(keys, keys).to_numpy()
+    rows, first_row = np.arange(len(keys)), find_rows(keys, keys)
     refuse_first(pc.not_equal(targets, targets.take(first_row)), source.place, TWO_USERS)
 
     # Each row points at the row that has its user as an alias, or at itself. Every pass doubles the steps taken.
-    rows = np.arange(len(keys))
-    following = pc.index_in(targets, keys).fill_null(-1).to_numpy()
+    following = find_rows(targets, keys)
     is_end = (following < 0) | (following == first_row)
     last = np.where(is_end, rows, following)
     for _ in range(len(keys).bit_length()):
+        if is_end[last].all():
+            break
         last = last[last]
     refuse_first(pa.array(~is_end[last], pa.bool_()), source.place, CYCLE)
 
-    return Aliases.of(dict(zip(keys.to_pylist(), targets.take(last).to_pylist(), strict=True)))
+    is_first = first_row == rows
+    return Aliases(keys.filter(pa.array(is_first)), targets.take(last[is_first]))
 
 
 def read_user_column(source: Source, name: str, rules: IdRules, title: str, columns: tuple[str, ...]) -> pa.Array:

@@ -53,6 +53,7 @@ class Links:
     are_numbers: bool  # every id came as an integer
     ranks: np.ndarray | None = None
     cell_warnings: tuple[str, ...] = ()  # these may depend on contents, so they reach no manifest
+    are_as_written: bool = False  # no alias or placeholder has changed a key
 
     @property
     def records(self) -> np.ndarray:
@@ -106,8 +107,11 @@ def _read_columns(source: Source, paths: Sequence[ColumnPath], options: Options,
         return source.place(row, paths[columns[entry] if len(columns) else 0].column)
 
     with progress("Matching users"):
-        keys = user_keys(spellings, options.id_rules, first_place)
-        user_of_spelling, keys = _merge_spellings(spellings, keys, options)
+        as_written = user_keys(spellings, options.id_rules, first_place)
+        known = known_users(as_written, options)
+        are_as_written = known.equals(as_written)
+        are_distinct = known.equals(spellings) if is_text(spellings.type) else are_as_written
+        user_of_spelling, keys = _merge_spellings(known, are_distinct)
 
     unknown = np.zeros(len(counts), np.bool_)
     if len(keys) < len(spellings) or codes.min(initial=0) < 0:
@@ -118,7 +122,9 @@ def _read_columns(source: Source, paths: Sequence[ColumnPath], options: Options,
         codes = codes[codes >= 0]
     merged = np.bincount(user_of_spelling[user_of_spelling >= 0], minlength=len(keys))
     are_numbers = not is_text(spellings.type) and options.aliases is None
-    return Links(counts, codes, keys, merged, unknown, are_numbers, cell_warnings=warnings)
+    return Links(
+        counts, codes, keys, merged, unknown, are_numbers, cell_warnings=warnings, are_as_written=are_as_written
+    )
 
 
 def _read_entries(
@@ -186,11 +192,9 @@ def _stable_order(rows: np.ndarray) -> np.ndarray:
     return packed.astype(np.int32)
 
 
-def _merge_spellings(spellings: pa.Array, keys: pa.Array, options: Options) -> tuple[np.ndarray, pa.Array]:
+def _merge_spellings(keys: pa.Array, are_distinct: bool) -> tuple[np.ndarray, pa.Array]:
     """Return the user number of each spelling (-1 for a blank or a placeholder), and the users' keys."""
-    keys = known_users(keys, options)
-    is_unchanged = keys.equals(spellings) if is_text(spellings.type) else options.aliases is None
-    if is_unchanged and not keys.null_count:
+    if are_distinct and not keys.null_count:
         return np.arange(len(keys), dtype=np.int32), keys
     encoded = pc.dictionary_encode(keys)
     return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary

@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules, Options
+from contribution_bounding.ownership.id_sets import as_texts, keep_last
 from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
@@ -108,9 +109,23 @@ def known_users(keys: pa.Array, options: Options) -> pa.Array:
     return keys if options.aliases is None else options.aliases.resolve(keys)
 
 
+def match_again(stored: pa.Array | pa.ChunkedArray, rules: IdRules, place: str = "the log") -> pa.Array:
+    """Return stored keys as these rules make them today. A key that never was a user becomes null."""
+    keys = as_texts(stored)
+    return user_keys(keys, rules, lambda index: place) if len(keys) else keys
+
+
+def match_rows_again(rows: pa.Table, rules: IdRules) -> pa.Table:
+    """Return a table with its column `id` matched again. Where ids meet, the last row counts."""
+    keys = match_again(rows["id"], rules)
+    if keys.equals(as_texts(rows["id"])):
+        return rows
+    return keep_last(rows.set_column(0, "id", keys).filter(keys.is_valid()))
+
+
 def current_keys(stored: pa.Array, options: Options) -> pa.Array:
-    """Translate keys that an earlier run stored into this run's keys. A key that never was a user becomes null."""
-    keys = user_keys(stored, options.id_rules, lambda index: "the ledger")
+    """Translate keys that an earlier run stored into this run's keys, with its aliases."""
+    keys = match_again(stored, options.id_rules, "the ledger")
     return keys if options.aliases is None else options.aliases.resolve(keys)
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from contribution_bounding.engine.compiled import Array, helper, kernel, load_word, prefetch, read_only
 from contribution_bounding.engine.hashing import PRIME_1, hash_texts
+from contribution_bounding.runtime.threads import slices
 from contribution_bounding.tables.conversion import is_text, utf8_and_offsets
 
 KEY, NUMBER_PLUS_ONE, SLOT = 0, 1, 2
@@ -84,6 +85,18 @@ class Numbering:
         if collided.any():
             numbers[collided] = self._add_texts(ids.filter(pa.array(collided)), attempt + 1)
         return numbers
+
+
+def find_first_rows(ids: pa.Array, among: pa.Array) -> Array:
+    """Return the first row of each id in `among`, or -1. `among` is not empty, and has no null."""
+    numbering = Numbering()
+    numbers = numbering.add(among)
+    absent = int(numbers.max()) + 1
+    row_of_number = np.full(absent + 1, -1, np.int32)  # its last item also serves the nulls
+    row_of_number[numbers[::-1]] = np.arange(len(among), dtype=np.int32)[::-1]
+    if ids is not among:  # in slices, so that the table makes room only for the ids that it lacks
+        numbers = np.concatenate([numbering.add(ids[start:stop]) for start, stop in slices(len(ids))])
+    return row_of_number[np.minimum(numbers, absent)]
 
 
 def _grow_array(array: Array, size: int) -> Array:

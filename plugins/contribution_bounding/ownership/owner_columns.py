@@ -92,9 +92,9 @@ def _read_ids(at: Reached, options: Options, place: Place) -> Entries:
         return (rows, values) if at.in_list else (rows[np.array(values.is_valid(), np.bool_)], values.drop_null())
     if not at.in_list and SQL_NULL not in options.missing_values:
         values = pc.if_else(pc.equal(values, SQL_NULL), None, values)
-    if options.owner_pattern:
+    if pattern := options.reading.pattern:
         refuse_long_words(values, place)
-        cells, values = match_cells(values, options.owner_pattern, at.in_list)
+        cells, values = match_cells(values, pattern, at.in_list)
         return rows[cells], values
     if not at.in_list:
         cells, values = split_cells(values, options.separators, place)

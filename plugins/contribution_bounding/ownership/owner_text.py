@@ -16,12 +16,12 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
+from contribution_bounding.options.owner_reading import DEFAULT_SEPARATOR
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
 from contribution_bounding.ownership.printed_lists import PRINTED_SERIES, read_printed_list
 from contribution_bounding.tables.refusals import TOO_DEEP, Place
 
-DEFAULT_SEPARATOR = ";"
 LONG_CELL_BYTES = 2**15
 FENCE = "\uffff"  # not a character, so no text holds it
 UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"

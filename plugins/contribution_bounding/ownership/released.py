@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -37,6 +38,11 @@ class Ledger:
         """Flags for the records that never return, and never expire."""
         flags: np.ndarray = ~(self.active | self.vanished)
         return flags
+
+    @property
+    def facts(self) -> RecordFacts:
+        """The columns that need no owner."""
+        return RecordFacts(self.active, self.vanished, self.times, self.released_in)
 
     def replace_keys(self, keys: pa.Array) -> Ledger:
         """Return the ledger with these keys in place of its own.
@@ -77,6 +83,15 @@ class Ledger:
         return np.repeat(np.arange(len(self.ids), dtype=np.int32), np.diff(self.offsets))
 
 
+class RecordFacts(NamedTuple):
+    """What decides the fate of a published record, apart from its owners. Each array has an item for each record."""
+
+    active: np.ndarray
+    vanished: np.ndarray
+    times: np.ndarray
+    released_in: np.ndarray
+
+
 @dataclass(frozen=True)
 class Upkeep:
     """What a run does to the records that are published already. By default it leaves them alone."""
@@ -97,7 +112,7 @@ class Upkeep:
             return np.zeros(len(times), np.bool_)
         return times < as_microseconds(self.expired_before)
 
-    def flag_reread(self, ledger: Ledger) -> np.ndarray:
-        """Flag the ledger's records that the extract should have again."""
-        by_version = np.isin(ledger.released_in, self.versions_reread)
-        return by_version if self.reread is None else by_version | flag_within(self.reread, ledger.times)
+    def flag_reread(self, records: RecordFacts) -> np.ndarray:
+        """Flag the published records that the extract should have again."""
+        by_version = np.isin(records.released_in, self.versions_reread)
+        return by_version if self.reread is None else by_version | flag_within(self.reread, records.times)

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.id_sets import find_rows
 from contribution_bounding.ownership.number_forms import join_phone_numbers, join_rounded_numbers
 from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, compute_outlines
 from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, Suspects
@@ -116,16 +117,16 @@ class _KnownUsers:
     ) -> _KnownUsers:
         """Gather the users of the data, of earlier releases and of the capacities, and compute their outlines."""
         in_data, counts = len(keys), records.astype(np.int64)
-        for others in (earlier[0] if earlier else None, per_user.keys if per_user else None):
-            if others is not None and len(others):
-                known = keys.filter(pc.is_in(keys, others))
-                keys = pa.concat_arrays([keys, others.filter(pc.invert(pc.is_in(others, known)))])
-        counts = np.pad(counts, (0, len(keys) - in_data))
         if earlier is not None:
-            counts += np.append(earlier[1], 0)[pc.index_in(keys, earlier[0]).fill_null(-1).to_numpy()]
+            keys, rows = _add_users(keys, earlier[0])
+            counts = np.pad(counts, (0, len(keys) - in_data))
+            counts[rows] += earlier[1]
         capacity = np.full(len(keys), -1, np.int64)
         if per_user is not None:
-            capacity = np.append(per_user.values, -1)[pc.index_in(keys, per_user.keys).fill_null(-1).to_numpy()]
+            keys, rows = _add_users(keys, per_user.keys)
+            counts = np.pad(counts, (0, len(keys) - len(counts)))
+            capacity = np.full(len(keys), -1, np.int64)
+            capacity[rows] = per_user.values
         hashes, classes = compute_outlines(keys)
         join_phone_numbers(keys, hashes, classes)
         join_rounded_numbers(keys, hashes, classes, is_unmatched=(capacity >= 0) & (counts == 0))
@@ -145,6 +146,14 @@ class _KnownUsers:
     def most_have(self, classes: int) -> bool:
         """Tell whether more than half of the ids in the data hold a byte of any of these classes."""
         return bool(2 * self.having(classes)[: self.in_data].sum() > self.in_data)
+
+
+def _add_users(keys: pa.Array, others: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Return the keys followed by those of `others` that they lack, and where each of `others` then stands."""
+    rows = find_rows(others, keys)
+    is_new = rows < 0
+    everybody = pa.concat_arrays([keys, others.filter(pa.array(is_new))])
+    return everybody, np.where(is_new, len(keys) + is_new.cumsum() - 1, rows)
 
 
 def _flag_lookalikes(people: _KnownUsers, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:

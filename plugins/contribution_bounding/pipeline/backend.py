@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from contribution_bounding.core.storage import Fingerprint, Location
     from contribution_bounding.options import Options
     from contribution_bounding.options.times import Window
-    from contribution_bounding.ownership.capacities import Capacities
+    from contribution_bounding.ownership.capacities import CapacityTable
+    from contribution_bounding.ownership.id_sets import IdSet
     from contribution_bounding.publishing.ledger import AppendHistory
+    from contribution_bounding.publishing.rule_tables import RuleTables
     from contribution_bounding.results.steps import Figures
     from contribution_bounding.results.summary import BusiestOwners, Summary
     from contribution_bounding.tables.column_types import ColumnChanges
@@ -66,6 +68,10 @@ class Recounted:
 class Workspace(Protocol[Opened]):
     """An engine at work on one step. Nothing that it gives outlasts the step."""
 
+    @property
+    def tables(self) -> RuleTables:
+        """Its way to read, plan and write capacities."""
+
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
@@ -77,14 +83,10 @@ class Workspace(Protocol[Opened]):
     def origin(self, inputs: Opened) -> Origin:
         """Say where the records came from."""
 
-    def open(self, records: Location, ownership: Any, capacities: Capacities | None, options: Options) -> Opened:
-        """Open the records, their link table and their capacities."""
-
-    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
-        """Load the per-user capacities, if any are given, under the ids that they list and not by alias."""
-
-    def mark_withdrawn(self, inputs: Opened, records: pa.Array) -> Opened:
-        """Return the inputs with these records marked as withdrawn."""
+    def open(
+        self, records: Location, ownership: Any, capacities: CapacityTable | None, withdrawn: IdSet, options: Options
+    ) -> Opened:
+        """Open the records, with their link table, their capacities and the ids of the withdrawn records."""
 
     def count_owned(self, inputs: Opened, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""

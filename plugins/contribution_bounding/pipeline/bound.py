@@ -17,11 +17,16 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import NO_FIRST_ROW_IN_SQL, Options
 from contribution_bounding.options.times import Window, window_of
-from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.ownership.record_columns import id_advice
-from contribution_bounding.pipeline.backend import Backend
+from contribution_bounding.pipeline.backend import Backend, Origin, Selected, Workspace
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
-from contribution_bounding.pipeline.target import Target, open_under_rules, require_or_announce
+from contribution_bounding.pipeline.target import (
+    NO_TARGET,
+    Target,
+    describe_tables,
+    read_history,
+    require_or_announce,
+)
 from contribution_bounding.pipeline.upkeep import (
     add_partly_missing,
     limit_removals,
@@ -34,9 +39,10 @@ from contribution_bounding.pipeline.upkeep import (
     warn_of_source,
 )
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.run_rules import Plan, RunRules
-from contribution_bounding.publishing.stored_options import adapt_to_dataset
-from contribution_bounding.results.steps import Bounded, Extracted, StepResult, doubt_reading
+from contribution_bounding.publishing.plan import Plan, record_plan
+from contribution_bounding.publishing.rule_tables import RuleTables
+from contribution_bounding.results.advice import warn_of_reading
+from contribution_bounding.results.steps import Bounded, Extracted, Provenance, StepResult, provenance_of
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.writing import refuse_overwriting
@@ -54,7 +60,7 @@ class BoundRequest:
     destination: Location
     capacities: Any = None
     ownership: Location | None = None
-    target: Target | None = None
+    target: Target = NO_TARGET
     before: StepResult | None = None  # the result of the step that wrote `records`
     add_positions: bool = True  # so that a check can trace records that have no ids
     max_share_withdrawn: float | None = None
@@ -63,122 +69,136 @@ class BoundRequest:
     time_column: str | None = None  # by default that of `before`
     must_exist: bool = False
 
+    @property
+    def source(self) -> StepResult:
+        """What is known of the records."""
+        return self.before or StepResult(uri=self.records.uri)
+
+    @property
+    def is_from_sql(self) -> bool:
+        """Whether the records are a query's, and so have no order."""
+        return isinstance(self.before, Extracted) and self.before.from_sql
+
 
 def bound(request: BoundRequest, backend: Backend) -> Bounded:
     """Select records within every capacity and every rule of the dataset, and write the kept ones."""
-    destination, target = request.destination, request.target
-    before = request.before or StepResult(uri=request.records.uri)
-    if target:
-        require_or_announce(target.dataset, must_exist=request.must_exist)
-    given = load_id_tables(adapt_to_dataset(request.options, target.dataset) if target else request.options)
-    given = dataclasses.replace(given, time_column=request.time_column or before.time_column)
-    from_sql = isinstance(before, Extracted) and before.from_sql
-    if from_sql and given.on_duplicate == "first":
-        raise BoundingError(NO_FIRST_ROW_IN_SQL)
-    backend.require_writable(destination)
-    tables = request.ownership, request.capacities, request.options.aliases, request.options.exempt
-    refuse_overwriting(destination, request.records, *tables)
+    _refuse_bad_request(request, backend)
     records = _find_originals(request) or request.records
-    with backend.working("Bounding", destination) as work:
-        capacities = work.read_capacities(request.capacities, given)
-        run_rules = target.state_rules(capacities, given) if target else None
-        plan = run_rules.plan() if run_rules else None
+    options = dataclasses.replace(request.options, time_column=request.time_column or request.source.time_column)
+    with backend.working("Bounding", request.destination) as work:
+        plan = request.target.plan(options, request.capacities, work.tables)
         with _saying_what_is_not_recorded(plan):
-            inputs, options = open_under_rules(work, records, request.ownership, capacities, given, plan)
-            history = _read_history(request, before, options, plan)
-            if history is None:
-                selected = work.select(inputs, options, "a SQL source" if from_sql else None, request.add_positions)
-            else:
-                selected = work.select_addition(inputs, options, history, request.as_folder)
-            if selected.ids_are_positions and plan and plan.rules.records:
-                raise BoundingError(
-                    f"{records} has no column '{options.id_column}', so the records that were withdrawn by their id "
-                    f"cannot be found in it. {id_advice()}"
-                )
+            inputs = work.open(records, request.ownership, plan.find_capacities(), plan.rules.records, plan.options)
+            history = _read_history(request, plan)
+            selected = _select(request, plan, history, work, inputs)
+            _require_ids_for_withdrawals(selected, plan, records)
         limit_removals(selected.summary, request.max_share_withdrawn)
-        outside = shared_fields(before.summary, Summary) if isinstance(before, Extracted) else {}
-        summary = replace(selected.summary, **outside, opt_outs_lifted=len(plan.lifted) if plan else None)
-        if run_rules and plan:
-            _record_rules_or_skip(run_rules, plan, history, summary, options)
-        column_changes = add_partly_missing(selected.write(destination) or ColumnChanges(), before)
-        origin = work.origin(inputs)
-        result = Bounded(
-            uri=destination.uri,
-            summary=summary,
-            busiest_owners=selected.busiest_owners,
-            options=options.record(),
-            inherits_aliases=given.aliases is None and options.aliases is not None,
-            capacities_sha256=capacities.merge_aliases(given.aliases).digest() if capacities else None,
-            extract_uri=records.uri,
-            snapshot=origin.snapshot or before.snapshot,
-            types_inferred=origin.is_untyped or bool(history and history.head and history.head.types_inferred),
-            ids_are_positions=selected.ids_are_positions,
-            ownership_uri=request.ownership.uri if request.ownership else None,
-            window=before.window,
-            time_column=options.time_column,
-            mode=target.mode if target else "replace",
-            dataset=target.dataset.root.uri if target else None,
-            log_position=target.position if target else None,
-            entries_applied=len(plan.log.entries) if plan else None,
-            base=history.base if history else None,
-        )
-    return _with_upkeep(result, target, plan, history, column_changes) if target and plan and history else result
+        summary = _complete_summary(selected.summary, request, plan)
+        _record_rules_or_skip(plan, history, summary, work.tables)
+        column_changes = add_partly_missing(selected.write(request.destination) or ColumnChanges(), request.source)
+        result = _describe(request, plan, records, work.origin(inputs), dataclasses.replace(selected, summary=summary))
+    return _with_upkeep(result, plan, history, column_changes) if history else result
 
 
-def _read_history(
-    request: BoundRequest, before: StepResult, options: Options, plan: Plan | None
-) -> AppendHistory | None:
+def _refuse_bad_request(request: BoundRequest, backend: Backend) -> None:
+    options = request.options
+    if request.target.uri:
+        require_or_announce(request.target.dataset, must_exist=request.must_exist)
+    if request.is_from_sql and options.on_duplicate == "first":
+        raise BoundingError(NO_FIRST_ROW_IN_SQL)
+    backend.require_writable(request.destination)
+    inputs = request.records, request.ownership, request.capacities, options.aliases, options.exempt
+    refuse_overwriting(request.destination, *inputs)
+
+
+def _read_history(request: BoundRequest, plan: Plan) -> AppendHistory | None:
     """Return the versions that an append run builds on, with what it does to their records."""
-    target = request.target
-    if target is None or plan is None or (history := target.read_history()) is None:
+    if (history := read_history(plan)) is None:
         return None
-    history.require_same_reading(options, request.ownership is not None)
-    require_declared_columns(before, options)
-    upkeep = plan_upkeep(history, plan, target.data_time, before, request.on_changed, options.time_column)
-    return dataclasses.replace(history, upkeep=upkeep)
+    history.require_same_reading(plan.options, request.ownership is not None)
+    require_declared_columns(request.source, plan.options)
+    return dataclasses.replace(history, upkeep=plan_upkeep(history, plan, request.source, request.on_changed))
 
 
-def _record_rules_or_skip(
-    run_rules: RunRules, plan: Plan, history: AppendHistory | None, summary: Summary, options: Options
-) -> None:
+def _select(
+    request: BoundRequest, plan: Plan, history: AppendHistory | None, work: Workspace[Any], inputs: Any
+) -> Selected:
+    if history is not None:
+        return work.select_addition(inputs, plan.options, history, request.as_folder)
+    ids_needed_for = "a SQL source" if request.is_from_sql else None
+    return work.select(inputs, plan.options, ids_needed_for, request.add_positions)
+
+
+def _require_ids_for_withdrawals(selected: Selected, plan: Plan, records: Location) -> None:
+    if selected.ids_are_positions and plan.rules.records:
+        raise BoundingError(
+            f"{records} has no column '{plan.options.id_column}', so the records that were withdrawn by their id "
+            f"cannot be found in it. {id_advice()}"
+        )
+
+
+def _complete_summary(summary: Summary, request: BoundRequest, plan: Plan) -> Summary:
+    """Add the counts that selection cannot know: the rows outside the window, and the lifted opt-outs."""
+    if isinstance(request.before, Extracted):
+        summary = replace(summary, **shared_fields(request.before.summary, Summary))
+    return replace(summary, opt_outs_lifted=len(plan.lifted)) if request.target.uri else summary
+
+
+def _record_rules_or_skip(plan: Plan, history: AppendHistory | None, summary: Summary, tables: RuleTables) -> None:
     """Record the run's rules now, in case it goes no further, and end an append run that has nothing to publish.
 
     With no version yet they are left to the publishing task, unless they include one that it may not be told of.
     """
-    changes_nothing = history is not None and not summary.changes_records
-    if changes_nothing or plan.log.manifests or plan.changes.ceiling or plan.changes.retain_for:
-        closed = run_rules.record().log.closed_versions()
-        if history and changes_nothing and not history.needs_new_version(summary, options, closed):
-            raise NothingToDo(
-                " ".join(
-                    [
-                        *_explain_skip(summary),
-                        *doubt_reading(summary, options.record()),
-                        *warn_of_source(summary, history.upkeep, {}),
-                    ]
-                )
-            )
+    if history is not None and not summary.changes_records:
+        closed = record_plan(plan, tables).state.closed
+        if not history.needs_new_version(summary, plan.options, closed):
+            warnings = [*warn_of_reading(summary, plan.options.record()), *warn_of_source(summary, history.upkeep, {})]
+            raise NothingToDo(" ".join([*_explain_skip(summary), *map(str, warnings)]))
+    elif plan.state.manifests or plan.changes.ceiling or plan.changes.retain_for:
+        record_plan(plan, tables)
 
 
-def _with_upkeep(
-    result: Bounded, target: Target, plan: Plan, history: AppendHistory, changes: ColumnChanges
-) -> Bounded:
-    """Add to the result of an append run what the check and the manifest need to know of its upkeep."""
-    upkeep = history.upkeep
-    window = window_of(result.window) if result.window else Window(None, target.data_time)
-    missing = track_missing_columns(history.head.missing_columns if history.head else {}, changes, window, upkeep)
-    added = track_added_columns(history.head.added_columns if history.head else {}, changes, window, upkeep)
-    missing = {column: gap for column, gap in missing.items() if added.get(column, gap) is not None}
+def _describe(request: BoundRequest, plan: Plan, records: Location, origin: Origin, selected: Selected) -> Bounded:
+    target, source = request.target, request.source
+    return Bounded(
+        **describe_tables(plan),
+        uri=request.destination.uri,
+        summary=selected.summary,
+        busiest_owners=selected.busiest_owners,
+        options=plan.options.record(),
+        extract_uri=records.uri,
+        snapshot=origin.snapshot or source.snapshot,
+        types_inferred=origin.is_untyped,
+        ids_are_positions=selected.ids_are_positions,
+        ownership_uri=request.ownership.uri if request.ownership else None,
+        window=source.window,
+        time_column=plan.options.time_column,
+        mode=target.mode,
+        dataset=target.uri,
+        entries_applied=len(plan.state.entries) if target.uri else None,
+    )
+
+
+def _with_upkeep(result: Bounded, plan: Plan, history: AppendHistory, changes: ColumnChanges) -> Bounded:
+    """Add to the result of an append run what the check and the manifest need to know of the earlier records."""
+    upkeep, earlier = history.upkeep, Provenance(**provenance_of(history.head)) if history.head else Provenance()
+    window = window_of(result.window) if result.window else Window(None, plan.run.given.data_time)
+    added = track_added_columns(earlier.added_columns, changes, window, upkeep)
+    missing = track_missing_columns(earlier.missing_columns, changes, window, upkeep)
+    in_no_record = {column for column, span in added.items() if span is None}
+    missing = {column: gap for column, gap in missing.items() if column not in in_no_record}
     warnings = (
         *warn_of_source(result.summary, upkeep, missing),
         *changes.retyped,
         *warn_of_other_time_column(history, result.time_column),
-        *warn_of_retention(target.retain_for, plan),
+        *warn_of_retention(plan),
     )
     for warning in warnings:
         log.warning("%s", warning)
     return replace(
         result,
+        base=history.base,
+        types_inferred=result.types_inferred or earlier.types_inferred,
         on_changed="update" if upkeep.updates else "keep",
         retain_for=plan.rules.retain_for,
         expired_before=upkeep.expired_before.astimezone(UTC).isoformat() if upkeep.expired_before else None,
@@ -189,13 +209,13 @@ def _with_upkeep(
 
 
 @contextmanager
-def _saying_what_is_not_recorded(plan: Plan | None) -> Iterator[None]:
+def _saying_what_is_not_recorded(plan: Plan) -> Iterator[None]:
     """Add to a refusal that the run's new rules are lost with it, since a later run without them would not know."""
     try:
         yield
     except BoundingError as error:
         is_plain = type(error) is BoundingError  # a subclass tells the caller what to do
-        if not is_plain or plan is None or not plan.changes or not plan.log.manifests:
+        if not is_plain or not plan.state.manifests or not plan.changes_rules:
             raise
         raise BoundingError(f"{error} This run's new opt-outs, limits and aliases are not recorded.") from None
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import errno
-import hashlib
 import logging
 import math
 from collections.abc import Callable, Mapping
@@ -13,31 +11,28 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
-import pyarrow as pa
-
 from contribution_bounding.core.commit import RaceLostError
-from contribution_bounding.core.documents import shared_fields, to_json
+from contribution_bounding.core.documents import Check, shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
-from contribution_bounding.ownership.aliases import Aliases
-from contribution_bounding.ownership.capacities import NO_ROWS, Capacities
-from contribution_bounding.ownership.opening import load_id_tables
+from contribution_bounding.ownership.capacities import NO_ROWS
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.earlier_readings import hold_earlier_readings
-from contribution_bounding.pipeline.target import Target, open_under_rules
+from contribution_bounding.pipeline.side_files import choose_side_files, write_side_files
+from contribution_bounding.pipeline.target import NO_TARGET, Target, describe_tables, read_history
 from contribution_bounding.pipeline.upkeep import upkeep_of
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.private_files import write_private_file
-from contribution_bounding.publishing.run_rules import Plan
-from contribution_bounding.publishing.stored_options import adapt_to_dataset, tabulate_aliases
+from contribution_bounding.publishing.plan import Plan
+from contribution_bounding.results.advice import warn_of_reading
 from contribution_bounding.results.steps import (
     Bounded,
     Checked,
     ChecksFailedError,
+    Figures,
     Published,
     StepResult,
-    doubt_reading,
+    provenance_of,
 )
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.runtime.machine import collect_garbage_seldom
@@ -46,16 +41,6 @@ from contribution_bounding.tables.source import Source
 from contribution_bounding.wording import run_wording
 
 log = logging.getLogger(__name__)
-
-UPKEEP_FIELDS = (
-    "time_column",
-    "on_changed",
-    "retain_for",
-    "expired_before",
-    "missing_columns",
-    "added_columns",
-    "source_warnings",
-)
 
 
 @dataclass(frozen=True)
@@ -68,7 +53,7 @@ class CheckRequest:
     capacities: Any = None
     ownership: Location | Source | None = None
     extract: Location | None = None
-    target: Target | None = None  # its rules hold too, and in append mode its earlier versions count
+    target: Target = NO_TARGET  # its rules hold too, and in append mode its earlier versions count
     history: AppendHistory | None = None  # without a target, the earlier versions that count
     min_share_kept: float | None = None
     may_be_empty: bool = False
@@ -92,6 +77,11 @@ class CheckRequest:
             raise BoundingError("min_share_kept needs extract: the records before bounding.")
 
     @property
+    def needs_ledger(self) -> bool:
+        """False for a plain file that names its own owners, whose folder may not be ours to write in."""
+        return bool(self.side_folder or self.ownership or isinstance(self.before, Bounded))
+
+    @property
     def summary(self) -> Summary | None:
         """The summary of bounding, or None for records that were selected elsewhere."""
         if isinstance(self.before, Checked | Published):
@@ -101,114 +91,111 @@ class CheckRequest:
 
 def check(request: CheckRequest, backend: Backend) -> Checked:
     """Recount and judge the records. Unless every check passes, raise `ChecksFailedError`, which holds the result."""
-    with collect_garbage_seldom(), backend.working("Checking", request.bounded) as work:
-        checked = _recount_and_judge(request, work)
-    for line in run_wording.check_lines(checked.checks, checked):
-        log.info("%s", line)
-    for warning in (*checked.warnings, *checked.cell_warnings):
-        log.warning("%s", warning)
-    if not all(item.passed for item in checked.checks):
-        raise ChecksFailedError(checked)
+    with collect_garbage_seldom(), backend.working("Checking", request.bounded) as work:  # the suite's import is large
+        began_at = datetime.now(UTC).isoformat()
+        digest = _fingerprint(request.bounded, work)
+        plan, history = _plan(request, work)
+        options = _choose_options(request, plan)
+        inputs = work.open(request.bounded, request.ownership, plan.find_capacities(), plan.rules.records, options)
+        reading_warnings = hold_earlier_readings(plan, work, inputs, options)
+        counts = work.recount(inputs, options, request.extract, history, request.needs_ledger)
+        checks, own_warnings = _judge(request, plan, counts, partial(work.contents, inputs))
+        if _fingerprint(request.bounded, work) != digest:
+            raise BoundingError(f"{request.bounded} changed while it was being checked. Check it again.")
+        checked = Checked(
+            **_describe(request, plan, counts.figures),
+            **_leave_side_files(request, plan, counts, work, has_passed=all(item.passed for item in checks)),
+            checks=tuple(checks),
+            warnings=_gather_warnings(request, plan, counts.figures, [*reading_warnings, *own_warnings]),
+            began_at=began_at,
+            sha256=digest,
+        )
+    _report(checked)
     return checked
 
 
-def _recount_and_judge(request: CheckRequest, work: Workspace[Any]) -> Checked:
-    def fingerprint(place: Location) -> str:
-        return combined_digest(work.fingerprints(list_files(place)))
+def _fingerprint(place: Location, work: Workspace[Any]) -> str:
+    return combined_digest(work.fingerprints(list_files(place)))
 
-    before, summary, target = request.before, request.summary, request.target
-    began_at = datetime.now(UTC).isoformat()
-    given = load_id_tables(adapt_to_dataset(request.options, target.dataset) if target else request.options)
-    given = replace(given, time_column=before.time_column)
-    digest = fingerprint(request.bounded)
-    history = _read_history(request, target) if target else request.history
-    capacities = work.read_capacities(request.capacities, given)
-    plan = target.state_rules(capacities, given, was_bounded=True).plan() if target else None
-    reading = (given.for_own_output() if summary else given).without_order()
-    inputs, reading = open_under_rules(work, request.bounded, request.ownership, capacities, reading, plan)
-    full_options = replace(given, aliases=reading.aliases)
-    options = replace(full_options.without_order(), is_own_output=reading.is_own_output)
-    doubts = hold_earlier_readings(plan, work, inputs, options) if plan else []
-    # A plain file that names its own owners needs nothing beside it, and its folder may not be ours to write in.
-    needs_ledger = bool(request.side_folder or request.ownership or isinstance(before, Bounded))
-    counts = work.recount(inputs, options, request.extract, history, needs_ledger)
-    figures = counts.figures
 
+def _plan(request: CheckRequest, work: Workspace[Any]) -> tuple[Plan, AppendHistory | None]:
+    """Return the rules that hold now, and the earlier versions that count."""
+    options = replace(request.options, time_column=request.before.time_column)
+    plan = request.target.plan(options, request.capacities, work.tables, was_bounded=True)
+    if (history := read_history(plan)) is None:
+        return plan, request.history
+    if history.base != request.before.base:
+        raise RaceLostError(history.dataset)
+    history.require_same_reading(request.options, request.ownership is not None)
+    return plan, replace(history, upkeep=upkeep_of(request.before))
+
+
+def _choose_options(request: CheckRequest, plan: Plan) -> Options:
+    """Return the options by which the records are read again."""
+    options = plan.options.without_order()
+    return options.for_own_output() if request.summary else options
+
+
+def _judge(
+    request: CheckRequest, plan: Plan, counts: Recounted, load_contents: Callable[..., Any]
+) -> tuple[list[Check], list[str]]:
+    """Return our checks and the user's own, and any warning on those."""
     from contribution_bounding.checks.own import judge_contents  # these take seconds to import
     from contribution_bounding.checks.suite import judge
 
-    checks = judge(counts.users, counts.records, figures, options.on_suspect_ids, _fewest_records(request, counts))
-    if plan is not None and not all(item.passed for item in checks) and _has_newer_rules(plan, before):
-        raise RaceLostError(plan.log.dataset)
-    load_contents = partial(work.contents, inputs)
+    fewest = _fewest_records(request, counts)
+    checks = judge(counts.users, counts.records, counts.figures, plan.options.on_suspect_ids, fewest)
+    if not all(item.passed for item in checks) and _has_newer_rules(plan, request.before):
+        raise RaceLostError(plan.state.dataset)
     own_checks, warnings = judge_contents(request.expectations or [], request.suite_parameters, load_contents)
-    checks += own_checks
-    if fingerprint(request.bounded) != digest:
-        raise BoundingError(f"{request.bounded} changed while it was being checked. Check it again.")
-
-    if capacities is not None and not len(capacities.keys):
-        warnings.append(NO_ROWS)
-    suspects = (summary and summary.suspects) or figures.suspects
-    side_files = {}
-    if all(item.passed for item in checks):
-        side_files = _write_side_files(request, options, counts, capacities, given.aliases)
-    side_uris = {name: file.uri for name, file in side_files.items()}
-    counted = {"records_kept": figures.records, "users": figures.users, "max_contribution": figures.max_contribution}
-    return Checked(
-        **shared_fields(figures, Checked),
-        uri=request.bounded.uri,
-        summary=to_json(summary) if summary else counted,
-        options=full_options.record() if summary else full_options.record(only=NAMES_BESIDE_ORDER),
-        inherits_aliases=given.aliases is None and options.aliases is not None,
-        capacities_sha256=capacities.merge_aliases(given.aliases).digest() if capacities else None,
-        has_own_limits=capacities is not None and bool(capacities.values.any()),
-        log_position=target.position if target else None,
-        began_at=began_at,
-        link_table=request.ownership is not None,
-        ownership_uri=request.ownership.uri if isinstance(request.ownership, Location) else None,
-        mode=before.mode or "replace",
-        dataset=before.dataset,
-        base=before.base,
-        window=before.window,
-        **{name: getattr(before, name) for name in UPKEEP_FIELDS},
-        extract_uri=request.extract.uri if request.extract and before.on_changed == "update" else None,
-        snapshot=before.snapshot,
-        types_inferred=before.types_inferred,
-        ids_are_positions=before.ids_are_positions,
-        checks=tuple(checks),
-        warnings=(
-            *doubt_reading(summary, full_options.record()),
-            *map(str, suspects),
-            *before.source_warnings,
-            *figures.doubts,
-            *doubts,
-            *warnings,
-        ),
-        sha256=digest,
-        ledger_uri=side_uris.get("ledger"),
-        ledger_sha256=fingerprint(side_files["ledger"]) if "ledger" in side_files else None,
-        opt_outs_uri=side_uris.get("capacities"),
-        aliases_uri=side_uris.get("aliases"),
-        given_aliases_uri=side_uris.get("given-aliases"),
-        exempt_uri=side_uris.get("exempt"),
-    )
-
-
-def _read_history(request: CheckRequest, target: Target) -> AppendHistory | None:
-    history = target.read_history()
-    if history is not None:
-        if history.base != request.before.base:
-            raise RaceLostError(target.dataset)
-        history.require_same_reading(request.options, request.ownership is not None)
-        history = replace(history, upkeep=upkeep_of(request.before))
-    return history
+    return checks + own_checks, warnings
 
 
 def _has_newer_rules(plan: Plan, before: StepResult) -> bool:
     """Tell whether somebody else has changed the rules since the records were bounded."""
     if not isinstance(before, Bounded) or before.entries_applied is None or before.log_position is None:
         return False
-    return any(entry.run_token != before.log_position.run_token for entry in plan.log.entries[before.entries_applied :])
+    since = plan.state.entries[before.entries_applied :]
+    return any(entry.run_token != before.log_position.run_token for entry in since)
+
+
+def _describe(request: CheckRequest, plan: Plan, figures: Figures) -> dict[str, Any]:
+    """Return the fields of the result that say what was checked, and what the recount found."""
+    before, summary = request.before, request.summary
+    counted = {"records_kept": figures.records, "users": figures.users, "max_contribution": figures.max_contribution}
+    return {
+        **shared_fields(figures, Checked),
+        **provenance_of(before),
+        **describe_tables(plan),
+        "uri": request.bounded.uri,
+        "summary": to_json(summary) if summary else counted,
+        "options": plan.options.record() if summary else plan.options.record(only=NAMES_BESIDE_ORDER),
+        "has_own_limits": plan.limits.count("is_stated") > 0,
+        "link_table": request.ownership is not None,
+        "ownership_uri": request.ownership.uri if isinstance(request.ownership, Location) else None,
+        "extract_uri": request.extract.uri if request.extract and before.on_changed == "update" else None,
+        "mode": before.mode or "replace",
+        "dataset": before.dataset,
+        "base": before.base,
+    }
+
+
+def _gather_warnings(request: CheckRequest, plan: Plan, figures: Figures, others: list[str]) -> tuple[str, ...]:
+    summary, capacities = request.summary, plan.run.given.capacities
+    suspects = (summary and summary.suspects) or figures.suspects
+    on_owners = map(str, [*warn_of_reading(summary, plan.options.record()), *suspects])
+    on_capacities = [NO_ROWS] if capacities is not None and not capacities.count else []
+    return (*on_owners, *request.before.source_warnings, *figures.doubts, *others, *on_capacities)
+
+
+def _report(checked: Checked) -> None:
+    """Log the outcome, and raise if a check has failed."""
+    for line in run_wording.check_lines(checked.checks, checked):
+        log.info("%s", line)
+    for warning in (*checked.warnings, *checked.cell_warnings):
+        log.warning("%s", warning)
+    if not all(item.passed for item in checked.checks):
+        raise ChecksFailedError(checked)
 
 
 def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple[str, int]]:
@@ -231,42 +218,17 @@ def _count_not_new(summary: Summary) -> int:
     return (summary.records_seen_before or 0) + summary.records_too_old + summary.duplicate_rows
 
 
-def _write_side_files(
-    request: CheckRequest,
-    options: Options,
-    counts: Recounted,
-    capacities: Capacities | None,
-    given_aliases: Aliases | None,
-) -> dict[str, Location]:
-    """Write what publication needs beside the records. These files hold user ids, which XCom must not."""
-    writers: dict[str, Callable[[Location], object]] = {}
-    if counts.write_ledger is not None:
-        writers["ledger"] = counts.write_ledger
-    if capacities is not None:
-        writers["capacities"] = partial(
-            write_private_file, rows=pa.table({"id": capacities.keys, "value": capacities.values})
-        )
-    if given_aliases is not None:
-        rows = pa.table({"id": given_aliases.keys, "value": given_aliases.users})
-        writers["given-aliases"] = partial(write_private_file, rows=rows)
-    if options.aliases or options.missing_values:
-        writers["aliases"] = partial(write_private_file, rows=tabulate_aliases(options))
-    if options.exempt and len(options.exempt.keys):
-        writers["exempt"] = partial(write_private_file, rows=pa.table({"id": options.exempt.keys}))
-
-    own_name = hashlib.sha256(request.bounded.name.encode()).hexdigest()[:16]
-    folder = request.side_folder or request.bounded.parent / "_checked" / own_name
-    files = {name: folder / f"{name}.parquet" for name in writers}
-    try:
-        for name, write in writers.items():
-            if request.side_folder:
-                folder.parent.make_private_folder()
-            folder.make_private_folder()
-            write(files[name])
-    except OSError as error:
-        is_read_only = isinstance(error, PermissionError) or error.errno == errno.EROFS
-        if isinstance(request.before, Bounded) or not is_read_only:
-            raise
-        log.warning("%s cannot be written. To publish these records, let the publishing task check them.", folder)
-        return {}
-    return files
+def _leave_side_files(
+    request: CheckRequest, plan: Plan, counts: Recounted, work: Workspace[Any], *, has_passed: bool
+) -> dict[str, Any]:
+    """Write what publication needs beside the records, and return the fields of the result that name it."""
+    writers = choose_side_files(plan, counts, work.tables) if has_passed else {}
+    may_be_read_only = not isinstance(request.before, Bounded)
+    files = write_side_files(writers, request.bounded, request.side_folder, may_be_read_only=may_be_read_only)
+    is_whole = has_passed and len(files) == len(writers)
+    return {
+        "ledger_uri": None,
+        **{field: file.uri for field, file in files.items()},
+        "ledger_sha256": _fingerprint(files["ledger_uri"], work) if "ledger_uri" in files else None,
+        "plan": plan.summarise() if is_whole and request.target.uri else None,
+    }

@@ -14,20 +14,21 @@ from contribution_bounding.core.documents import shared_fields
 from contribution_bounding.core.storage import Location
 from contribution_bounding.pipeline.requests import Named
 from contribution_bounding.pipeline.staging import remove_stale_staging
+from contribution_bounding.publishing.holdings import find_holdings
 from contribution_bounding.publishing.pruning import prune
-from contribution_bounding.publishing.rule_log import RuleLog
+from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.results.commands import Receipt, TrainingRun
 
 
 def erase_withdrawn(dataset: Dataset, named: Named, staging: Location) -> Receipt:
     """Delete the closed versions that hold these ids, the leftovers of killed runs, and stale staging."""
-    rule_log = RuleLog.read(dataset)
-    found = rule_log.search(named.all_ids, named.records)
+    state = DatasetState.load(dataset)
+    found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
     holding = found.versions_holding
     pruning = prune(dataset, withdrawn=True, keep=None, delete=True, among=holding)
     staging_deleted, staging_left = remove_stale_staging(staging)
-    left = [item.version for item in rule_log.manifests if item.version in holding and dataset.has_folder_of(item)]
-    true_b = true_max_contributions(rule_log.manifests, rule_log.entries)
+    left = [item.version for item in state.manifests if item.version in holding and dataset.has_folder_of(item)]
+    true_b = true_max_contributions(state.manifests, state.entries)
     runs = [
         TrainingRun(**shared_fields(run, TrainingRun), is_understated=true_b[run.version] > run.capacity)
         for run in dataset.reservations()
@@ -35,7 +36,7 @@ def erase_withdrawn(dataset: Dataset, named: Named, staging: Location) -> Receip
     ]
     return Receipt(
         erased_at=datetime.now(UTC).isoformat(),
-        records=len(found.versions_of_record),
+        records=len(found.records_found),
         versions_deleted=tuple(version for version in holding if version not in left),
         versions_left=tuple(left),
         training_runs=tuple(runs),

@@ -17,13 +17,15 @@ from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Locatio
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.times import BEGINNING, Window
-from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.opening import Inputs, open_capacities, open_records
+from contribution_bounding.ownership.capacities import CapacityTable
+from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.opening import Inputs, open_records
 from contribution_bounding.ownership.record_columns import find_id_column, find_id_path, read_record_ids
 from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import with_salt
+from contribution_bounding.publishing.rule_tables import LocalRuleTables
 from contribution_bounding.runtime.progress import progress
 from contribution_bounding.runtime.threads import import_in_background
 from contribution_bounding.tables import originals
@@ -61,6 +63,8 @@ class LocalBackend:
 class LocalWorkspace:
     """The `Workspace` that works in this process. It holds ids and owners in memory, and streams contents."""
 
+    tables = LocalRuleTables()
+
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
@@ -84,18 +88,10 @@ class LocalWorkspace:
         return _origin(inputs.records)
 
     def open(
-        self, records: Location, ownership: Location | None, capacities: Capacities | None, options: Options
+        self, records: Location, ownership: Any, capacities: CapacityTable | None, withdrawn: IdSet, options: Options
     ) -> Inputs:
         """Open the inputs as sources that can be read several times."""
-        return Inputs.open(records, ownership, capacities, options)
-
-    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
-        """Load the per-user capacities, if any are given, under the ids that they list."""
-        return open_capacities(capacities, replace(options, aliases=None))
-
-    def mark_withdrawn(self, inputs: Inputs, records: pa.Array) -> Inputs:
-        """Return the inputs with these records marked as withdrawn."""
-        return replace(inputs, withdrawn_ids=records)
+        return replace(Inputs.open(records, ownership, capacities, options), withdrawn_ids=withdrawn.array)
 
     def count_owned(self, inputs: Inputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
@@ -159,14 +155,10 @@ class LocalWorkspace:
         extracted = None if extract is None else open_records(extract, options)
         with _suite_loading() if inputs.records.row_count > LONG_RECOUNT else nullcontext():
             counts = recount(inputs, options, extracted, history, lists_rows=lists_rows)
-        return Recounted(
-            *counts.frames(),
-            counts.figures,
-            None if extracted is None else extracted.row_count,
-            None
-            if counts.ledger_rows is None
-            else encode_in_background(with_salt(counts.ledger_schema), counts.ledger_rows),
-        )
+        write_ledger = None
+        if counts.ledger_rows is not None:
+            write_ledger = encode_in_background(with_salt(counts.ledger_schema), counts.ledger_rows)
+        return Recounted(*counts.frames(), counts.figures, extracted.row_count if extracted else None, write_ledger)
 
     def contents(self, inputs: Inputs, columns: Sequence[str] | None, with_rows: bool) -> Frame:
         """Load these columns, or all, into a pandas DataFrame."""
@@ -233,6 +225,7 @@ def _copy(source: Location, destination: Location) -> None:
 
 
 def _suite_loading() -> AbstractContextManager[None]:
+    """Import Great Expectations on the other core, since that takes about as long as a long recount."""
     from contribution_bounding.ownership.numbering import Numbering
 
     Numbering().add(pa.array([0]))  # Arrow loads pandas on first use, and numba SciPy: the suite needs both too

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 from msgspec import structs
 
@@ -21,7 +23,8 @@ from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.target import require_or_announce
 from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.pruning import prune
-from contribution_bounding.publishing.publication import publish_run
+from contribution_bounding.publishing.publication import Publication, publish_run
+from contribution_bounding.publishing.rule_tables import RuleTables
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.steps import Checked, Published, StepResult
 
@@ -65,12 +68,20 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
     try:
         files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)
         data_time = request.times.data_time(files.checked.window)
-        manifest = publish_run(dataset, files, request.run, data_time, backend.copy_while_hashing, request.ceiling)
+        tables = partial(_open_tables, backend, files.records)
+        copy = backend.copy_while_hashing
+        manifest = publish_run(Publication(dataset, files, request.run, data_time, request.ceiling, copy, tables))
     finally:
         if request.own_check is not None:
             side_folder.remove()
     log.info("Published version %s at %s", manifest.version, dataset.root / manifest.path)
     return _finish(dataset, manifest, request.keep_versions)
+
+
+@contextmanager
+def _open_tables(backend: Backend, beside: Location) -> Iterator[RuleTables]:
+    with backend.working("Publishing", beside) as work:
+        yield work.tables
 
 
 def finish_if_published(
@@ -122,18 +133,19 @@ def _require_check(request: PublishRequest, backend: Backend, side_folder: Locat
             f"mode is '{request.mode}', but the source was bounded in mode '{before.mode or 'replace'}'. "
             "Give both tasks the same mode."
         )
-    if (
-        before.mode == "append"
-        and (bounded_for := request.locate(str(before.dataset))).path != request.dataset.root.path
-    ):
-        raise BoundingError(f"These records were bounded against {bounded_for}. Give that as destination too.")
+    if before.mode == "append":
+        bounded_for = request.locate(str(before.dataset))
+        if bounded_for.path != request.dataset.root.path:
+            raise BoundingError(f"These records were bounded against {bounded_for}. Give that as destination too.")
     own = None if request.own_check is None else check(replace(request.own_check, side_folder=side_folder), backend)
     if not isinstance(before, Checked):
         if own is None:
             raise BoundingError("These records were not checked, so they are not published. Check them first.")
         return own
-    # Capacities that only this task was given belong to the dataset too.
-    checked = structs.replace(before, opt_outs_uri=before.opt_outs_uri or (own.opt_outs_uri if own else None))
+    checked = before
+    if own and own.opt_outs_uri and not before.opt_outs_uri:
+        # Capacities that only this task was given belong to the dataset too, and the check's plan lacks them.
+        checked = structs.replace(before, opt_outs_uri=own.opt_outs_uri, plan=None)
     if checked.capacities_sha256 and not checked.opt_outs_uri:
         raise BoundingError("The check left no list of its opt-outs. Run it again, or give this task the capacities.")
     return checked

@@ -4,37 +4,47 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import pyarrow as pa
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Reservation
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.aliases import read_user_column
+from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts
 from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_path, read_record_ids
-from contribution_bounding.publishing.holdings import IdSet, find_holdings
-from contribution_bounding.publishing.rule_log import RuleLog
-from contribution_bounding.publishing.rules import Changes, Rules
-from contribution_bounding.publishing.stored_options import options_of_version
+from contribution_bounding.publishing.holdings import Holdings, find_holdings
+from contribution_bounding.publishing.rule_log import commit_entry
+from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import RecordHistory, UserRecords
+from contribution_bounding.rules.in_force import Changes
 
 
 @dataclass(frozen=True)
 class Named:
     """Whom and what a request names."""
 
-    users: set[str]  # as they were given, and without their aliases
-    records: set[str]
-    people: list[set[str]]  # for each row of users, all ids of that person
-    record_rows: Sequence[str] = ()  # the record id in each row
+    users: IdSet  # as they were given, and without their aliases
+    records: IdSet
+    people: list[frozenset[str]]  # for each row of users, all ids of that person
+    record_rows: pa.Array  # the record id in each row
 
-    @property
-    def all_ids(self) -> set[str]:
+    @cached_property
+    def all_ids(self) -> IdSet:
         """Every id of every person."""
-        return set().union(*self.people)
+        return IdSet.of(key for ids in self.people for key in ids)
+
+    def flag_people(self, ids: IdSet) -> list[bool]:
+        """Flag the rows of users whose person has any of these ids."""
+        among = set(self.all_ids & ids)
+        return [not among.isdisjoint(person) for person in self.people]
 
 
 @dataclass(frozen=True)
@@ -46,84 +56,97 @@ class Request:
     records: Location | None = None  # a table with the dataset's id column
     encoding: str | None = None
 
-    def read_ids(self, rule_log: RuleLog, *, by_pattern: bool = True) -> Named:
+    def read_ids(self, state: DatasetState, *, by_pattern: bool = True) -> Named:
         """Read the files, and match ids as the latest version did.
 
         :param by_pattern: a person's ids include what the owner pattern finds in theirs, which others may share
         """
-        newest = require_latest(self.dataset, rule_log.manifests)
+        newest = require_latest(self.dataset, state.manifests)
+        self._require_files()
+        options = Options.inherit(newest.options, NAMES_BESIDE_ORDER, encoding=self.encoding)
+        users, records = NO_IDS.array, NO_IDS.array
+        if self.users is not None:
+            source = open_lookup_table("users", self.users, ["user_id"], options)
+            users = read_user_column(source, "user_id", state.id_rules, "Users", ("user_id",))
+        if self.records is not None:
+            source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
+            column = find_id_path(source, options.id_column) or source.require(options.id_column)
+            records = as_texts(read_record_ids(source, column))
+        if not len(users) and not len(records):
+            raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
+
+        aliases = state.rules.aliases
+        ids = aliases.all_ids_of(IdSet.of(users)).array
+        cut_rows, parts = read_by_pattern(ids, options.reading.pattern if by_pattern else None, state.id_rules)
+        persons = aliases.resolve(pa.concat_arrays([ids, ids.take(cut_rows)])).to_pylist()
+        ids_of = defaultdict[str, set[str]](set)
+        for person, key in zip(persons, [*ids.to_pylist(), *parts.to_pylist()], strict=True):
+            ids_of[person].add(key)
+        people = [frozenset(ids_of[person]) for person in aliases.resolve(users).to_pylist()]
+        return Named(IdSet.of(users, parts), IdSet.of(records), people, records)
+
+    def _require_files(self) -> None:
         if self.users is None and self.records is None:
             raise BoundingError("Give users or records: the location of a file that lists them.")
-        options = replace(options_of_version(self.dataset, newest), encoding=self.encoding)
         for name, file in (("users", self.users), ("records", self.records)):
             if file is not None and not any(mark in file.path for mark in "*?[") and not file.exists():
                 raise BoundingError(
                     f"{name} names no file that exists. Ids go in a file, with a header and one in each row. The "
                     f"command also reads them from standard input, with --{name} -."
                 )
-        users = []
-        if self.users is not None:
-            source = open_lookup_table("users", self.users, ["user_id"], options)
-            users = read_user_column(source, "user_id", rule_log.id_rules, "Users", ("user_id",)).to_pylist()
-        records = []
-        if self.records is not None:
-            source = open_lookup_table("records to withdraw", self.records, [options.id_column], options)
-            column = find_id_path(source, options.id_column) or source.require(options.id_column)
-            records = list(map(str, read_record_ids(source, column).to_pylist()))
-        if not users and not records:
-            raise BoundingError(f"{self.users or self.records} lists no id. Put one in each row, below the header.")
-        people = _find_all_ids(users, rule_log.rules)
-        given = set(users)
-        parts_of = defaultdict[str, set[str]](set)
-        pattern = options.owner_pattern if by_pattern else None
-        for key, part in read_by_pattern(set().union(*people), pattern, rule_log.id_rules):
-            parts_of[key].add(part)
-            given.add(part)
-        return Named(given, set(records), [ids.union(*(parts_of[key] for key in ids)) for ids in people], records)
-
-
-def _find_all_ids(keys: Sequence[str], rules: Rules) -> list[set[str]]:
-    """Return, for each id, all ids of the user whom it stands for."""
-    ids_of = {user: {user} for user in map(rules.user_of, keys)}
-    for alias, user in rules.aliases.items():
-        if user in ids_of:
-            ids_of[user].add(alias)
-    return [ids_of[rules.user_of(key)] for key in keys]
 
 
 def readmit(request: Request) -> int:
     """Lift the opt-outs of some users and records, and return how many. Nothing withdrawn or spent comes back."""
     while True:
-        rule_log = RuleLog.read(request.dataset)
-        named, rules = request.read_ids(rule_log, by_pattern=False), rule_log.rules
+        state = DatasetState.load(request.dataset)
+        named, rules = request.read_ids(state, by_pattern=False), state.rules
         lifted = Changes("readmit", users=named.all_ids & rules.listed_as_out, records=named.records & rules.records)
-        if not lifted or rule_log.commit(lifted):
-            return sum(bool(ids & lifted.users) for ids in named.people) + len(lifted.records)
+        if not lifted or commit_entry(state, lifted):
+            return sum(named.flag_people(lifted.users)) + len(lifted.records)
 
 
 def lookup(request: Request) -> list[UserRecords]:
     """List each user's records, with the versions that hold them and the training runs on those versions."""
-    rule_log = RuleLog.read(request.dataset)
-    named = request.read_ids(rule_log)
-    ids = IdSet(named.all_ids, named.records, rule_log.id_rules)
-    holdings = find_holdings(request.dataset, rule_log.manifests, ids)
-    training_runs, opted_out = request.dataset.read_all(Reservation), rule_log.rules.out
-    stored = {item.version for item in rule_log.manifests if request.dataset.has_folder_of(item)}
+    state = DatasetState.load(request.dataset)
+    named = request.read_ids(state)
+    found = find_holdings(state, named.all_ids, named.records)
+    histories = _trace_records(found, request.dataset.read_all(Reservation))
+    stored = {item.version for item in state.manifests if request.dataset.has_folder_of(item)}
+    records_of_id = defaultdict[str, list[str]](list)
+    owners = found.users.array.take(found.owned["user"]).to_pylist()
+    for key, record in zip(owners, found.owned["record_id"].to_pylist(), strict=True):
+        records_of_id[key].append(record)
 
-    def trace(record: str) -> RecordHistory:
-        versions = holdings.versions_of_record[record]
-        runs = tuple(run.run for run in training_runs if run.version in versions)
-        return RecordHistory(record, tuple(sorted(versions)), runs)
-
-    def answer(row: int, ids: set[str]) -> UserRecords:
-        records = tuple(map(trace, sorted({record for key in ids for record in holdings.records_of_user[key]})))
-        versions = set(holdings.versions_unknown).union(*(record.versions for record in records))
-        return UserRecords(
-            row=row,
-            opted_out=bool(ids & opted_out),
-            records=records,
-            versions_unknown=tuple(holdings.versions_unknown),
-            versions_stored=tuple(sorted(versions & stored)),
+    answers = []
+    for row, (ids, is_out) in enumerate(zip(named.people, named.flag_people(state.rules.out), strict=True), 1):
+        records = tuple(histories[record] for record in sorted({each for key in ids for each in records_of_id[key]}))
+        versions = set(found.versions_unknown).union(*{record.versions for record in records})
+        answers.append(
+            UserRecords(
+                row=row,
+                opted_out=is_out,
+                records=records,
+                versions_unknown=tuple(found.versions_unknown),
+                versions_stored=tuple(sorted(versions & stored)),
+            )
         )
+    return answers
 
-    return [answer(row, ids) for row, ids in enumerate(named.people, 1)]
+
+def _trace_records(found: Holdings, runs: Sequence[Reservation]) -> dict[str, RecordHistory]:
+    """Return the versions and the training runs of each record that was found."""
+
+    @cache  # most records share their span with many others
+    def trace_span(first: int, last: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        versions = tuple(version for version in found.versions if first <= version <= last)
+        return versions, tuple(run.run for run in runs if run.version in versions)
+
+    histories: dict[str, RecordHistory] = {}
+    for record, first, last in zip(*found.spans.sort_by("first").to_pydict().values(), strict=True):
+        versions, training_runs = trace_span(first, last)
+        if earlier := histories.get(record):  # it has left, and come back
+            versions = earlier.versions + versions
+            training_runs = tuple(sorted(earlier.training_runs + training_runs))
+        histories[record] = RecordHistory(record, versions, training_runs)
+    return histories

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import logging
+import os
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import LogEntry, Manifest, Mode, StatedCeiling
-from contribution_bounding.core.storage import Location
+from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.aliases import Aliases
-from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.pipeline.backend import Workspace
+from contribution_bounding.options.times import BEGINNING
+from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
+from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.private_files import as_array
-from contribution_bounding.publishing.rules import Stated
-from contribution_bounding.publishing.run_rules import Plan, RunRules
+from contribution_bounding.publishing.plan import Plan, Run, plan_run
+from contribution_bounding.publishing.rule_tables import RuleTables
+from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.results.steps import LogPosition
+from contribution_bounding.rules.by_run import RunInputs
 from contribution_bounding.wording.run_wording import STARTS_DATASET
 
 log = logging.getLogger(__name__)
@@ -55,35 +57,45 @@ class Target:
     dataset: Dataset
     mode: Mode
     data_time: datetime
-    position: LogPosition  # noted before the run first read its capacities and aliases
+    position: LogPosition | None  # noted before the run first read its capacities and aliases
     ceiling: StatedCeiling | None = None
     retain_for: int | None = None
 
-    def state_rules(self, capacities: Capacities | None, options: Options, *, was_bounded: bool = False) -> RunRules:
-        """Return what a run with these capacities and options states to the dataset's log."""
-        aliases = None if options.aliases is None else dict(options.aliases.pairs())
-        exempt = options.exempt.keys.to_pylist() if options.exempt else ()
-        per_user = capacities.as_dict() if capacities else None
-        stated = Stated(self.data_time, options.capacity, per_user, aliases, exempt, self.ceiling, self.retain_for)
-        return RunRules(self.dataset, self.mode, self.position, stated, options, was_bounded)
+    @property
+    def uri(self) -> str | None:
+        """The dataset's place, if the run has one."""
+        return None if self is NO_TARGET else self.dataset.root.uri
 
-    def read_history(self) -> AppendHistory | None:
-        """Return the versions that an append run builds on. A snapshot builds on none."""
-        return AppendHistory.read(self.dataset) if self.mode == "append" else None
+    def plan(self, options: Options, capacities: Any, tables: RuleTables, *, was_bounded: bool = False) -> Plan:
+        """Load the dataset's state, read the run's tables of users, and work out which rules hold for it."""
+        state = DatasetState.load(self.dataset, options.exact_ids)
+        options = load_id_tables(state.adapt(options))
+        given = RunInputs(
+            self.data_time,
+            options.capacity,
+            capacities=tables.read_capacities(capacities, options),
+            aliases=options.aliases,
+            exempt=IdSet(options.exempt.keys) if options.exempt else NO_IDS,
+            ceiling=self.ceiling,
+            retain_for=self.retain_for,
+        )
+        return plan_run(Run(self.mode, self.position, given, options, was_bounded), state, tables)
 
 
-def open_under_rules(
-    work: Workspace[Any],
-    records: Location,
-    ownership: Any,
-    given: Capacities | None,
-    options: Options,
-    plan: Plan | None,
-) -> tuple[Any, Options]:
-    """Open a step's inputs, and return them with its options. A plan puts the dataset's rules in place of the run's."""
-    if plan is None:
-        return work.open(records, ownership, given, options), options
-    capacities = plan.rules.capacities()
-    options = replace(options, aliases=Aliases.of(plan.rules.aliases)) if plan.rules.aliases else options
-    inputs = work.open(records, ownership, Capacities.of(capacities) if capacities or given else None, options)
-    return work.mark_withdrawn(inputs, as_array(plan.rules.records)), options
+# A run without a dataset plans like any other, under an empty state. Nothing can be written to this place.
+NO_TARGET = Target(Dataset(locate(os.devnull)), "replace", BEGINNING, position=None)
+
+
+def read_history(plan: Plan) -> AppendHistory | None:
+    """Return the versions that an append run builds on. A snapshot builds on none."""
+    return AppendHistory.of(plan.state.dataset, plan.state.manifests) if plan.run.mode == "append" else None
+
+
+def describe_tables(plan: Plan) -> dict[str, Any]:
+    """Return the fields by which a step's result tells which tables of users its run was given."""
+    given = plan.run.given
+    return {
+        "capacities_sha256": given.capacities.merge_aliases(given.aliases).digest() if given.capacities else None,
+        "inherits_aliases": given.aliases is None and plan.options.aliases is not None,
+        "log_position": plan.run.position,
+    }

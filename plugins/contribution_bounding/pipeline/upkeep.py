@@ -15,22 +15,17 @@ from contribution_bounding.options.parsing import FOREVER, describe_age
 from contribution_bounding.options.times import Window, span_of, window_of
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.run_rules import Plan
+from contribution_bounding.publishing.plan import Plan
 from contribution_bounding.results.steps import Extracted, StepResult
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
 
 
-def plan_upkeep(
-    history: AppendHistory,
-    plan: Plan,
-    data_time: datetime,
-    before: StepResult,
-    on_changed: OnChanged,
-    time_column: str | None,
-) -> Upkeep:
+def plan_upkeep(history: AppendHistory, plan: Plan, before: StepResult, on_changed: OnChanged) -> Upkeep:
     """Work out which records expire in this run, and which its extract should have again."""
-    upkeep = Upkeep(on_changed == "update", _find_age_limit(history.manifests, plan.rules.retain_for, data_time))
+    time_column = plan.options.time_column
+    expired_before = _find_age_limit(history.manifests, plan.rules.retain_for, plan.run.given.data_time)
+    upkeep = Upkeep(on_changed == "update", expired_before)
     if upkeep.needs_times and time_column is None:
         asked = 'on_changed="update"' if upkeep.updates else f"The retain_for of {history.dataset.root}"
         raise BoundingError(f"{asked} needs time_column: the column that holds each record's time.")
@@ -90,7 +85,8 @@ def limit_removals(summary: Summary, most: float | None) -> None:
             f"this window, which is more than max_share_withdrawn ({most:g}), so nothing is published and no rule is "
             "recorded. The delivery may be empty or partial, or lack their owners. If it is right, raise that limit."
         )
-    if leaving > most * (before := leaving + (summary.records_carried_over or 0)):
+    before = leaving + (summary.records_carried_over or 0)
+    if leaving > most * before:
         raise BoundingError(
             f"This run would withdraw {leaving:,} of {before:,} records for good, which is more than "
             f"max_share_withdrawn ({most:g}), so nothing is published and no rule is recorded. Look at the "
@@ -180,7 +176,8 @@ def warn_of_other_time_column(history: AppendHistory, time_column: str | None) -
         yield f"time_column was '{earlier}', and is now '{time_column}'. Published records keep their earlier times."
 
 
-def warn_of_retention(stated: int | None, plan: Plan) -> Iterator[str]:
+def warn_of_retention(plan: Plan) -> Iterator[str]:
     """Yield a warning if the run asked in vain for records to be kept for longer."""
-    if stated is not None and (in_force := plan.rules.retain_for or FOREVER) != stated:
+    asked_for, in_force = plan.run.given.retain_for, plan.rules.retain_for or FOREVER
+    if asked_for not in (None, in_force):
         yield f"retain_for stays {describe_age(in_force)}, as only a run for the newest data can raise it."

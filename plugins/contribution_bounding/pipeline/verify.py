@@ -13,9 +13,9 @@ from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
-from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import describe_version, open_version
 from contribution_bounding.results.steps import Figures, Published
@@ -93,7 +93,9 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
         listed = {entry.path.rpartition("/")[2] for entry in manifest.files}
         if {file.name for file in (dataset.root / manifest.path).children() if file.name[0] not in "._"} - listed:
             raise AlteredError(f"{dataset.root / manifest.path} holds a file that its manifest does not list.")
-        history = AppendHistory.read(dataset, manifest.version) if manifest.mode == "append" else None
+        history = None
+        if manifest.mode == "append":
+            history = AppendHistory.of(dataset, dataset.manifests()[: manifest.version])
         figures, checks = _recount_and_judge(
             Inputs.open(records, request.ownership, request.capacities, options), options, history
         )
@@ -104,8 +106,7 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
     intact = Check(name="files_intact", description="The files are as published", passed=True)
     is_exact = figures.max_contribution == manifest.max_contribution
     # Older rules took some ids for users that are none, such as \N, and the busiest user may have been one of those.
-    has_older_rules = manifest.matching_version < MATCHING_VERSION
-    is_on_the_safe_side = has_older_rules and figures.max_contribution < manifest.max_contribution
+    is_on_the_safe_side = has_older_keys(manifest) and figures.max_contribution < manifest.max_contribution
     agrees = Check(
         name="manifest_agrees",
         description="The manifest's record count and largest contribution are right",

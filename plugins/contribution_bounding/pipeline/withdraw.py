@@ -6,30 +6,45 @@ without them, so that trainers have one that opens.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.pipeline.erasure import erase_withdrawn
-from contribution_bounding.pipeline.republish import Format1Inputs, republish_if_closed
+from contribution_bounding.pipeline.republish import republish_if_closed
 from contribution_bounding.pipeline.requests import Named, Request
-from contribution_bounding.publishing.holdings import Holdings
-from contribution_bounding.publishing.rule_log import RuleLog
-from contribution_bounding.publishing.rules import Changes
+from contribution_bounding.publishing.holdings import Holdings, find_holdings
+from contribution_bounding.publishing.old_formats import UnstoredInputs
+from contribution_bounding.publishing.rule_log import commit_entry
+from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.versions import describe_version, require_latest
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.steps import Published
+from contribution_bounding.rules.in_force import Changes
 
 ROWS_LISTED = 20
 
 
+class Recorded(NamedTuple):
+    """What a withdrawal has added to the log."""
+
+    people: int
+    records: IdSet
+    found: Holdings  # of those
+
+
 def withdraw(
     request: Request,
-    format_1: Format1Inputs | None = None,
+    unstored: UnstoredInputs | None = None,
     max_share_withdrawn: float | None = None,
     erase_with_staging: Location | None = None,
 ) -> Withdrawal:
@@ -37,47 +52,34 @@ def withdraw(
 
     :param erase_with_staging: if given, also delete the versions that hold them, and what is stale in this folder
     """
+    dataset = request.dataset
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
-        rule_log = RuleLog.read(request.dataset)
-        named = request.read_ids(rule_log)
-        new_people, new_records, found = _record_opt_out(rule_log, named, max_share_withdrawn)
+        state = DatasetState.load(dataset)
+        named = request.read_ids(state)
+        new = _record_opt_out(state, named, max_share_withdrawn)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
-        manifest = republish_if_closed(request.dataset, format_1)
+        manifest = republish_if_closed(dataset, unstored)
     with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
-        receipt = erase_withdrawn(request.dataset, named, erase_with_staging) if erase_with_staging else None
+        receipt = erase_withdrawn(dataset, named, erase_with_staging) if erase_with_staging else None
 
-    closed = sorted((after := RuleLog.read(request.dataset)).closed_versions())
-    if len(new_people) < len(_distinct(named.people)) or new_records != named.records:
-        found = after.search(named.all_ids, named.records)  # a repeated request is told again what it has missed
-    is_sure = not found.versions_unknown
-    user_rows = [row for row, ids in enumerate(named.people, 1) if is_sure and ids.isdisjoint(found.records_of_user)]
-    record_rows = [
-        row for row, key in enumerate(named.record_rows, 1) if is_sure and key not in found.versions_of_record
-    ]
-    unmatched = len(_distinct(named.people[row - 1] for row in user_rows))
-    unmatched += len({named.record_rows[row - 1] for row in record_rows})
-    stored = {
-        item.version for item in after.manifests if item.version in closed and request.dataset.has_folder_of(item)
-    }
+    state = DatasetState.load(dataset)
+    user_rows, record_rows = _find_unmatched_rows(state, named, new)
+    unmatched = len({named.people[row] for row in user_rows}) + len(named.record_rows.take(record_rows).unique())
+    closed = [item for item in state.manifests if item.version in state.closed]
     return Withdrawal(
-        users=len(new_people),
-        records=len(new_records),
+        users=new.people,
+        records=len(new.records),
         unmatched=unmatched,
-        unmatched_user_rows=tuple(user_rows[:ROWS_LISTED]),
-        unmatched_record_rows=tuple(record_rows[:ROWS_LISTED]),
-        matched=len(_distinct(named.people)) + len(named.records) - unmatched,
+        unmatched_user_rows=tuple((user_rows[:ROWS_LISTED] + 1).tolist()),
+        unmatched_record_rows=tuple((record_rows[:ROWS_LISTED] + 1).tolist()),
+        matched=len(set(named.people)) + len(named.records) - unmatched,
         version=manifest.version if manifest else None,
         records_withdrawn=manifest.records_withdrawn if manifest else 0,
-        versions_closed=tuple(closed),
-        left_to_delete=tuple(sorted(stored)),
+        versions_closed=tuple(sorted(state.closed)),
+        left_to_delete=tuple(item.version for item in closed if dataset.has_folder_of(item)),
         receipt=receipt,
     )
-
-
-def _distinct(people: Iterable[set[str]]) -> set[frozenset[str]]:
-    """Return each person once, in however many rows and spellings they were named."""
-    return set(map(frozenset, people))
 
 
 def describe_latest(dataset: Dataset) -> Published:
@@ -85,33 +87,41 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(
-    rule_log: RuleLog, named: Named, most: float | None
-) -> tuple[set[frozenset[str]], set[str], Holdings]:
-    """Commit an entry for the named ids that are not withdrawn yet.
-
-    Return the people and the records that are new to it, and where they were found.
-    """
-    if named.records and require_latest(rule_log.dataset, rule_log.manifests).ids_are_positions:
+def _record_opt_out(state: DatasetState, named: Named, most: float | None) -> Recorded:
+    """Commit an entry for the named ids that are not withdrawn yet."""
+    if named.records and require_latest(state.dataset, state.manifests).ids_are_positions:
         raise BoundingError(
             "The source of this dataset has no record ids, and a row position means another record in each run. "
             "Withdraw the records' users, or give the source an id column and publish again."
         )
+    rows = len(named.people) + len(named.records)
     while True:
-        rules = rule_log.rules
+        rules = state.rules
         changes = Changes("withdraw", users=named.users - rules.withdrawn, records=named.records - rules.records)
-        new_ids = rules.all_ids_of(changes.users) - rules.all_ids_of(rules.withdrawn)
-        found = rule_log.search(new_ids, changes.records)
-        rows = len(named.people) + len(named.records)
-        _refuse_too_many(require_latest(rule_log.dataset, rule_log.manifests), found, rows, most)
-        if not changes or rule_log.commit(changes, found):
-            return _distinct(ids for ids in named.people if ids & new_ids), changes.records, found
-        rule_log = RuleLog.read(rule_log.dataset)
+        new_ids = rules.aliases.all_ids_of(changes.users) - rules.aliases.all_ids_of(rules.withdrawn)
+        found = find_holdings(state, new_ids, changes.records, despite_damage=True)
+        _refuse_too_many(require_latest(state.dataset, state.manifests), found, rows, most)
+        if not changes or commit_entry(state, changes, found):
+            new_people = set(compress(named.people, named.flag_people(new_ids)))
+            return Recorded(len(new_people), changes.records, found)
+        state = DatasetState.load(state.dataset)
+
+
+def _find_unmatched_rows(state: DatasetState, named: Named, new: Recorded) -> tuple[np.ndarray, np.ndarray]:
+    """Return the request's rows of users, and those of records, that no version has ever held."""
+    found = new.found
+    if new.people < len(set(named.people)) or len(new.records) < len(named.records):
+        # A repeated request is told again what it has missed.
+        found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+    if found.versions_unknown:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    has_records = np.array(named.flag_people(found.users_found), np.bool_)
+    return np.flatnonzero(~has_records), np.flatnonzero(~found.records_found.holds(named.record_rows))
 
 
 def _refuse_too_many(newest: Manifest, found: Holdings, rows: int, most: float | None) -> None:
     """Refuse more than the share `most`. Without one, refuse a list that takes every record: it is the wrong file."""
-    leaving = sum(newest.version in versions for versions in found.versions_of_record.values())
+    leaving = len(found.records_in(newest.version))
     is_too_many = (rows > 1 and leaving == newest.records > 0) if most is None else leaving > most * newest.records
     if is_too_many:
         raise BoundingError(

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import repeat
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,16 +15,15 @@ from contribution_bounding.core.documents import (
     PLAIN_FORMAT,
     Manifest,
     Publisher,
-    StatedCeiling,
     StoredFile,
     shared_fields,
 )
 from contribution_bounding.core.storage import Location, combined_digest, copy_while_hashing
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.ownership.aliases import Aliases
+from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
 from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.publishing.private_files import read_private_file
-from contribution_bounding.publishing.rules import Stated
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
 from contribution_bounding.runtime.progress import progress
@@ -45,6 +42,7 @@ class CheckedFiles:
     given_aliases: Location | None
     aliases: Location | None
     exempt: Location | None
+    lifted: Location | None
 
     @classmethod
     def find(cls, checked: Checked, locate: Callable[[str], Location]) -> CheckedFiles:
@@ -57,22 +55,17 @@ class CheckedFiles:
             checked.given_aliases_uri,
             checked.aliases_uri,
             checked.exempt_uri,
+            checked.lifted_uri,
         )
         return cls(checked, locate(checked.uri), *(locate(uri) if uri else None for uri in side_uris))
 
-    def read_stated(self, data_time: datetime, options: Options, ceiling: StatedCeiling | None) -> Stated:
-        """Return what the run was given about people and the budget."""
+    def read_given_aliases(self) -> Aliases | None:
+        """Return the aliases that the run was given, if any."""
+        return Aliases.of_rows(read_private_file(self.given_aliases)) if self.given_aliases else None
 
-        def read_values(file: Location | None) -> dict[str, Any] | None:
-            if file is None:
-                return None
-            columns = read_private_file(file).to_pydict()  # releases before 0.3.0 left only the users with capacity 0
-            return dict(zip(columns["id"], columns.get("value", repeat(0)), strict=False))
-
-        exempt = options.exempt.keys.to_pylist() if options.exempt else ()
-        return Stated(
-            data_time, options.capacity, read_values(self.capacities), read_values(self.given_aliases), exempt, ceiling
-        )
+    def read_lifted(self) -> IdSet:
+        """Return who comes back under the check's plan."""
+        return IdSet.of(read_private_file(self.lifted)["id"]) if self.lifted else NO_IDS
 
 
 def copy_version(
@@ -94,10 +87,10 @@ def copy_version(
         format_version=PLAIN_FORMAT,
         version=number,
         path=path,
-        files=_copy_files(dataset, files.records, f"{path}/part", copy_records, checked.sha256),
-        ledger=_copy_files(dataset, files.ledger, f"{private_path}/part", copy, checked.ledger_sha256),
-        aliases=_copy_files(dataset, files.aliases, f"{private_path}/aliases", copy_while_hashing),
-        exempt=_copy_files(dataset, files.exempt, f"{private_path}/exempt", copy_while_hashing),
+        files=copy_files(dataset, files.records, f"{path}/part", copy_records, checked.sha256),
+        ledger=copy_files(dataset, files.ledger, f"{private_path}/part", copy, checked.ledger_sha256),
+        aliases=copy_files(dataset, files.aliases, f"{private_path}/aliases", copy_while_hashing),
+        exempt=copy_files(dataset, files.exempt, f"{private_path}/exempt", copy_while_hashing),
         data_time=data_time.astimezone(UTC).isoformat(),
         published_at=datetime.now(UTC).isoformat(),
         run=publisher,
@@ -106,9 +99,10 @@ def copy_version(
     )
 
 
-def _copy_files(
+def copy_files(
     dataset: Dataset, source: Location | None, stem: str, copy: Copier, checked_digest: str | None = None
 ) -> tuple[StoredFile, ...]:
+    """Copy a Parquet file, or a folder of them, into the dataset under names that start with `stem`."""
     if source is None:
         return ()
     files = list_files(source)

@@ -15,7 +15,8 @@ from contribution_bounding.core.commit import HasMode
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import OPTIONS, Options
+from contribution_bounding.options import Options
+from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.publishing.ledger_rows import FULL_ROW, as_full_rows, build_ledger
@@ -43,11 +44,10 @@ class AppendHistory:
     upkeep: Upkeep = NO_UPKEEP
 
     @classmethod
-    def read(cls, dataset: Dataset, up_to: int | None = None) -> AppendHistory:
-        """Read the manifests, or the first `up_to` of them, and refuse if one is gone."""
-        manifests = dataset.manifests()
+    def of(cls, dataset: Dataset, manifests: Sequence[Manifest]) -> AppendHistory:
+        """Take up these manifests, and refuse a dataset of snapshots."""
         HasMode("append").require(dataset, manifests)
-        return cls(dataset, manifests[:up_to])
+        return cls(dataset, manifests)
 
     @property
     def head(self) -> Manifest | None:
@@ -110,12 +110,9 @@ class AppendHistory:
         """Refuse a run in which one person could become a new user, or get a fresh capacity."""
         if self.head is None:
             return
-        recorded = options.record()
-        changed = [
-            name
-            for name, option in OPTIONS.items()
-            if option.identifies_users and _unordered(recorded[name]) != _unordered(self.head.options.get(name))
-        ]
+        changed = options.reading.differences_from(OwnerReading.of(self.head.options))
+        if options.id_column != self.head.options.get("id_column"):
+            changed.insert(0, "id_column")
         if not has_same_placeholders(self.dataset, self.head, options):
             changed.append("missing_values")
         if has_link_table != self.has_link_table:
@@ -173,7 +170,3 @@ class AppendHistory:
 def since_last_snapshot(manifests: Sequence[Manifest]) -> Sequence[Manifest]:
     """Return the versions whose ledger files tell who is in the last one, and what they have spent."""
     return manifests[max((index for index, item in enumerate(manifests) if item.has_whole_ledger), default=0) :]
-
-
-def _unordered(value: object) -> object:
-    return sorted(value) if isinstance(value, list) else value

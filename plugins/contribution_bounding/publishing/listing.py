@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 
+import pyarrow as pa
+
 from contribution_bounding.core.access import (
     EXPIRED,
     ceiling_in_force,
@@ -16,8 +18,9 @@ from contribution_bounding.core.access import (
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Ceiling, Manifest, Reservation, shared_fields
 from contribution_bounding.core.errors import AlteredError, describe_safely
-from contribution_bounding.publishing.rule_log import RuleLog
-from contribution_bounding.publishing.rules import Rules
+from contribution_bounding.ownership.id_sets import IdSet, as_texts
+from contribution_bounding.publishing.rule_tables import load_limits
+from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import ListedVersion, Overview, RuleCounts, Spending
 
@@ -53,7 +56,7 @@ def _build_overview(
     """Whoever may list the versions need not be able to read all else, so what cannot be read becomes a warning."""
     rules, spending, warnings = None, None, []
     try:
-        rules = _count_rules(RuleLog.read(dataset).rules)
+        rules = _count_rules(DatasetState.load(dataset))
     except (AlteredError, PermissionError) as error:
         warnings.append(f"The rules could not be counted. {describe_safely(error)}")
     try:
@@ -84,13 +87,18 @@ def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int], ceiling: Cei
     )
 
 
-def _count_rules(rules: Rules) -> RuleCounts:
-    withdrawn = set(map(rules.user_of, rules.withdrawn))
+def _count_rules(state: DatasetState) -> RuleCounts:
+    rules, aliases = state.rules, state.rules.aliases
+
+    def find_users(ids: pa.Array) -> IdSet:
+        return IdSet.of(aliases.resolve(as_texts(ids)))
+
+    withdrawn = find_users(rules.withdrawn.array)
     return RuleCounts(
-        users_opted_out=len(set(map(rules.user_of, rules.opted_out)) - withdrawn),
+        users_opted_out=len(find_users(rules.opted_out.array) - withdrawn),
         users_withdrawn=len(withdrawn),
         records_withdrawn=len(rules.records),
-        aliases=sum(alias != user for alias, user in rules.aliases.items()),
-        limits=len({rules.user_of(key) for key, limit in rules.limits.items() if limit is not None}),
+        aliases=aliases.count - len(aliases.vouched_for),
+        limits=len(find_users(load_limits(state).drop_null()["id"])),
         retain_for=rules.retain_for,
     )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hmac
 import secrets
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import pyarrow as pa
@@ -16,8 +16,10 @@ import pyarrow as pa
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import StoredFile
 from contribution_bounding.core.storage import Location
+from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.publishing.versions import open_stored_files
 from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.writing import write_file
 
@@ -45,19 +47,9 @@ def key_digest(dataset: Dataset, digest: str | None) -> str | None:
     return hmac.new(file.read(), digest.encode(), "sha256").hexdigest()
 
 
-def as_array(ids: Iterable[str]) -> pa.Array:
-    """Return ids as a sorted Arrow array."""
-    return pa.array(sorted(ids), pa.large_string())
-
-
-def tabulate_ids(ids: Collection[str]) -> pa.Table:
-    """Return ids as a table with the column `id`."""
-    return pa.table({"id": as_array(ids)})
-
-
-def tabulate_values(values: Mapping[str, object], kind: pa.DataType) -> pa.Table:
-    """Return a value for each id as a table with the columns `id` and `value`."""
-    return pa.table({"id": pa.array(values.keys(), pa.large_string()), "value": pa.array(values.values(), kind)})
+def tabulate_ids(ids: IdSet) -> pa.Table:
+    """Return ids as a sorted table with the column `id`."""
+    return pa.table({"id": ids.array.sort()})
 
 
 def write_private_file(file: Location, rows: pa.Table) -> None:
@@ -66,8 +58,8 @@ def write_private_file(file: Location, rows: pa.Table) -> None:
 
 
 def read_private_file(file: Location) -> pa.Table:
-    """Read what `write_private_file` wrote."""
-    source = Source(str(file), [parquet_part(file, str(file))])
+    """Read what `write_private_file` wrote, or the folder that Spark wrote in its place."""
+    source = Source(str(file), [parquet_part(part, str(file)) for part in list_files(file)])
     return pa.Table.from_batches(source.batches(), source.schema)
 
 

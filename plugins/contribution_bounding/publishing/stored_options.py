@@ -9,25 +9,20 @@ import pyarrow as pa
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
-from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases
+from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, NO_ALIASES, read_aliases
 from contribution_bounding.ownership.exemptions import Exempt
-from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.publishing.private_files import as_array, load_table
+from contribution_bounding.ownership.id_sets import NO_IDS
+from contribution_bounding.publishing.old_formats import has_older_keys, joins_binary_forms
+from contribution_bounding.publishing.private_files import load_table
 from contribution_bounding.tables.source import Source
-
-
-def adapt_to_dataset(options: Options, dataset: Dataset) -> Options:
-    """Return the options under which ids match those that this dataset has stored."""
-    has_versions = dataset.file_of(Manifest, 1).exists()
-    return replace(options, joins_binary_forms=has_versions and dataset.read(Manifest, 1).format_version == 1)
 
 
 def options_of_version(dataset: Dataset, manifest: Manifest, **given: object) -> Options:
     """Return the options by which a version's owners were read, with its aliases, placeholders and exempt owners."""
     options = Options.inherit(manifest.options, NAMES_BESIDE_ORDER, **given).for_own_output()
-    options = adapt_to_dataset(options, dataset)
+    options = replace(options, joins_binary_forms=joins_binary_forms(dataset.read_all(Manifest)))
     # Older rules saw no unknown owner in some cells, such as \N, or an address that a pattern left unread.
-    if manifest.records_missing_owner or manifest.matching_version < MATCHING_VERSION or options.owner_pattern:
+    if manifest.records_missing_owner or has_older_keys(manifest) or options.reading.pattern:
         options = replace(options, on_missing_owner="keep")
     if options.exempt is None and manifest.options.get("exempt_sha256"):
         options = replace(options, exempt=Exempt.of(read_exempt(dataset, manifest)))
@@ -41,11 +36,11 @@ def options_of_version(dataset: Dataset, manifest: Manifest, **given: object) ->
 
 def read_exempt(dataset: Dataset, manifest: Manifest) -> pa.Array:
     """Return the ids that were exempt when a version was published."""
-    return load_table(dataset, manifest.exempt)["id"].combine_chunks() if manifest.exempt else as_array(())
+    return load_table(dataset, manifest.exempt)["id"].combine_chunks() if manifest.exempt else NO_IDS.array
 
 
 def read_placeholders(dataset: Dataset, manifest: Manifest) -> tuple[str, ...]:
-    """Return a version's `missing_values`. Format 1 did not store them."""
+    """Return a version's `missing_values`. The oldest did not store them."""
     if not manifest.aliases:
         return ()
     rows = load_table(dataset, manifest.aliases)
@@ -61,7 +56,7 @@ def has_same_placeholders(dataset: Dataset, manifest: Manifest, options: Options
 
 def tabulate_aliases(options: Options) -> pa.Table:
     """Return the aliases and placeholders as a version stores them. A placeholder is an alias of nobody."""
-    aliases = options.aliases or Aliases.of({})
+    aliases = options.aliases or NO_ALIASES
     placeholders = pa.array(options.missing_values, pa.large_string())
     columns = ([aliases.keys, placeholders], [aliases.users, pa.nulls(len(placeholders), pa.large_string())])
     return pa.table(list(map(pa.chunked_array, columns)), list(ALIAS_COLUMNS))

@@ -7,8 +7,9 @@ from msgspec.structs import replace
 
 from contribution_bounding.core.documents import Check, Span, shared_fields
 from contribution_bounding.options import RecordedOptions
+from contribution_bounding.results.advice import ReadingWarning, WarningKind, warn_of_reading
 from contribution_bounding.results.commands import Receipt, Withdrawal
-from contribution_bounding.results.steps import VersionRow, doubt_reading
+from contribution_bounding.results.steps import VersionRow
 from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.wording.run_wording import describe_exemptions
 
@@ -21,6 +22,8 @@ class Findings(Struct, frozen=True, kw_only=True):
     warnings: tuple[str, ...] | None = None
     source_warnings: tuple[str, ...] | None = None
     cell_warnings: tuple[str, ...] | None = None
+    suspect_ids: int | None = None
+    suspect_cells: int | None = None
     time_column: str | None = None
     on_changed: str | None = None
     retain_for: int | None = None
@@ -49,10 +52,8 @@ class Findings(Struct, frozen=True, kw_only=True):
         known = [item for result in results if result is not None for item in shared_fields(result, cls).items()]
         found = cls(**{name: value for name, value in known if value is not None})
         if found.warnings is None and found.selection:  # there was no check to pass them on
-            doubts = doubt_reading(found.selection, found.options or {})
-            return replace(
-                found, warnings=(*doubts, *map(str, found.selection.suspects), *(found.source_warnings or ()))
-            )
+            on_owners = map(str, [*found.misreadings, *found.selection.suspects])
+            return replace(found, warnings=(*on_owners, *(found.source_warnings or ())))
         if found.cell_warnings:  # which the published result does not pass on
             return replace(found, warnings=tuple(dict.fromkeys((*found.cell_warnings, *(found.warnings or ())))))
         return found
@@ -64,6 +65,19 @@ class Findings(Struct, frozen=True, kw_only=True):
             return None
         summary = Summary.read(self.summary) if isinstance(self.summary, dict) else self.summary
         return summary if isinstance(summary, Summary) else None
+
+    @property
+    def misreadings(self) -> list[ReadingWarning]:
+        """The signs that the separator or the pattern is a mistake."""
+        return warn_of_reading(self.selection, self.options or {})
+
+    @property
+    def warning_kinds(self) -> set[WarningKind]:
+        """The kinds of its warnings on owners."""
+        kinds = {warning.kind for warning in self.misreadings}
+        if self.suspect_ids or self.suspect_cells or (self.selection and self.selection.suspects):
+            kinds.add("suspect_ids")
+        return kinds
 
     @property
     def exemptions(self) -> str | None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from contribution_bounding.report.findings import Findings
+from contribution_bounding.results.advice import advise_on
 from contribution_bounding.results.commands import Withdrawal
 from contribution_bounding.results.reports import Report, Training
-from contribution_bounding.results.steps import BAD_SEPARATOR, advise_on, doubt_reading
 from contribution_bounding.wording import dataset_wording, run_wording
 
 ADVICE = {
@@ -34,8 +34,8 @@ def judge_failed_checks(found: Findings, stopped: Report | None) -> Verdict:
     also = f"These failed too: {'; '.join(map(str, others))}. " if others else ""
     if found.version:
         return Verdict("bad", f"Failed check: {first}", also or None, "Do not train on this version.")
-    # A doubt on how the owners were read stands among the warnings, and explains more than the check's own advice.
-    advice = [] if doubt_reading(found.selection, found.options or {}) else [advise_on(first)]
+    # A warning on how the owners were read explains more than the check's own advice.
+    advice = [] if found.misreadings else [advise_on(first)]
     if stopped:
         advice += run_wording.advise_on_form(stopped.form_fields) or [
             "Once that is mended, clear the run or trigger a new one."
@@ -118,11 +118,11 @@ def judge_bounding(found: Findings, has_published: bool) -> Verdict:
     """Describe records that were extracted, bounded, checked or published, as far as the chain goes."""
     warnings = found.warnings or ()
     tone = "warn" if warnings else "good" if found.checks else "plain"
-    if any(warning.startswith(BAD_SEPARATOR) for warning in warnings):
+    if "bad_separator" in found.warning_kinds:
         state = "the owner separator looks wrong"
     elif not found.checks:
         return Verdict(tone, "Bounded, and not checked here" if found.selection else "Extracted")
-    elif any(warning.startswith("User ids") for warning in warnings):
+    elif "suspect_ids" in found.warning_kinds:
         state = "the checks passed, but some user ids are suspect"
     else:
         state = f"{'nobody but the exempt owners' if found.exempt_owners else 'nobody'} is over their capacity"

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct, ValidationError
 
-from contribution_bounding.core.documents import Check, Json, Mode, OnChanged, Span, from_json
+from contribution_bounding.core.documents import Check, Json, Mode, OnChanged, Span, from_json, shared_fields
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import RecordedOptions
+from contribution_bounding.results.advice import advise_on, warn_of_reading
 from contribution_bounding.results.commands import Receipt, Withdrawal
 from contribution_bounding.results.summary import BusiestOwners, Summary, Suspects
 
 KIND_KEY = "result_kind"
-BAD_SEPARATOR = "The owner_separator"  # how that warning starts
 
 
 class LogPosition(Struct, frozen=True):
@@ -25,25 +25,46 @@ class LogPosition(Struct, frozen=True):
     versions_seen: int | None = None  # before the run read its records, if it knew its dataset by then
 
 
-class StepResult(Struct, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.lower):
+class PlanSummary(Struct, frozen=True, kw_only=True):
+    """What publication needs of the check's plan, so that it plans again only if the dataset has changed since."""
+
+    state_stamp: str  # of the manifests and entries that the plan has seen
+    data_time: str
+    is_recorded: bool  # the log needs no entry from this run
+    states_limits: bool  # the run gives somebody a capacity above 0
+    limits_not_raised: int
+    inherited_limits_sha256: str | None  # of a run that gives no capacities
+
+
+class Provenance(Struct, frozen=True, kw_only=True):
+    """Where records came from, and how their source has changed. Each step hands it on whole, up to the manifest."""
+
+    window: Span | None = None
+    time_column: str | None = None
+    on_changed: OnChanged = "keep"
+    retain_for: int | None = None  # in seconds, as the dataset's rules have it
+    expired_before: str | None = None
+    missing_columns: dict[str, Span] = {}
+    added_columns: dict[str, Span | None] = {}
+    source_warnings: tuple[str, ...] = ()
+    snapshot: str | None = None  # of the Delta or Iceberg table that was read
+    types_inferred: bool = False  # from records, now or for an earlier version
+    ids_are_positions: bool = False  # the source had no record ids
+
+
+def provenance_of(source: Struct) -> dict[str, Any]:
+    """Return the provenance in a result or a manifest, as keyword arguments for the next result."""
+    return shared_fields(source, Provenance)
+
+
+class StepResult(Provenance, frozen=True, kw_only=True, tag_field=KIND_KEY, tag=str.lower):
     """Records, and what a later step inherits about them. Of a plain path nothing is known but the path."""
 
     uri: str
     ownership_uri: str | None = None
     options: RecordedOptions = {}
     capacities_sha256: str | None = None
-    window: Span | None = None
-    time_column: str | None = None
     read_at: str | None = None  # when the source was read
-    on_changed: OnChanged = "keep"
-    retain_for: int | None = None  # in seconds, as the dataset's rules have it
-    expired_before: str | None = None
-    missing_columns: dict[str, Span] = {}
-    added_columns: dict[str, Span | None] = {}
-    source_warnings: tuple[str, ...] = ()  # on how the source has changed
-    snapshot: str | None = None  # of the Delta or Iceberg table that was read
-    types_inferred: bool = False  # from records, now or for an earlier version
-    ids_are_positions: bool = False  # the source had no record ids
     mode: Mode | None = None
     dataset: str | None = None  # whose rules were applied
     log_position: LogPosition | None = None
@@ -77,7 +98,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     records_without_protected_owner: int = 0
     suspect_ids: int = 0
     suspects: tuple[Suspects, ...] = ()
-    doubts: tuple[str, ...] = ()  # other than about users
+    doubts: tuple[str, ...] = ()  # warnings on groups; the command `check` prints this name
     # From the raw owner cells. They may hold contents, so none of this reaches a manifest.
     cells_with_opted_out_address: int | None = None  # None if no address has opted out
     suspect_cells: int = 0
@@ -129,6 +150,8 @@ class Checked(StepResult, frozen=True, kw_only=True):
     given_aliases_uri: str | None = None
     aliases_uri: str | None = None  # those in force, and the placeholders
     exempt_uri: str | None = None
+    lifted_uri: str | None = None  # who comes back under `plan`
+    plan: PlanSummary | None = None
     extract_uri: str | None = None  # of an update, which cannot be checked without it
     has_own_limits: bool = True
     began_at: str | None = None  # stands in for `log_position` where the check knows no dataset
@@ -148,6 +171,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     exempt_owners: int = 0
     records_without_protected_owner: int = 0
     suspect_ids: int = 0
+    suspect_cells: int = 0
 
 
 class VersionRow(NamedTuple):
@@ -174,6 +198,7 @@ class Published(StepResult, frozen=True, kw_only=True):
     opt_outs_lifted: int = 0
     exempt_owners: int = 0
     records_without_protected_owner: int = 0
+    suspect_ids: int | None = None
     latest_version: int | None = None
     history: tuple[VersionRow, ...] = ()
     receipt: Receipt | None = None  # only of an erasure
@@ -212,58 +237,16 @@ def _fits(key: str, value: object) -> bool:
     return True
 
 
-# What a failed check has found, and what to do about it.
-FAILED_CHECKS = {
-    "within_capacity": "Some users are over their capacity. Bound the records with the capacities as they are now.",
-    "within_group_capacity": "Bound the records with this group_column and group_capacity.",
-    "not_empty": "No record was kept: the source or its window has none, none of their owners has room, or each "
-    "has a missing owner, as a mail without a Message-ID does.",
-    "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
-    "owners_known": "Give these records their owners, or bound them first.",
-    "no_opted_out_address": "Make it a known owner, with owner_pattern or a further path in owner_columns. Or remove "
-    "those records from the source, and withdraw any that are published. If it only ends another address, give that "
-    "as an alias of itself.",
-    "no_suspect_ids": "Settle them as the warning says.",
-    "own": "Look at the source's contents, or at that expectation.",
-}
-
-
-def advise_on(check: Check) -> str:
-    """Say why a check has failed, or what to do about it."""
-    name = "own" if check.name.startswith("own_") else check.name
-    return FAILED_CHECKS.get(name, "The checked file or its owners changed after bounding. Bound the records again.")
-
-
-def doubt_reading(summary: Summary | None, options: RecordedOptions) -> list[str]:
-    """Return a warning for a separator or a pattern that the counts show to be a mistake."""
-    if summary is None or not summary.records_in:
-        return []
-    if options.get("owner_pattern") and not summary.users and not summary.exempt_owners:
-        return ["owner_pattern matches nothing in any owner cell, so every record lacks its owners. Correct it."]
-    if options.get("owner_pattern") and summary.records_missing_owner >= 0.9 * summary.records_in:
-        return [
-            f"owner_pattern leaves {summary.records_missing_owner:,} of {summary.records_in:,} records with a missing "
-            "owner. It has to match every address in a cell."
-        ]
-    given = options.get("owner_separator") or ()
-    inside_addresses = [mark for mark in ([given] if isinstance(given, str) else given) if mark in (".", "@")]
-    if inside_addresses and summary.max_contribution_before > max(4, summary.records_in // 10):
-        return [
-            f"{BAD_SEPARATOR} '{inside_addresses[0]}' seems to cut mail addresses apart: one \"user\" owns "
-            f"{summary.max_contribution_before:,} of {summary.records_in:,} records. Give the text that stands "
-            "between two owners."
-        ]
-    return []
-
-
 class ChecksFailedError(BoundingError):
     """The records failed a check. It holds the result, for the report."""
 
     def __init__(self, result: Checked) -> None:
-        failed = [f"Failed check: {check}. {advise_on(check)}" for check in result.checks if not check.passed]
-        if doubts := doubt_reading(Summary.read(result.summary), result.options):
-            failed = [*(f"Failed check: {check}." for check in result.checks if not check.passed), *doubts]
-        failed += result.cell_warnings
-        count = sum(not check.passed for check in result.checks)
-        super().__init__(f"{count} of {len(result.checks)} checks failed, so nothing is published. {' '.join(failed)}")
+        failed = [check for check in result.checks if not check.passed]
+        # A warning on how the owners were read explains more than any check's own advice.
+        if misreadings := warn_of_reading(Summary.read(result.summary), result.options):
+            causes = [*(f"Failed check: {check}." for check in failed), *map(str, misreadings)]
+        else:
+            causes = [f"Failed check: {check}. {advise_on(check)}" for check in failed]
+        headline = f"{len(failed)} of {len(result.checks)} checks failed, so nothing is published."
+        super().__init__(" ".join([headline, *causes, *result.cell_warnings]))
         self.result = result

@@ -22,12 +22,14 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.exemptions import find_exempt_users
+from contribution_bounding.ownership.id_sets import find_rows, take_or
 from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.selection.contest import Contest
+from contribution_bounding.selection.fates import Fates, decide_fates
 from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.source import Source
@@ -49,35 +51,30 @@ class Addition:
     busiest_owners: tuple[BusiestOwners, ...]
 
 
+@dataclass(frozen=True)
+class _Published:
+    """What a run does to the published records. Each flag is for a record of the ledger."""
+
+    ledger: Ledger  # with only the owners whose capacity each record takes from now on
+    corrections: Corrections | None
+    fates: Fates
+    staying: np.ndarray
+    updated: np.ndarray  # it stays, with the extract's contents
+
+
 def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, was_updated: bool) -> Addition:
     """Select the new records that fit what their owners have left, and the earlier records that stay."""
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
     ledger_record = positions_in(problem.ids, stored.ids)
     seen = ledger_record >= 0
-    corrections = read_corrections(inputs.records, inputs.ownership, stored, options) if upkeep.updates else None
-    if corrections is None:
-        ledger, is_delivered = stored, np.bincount(ledger_record[seen], minlength=len(stored.ids)) > 0
-    else:
-        ledger, is_delivered = corrections.ledger, corrections.is_delivered
+    published = _decide_on_published(inputs, options, stored, upkeep, ledger_record[seen])
+    ledger, staying = published.ledger, published.staying
 
-    expiring = upkeep.flag_expired(ledger.times) & ~ledger.withdrawn
-    wanted = ledger.active & ~expiring
-    of_window = wanted & upkeep.flag_reread(ledger)
-    vanished, removed = of_window & ~is_delivered, np.zeros_like(wanted)
-    if corrections is not None:
-        removed, wanted = vanished, (wanted & ~vanished) | (is_delivered & ~expiring)
-        wanted &= ~_flag_gains_without_room(corrections, wanted, expiring, options, inputs.capacities)
-    ledger = replace(ledger.charging_only(~expiring), active=wanted)
-    staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
-    if corrections is None and inputs.ownership is not None:
-        _refuse_added_owners(inputs.ownership, options, ledger, staying)
-
-    ledger = ledger.without(find_exempt_users(options, inputs.capacities))
     released = Hypergraph(ledger.offsets, ledger.users, len(ledger.keys))
-    ledger_user = pc.index_in(problem.keys, ledger.keys).fill_null(-1).to_numpy()
-    if corrections is None:
+    ledger_user = find_rows(problem.keys, ledger.keys)
+    if not upkeep.updates:
         # The source may well have scrubbed the owner of a record that is withdrawn.
-        compared = np.where(np.append(staying, False)[ledger_record], ledger_record, -1)
+        compared = np.where(take_or(staying, ledger_record, default=False), ledger_record, -1)
         changed = _first_with_other_owners(problem.graph, ledger_user, released, compared, was_updated)
         if changed is not None:
             raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
@@ -88,24 +85,52 @@ def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Up
     unseen = replace(problem, shuffled=problem.shuffled[~(seen | too_old)[problem.shuffled]])
     selection = select(unseen, options, inputs.capacities, ledger)
 
-    updated = staying & is_delivered & upkeep.updates
-    contributions = np.append(released.contributions(staying), 0)
-    with_new = contributions[ledger_user] + problem.graph.contributions(selection.kept)
+    carried_over = released.contributions(staying)
+    with_new = take_or(carried_over, ledger_user, default=0) + problem.graph.contributions(selection.kept)
     summary = structs.replace(
-        selection.summary,
-        max_contribution=int(max(contributions.max(), with_new.max(initial=0))),
+        _count_published(selection.summary, published, stored),
+        max_contribution=int(max(carried_over.max(initial=0), with_new.max(initial=0))),
         records_seen_before=int(seen.sum()),
-        records_carried_over=int(staying.sum()),
-        records_withdrawn=int((stored.active & ~(staying | expiring | removed)).sum()),
-        records_of_window=int(of_window.sum()),
-        records_vanished=int(vanished.sum()),
-        records_updated=int(updated.sum()) if upkeep.updates else None,
-        records_gaining_owners=int(corrections.has_gained.sum()) if corrections else 0,
-        records_expired=int((stored.active & expiring).sum()),
         records_too_old=int(too_old.sum()),
     )
-    taken = selection.kept | np.append(updated, False)[ledger_record]
-    return Addition(taken, stored.ids_leaving(staying & ~updated), summary, selection.busiest_owners)
+    taken = selection.kept | take_or(published.updated, ledger_record, default=False)
+    return Addition(taken, stored.ids_leaving(staying & ~published.updated), summary, selection.busiest_owners)
+
+
+def _decide_on_published(
+    inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, extracted: np.ndarray
+) -> _Published:
+    """Decide which published records stay. `extracted` has the places in the ledger of those that the extract has."""
+    corrections, ledger = None, stored
+    is_delivered = np.bincount(extracted, minlength=len(stored.ids)) > 0
+    if upkeep.updates:
+        corrections = read_corrections(inputs.records, inputs.ownership, stored, options)
+        ledger, is_delivered = corrections.ledger, corrections.is_delivered
+    fates = decide_fates(upkeep, ledger.facts, is_delivered)
+    wanted = fates.wanted
+    if corrections is not None:
+        wanted = wanted & ~_flag_gains_without_room(corrections, wanted, fates.expiring, options, inputs.capacities)
+    ledger = replace(ledger.charging_only(~fates.expiring), active=wanted)
+    staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
+    if corrections is None and inputs.ownership is not None:
+        _refuse_added_owners(inputs.ownership, options, ledger, staying)
+    ledger = ledger.without(find_exempt_users(options, inputs.capacities))
+    return _Published(ledger, corrections, fates, staying, updated=staying & is_delivered & upkeep.updates)
+
+
+def _count_published(summary: Summary, published: _Published, stored: Ledger) -> Summary:
+    fates, corrections = published.fates, published.corrections
+    is_withdrawn = stored.active & ~(published.staying | fates.expiring | fates.removed)
+    return structs.replace(
+        summary,
+        records_carried_over=int(published.staying.sum()),
+        records_withdrawn=int(is_withdrawn.sum()),
+        records_of_window=int(fates.of_window.sum()),
+        records_vanished=int(fates.absent.sum()),
+        records_updated=int(published.updated.sum()) if corrections else None,
+        records_gaining_owners=int(corrections.has_gained.sum()) if corrections else 0,
+        records_expired=int((stored.active & fates.expiring).sum()),
+    )
 
 
 def _flag_gains_without_room(

@@ -19,9 +19,10 @@ from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
+from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.opening import Inputs
-from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
+from contribution_bounding.ownership.patterns import MAY_MISS_OWNERS, find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import (
     find_id_column,
     positions_in,
@@ -89,8 +90,7 @@ class Problem:
             log.warning("%s", warning)
         missing = links.owner_missing
         if missing.any():
-            first = records.place(int(missing.argmax()))
-            log_missing_owners(f"in {first}", int(missing.sum()), options)
+            log_missing_owners(f"in {records.place(int(missing.argmax()))}", int(missing.sum()), options)
             if options.on_missing_owner == "drop":
                 shuffled = shuffled[~missing[shuffled]]
         if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
@@ -120,15 +120,16 @@ class Problem:
 
         `earlier` holds the keys of the ledger's users, and the number of released records of each.
         """
-        if options.owner_pattern:
+        if options.reading.pattern:
             cut_ids = find_cut_ids(self.keys[:0] if per_user is None else per_user.keys, options)
             refuse_cut_ids(pc.is_in(cut_ids, self.keys).true_count)
         capacities, listed = capacities_of(self.keys, options.capacity, per_user)
         unmatched, merged = 0, int((self.spellings[listed] > 1).sum())
         if per_user is not None:
-            known = [self.keys, find_exempt_users(options, per_user)]
-            everyone = pa.chunked_array(known if earlier is None else [*known, earlier[0]])
-            unmatched = pc.is_in(per_user.keys, everyone).false_count
+            unmatched = per_user.count - int(listed.sum())
+        if per_user is not None and unmatched:  # they may be exempt, or be known from earlier versions
+            known = IdSet.of(find_exempt_users(options, per_user), earlier[0] if earlier else ())
+            unmatched -= len(per_user.find_listed(known - IdSet(self.keys)))
         suspects: tuple[Suspects, ...] = ()
         if not self.are_numbers or unmatched:
             found = find_suspect_ids(self.keys, self.graph.degrees, options, per_user, earlier)
@@ -195,7 +196,7 @@ def log_matching(unmatched: int, merged: int) -> None:
 
 def log_missing_owners(first: str, count: int, options: Options) -> None:
     """Warn of records with a missing owner, or refuse them if the options say so. `first` says where the first is."""
-    cause = " Perhaps owner_pattern finds nothing there, or leaves an address unread." if options.owner_pattern else ""
+    cause = f" {MAY_MISS_OWNERS}" if options.reading.pattern else ""
     if options.on_missing_owner == "error":
         raise BoundingError(f"An owner is missing {first}.{cause} Set on_missing_owner to 'drop' or 'keep' to go on.")
     fate = "dropped" if options.on_missing_owner == "drop" else "charged to their known owners only"

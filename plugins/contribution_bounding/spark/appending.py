@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from msgspec import structs
 from pyspark.sql import Column, DataFrame
@@ -10,15 +11,17 @@ from pyspark.sql import functions as f
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.selection.appending import OTHER_OWNERS
+from contribution_bounding.selection.fates import Fates, decide_fates
 from contribution_bounding.spark import selection
-from contribution_bounding.spark.history import correct_ledger, read_ledger
+from contribution_bounding.spark.history import correct_ledger, read_ledger, with_decisions, with_flag
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import OwnedRecords, read_links, read_owned, union, without_users
 from contribution_bounding.spark.scratch import Scratch
-from contribution_bounding.spark.times import is_expired, is_reread, read_record_times
+from contribution_bounding.spark.times import is_expired, read_record_times
 from contribution_bounding.spark.users import degrees, pair_degrees, with_room
 
 
@@ -29,50 +32,70 @@ def select_addition(
     upkeep, exempt = history.upkeep, inputs.find_exempt_users(options)
     owned = read_owned(inputs.records, inputs.ownership, options, as_text=True)
     owned = scratch.store(owned.withColumn("id", f.col("id").cast("string")))
-    ledger = read_ledger(scratch, history, options)
-    ledger = correct_ledger(scratch, ledger, history, inputs.records, inputs.ownership, options)
-    ledger = ledger.withColumn("expiring", is_expired(upkeep) & (f.col("active") | f.col("vanished")))
-    ledger = ledger.join(owned.select("id", f.lit(True).alias("seen")), "id", "left")
-    is_delivered = f.col("delivered") if upkeep.updates else f.col("seen").isNotNull()
-    of_window = f.col("active") & ~f.col("expiring") & is_reread(upkeep)
-    ledger = scratch.store(ledger.withColumns({"of_window": of_window, "absent": of_window & ~is_delivered}))
+    ledger = _read_fates(scratch, owned, inputs, options, history)
 
-    is_removed = f.col("absent") & f.lit(upkeep.updates)
     charged = without_users(ledger.where("NOT expiring"), exempt)
-    wanted = charged.where((f.col("active") & ~is_removed) | f.col("delivered"))
+    wanted = charged.where("wanted")
     if upkeep.updates:
         wanted = wanted.join(_find_gains_without_room(scratch, wanted, charged, options, inputs), "id", "anti")
     staying = scratch.store(_within_capacities(scratch, wanted.select("id", "owners", "group"), options, inputs))
     if not upkeep.updates:
         _refuse_other_owners(without_users(owned, exempt), ledger, staying, inputs, options, history.was_updated)
 
+    left_out, too_old = _find_left_out(scratch, ledger, inputs, options, upkeep)
+    added, summary = selection.select(scratch, OwnedRecords.of_lists(owned), inputs, options, charged, left_out)
+    added = scratch.store(added)
+
+    ledger = with_flag(ledger, "stays", staying)
+    in_version = without_users(owned.join(added, "id", "semi"), exempt).select("id", "owners").union(staying)
+    busiest = degrees(in_version).agg(f.max("degree")).collect()[0][0]
+    counts = _count_published(ledger, upkeep)
+    summary = structs.replace(summary, **counts, max_contribution=busiest or 0, records_too_old=too_old)
+    updated = ledger.where("stays AND delivered").select("id")
+    return added.union(updated), ledger.where("stays AND NOT delivered").select("id"), summary
+
+
+def _read_fates(
+    scratch: Scratch, owned: DataFrame, inputs: SparkInputs, options: Options, history: AppendHistory
+) -> DataFrame:
+    """Return the corrected ledger with the flags of `Fates`, and `seen` where the extract has the record."""
+    ledger = read_ledger(scratch, history, options)
+    ledger = correct_ledger(scratch, ledger, history, inputs.records, inputs.ownership, options)
+    is_delivered = "delivered" if history.upkeep.updates else "seen"
+    decide, added = partial(decide_fates, history.upkeep), dict.fromkeys(Fates._fields, "boolean")
+    return scratch.store(with_decisions(with_flag(ledger, "seen", owned), decide, [is_delivered], added))
+
+
+def _find_left_out(
+    scratch: Scratch, ledger: DataFrame, inputs: SparkInputs, options: Options, upkeep: Upkeep
+) -> tuple[DataFrame, int]:
+    """Return the ids of the extract that do not compete as new records, and how many of them are too old."""
     left_out, too_old = [ledger.where("seen").select("id")], 0
     if upkeep.expired_before is not None:
         old = read_record_times(inputs.records, options).where(is_expired(upkeep)).join(ledger, "id", "anti")
-        left_out.append(old := scratch.store(old.select("id")))
+        old = scratch.store(old.select("id"))
+        left_out.append(old)
         too_old = old.count()
-    left_out += [] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids]
-    added, summary = selection.select(scratch, OwnedRecords.of_lists(owned), inputs, options, charged, union(left_out))
-    added = scratch.store(added)
+    if inputs.withdrawn_ids is not None:
+        left_out.append(inputs.withdrawn_ids)
+    return union(left_out), too_old
 
-    ledger = ledger.join(staying.select("id", f.lit(True).alias("stays")), "id", "left")
-    stays = f.col("stays").isNotNull()
-    flags = {
-        "records_seen_before": f.col("seen").isNotNull(),
-        "records_carried_over": stays,
-        "records_withdrawn": f.col("active") & ~(stays | f.col("expiring") | is_removed),
-        "records_of_window": f.col("of_window"),
-        "records_vanished": f.col("absent"),
-        "records_gaining_owners": f.col("has_gained"),
-        "records_expired": f.col("active") & f.col("expiring"),
-        **({"records_updated": stays & f.col("delivered")} if upkeep.updates else {}),
+
+def _count_published(ledger: DataFrame, upkeep: Upkeep) -> dict[str, int]:
+    """Return the summary's counts of the published records."""
+    conditions = {
+        "records_seen_before": "seen",
+        "records_carried_over": "stays",
+        "records_withdrawn": "active AND NOT (stays OR expiring OR removed)",
+        "records_of_window": "of_window",
+        "records_vanished": "absent",
+        "records_gaining_owners": "has_gained",
+        "records_expired": "active AND expiring",
     }
-    counts = ledger.agg(*(f.count_if(flag).alias(name) for name, flag in flags.items())).collect()[0].asDict()
-    in_version = without_users(owned.join(added, "id", "semi"), exempt).select("id", "owners").union(staying)
-    busiest = degrees(in_version).agg(f.max("degree")).collect()[0][0]
-    summary = structs.replace(summary, **counts, max_contribution=busiest or 0, records_too_old=too_old)
-    updated, unchanged = (ledger.where(stays & side).select("id") for side in (f.col("delivered"), ~f.col("delivered")))
-    return added.union(updated), unchanged, summary
+    if upkeep.updates:
+        conditions["records_updated"] = "stays AND delivered"
+    counts = (f.count_if(f.expr(condition)).alias(name) for name, condition in conditions.items())
+    return ledger.agg(*counts).collect()[0].asDict()
 
 
 def _refuse_other_owners(

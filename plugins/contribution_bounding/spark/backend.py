@@ -19,7 +19,8 @@ from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.times import BEGINNING, Window
-from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.capacities import CapacityTable
+from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
@@ -30,9 +31,10 @@ from contribution_bounding.spark.files import Table, fingerprints, open_table, r
 from contribution_bounding.spark.history import open_version
 from contribution_bounding.spark.kept import apply_types, stack_rows, without_empty_columns
 from contribution_bounding.spark.object_stores import FILE
-from contribution_bounding.spark.opening import SparkInputs, collect_capacities
+from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import open_owned, read_owned
 from contribution_bounding.spark.recount import recount
+from contribution_bounding.spark.rule_tables import SparkRuleTables
 from contribution_bounding.spark.scratch import Scratch, column, remove_stale_scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
 from contribution_bounding.spark.times import TIME, VALUE, is_within, read_distinct_times
@@ -86,6 +88,11 @@ class SparkWorkspace:
 
     scratch: Scratch
 
+    @property
+    def tables(self) -> SparkRuleTables:
+        """Its way to read, plan and write capacities."""
+        return SparkRuleTables(self.scratch)
+
     def copy_records(
         self, source: Location, destination: Location, options: Options, time_column: str | None, window: Window
     ) -> Copied:
@@ -114,18 +121,11 @@ class SparkWorkspace:
         return _origin(inputs.records)
 
     def open(
-        self, records: Location, ownership: Location | None, capacities: Capacities | None, options: Options
+        self, records: Location, ownership: Any, capacities: CapacityTable | None, withdrawn: IdSet, options: Options
     ) -> SparkInputs:
-        """Open the records, the link table and the capacities as DataFrames."""
-        return SparkInputs.open(self.scratch, records, ownership, capacities, options)
-
-    def read_capacities(self, capacities: Any, options: Options) -> Capacities | None:
-        """Collect the per-user capacities on the driver, under the ids that they list."""
-        return collect_capacities(self.scratch, capacities, replace(options, aliases=None))
-
-    def mark_withdrawn(self, inputs: SparkInputs, records: pa.Array) -> SparkInputs:
-        """Return the inputs with these records marked as withdrawn."""
-        return replace(inputs, withdrawn_ids=self.scratch.from_texts("id", records)) if len(records) else inputs
+        """Open the records, the link table, the capacities and the withdrawn ids as DataFrames."""
+        inputs = SparkInputs.open(self.scratch, records, ownership, capacities, options)
+        return replace(inputs, withdrawn_ids=self.scratch.from_texts("id", withdrawn.array)) if withdrawn else inputs
 
     def count_owned(self, inputs: SparkInputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -24,6 +26,7 @@ from contribution_bounding.tables.files import open_some_files, partitions_of, r
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import find_joint_format
 from contribution_bounding.tables.formats.parquet import parquet_part
+from contribution_bounding.tables.frames import is_spark_frame
 from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.pandas_index import find_range_index
 from contribution_bounding.tables.periods import is_period, without_periods
@@ -67,6 +70,15 @@ class Table:
     def place(self, column: str) -> str:
         """Return the words with which an error names a column of this table."""
         return f"{self.name}, column '{column}'"
+
+
+def as_table(scratch: Scratch, role: str, value: Any, reading: Reading) -> Table | None:
+    """Open a Spark DataFrame or a path. Return None for anything else, which is in the caller's memory already."""
+    if is_spark_frame(value):
+        return Table(role, value)
+    if isinstance(value, str | os.PathLike | Location):
+        return open_table(scratch, locate(value), reading)
+    return None
 
 
 def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,21 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
+from pyspark.sql.types import StructType
 
 from contribution_bounding.core.access import require_not_pruned
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest, StoredFile
 from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import MATCHING_VERSION, current_keys
+from contribution_bounding.ownership.matching import current_keys
+from contribution_bounding.ownership.released import RecordFacts
 from contribution_bounding.publishing.ledger import AppendHistory, since_last_snapshot
 from contribution_bounding.publishing.ledger_rows import EXPIRED, HELD, VANISHED
+from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
 from contribution_bounding.spark.object_stores import FILE
 from contribution_bounding.spark.reading import read_links, read_owned, read_record_groups
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.times import read_record_times
+from contribution_bounding.tables.time_column import NO_TIME
 
 ROW_COLUMNS = (
     "record_id string, owners array<string>, owner_missing boolean, withdrawn boolean, group string, "
@@ -127,10 +131,34 @@ def correct_ledger(
     return scratch.store(corrected.withColumn("gained", f.array_except("owners", "earlier")))
 
 
+def with_flag(ledger: DataFrame, name: str, flagged: DataFrame) -> DataFrame:
+    """Add a column that tells whether a record's `id` is in another frame."""
+    marks = flagged.select("id", f.lit(True).alias(name))
+    return ledger.join(marks, "id", "left").withColumn(name, f.col(name).isNotNull())
+
+
+def with_decisions(
+    ledger: DataFrame, decide: Callable[..., Sequence[np.ndarray]], flags: Sequence[str], added: Mapping[str, str]
+) -> DataFrame:
+    """Add columns of these types: what a local function returns, given the records' facts and then these flags."""
+
+    def run(batch: pa.RecordBatch) -> list[Any]:
+        active, vanished, *given = (np.array(batch[name], np.bool_) for name in ("active", "vanished", *flags))
+        facts = RecordFacts(
+            active, vanished, batch["time"].fill_null(NO_TIME).to_numpy(), batch["released_in"].to_numpy()
+        )
+        return [*batch.columns, *decide(facts, *given)]
+
+    schema = StructType(list(ledger.schema))
+    for name, kind in added.items():
+        schema.add(name, kind)
+    return map_batches(ledger, run, schema)
+
+
 def _with_current_keys(records: DataFrame, history: AppendHistory, options: Options) -> DataFrame:
     """Add `owners`: the `written` ones as this run's keys, by today's matching rules and aliases."""
     records = records.withColumn("owners", f.col("written"))
-    if options.aliases is None and all(item.matching_version == MATCHING_VERSION for item in history.manifests):
+    if options.aliases is None and not any(map(has_older_keys, history.manifests)):
         return records
 
     def rekey(batch: pa.RecordBatch) -> list[Any]:

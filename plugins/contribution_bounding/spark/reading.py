@@ -16,7 +16,7 @@ from pyspark.sql import functions as f
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType, StructType
 
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import IdRules, Options
 from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, read_capacities
 from contribution_bounding.ownership.groups import group_names
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
@@ -261,21 +261,18 @@ def make_comparable(table: Table, name: str, as_number: bool = False) -> Column:
     return f.when(~f.isnan(values), values + 0.0) if as_number or found in ("float", "double") else values
 
 
-def read_capacity_table(table: Table, options: Options) -> DataFrame:
+def read_capacity_table(table: Table, id_rules: IdRules) -> DataFrame:
     """Return distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
     advice, name = "Capacities need the columns user_id and capacity.", table.name
     frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
 
     def read(batch: pa.RecordBatch) -> list[Any]:
-        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), options.id_rules)
-        keys = capacities.keys
-        return [keys, keys if options.aliases is None else options.aliases.resolve(keys), capacities.values]
+        capacities = read_capacities(Fragment.from_table(name, pa.table(batch)), id_rules)
+        return [capacities.keys, capacities.values]
 
-    rows = map_batches(frame, read, StructType().add("key", "string").add("user", "string").add("capacity", "long"))
-    by_key = rows.groupBy("user", "key").agg(f.min("capacity").alias("low"), f.max("capacity").alias("high"))
-    return by_key.groupBy("user").agg(
-        f.min("low").alias("capacity"), f.max(f.col("low") < f.col("high")).alias("conflict")
-    )
+    rows = map_batches(frame, read, StructType().add("user", "string").add("capacity", "long"))
+    lowest, highest = f.min("capacity"), f.max("capacity")
+    return rows.groupBy("user").agg(lowest.alias("capacity"), (lowest < highest).alias("conflict"))
 
 
 def union(frames: Sequence[DataFrame]) -> DataFrame:

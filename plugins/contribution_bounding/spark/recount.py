@@ -9,24 +9,27 @@ from msgspec.structs import replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
 
+from contribution_bounding.checks.record_states import Outcomes, find_outcomes
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.pipeline.backend import Recounted
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.ledger_rows import EXPIRED, FULL_ROW, HELD, PLAIN_ROW, VANISHED, WITHDRAWN
+from contribution_bounding.publishing.ledger_rows import FULL_ROW, HELD, PLAIN_ROW, STATES
 from contribution_bounding.publishing.private_files import make_salt
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.spark.files import Table, write_table
-from contribution_bounding.spark.history import correct_ledger, read_ledger
+from contribution_bounding.spark.history import correct_ledger, read_ledger, with_decisions, with_flag
 from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.raw_search import search_cells
 from contribution_bounding.spark.reading import read_owned
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
-from contribution_bounding.spark.times import is_expired, is_reread, read_record_times
+from contribution_bounding.spark.times import is_expired, read_record_times
+
+WHOLE_NUMBER = r"^(0|-?[1-9]\d*)$"
 
 
 def recount(
@@ -41,67 +44,95 @@ def recount(
 
     `lists_rows` asks for the ledger rows of the version even if it has no history.
     """
-
-    def owned(table: Table, options: Options = options) -> DataFrame:
-        rows = read_owned(table, inputs.ownership, options, as_text=True)
-        group = f.col("group") if options.group_column else f.lit(None).cast("string").alias("group")
-        owners = f.array_sort("owners").alias("owners")
-        return rows.select(f.col("id").cast("string").alias("id"), owners, "missing", group)
-
-    ledger = charged = None
-    rows, upkeep = owned(inputs.records), history.upkeep if history else Upkeep()
-    if upkeep.needs_times:
-        rows = rows.join(read_record_times(inputs.records, options, allow_missing=True).distinct(), "id")
+    upkeep, ledger, charged = history.upkeep if history else Upkeep(), None, None
     if history is not None:
         ledger = read_ledger(scratch, history, options)
         ledger = correct_ledger(scratch, ledger, history, extract or inputs.records, inputs.ownership, options)
         is_refunded = is_expired(upkeep) & (f.col("active") | f.col("vanished"))
         charged = ledger.where(~is_refunded).select(f.col("earlier").alias("owners"), "group")
-    rows = _beside_ledger(rows, ledger)
-    flags: dict[str, Column] = {}
-    if options.on_missing_owner != "keep":
-        flags["owners_known"] = ~(f.col("is_new") & f.col("missing"))
-    if extract is not None:
-        rows = rows.join(
-            owned(extract, dataclasses.replace(options, group_column=None)).select(
-                "id", f.col("owners").alias("extracted")
-            ),
-            "id",
-            "left",
-        )
-        expected = f.coalesce("released", "extracted")
-        flags |= {"in_extract": expected.isNotNull(), "same_owners": expected.isNull() | (expected == f.col("owners"))}
-    if ledger is not None:
-        flags["not_withdrawn"] = f.coalesce("may_be_held", f.lit(True))
-    if upkeep.expired_before is not None:
-        flags["not_expired"] = f.col("time").isNotNull() & ~is_expired(upkeep)
-    rows = scratch.store(rows)
+    rows = scratch.store(_read_rows(inputs, options, extract, ledger, upkeep))
+    records = scratch.store(_flag_records(rows, options, upkeep))
 
     users = _count_by_user(rows, options.capacity, inputs.capacities, charged)
     if options.group_capacity:
         limit = f.lit(options.group_capacity).cast("long")
         users = users.join(_most_in_one_group(rows, charged), "user", "left").withColumn("group_capacity", limit)
     users = scratch.store(users)
-    records = rows.select(
-        f.sha2("id", 256).alias("id_number"), *(flag.cast("int").alias(name) for name, flag in flags.items())
-    )
+    protected = _without_exempt(scratch, users, options, inputs.capacities)
+    figures = search_cells(_sum_up(rows, users, protected, inputs, options), inputs, rows.select("id"), options)
+    if ledger is not None and options.group_column:
+        figures = replace(figures, doubts=_compare_groups(ledger, rows.where("is_new")))
+
+    changes = _list_new_rows(rows, inputs, options)
+    if ledger is not None and history is not None:
+        figures, earlier_rows = _follow_earlier_records(scratch, ledger, rows, history, figures)
+        changes = changes.union(earlier_rows)
+    changes = changes.select(*(FULL_ROW if upkeep.needs_times else PLAIN_ROW).names)
+    changes = changes.withMetadata("record_id", {"salt": make_salt()})
+    write_ledger = partial(write_table, scratch, changes) if history or lists_rows else None
+    return Recounted(protected.drop("user"), records, figures, extract.count_rows() if extract else None, write_ledger)
+
+
+def _read_owned(table: Table, ownership: Table | None, options: Options) -> DataFrame:
+    """Return each record's `id` as text, its sorted `owners`, `missing` and `group`."""
+    rows = read_owned(table, ownership, options, as_text=True)
+    group = f.col("group") if options.group_column else f.lit(None).cast("string").alias("group")
+    return rows.select(f.col("id").cast("string").alias("id"), f.array_sort("owners").alias("owners"), "missing", group)
+
+
+def _read_rows(
+    inputs: SparkInputs, options: Options, extract: Table | None, ledger: DataFrame | None, upkeep: Upkeep
+) -> DataFrame:
+    """Return the version's rows beside what the ledger says of each, and the owners in any extract as `extracted`."""
+    rows = _read_owned(inputs.records, inputs.ownership, options)
+    if upkeep.needs_times:
+        rows = rows.join(read_record_times(inputs.records, options, allow_missing=True).distinct(), "id")
+    rows = _beside_ledger(rows, ledger)
+    if extract is None:
+        return rows
+    extracted = _read_owned(extract, inputs.ownership, dataclasses.replace(options, group_column=None))
+    return rows.join(extracted.select("id", f.col("owners").alias("extracted")), "id", "left")
+
+
+def _flag_records(rows: DataFrame, options: Options, upkeep: Upkeep) -> DataFrame:
+    """Return the suite's columns for each record."""
+    flags: dict[str, Column] = {}
+    if options.on_missing_owner != "keep":
+        flags["owners_known"] = ~(f.col("is_new") & f.col("missing"))
+    if "extracted" in rows.columns:
+        expected = f.coalesce("released", "extracted")
+        flags |= {"in_extract": expected.isNotNull(), "same_owners": expected.isNull() | (expected == f.col("owners"))}
+    if "may_be_held" in rows.columns:
+        flags["not_withdrawn"] = f.coalesce("may_be_held", f.lit(True))
+    if upkeep.expired_before is not None:
+        flags["not_expired"] = f.col("time").isNotNull() & ~is_expired(upkeep)
+    as_numbers = (flag.cast("int").alias(name) for name, flag in flags.items())
+    return rows.select(f.sha2("id", 256).alias("id_number"), *as_numbers)
+
+
+def _without_exempt(scratch: Scratch, users: DataFrame, options: Options, capacities: DataFrame | None) -> DataFrame:
+    """Return the users whom a cap must hold. An opt-out beats an exemption."""
+    if options.exempt is None:
+        return users
+    exempt = scratch.from_texts("user", current_keys(options.exempt.keys, options))
+    if capacities is not None:
+        exempt = exempt.join(capacities.where("capacity = 0"), "user", "anti")
+    return scratch.store(users.join(exempt, "user", "anti"))
+
+
+def _sum_up(rows: DataFrame, users: DataFrame, protected: DataFrame, inputs: SparkInputs, options: Options) -> Figures:
     count, new, missing = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
-    protected, exempt_owners, unprotected = users, 0, 0
-    if options.exempt is not None:
-        exempt = scratch.from_texts("user", current_keys(options.exempt.keys, options))
-        if inputs.capacities is not None:  # an opt-out beats an exemption
-            exempt = exempt.join(inputs.capacities.where("capacity = 0"), "user", "anti")
-        protected = scratch.store(users.join(exempt, "user", "anti"))
-        exempt_owners = users.count() - protected.count()
+    user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
+    exempt_owners = 0 if options.exempt is None else users.count() - user_count
+    unprotected = 0
     if exempt_owners or missing:
         entries = rows.select("id", f.explode("owners").alias("user")).join(protected, "user", "semi")
         unprotected = rows.join(entries, "id", "anti").count()
-    user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
     suspects: tuple[Suspects, ...] = ()
-    if not users.where(~f.col("user").rlike(r"^(0|-?[1-9]\d*)$")).isEmpty():
+    if not users.where(~f.col("user").rlike(WHOLE_NUMBER)).isEmpty():
         counted, name = users.select("user", "records"), inputs.records.name
         suspects = find_suspects(counted, user_count + exempt_owners, name, options, inputs.capacities)
-    figures = Figures(
+    return Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
         records=count,
@@ -112,70 +143,54 @@ def recount(
         records_added=new,
         records_missing_owner=missing,
     )
-    figures = search_cells(figures, inputs, rows.select("id"), options)
+
+
+def _compare_groups(earlier: DataFrame, new: DataFrame) -> tuple[str, ...]:
+    def first_groups(rows: DataFrame) -> list[str]:
+        return [row[0] for row in rows.select("group").dropna().distinct().sort("group").take(MOST_COMPARED)]
+
+    return find_group_form_warnings(first_groups(earlier), first_groups(new))
+
+
+def _list_new_rows(rows: DataFrame, inputs: SparkInputs, options: Options) -> DataFrame:
+    """Return a full ledger row for each new record."""
     new_rows = rows.where("is_new")
-    if ledger is not None and options.group_column:
-        sides = (side.select("group").dropna().distinct().sort("group") for side in (ledger, new_rows))
-        figures = replace(
-            figures, doubts=find_group_form_warnings(*([row[0] for row in side.take(MOST_COMPARED)] for side in sides))
-        )
     if options.aliases is not None:  # the ledger is stored without them
-        as_written = owned(inputs.records, dataclasses.replace(options, aliases=None)).select("id", "owners")
-        new_rows = new_rows.drop("owners").join(as_written, "id")
-    no, state = f.lit(False), f.lit(HELD)
-    changes = new_rows.select("id", "owners", "missing", no, "group", state, "time", f.lit(None).cast("long"), no)
-    if ledger is not None and history is not None:
-        figures, earlier_rows = _follow_earlier_records(scratch, ledger, rows, history, figures)
-        changes = changes.toDF(*FULL_ROW.names).union(earlier_rows)
-    changes = changes.toDF(*FULL_ROW.names).select(*(FULL_ROW if upkeep.needs_times else PLAIN_ROW).names)
-    changes = changes.withMetadata("record_id", {"salt": make_salt()})
-    write_ledger = partial(write_table, scratch, changes) if ledger is not None or lists_rows else None
-    return Recounted(
-        protected.drop("user"),
-        scratch.store(records),
-        figures,
-        extract.count_rows() if extract else None,
-        write_ledger,
-    )
+        as_written = _read_owned(inputs.records, inputs.ownership, dataclasses.replace(options, aliases=None))
+        new_rows = new_rows.drop("owners").join(as_written.select("id", "owners"), "id")
+    no, released_in = f.lit(False), f.lit(None).cast("long")
+    columns = ("id", "owners", "missing", no, "group", f.lit(HELD), "time", released_in, no)
+    return new_rows.select(*columns).toDF(*FULL_ROW.names)
 
 
 def _follow_earlier_records(
     scratch: Scratch, ledger: DataFrame, rows: DataFrame, history: AppendHistory, figures: Figures
 ) -> tuple[Figures, DataFrame]:
     """Return the figures with what has become of the earlier records, and the full ledger rows of those."""
-    upkeep, state = history.upkeep, f.col("state")
-    before = f.when(f.col("active"), HELD).when(f.col("vanished"), VANISHED).otherwise(WITHDRAWN)
-    is_absent = f.col("vanished") | (is_reread(upkeep) & f.lit(upkeep.updates))
-    after = (
-        f.when(f.col("is_held"), HELD)
-        .when(before == WITHDRAWN, WITHDRAWN)
-        .when(is_expired(upkeep), EXPIRED)
-        .when(is_absent & ~f.col("delivered"), VANISHED)
-        .otherwise(WITHDRAWN)
+    ledger = with_flag(ledger, "is_held", rows.select("id").distinct())
+    decide, added = (
+        partial(find_outcomes, history.upkeep),
+        dict.fromkeys(Outcomes._fields, "boolean") | {"state": "integer"},
     )
-    held = rows.select("id", f.lit(True).alias("is_held")).distinct()
-    ledger = scratch.store(ledger.join(held, "id", "left").withColumn("state", after))
+    ledger = scratch.store(with_decisions(ledger, decide, ["is_held", "delivered", "has_gained"], added))
 
-    def leaves_as(*states: str) -> Column:
-        return f.col("active") & state.isin(*states)
+    def first_version_with(flag: str) -> Column:
+        return f.min(f.when(f.col(flag), f.col("released_in")))
 
-    closes_versions = leaves_as(WITHDRAWN, VANISHED) | (leaves_as(EXPIRED) & f.col("has_gained"))
-    counts = (
-        ledger.agg(
-            f.count("*").alias("size"),
-            f.count_if(leaves_as(WITHDRAWN)).alias("records_withdrawn"),
-            f.count_if(leaves_as(VANISHED)).alias("records_vanished"),
-            f.count_if(leaves_as(EXPIRED)).alias("records_expired"),
-            f.count_if("has_gained").alias("records_gaining_owners"),
-            f.min(f.when(closes_versions, f.col("released_in"))).alias("withdrawn_since_version"),
-            f.min(f.when(leaves_as(EXPIRED), f.col("released_in"))).alias("expired_since_version"),
-        )
-        .collect()[0]
-        .asDict()
-    )
+    totals = {
+        "size": f.count("*"),
+        "records_withdrawn": f.count_if("leaves_withdrawn"),
+        "records_vanished": f.count_if("leaves_vanished"),
+        "records_expired": f.count_if("leaves_expired"),
+        "records_gaining_owners": f.count_if("has_gained"),
+        "withdrawn_since_version": first_version_with("closes_versions"),
+        "expired_since_version": first_version_with("leaves_expired"),
+    }
+    counts = ledger.agg(*(total.alias(name) for name, total in totals.items())).collect()[0].asDict()
     is_whole = history.is_snapshot_due(counts.pop("size"))
-    written = ledger.where((state != before) | f.col("changed") | f.lit(is_whole))
-    columns = ("id", "written", "missing", state != HELD, "group", "state", "time", "released_in", "has_gained")
+    written = ledger if is_whole else ledger.where("has_new_state OR changed")
+    state = f.array(*map(f.lit, STATES))[f.col("state")]
+    columns = ("id", "written", "missing", state != HELD, "group", state, "time", "released_in", "has_gained")
     return replace(figures, **counts, has_whole_ledger=is_whole), written.select(*columns)
 
 

@@ -116,7 +116,7 @@ def select(
     if per_user is not None or ledger is not None:
         users = scratch.store(users)
         limits = send_limits(packed.jobs, users, options, ledger)
-    if options.owner_pattern:
+    if options.reading.pattern:
         _refuse_pattern_that_cuts(scratch, users, options, per_user)
     matching = _examine_matching(packed, owned.are_numbers, users, inputs, options, spent)
     with progress("Selecting records"):

@@ -58,9 +58,3 @@ def is_expired(upkeep: Upkeep) -> Column:
     if upkeep.expired_before is None:
         return f.lit(False)
     return f.coalesce(f.col("time") < as_microseconds(upkeep.expired_before), f.lit(False))
-
-
-def is_reread(upkeep: Upkeep) -> Column:
-    """Return a condition that holds for the ledger's records that the extract should have again."""
-    by_version = f.col("released_in").isin(list(upkeep.versions_reread))
-    return by_version if upkeep.reread is None else by_version | is_within(upkeep.reread, f.col("time"))
