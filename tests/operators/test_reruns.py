@@ -15,13 +15,14 @@ from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
 from contribution_bounding.operators import contribution_bounding_group, runs
 from contribution_bounding.operators.base import BoundingOperator
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.pipeline.staging import Staging
 from contribution_bounding.results.steps import read_result
 from tests.pipeline.test_requests import command
 from tests.support.helpers import manifests, read_version, table, write
 
 STEPS = ("extract", "bound", "check", "publish")
-RUN_ON = BoundingOperator._run_on
+RUN = StepCall.run
 
 
 class Tasks:
@@ -39,7 +40,7 @@ class Tasks:
             "dag_run": None,
             "tasks": self,
         }
-        self.staging = self.dag.get_task("extract").group_staging(self.context)
+        self.staging = self.dag.get_task("extract").find_group(self.context).staging
         self.disk_mark = self.dag.get_task("prepare_staging").run_task(self.context)
 
     def run(self, *names):
@@ -62,12 +63,17 @@ def scheduler(monkeypatch):
         if previous := task.pipeline["previous"]:
             task.source = context["tasks"].returned.get(previous)
 
-    def run_on(task, before, context):
-        context["tasks"].worked.append(task.step)
-        return RUN_ON(task, before, context)
+    def render_earlier(task, arguments, context):
+        if arguments.source is not None and not isinstance(arguments.source, str):
+            arguments.source = context["tasks"].returned.get(arguments.source.operator.task_id)
+
+    def run(call):
+        call.context["tasks"].worked.append(call.step)
+        return RUN(call)
 
     monkeypatch.setattr(BoundingOperator, "render_template_fields", render)
-    monkeypatch.setattr(BoundingOperator, "_run_on", run_on)
+    monkeypatch.setattr(BoundingOperator, "render_template", render_earlier)
+    monkeypatch.setattr(StepCall, "run", run)
     monkeypatch.setattr(runs, "run_times", lambda run: (datetime(2026, 1, 1, tzinfo=UTC),))
     monkeypatch.setattr(runs, "has_finished", lambda context, task_id: context["tasks"].is_torn_down)
     monkeypatch.setattr(runs, "returned_by", lambda context, task_id: context["tasks"].disk_mark)
@@ -126,17 +132,17 @@ def test_an_update_that_is_overtaken_reads_its_source_again(tasks, tmp_path, ove
 
 
 def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path):
-    slow, real = Tasks(tmp_path, "slow", "append"), BoundingOperator._run_on
+    slow, real = Tasks(tmp_path, "slow", "append"), StepCall.run
     slow.run("extract", "bound")
 
-    def overtaken(task, before, context):
-        if context["tasks"] is slow and task.step == "check":
+    def overtaken(call):
+        if call.context["tasks"] is slow and call.step == "check":
             write(tmp_path / "in.parquet", table([name := f"other{len(slow.worked)}"], [100 + len(slow.worked)]))
             Tasks(tmp_path, name, "append").run(*STEPS)
-        return real(task, before, context)
+        return real(call)
 
     with (
-        mock.patch.object(BoundingOperator, "_run_on", overtaken),
+        mock.patch.object(StepCall, "run", overtaken),
         pytest.raises(TransientError, match="4 times in a row"),
     ):
         slow.run("check")

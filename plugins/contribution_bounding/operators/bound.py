@@ -2,12 +2,12 @@
 
 import dataclasses
 import secrets
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode, OnChanged
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
@@ -26,6 +26,7 @@ from contribution_bounding.operators.inputs import (
     read_options,
     read_user_table,
 )
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, TABLE_NAMES, OrderOptions
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import is_unset, parse_age, parse_share
@@ -65,6 +66,60 @@ class BoundArguments(SelectionOptions, DatasetArguments, StepArguments, total=Fa
     time_column: Annotated[Template | None, Option("holds each record's time; by default that of the extracting task")]
 
 
+def bound_records(call: StepCall) -> Bounded:
+    """Select records, write the kept ones, and log the summary."""
+    from contribution_bounding.pipeline.bound import BoundRequest, bound
+
+    mode, dataset = call.argument("mode"), call.argument("dataset")
+    ceiling, must_exist = read_ceiling(call), call.argument("must_exist")
+    _refuse_contradictions(call.rendered)
+    needing = {"mode 'append'": mode == "append", "max_epsilon": ceiling, "must_exist": must_exist}
+    if dataset is None and (asked := [name for name, value in needing.items() if value]):
+        raise BoundingError(f"{asked[0]} needs dataset: the destination that versions are published to.")
+    records = call.locate_source()
+    if call.group and isinstance(call.before, Extracted):  # staging is gone before anybody reads of a fault in it
+        records = records.called(f"the extract of {call.before.origin}")
+    # Only the group's own tasks read its staging, so a folder may stand for the file. Each attempt has another,
+    # so that no later task can meet one that is half written.
+    as_folder = call.group is not None and mode == "append"
+    name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder else "bounded.parquet"
+    request = BoundRequest(
+        records=records,
+        options=dataclasses.replace(read_options(call, inherited=TABLE_NAMES), weighs_busiest=True),
+        destination=call.locate_output(name),
+        capacities=read_user_table(call, "capacities"),
+        ownership=locate_ownership(call),
+        target=find_target(call, dataset, mode, ceiling, call.argument("retain_for")),
+        before=call.before,
+        max_share_withdrawn=call.argument("max_share_withdrawn"),
+        as_folder=as_folder,
+        on_changed=call.argument("on_changed"),
+        time_column=call.argument("time_column"),
+        must_exist=must_exist,
+    )
+    result = bound(request, call.open_backend())
+    lines = run_wording.summary_lines(result.summary) + run_wording.busiest_lines(result.summary, result.busiest_owners)
+    for line in lines:
+        call.log.info("%s", line)
+    return replace(result, summary=result.summary.compact())
+
+
+def name_changes_asked_for(given: Mapping[str, Any]) -> list[str]:
+    """Name the arguments that change published records. One that is still a template may turn out not to."""
+    retain_for = given["retain_for"]
+    is_age = not is_unset(retain_for) and isinstance(retain_for, timedelta | str) and "{" not in str(retain_for)
+    asked = {'on_changed="update"': given["on_changed"] == "update", "retain_for": is_age}
+    return [name for name, is_asked in asked.items() if is_asked]
+
+
+def _refuse_contradictions(given: Mapping[str, Any]) -> None:
+    """Refuse arguments that cannot go together: while the DAG is parsed, and again once templates are rendered."""
+    if (asked := name_changes_asked_for(given)) and (given["mode"] == "replace" or is_unset(given["mode"])):
+        raise BoundingError(f"{asked[0]} is for mode 'append'. A snapshot holds only what its window has now.")
+    if given["on_duplicate"] == "first" and given["engine"] == "spark":
+        raise BoundingError(NO_FIRST_ROW_ON_SPARK)
+
+
 class ContributionBoundingOperator(BoundingOperator):
     """Keep as many records as the order allows while no user owns more than their capacity.
 
@@ -73,6 +128,7 @@ class ContributionBoundingOperator(BoundingOperator):
     """
 
     step = "bound"
+    run_step = bound_records
     declared_arguments = arguments_in(BoundArguments)
     template_fields = templated_in(declared_arguments)
     template_ext = (".sql",)
@@ -80,68 +136,4 @@ class ContributionBoundingOperator(BoundingOperator):
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[BoundArguments]) -> None:
         super().__init__(**kwargs)
-        self._refuse_contradictions()
-
-    @property
-    def needs_newest_read(self) -> bool:
-        """Whether the records must be extracted again once another run has published."""
-        return bool(self.argument("on_changed") == "update")
-
-    def upkeep_asked_for(self) -> list[str]:
-        """Name the arguments that change published records. One that is still a template may turn out not to."""
-        given: Any = self
-        has_retention = not is_unset(given.retain_for) and isinstance(given.retain_for, timedelta | str)
-        asked = {
-            'on_changed="update"': given.on_changed == "update",
-            "retain_for": has_retention and "{" not in str(given.retain_for),
-        }
-        return [name for name, is_asked in asked.items() if is_asked]
-
-    def _refuse_contradictions(self) -> None:
-        """Refuse arguments that cannot go together: while the DAG is parsed, and again once templates are rendered."""
-        given: Any = self
-        if (asked := self.upkeep_asked_for()) and (given.mode == "replace" or is_unset(given.mode)):
-            raise BoundingError(f"{asked[0]} is for mode 'append'. A snapshot holds only what its window has now.")
-        if given.on_duplicate == "first" and given.engine == "spark":
-            raise BoundingError(NO_FIRST_ROW_ON_SPARK)
-
-    def run_step(self, context: Context) -> Bounded:
-        """Select records, write the kept ones, and log the summary."""
-        from contribution_bounding.pipeline.bound import BoundRequest, bound
-
-        mode, dataset = self.argument("mode"), self.argument("dataset")
-        ceiling, must_exist = read_ceiling(self), self.argument("must_exist")
-        self._refuse_contradictions()
-        needing = {"mode 'append'": mode == "append", "max_epsilon": ceiling, "must_exist": must_exist}
-        if dataset is None and (asked := [name for name, value in needing.items() if value]):
-            raise BoundingError(f"{asked[0]} needs dataset: the destination that versions are published to.")
-        records = self.locate_source()
-        if self.pipeline and isinstance(
-            self.before, Extracted
-        ):  # staging is gone before anybody reads of a fault in it
-            records = records.called(f"the extract of {self.before.origin}")
-        # Only the group's own tasks read its staging, so a folder may stand for the file. Each attempt has another,
-        # so that no later task can meet one that is half written.
-        as_folder = bool(self.pipeline) and mode == "append"
-        name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder else "bounded.parquet"
-        request = BoundRequest(
-            records=records,
-            options=dataclasses.replace(read_options(self, inherited=TABLE_NAMES), weighs_busiest=True),
-            destination=self.locate_output(context, name),
-            capacities=read_user_table(self, "capacities"),
-            ownership=locate_ownership(self),
-            target=find_target(self, context, dataset, mode, ceiling, self.argument("retain_for")),
-            before=self.before,
-            max_share_withdrawn=self.argument("max_share_withdrawn"),
-            as_folder=as_folder,
-            on_changed=self.argument("on_changed"),
-            time_column=self.argument("time_column"),
-            must_exist=must_exist,
-        )
-        result = bound(request, self.open_backend())
-        for line in (
-            *run_wording.summary_lines(result.summary),
-            *run_wording.busiest_lines(result.summary, result.busiest_owners),
-        ):
-            self.log.info("%s", line)
-        return replace(result, summary=result.summary.compact())
+        _refuse_contradictions(vars(self))

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, TypedDict, Unpack
 
-from contribution_bounding.compat import Context
 from contribution_bounding.operators.arguments import Capacity, StepArguments, Template, arguments_in, templated_in
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import is_path
 from contribution_bounding.operators.inputs import build_check_request
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_share
 from contribution_bounding.results.steps import Checked
@@ -39,6 +39,21 @@ class CheckArguments(CheckOptions, StepArguments, total=False):
     extract: Annotated[Any, Option("the records before bounding, to compare ids and owners with")]
 
 
+def check_records(call: StepCall) -> Checked:
+    """Check the source against its capacities and the user's own expectations."""
+    from contribution_bounding.pipeline.check import check
+
+    expectations = call.argument("expectations")
+    request = build_check_request(
+        call,
+        call.argument("extract"),
+        min_share_kept=call.argument("min_share_kept"),
+        expectations=call.locate(expectations, "expectations") if is_path(expectations) else expectations,
+        suite_parameters=call.argument("suite_parameters"),
+    )
+    return check(request, call.open_backend())
+
+
 class CheckContributionBoundsOperator(BoundingOperator):
     """Recount a bounded file, and judge it with Great Expectations. A failed check is not retried.
 
@@ -48,6 +63,7 @@ class CheckContributionBoundsOperator(BoundingOperator):
     """
 
     step = "check"
+    run_step = check_records
     declared_arguments = arguments_in(CheckArguments)
     template_fields = templated_in(declared_arguments)
     template_ext = (".sql",)
@@ -55,18 +71,3 @@ class CheckContributionBoundsOperator(BoundingOperator):
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[CheckArguments]) -> None:
         super().__init__(**kwargs)
-
-    def run_step(self, context: Context) -> Checked:
-        """Check the source against its capacities and the user's own expectations."""
-        from contribution_bounding.pipeline.check import check
-
-        expectations = self.argument("expectations")
-        request = build_check_request(
-            self,
-            context,
-            self.argument("extract"),
-            min_share_kept=self.argument("min_share_kept"),
-            expectations=self.locate(expectations, "expectations") if is_path(expectations) else expectations,
-            suite_parameters=self.argument("suite_parameters"),
-        )
-        return check(request, self.open_backend())

@@ -4,7 +4,6 @@ from typing import Annotated, Any, Required, TypedDict, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import (
@@ -20,6 +19,7 @@ from contribution_bounding.operators.arguments import (
 )
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.runs import conf_of, is_scheduled, refuse_unknown_conf, times_of
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import TABLE_NAMES, Options
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.results.steps import Extracted
@@ -48,6 +48,75 @@ class ExtractArguments(ExtractOptions, ReadingArguments, EngineArguments, TaskAr
     mode: Annotated[Mode | Template | None, Option("append reads only the run's interval", default="replace")]
 
 
+def extract_records(call: StepCall) -> Extracted:
+    """Extract the records of the run's window."""
+    from contribution_bounding.pipeline.extract import ExtractRequest, extract
+    from contribution_bounding.pipeline.target import note_position, require_or_announce
+
+    if group := call.group:  # before any personal data is copied, and as the first line of the run
+        must_exist = arguments_in(DatasetArguments)["must_exist"].parse(group.settings["must_exist"])
+        require_or_announce(group.dataset, must_exist=must_exist)
+    if call.argument("refuse_unknown_conf"):
+        refuse_unknown_conf(call.context)
+    start, end = call.argument("window_start"), call.argument("window_end")
+    _refuse_contradictions(call, has_window=start is not None or end is not None)
+    _warn_of_ignored_window(call)
+    if start is None and end is None and _uses_window(call):
+        _examine_window_of_run(call)
+    reading = {name: call.rendered[name] for name in TABLE_NAMES}
+    # Only while it is extracted can a broken message be refused with its own file and position.
+    on_missing_owner = group.settings["on_missing_owner"] if group else None
+    request = ExtractRequest(
+        options=Options.parse(capacity=0, on_missing_owner=on_missing_owner, **reading),
+        window=times_of(call.context).window(call.argument("mode"), start, end),
+        destination=call.locate_output("records.parquet"),
+        source=call.open_query("sql") or call.locate_source(),
+        time_column=call.argument("time_column"),
+        ownership=call.open_query("ownership_sql"),
+        is_staged=call.group is not None,
+    )
+    # Noted here, so that a run which bounds again, perhaps from an old export, loosens no rule that came meanwhile.
+    position = note_position(group.dataset, before_reading=True) if group else None
+    return replace(extract(request, call.open_backend()), log_position=position)
+
+
+def _uses_window(call: StepCall) -> bool:
+    return bool(call.argument("time_column")) or ":window_" in (call.argument("sql") or "")
+
+
+def _warn_of_ignored_window(call: StepCall) -> None:
+    for name in ("window_start", "window_end"):
+        if conf_of(call.context).get(name) and call.as_written(name) is None:
+            call.warn(
+                f"The run's conf has {name}, but the DAG does not pass it on, so it was ignored. Add a Param of "
+                f'that name, and set {name}="{{{{ params.{name} }}}}".'
+            )
+
+
+def _examine_window_of_run(call: StepCall) -> None:
+    """Refuse a partition that names no window, and warn of a schedule that gives none."""
+    times = times_of(call.context)
+    if times.partition_key is not None and times.partition is None:
+        # The key is not quoted, since a dataset may be partitioned by customer.
+        raise BoundingError(
+            "This run is for an asset partition whose key is no period in UTC, so its window is unknown. Use keys "
+            "such as 2026-03-09T14, 2026-03-09, 2026-03, 2026-Q1 or 2026, or give window_start and window_end."
+        )
+    has_no_window = times.partition is None and times.interval_start == times.interval_end
+    if has_no_window and call.argument("mode") == "append" and is_scheduled(call.context):
+        call.warn(
+            "This schedule gives its runs no data interval, so each one reads all history. To read one interval, "
+            'use schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"), with your cron expression.'
+        )
+
+
+def _refuse_contradictions(call: StepCall, has_window: bool) -> None:
+    if (call.argument("source") is None) == (call.argument("sql") is None):
+        raise BoundingError("Give either source (files) or sql (a query), and not both.")
+    if has_window and not _uses_window(call):
+        raise BoundingError("A window needs time_column, or :window_start and :window_end in sql.")
+
+
 class ExtractRecordsOperator(BoundingOperator):
     """Copy records from files, or from a query, into one Parquet file.
 
@@ -55,6 +124,7 @@ class ExtractRecordsOperator(BoundingOperator):
     """
 
     step = "extract"
+    run_step = extract_records
     declared_arguments = arguments_in(ExtractArguments)
     template_fields = templated_in(declared_arguments)
     template_ext = (".sql",)
@@ -62,68 +132,3 @@ class ExtractRecordsOperator(BoundingOperator):
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[ExtractArguments]) -> None:
         super().__init__(**kwargs)
-
-    def run_step(self, context: Context) -> Extracted:
-        """Extract the records of the run's window."""
-        from contribution_bounding.pipeline.extract import ExtractRequest, extract
-        from contribution_bounding.pipeline.target import note_position, require_or_announce
-
-        if self.pipeline:  # before any personal data is copied, and as the first line of the run
-            must_exist = arguments_in(DatasetArguments)["must_exist"].parse(self.pipeline["must_exist"])
-            require_or_announce(self.group_dataset(), must_exist=must_exist)
-        if self.argument("refuse_unknown_conf"):
-            refuse_unknown_conf(context)
-        start, end = self.argument("window_start"), self.argument("window_end")
-        self._refuse_contradictions(has_window=start is not None or end is not None)
-        self._warn_of_ignored_window(context)
-        if start is None and end is None and self._uses_window:
-            self._doubt_window_of_run(context)
-        reading = {name: getattr(self, name) for name in TABLE_NAMES}
-        # Only while it is extracted can a broken message be refused with its own file and position.
-        on_missing_owner = self.pipeline.get("on_missing_owner") if self.pipeline else None
-        request = ExtractRequest(
-            options=Options.parse(capacity=0, on_missing_owner=on_missing_owner, **reading),
-            window=times_of(context).window(self.argument("mode"), start, end),
-            destination=self.locate_output(context, "records.parquet"),
-            source=self.open_query("sql") or self.locate_source(),
-            time_column=self.argument("time_column"),
-            ownership=self.open_query("ownership_sql"),
-            is_staged=self.pipeline is not None,
-        )
-        # Noted here, so that a run which bounds again, perhaps from an old export, loosens no rule that came meanwhile.
-        position = note_position(self.group_dataset(), before_reading=True) if self.pipeline else None
-        return replace(extract(request, self.open_backend()), log_position=position)
-
-    @property
-    def _uses_window(self) -> bool:
-        return bool(self.argument("time_column")) or ":window_" in (self.argument("sql") or "")
-
-    def _warn_of_ignored_window(self, context: Context) -> None:
-        for name in ("window_start", "window_end"):
-            if conf_of(context).get(name) and self.as_written(name) is None:
-                self.warn(
-                    f"The run's conf has {name}, but the DAG does not pass it on, so it was ignored. Add a Param of "
-                    f'that name, and set {name}="{{{{ params.{name} }}}}".'
-                )
-
-    def _doubt_window_of_run(self, context: Context) -> None:
-        """Refuse a partition that names no window, and warn of a schedule that gives none."""
-        times = times_of(context)
-        if times.partition_key is not None and times.partition is None:
-            # The key is not quoted, since a dataset may be partitioned by customer.
-            raise BoundingError(
-                "This run is for an asset partition whose key is no period in UTC, so its window is unknown. Use keys "
-                "such as 2026-03-09T14, 2026-03-09, 2026-03, 2026-Q1 or 2026, or give window_start and window_end."
-            )
-        has_no_window = times.partition is None and times.interval_start == times.interval_end
-        if has_no_window and self.argument("mode") == "append" and is_scheduled(context):
-            self.warn(
-                "This schedule gives its runs no data interval, so each one reads all history. To read one interval, "
-                'use schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"), with your cron expression.'
-            )
-
-    def _refuse_contradictions(self, has_window: bool) -> None:
-        if (self.argument("source") is None) == (self.argument("sql") is None):
-            raise BoundingError("Give either source (files) or sql (a query), and not both.")
-        if has_window and not self._uses_window:
-            raise BoundingError("A window needs time_column, or :window_start and :window_end in sql.")

@@ -17,7 +17,7 @@ from contribution_bounding.operators.arguments import (
     check_while_parsing,
 )
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.bound import ContributionBoundingOperator, SelectionOptions
+from contribution_bounding.operators.bound import ContributionBoundingOperator, SelectionOptions, name_changes_asked_for
 from contribution_bounding.operators.check import CheckContributionBoundsOperator, CheckOptions
 from contribution_bounding.operators.extract import ExtractOptions, ExtractRecordsOperator
 from contribution_bounding.operators.publish import LIMITS, PublishDatasetOperator, PublishOptions
@@ -85,7 +85,7 @@ class PrepareStagingOperator(BoundingOperator):
 
     def run_task(self, context: Context) -> str | None:
         """Return the name of the mark."""
-        return self.group_staging(context).mark_disk()
+        return self.find_group(context).staging.mark_disk()
 
 
 class RemoveStagingOperator(BoundingOperator):
@@ -96,7 +96,7 @@ class RemoveStagingOperator(BoundingOperator):
 
     def run_task(self, context: Context) -> None:
         """Delete the run's folder, and the stale ones of runs that timed out or were marked as failed."""
-        staging = self.group_staging(context)
+        staging = self.find_group(context).staging
         staging.remove()
         removed, _ = remove_stale_staging(staging.root)
         if removed:
@@ -162,7 +162,7 @@ def _refuse_mistakes(given: Any) -> None:
 
 def _refuse_contradictions(extract: Any, bound: Any) -> None:
     """Refuse what only the tasks together show to be wrong. They have taken up any `default_args` by now."""
-    if (asked := bound.upkeep_asked_for()) and extract.time_column is None:
+    if (asked := name_changes_asked_for(vars(bound))) and extract.time_column is None:
         raise BoundingError(f"{asked[0]} needs time_column: the column that holds each record's time.")
     if bound.on_duplicate == "first" and (extract.sql is not None or extract.engine == "spark"):
         raise BoundingError(NO_FIRST_ROW_ON_SPARK if extract.sql is None else NO_FIRST_ROW_IN_SQL)

@@ -6,14 +6,13 @@ import re
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
-from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode, StatedCeiling
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.operators.arguments import Withheld
-from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.runs import times_of
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import PARSED_NAMES, Options
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.steps import Bounded, Checked, StepResult
@@ -23,56 +22,55 @@ if TYPE_CHECKING:
     from contribution_bounding.pipeline.target import Target
 
 
-def read_options(task: BoundingOperator, inherited: Collection[str] = PARSED_NAMES) -> Options:
+def read_options(call: StepCall, inherited: Collection[str] = PARSED_NAMES) -> Options:
     """Return the task's own options. Where it is silent on one of `inherited`, that of the task before holds."""
-    own = {name: getattr(task, name) for name in PARSED_NAMES if not is_unset(getattr(task, name, None))}
-    own |= {name: read_user_table(task, name) for name in ("aliases", "exempt")}
-    return Options.inherit(task.before.options if task.before else {}, inherited, **own)
+    own = {name: call.rendered[name] for name in PARSED_NAMES if not is_unset(call.rendered.get(name))}
+    own |= {name: read_user_table(call, name) for name in ("aliases", "exempt")}
+    return Options.inherit(call.before.options if call.before else {}, inherited, **own)
 
 
-def read_user_table(task: BoundingOperator, name: str) -> Any:
+def read_user_table(call: StepCall, name: str) -> Any:
     """Return a table of user ids. Every task fetches it afresh, so the check compares with its source."""
-    _refuse_vanished(task, name, f"{name}_sql")
-    value = task.argument(name)
-    if value is not None and task.argument(f"{name}_sql"):
+    _refuse_vanished(call, name, f"{name}_sql")
+    value = call.argument(name)
+    if value is not None and call.argument(f"{name}_sql"):
         raise BoundingError(f"Give either {name} or {name}_sql, and not both.")
-    if query := task.open_query(f"{name}_sql"):
+    if query := call.open_query(f"{name}_sql"):
         return query
     given = value.value if isinstance(value, Withheld) else value
     if isinstance(given, Mapping) and isinstance(given.get("summary"), Mapping):
-        return task.locate(given, name)  # an upstream task's result
+        return call.locate(given, name)  # an upstream task's result
     if isinstance(value, Withheld) or isinstance(given, Mapping):
         return given
     # A template says "no aliases" as {}, since one that yields nothing is refused.
     if given is None or (name == "aliases" and given == "{}"):
         return None
-    file = task.locate(given, name)
+    file = call.locate(given, name)
     if isinstance(given, str) and not re.search(r"[/*?\[]", given) and not file.exists():  # it may well be an id
         raise BoundingError(f"{name} names no file that exists. Give the path or URI of a file, and never an id.")
     return file
 
 
-def locate_ownership(task: BoundingOperator) -> Location | None:
+def locate_ownership(call: StepCall) -> Location | None:
     """Find the link table that was given to this task, or else to the task before."""
-    _refuse_vanished(task, "ownership")
-    given = task.argument("ownership")
-    if given is None and task.before:
-        given = task.before.ownership_uri
-    return None if given is None else task.locate(given, "ownership")
+    _refuse_vanished(call, "ownership")
+    given = call.argument("ownership")
+    if given is None and call.before:
+        given = call.before.ownership_uri
+    return None if given is None else call.locate(given, "ownership")
 
 
-def read_ceiling(task: BoundingOperator) -> StatedCeiling | None:
+def read_ceiling(call: StepCall) -> StatedCeiling | None:
     """Return the `max_epsilon` that the task was given, with its delta."""
-    _refuse_vanished(task, "max_epsilon")
-    epsilon, delta = task.argument("max_epsilon"), task.argument("max_delta")
+    _refuse_vanished(call, "max_epsilon")
+    epsilon, delta = call.argument("max_epsilon"), call.argument("max_delta")
     if epsilon is None and delta is not None:
         raise BoundingError("max_delta is the delta of max_epsilon. Give both, or neither.")
     return None if epsilon is None else StatedCeiling(epsilon, delta)
 
 
 def find_target(
-    task: BoundingOperator,
-    context: Context,
+    call: StepCall,
     dataset: Any,
     mode: Mode,
     ceiling: StatedCeiling | None = None,
@@ -83,38 +81,38 @@ def find_target(
 
     if dataset is None:
         return NO_TARGET
-    data_time = times_of(context).data_time(task.before.window if task.before else None)
-    stored = dataset_at(task.locate(dataset, "dataset"))
-    before = task.before
-    is_same_dataset = before is not None and (task.pipeline is not None or before.dataset == stored.root.uri)
+    data_time = times_of(call.context).data_time(call.before.window if call.before else None)
+    stored = dataset_at(call.locate(dataset, "dataset"))
+    before = call.before
+    is_same_dataset = before is not None and (call.group is not None or before.dataset == stored.root.uri)
     noted = before.log_position if before and is_same_dataset else None
     return Target(stored, mode, data_time, noted or note_position(stored), ceiling, retain_for)
 
 
-def build_check_request(task: BoundingOperator, context: Context, extract: Any = None, **more: Any) -> CheckRequest:
+def build_check_request(call: StepCall, extract: Any = None, **more: Any) -> CheckRequest:
     """Describe the check of the task's source, with what the task before used wherever this one is silent."""
     from contribution_bounding.pipeline.check import CheckRequest
 
-    bounded = task.locate_source()
-    before = task.before or StepResult(uri=bounded.uri)
+    bounded = call.locate_source()
+    before = call.before or StepResult(uri=bounded.uri)
     if extract is None and isinstance(before, Bounded | Checked):
         extract = before.extract_uri
     return CheckRequest(
         bounded=bounded,
-        options=read_options(task),
+        options=read_options(call),
         before=before,
-        capacities=read_user_table(task, "capacities"),
-        ownership=locate_ownership(task),
-        extract=None if extract is None else task.locate(extract, "extract"),
-        target=find_target(task, context, before.dataset, before.mode or "replace"),
+        capacities=read_user_table(call, "capacities"),
+        ownership=locate_ownership(call),
+        extract=None if extract is None else call.locate(extract, "extract"),
+        target=find_target(call, before.dataset, before.mode or "replace"),
         **more,
     )
 
 
-def _refuse_vanished(task: BoundingOperator, *names: str) -> None:
+def _refuse_vanished(call: StepCall, *names: str) -> None:
     """Refuse an argument that rendered to nothing, which must not read as "nobody has opted out"."""
     for name in names:
-        if is_unset(getattr(task, name)) and not is_unset(task.as_written(name)):
+        if is_unset(call.rendered[name]) and not is_unset(call.as_written(name)):
             raise BoundingError(
                 f"{name} was given, but its template or upstream task yielded nothing. "
                 "Mend that, or leave the argument out."

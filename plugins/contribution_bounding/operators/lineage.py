@@ -16,14 +16,15 @@ from contribution_bounding.core.documents import Check
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import locate, split_uri
 from contribution_bounding.operators.connections import is_path, uri_of
+from contribution_bounding.operators.step_call import read_source
 from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.reports import Training
 from contribution_bounding.results.steps import Bounded, Checked, Extracted, Published, StepResult
 
 
-def lineage_of(task: Any, result: StepResult | None) -> OperatorLineage[Any, Any]:
+def lineage_of(task: Any, before: StepResult | None, result: StepResult | None) -> OperatorLineage[Any, Any]:
     """Return the tables and files that a task has read and written."""
-    before = task.before or task.read_source()
+    before = before or read_source(getattr(task, "source", None))
     places = [before.uri, before.ownership_uri] if before else [getattr(task, "source", None)]
     places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases", "exempt")]
     inputs = [_files(uri_of(place)) for place in places if is_path(place) and place != "{}"]

@@ -2,7 +2,6 @@
 
 from typing import Annotated, Any, Required, TypedDict, Unpack
 
-from contribution_bounding.compat import Context
 from contribution_bounding.core.documents import Mode
 from contribution_bounding.operators.arguments import (
     Capacity,
@@ -16,6 +15,7 @@ from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import dataset_at
 from contribution_bounding.operators.inputs import build_check_request, read_ceiling
 from contribution_bounding.operators.runs import identify, times_of
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_whole_number
 from contribution_bounding.results.steps import Checked, Published, StepResult
@@ -40,6 +40,30 @@ class PublishArguments(PublishOptions, DatasetArguments, StepArguments, total=Fa
     mode: Annotated[Mode | Template | None, Option("refuse a source that was not bounded in this mode")]
 
 
+def publish_records(call: StepCall) -> Published:
+    """Publish the source, unless this run has published already."""
+    from contribution_bounding.pipeline.publish import PublishRequest, finish_if_published, publish
+
+    dataset = dataset_at(call.locate(call.argument("destination"), "destination"))
+    run = identify(call.context, call.task_id)
+    if published := finish_if_published(dataset, run, keep_versions=call.argument("keep_versions")):
+        return published
+    needs_check = not isinstance(call.before, Checked) or any(call.argument(name) is not None for name in LIMITS)
+    request = PublishRequest(
+        before=call.before or StepResult(uri=call.locate_source().uri),
+        dataset=dataset,
+        run=run,
+        times=times_of(call.context),
+        locate=call.locate,
+        mode=call.argument("mode"),
+        keep_versions=call.argument("keep_versions"),
+        ceiling=read_ceiling(call),
+        must_exist=call.argument("must_exist"),
+        own_check=build_check_request(call) if needs_check else None,
+    )
+    return publish(request, call.open_backend())
+
+
 class PublishDatasetOperator(BoundingOperator):
     """Publish exactly the bytes that were checked, as an immutable version with a manifest.
 
@@ -52,6 +76,7 @@ class PublishDatasetOperator(BoundingOperator):
     """
 
     step = "publish"
+    run_step = publish_records
     publishes_to = "destination"
     declared_arguments = arguments_in(PublishArguments)
     template_fields = templated_in(declared_arguments)
@@ -60,26 +85,3 @@ class PublishDatasetOperator(BoundingOperator):
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[PublishArguments]) -> None:
         super().__init__(**kwargs)
-
-    def run_step(self, context: Context) -> Published:
-        """Publish the source, unless this run has published already."""
-        from contribution_bounding.pipeline.publish import PublishRequest, finish_if_published, publish
-
-        dataset = dataset_at(self.locate(self.argument("destination"), "destination"))
-        run = identify(context, self.task_id)
-        if published := finish_if_published(dataset, run, keep_versions=self.argument("keep_versions")):
-            return published
-        needs_check = not isinstance(self.before, Checked) or any(self.argument(name) is not None for name in LIMITS)
-        request = PublishRequest(
-            before=self.before or StepResult(uri=self.locate_source().uri),
-            dataset=dataset,
-            run=run,
-            times=times_of(context),
-            locate=self.locate,
-            mode=self.argument("mode"),
-            keep_versions=self.argument("keep_versions"),
-            ceiling=read_ceiling(self),
-            must_exist=self.argument("must_exist"),
-            own_check=build_check_request(self, context) if needs_check else None,
-        )
-        return publish(request, self.open_backend())

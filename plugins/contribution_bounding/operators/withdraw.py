@@ -4,7 +4,6 @@ from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
-from contribution_bounding.compat import Context
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.operators.arguments import (
     REFUSE_UNKNOWN_CONF,
@@ -16,6 +15,7 @@ from contribution_bounding.operators.arguments import (
 )
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.runs import refuse_unknown_conf
+from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_share, parse_switch
@@ -43,6 +43,27 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
     source: Source
 
 
+def withdraw_records(call: StepCall) -> Published:
+    """Withdraw, and return the version that is then the latest."""
+    from contribution_bounding.pipeline.requests import Request
+    from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
+
+    if call.argument("refuse_unknown_conf"):
+        refuse_unknown_conf(call.context)
+    files = {name: call.locate(call.argument(name), name) for name in ("users", "records") if call.argument(name)}
+    dataset = Dataset(call.locate(call.argument("dataset"), "dataset"))
+    request = Request(dataset, files.get("users"), files.get("records"))
+    staging = None
+    if call.argument("delete"):
+        staging = call.locate(call.argument("staging") or default_staging(), "staging")
+    withdrawal = withdraw(request, None, call.argument("max_share_withdrawn"), staging)
+    for line in dataset_wording.withdrawal_lines(withdrawal):
+        call.log.info("%s", line)
+    latest = describe_latest(dataset)
+    warnings = (*latest.warnings, *dataset_wording.withdrawal_warnings(withdrawal))
+    return replace(latest, warnings=warnings, receipt=withdrawal.receipt, withdrawal=withdrawal)
+
+
 class WithdrawOperator(BoundingOperator):
     """Publish the latest version again without some users or records, who then stay out until they are readmitted.
 
@@ -50,6 +71,7 @@ class WithdrawOperator(BoundingOperator):
     """
 
     step = "withdraw"
+    run_step = withdraw_records
     publishes_to = "dataset"
     declared_arguments = arguments_in(WithdrawArguments)
     template_fields = ("dataset", "users", "records", "max_share_withdrawn", "delete", "staging")
@@ -59,23 +81,3 @@ class WithdrawOperator(BoundingOperator):
         if any(isinstance(kwargs.get(name), list | tuple | set | dict) for name in ("users", "records")):
             raise TypeError("users and records take the location of a file: Airflow would store ids that it is given.")
         super().__init__(**kwargs)
-
-    def run_step(self, context: Context) -> Published:
-        """Withdraw, and return the version that is then the latest."""
-        from contribution_bounding.pipeline.requests import Request
-        from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
-
-        if self.argument("refuse_unknown_conf"):
-            refuse_unknown_conf(context)
-        files = {name: self.locate(self.argument(name), name) for name in ("users", "records") if self.argument(name)}
-        dataset = Dataset(self.locate(self.argument("dataset"), "dataset"))
-        request = Request(dataset, files.get("users"), files.get("records"))
-        staging = (
-            self.locate(self.argument("staging") or default_staging(), "staging") if self.argument("delete") else None
-        )
-        withdrawal = withdraw(request, None, self.argument("max_share_withdrawn"), staging)
-        for line in dataset_wording.withdrawal_lines(withdrawal):
-            self.log.info("%s", line)
-        latest = describe_latest(dataset)
-        warnings = (*latest.warnings, *dataset_wording.withdrawal_warnings(withdrawal))
-        return replace(latest, warnings=warnings, receipt=withdrawal.receipt, withdrawal=withdrawal)
