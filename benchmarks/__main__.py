@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 
-from benchmarks import local_engine, on_spark, reading, training
+from benchmarks import datasets, local_engine, on_spark, reading, training
 from benchmarks.measure import WORK, job, measure
 
 PARTS = {
@@ -25,14 +25,16 @@ PARTS = {
         local_engine.suspects,
         reading.mail,
         reading.raw_search,
-        local_engine.tasks,
-        local_engine.requests,
-        local_engine.appending,
-        local_engine.retention,
-        local_engine.rules,
+        datasets.tasks,
+        datasets.requests,
+        datasets.appending,
+        datasets.retention,
+        datasets.rules,
+        datasets.ageing,
         local_engine.exempt,
         on_spark.spark,
         on_spark.spark_large,
+        on_spark.spark_capacities,
         training.training,
         training.recommended,
         training.defaults,

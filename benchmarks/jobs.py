@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import shutil
 import statistics
 import sys
 import tempfile
@@ -176,23 +175,6 @@ def some_users(source: str, path: str, count: int) -> None:
     Path(path).write_text("".join(f"{line}\n" for line in ["user_id", *owners[:count].to_pylist()]))
 
 
-def task(step: str, source: str, folder: str, capacity: int) -> Any:
-    """Run one task of the shipped DAG, without Airflow around it."""
-    from contribution_bounding.core.documents import to_json
-    from contribution_bounding.options import Options
-    from contribution_bounding.results.steps import read_result
-
-    if step == "extract":
-        shutil.rmtree(folder, ignore_errors=True)
-    passed_on = Path(folder, "result")
-    before = read_result(json.loads(passed_on.read_text())) if passed_on.exists() else None
-    result = to_json(
-        run_step(step, before, source, folder, "dataset", Options.parse(capacity=capacity, order="optimal"))
-    )
-    passed_on.write_text(json.dumps(result))
-    return result
-
-
 def run_step(
     step: str,
     before: Any,
@@ -241,7 +223,6 @@ def run_step(
 
 def paced(group_capacity: int | None) -> list[int]:
     """Count the records that each month of the sample adds to an append dataset."""
-    import tempfile
     from datetime import UTC, datetime
 
     import pandas as pd
@@ -305,89 +286,6 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
             latest = sum(file.stat().st_size for file in Path(result.uri).iterdir())
             rows.append([day, seconds, latest, sum(sizes.values())])
     return rows
-
-
-def retained_appends(folder: str, first: int, last: int, records_a_day: int) -> float:
-    """Run these days of a dataset that retains 90 days and keeps 3 versions. Return the seconds of the last day."""
-    from datetime import UTC, datetime, timedelta
-
-    import numpy as np
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    import contribution_bounding.checks.suite  # noqa: F401  # loading the libraries is no part of the time
-    from contribution_bounding.connect.backends import backend_on
-    from contribution_bounding.core.dataset import Dataset
-    from contribution_bounding.core.documents import Publisher
-    from contribution_bounding.core.storage import locate
-    from contribution_bounding.options import Options
-    from contribution_bounding.options.times import RunTimes, Window
-    from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.check import CheckRequest, check
-    from contribution_bounding.pipeline.extract import ExtractRequest, extract
-    from contribution_bounding.pipeline.publish import PublishRequest, publish
-    from contribution_bounding.pipeline.target import Target, note_position
-
-    def run(root: Any, day: int) -> float:
-        source, records, bounded = (root / f"{name}.parquet" for name in ("source", "records", "bounded"))
-        start, chance = datetime(2024, 1, 1, tzinfo=UTC) + timedelta(days=day), np.random.default_rng(day)
-        ids, times = np.arange(records_a_day) + day * records_a_day, RunTimes(start + timedelta(days=1))
-        columns = {"record_id": ids, "owners": ids % (50 * records_a_day), "at": [start] * len(ids)}
-        Path(root.path).mkdir(exist_ok=True)
-        pq.write_table(pa.table(columns | {"contents": [chance.bytes(300) for _ in ids]}), source.path)
-        options, backend, started = Options.parse(capacity=4), backend_on(None), time.process_time()
-
-        def target() -> Target:  # each task opens the dataset for itself, and so reads every manifest
-            return Target(Dataset(root / "dataset"), "append", times.of_run, position, retain_for=90 * 86400)
-
-        position = note_position(Dataset(root / "dataset"), before_reading=True)
-        window = Window(start, times.of_run)
-        read = extract(ExtractRequest(source, records, options, window, "at", is_staged=True), backend)
-        kept = bound(BoundRequest(records, options, bounded, target=target(), before=read, as_folder=True), backend)
-        checked = check(CheckRequest(bounded, options, kept, extract=records, target=target()), backend)
-        publisher = Publisher.of("", str(day), "")
-        publish(PublishRequest(checked, target().dataset, publisher, times, locate, keep_versions=3), backend)
-        bounded.remove()
-        return time.process_time() - started
-
-    with tempfile.TemporaryDirectory(dir=folder) as other:
-        for day in (1, 2):  # which loads the kernels
-            run(locate(other), day)
-    return [run(locate(folder), day) for day in range(first, last + 1)][-1]
-
-
-def runs_with_rules(source: str, folder: str, rules: int) -> list[float]:
-    """Publish three snapshots: without rules, with this many limits and aliases, and with those again. Time each."""
-    from datetime import UTC, datetime
-
-    import pyarrow as pa
-    import pyarrow.compute as pc
-    import pyarrow.parquet as pq
-
-    from contribution_bounding.connect.backends import backend_on
-    from contribution_bounding.core.dataset import Dataset
-    from contribution_bounding.core.storage import locate
-    from contribution_bounding.options import Options
-    from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.check import CheckRequest, check
-    from contribution_bounding.pipeline.target import Target, note_position
-
-    users = pc.unique(pc.list_flatten(pq.read_table(source, columns=["owners"])["owners"]))[:rules]
-    limits = pa.table({"user_id": users, "capacity": pa.repeat(2, len(users))})
-    aliases = pa.table({"alias": pc.binary_join_element_wise("old", users.cast(pa.string()), "-"), "user_id": users})
-    dataset, bounded, seconds = Dataset(locate(folder) / "dataset"), locate(folder) / "bounded.parquet", []
-    for has_rules in (False, False, True, True):  # the first run also loads the libraries
-        started = time.perf_counter()
-        options, capacities = (
-            Options.parse(capacity=4, aliases=aliases if has_rules else None),
-            limits if has_rules else None,
-        )
-        target = Target(dataset, "replace", datetime.now(UTC), note_position(dataset))
-        result = bound(BoundRequest(locate(source), options, bounded, capacities, target=target), backend_on(None))
-        checked = check(CheckRequest(bounded, options, result, capacities, target=target), backend_on(None))
-        run_step("publish", checked, "", folder, "dataset", options)
-        seconds.append(time.perf_counter() - started)
-    return seconds[1:]
 
 
 def with_busiest_exempt(source: str, count: int) -> list[int]:

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import csv
 import os
-import shutil
-import statistics
 import tempfile
-from pathlib import Path
 from unittest import mock
 
 from benchmarks.measure import PUBLIC_DATA, WORK, Measured, job, measure, ours, side_by_side, standard_input
@@ -171,96 +168,6 @@ def suspects() -> Rows:
         found = measure(*job("second_look", source, CAPACITY)).answer
         kinds = ", ".join(f"{item['kind']} {item['count']:,}" for item in found.get("suspects", []))
         rows.append([name, f"{found['users']:,}", f"{found['share']:.1%}", f"{found['suspect_ids']:,}", kinds])
-    return rows
-
-
-def tasks() -> Rows:
-    """The work of each task of the DAG, 10M records, `optimal`, 64-bit ids"""
-    folder, source = WORK / "tasks", standard_input(RECORDS)
-    steps = ("extract", "bound", "check", "publish")
-    peer = job("duckdb_first_owner", source, WORK / "peer.parquet", CAPACITY)
-    *runs, duckdb = side_by_side(*(job("task", step, source, folder, CAPACITY) for step in steps), peer)
-    shutil.rmtree(folder)
-    whole = Measured(sum(run.seconds for run in runs), max(run.gigabytes for run in runs), None)
-    return [["task", "seconds", "peak GB", "time / DuckDB's"]] + [
-        [name, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.seconds / duckdb.seconds:.1f}"]
-        for name, run in zip((*steps, "all four", "DuckDB"), (*runs, whole, duckdb), strict=True)
-    ]
-
-
-def requests() -> Rows:
-    """`lookup` and `withdraw` for 100 users, on a version of 10M records"""
-    folder, rows = WORK / "requests", [["command", "seconds", "peak GB", "records found or withdrawn"]]
-    for step in ("extract", "bound", "check", "publish"):
-        measure(*job("task", step, standard_input(RECORDS), folder, RECORDS))
-    measure(*job("some_users", standard_input(RECORDS), folder / "users.csv", 100))
-    for name in ("lookup", "withdraw"):
-        run = measure("contribution_bounding", name, folder / "dataset", "--users", folder / "users.csv", "--json")
-        count = (
-            run.answer["records_withdrawn"] if name == "withdraw" else sum(len(row["records"]) for row in run.answer)
-        )
-        rows.append([name, f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{count:,}"])
-    shutil.rmtree(folder)
-    return rows
-
-
-def appending() -> Rows:
-    """365 daily appends of 1,000 records of 300 bytes, on a disk"""
-    folder = WORK / "appending"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    days = measure(*job("daily_appends", folder, 365, 1000, [10, 16, 100, 365])).answer
-    shutil.rmtree(folder)
-    return [
-        ["run", "CPU seconds", "time / time of run 10", "latest version, MB", "dataset, MB", "dataset / latest"]
-    ] + [
-        [
-            str(day),
-            f"{seconds:.1f}",
-            f"{seconds / days[0][1]:.1f}",
-            f"{latest / 1e6:.1f}",
-            f"{whole / 1e6:.1f}",
-            f"{whole / latest:.2f}",
-        ]
-        for day, seconds, latest, whole in days
-    ]
-
-
-def retention() -> Rows:
-    """365 daily appends of 1,000 records of 300 bytes, with retain_for="90d" and keep_versions=3"""
-    shown, runs, sizes = (120, 365), [], []
-    with tempfile.TemporaryDirectory(dir=WORK) as work:
-        Path(work, "growing").mkdir()
-        for first, day in zip((1, shown[0]), shown, strict=True):
-            measure(*job("retained_appends", f"{work}/growing", first, day - 1, 1000))
-            shutil.copytree(f"{work}/growing", f"{work}/before-{day}")
-        for day in shown * 5:  # in turns, and each in a process of its own
-            shutil.rmtree(folder := Path(work, "once"), ignore_errors=True)
-            shutil.copytree(f"{work}/before-{day}", folder)
-            runs.append(measure(*job("retained_appends", folder, day, day, 1000)))
-            sizes.append([_megabytes_in(folder / "dataset" / area) for area in ("versions", "_ledger", "manifests")])
-    seconds = [statistics.median(run.answer for run in runs[side::2]) for side in (0, 1)]
-    peaks = [max(run.gigabytes for run in runs[side::2]) for side in (0, 1)]
-    figures = [[seconds[side], peaks[side], *sizes[side]] for side in (0, 1)]
-    figures.append([late / early for early, late in zip(*figures, strict=True)])
-    header = ["run", "CPU seconds", "peak GB", "versions, MB", "ledger, MB", "manifests, MB"]
-    names = [*map(str, shown), "365 / 120"]
-    return [header, *([name, *(f"{value:.2f}" for value in row)] for name, row in zip(names, figures, strict=True))]
-
-
-def _megabytes_in(folder: Path) -> float:
-    """Return the size of a folder's files, with each that several versions share counted in each."""
-    return sum(file.stat().st_size for file in folder.rglob("*.*")) / 1e6
-
-
-def rules() -> Rows:
-    """Bounding, checking and publishing 2M records, with a personal limit and an alias for each of many users"""
-    rows = [["users with rules", "seconds without", "first run with them", "next run", "next / without", "peak GB"]]
-    for count in (1_000, 100_000, 500_000):
-        with tempfile.TemporaryDirectory(dir=WORK) as folder:
-            run = measure(*job("runs_with_rules", standard_input(2_000_000), folder, count))
-        seconds = [f"{value:.1f}" for value in run.answer]
-        rows.append([f"{count:,}", *seconds, f"{run.answer[2] / run.answer[0]:.1f}", f"{run.gigabytes:.2f}"])
     return rows
 
 

@@ -53,6 +53,11 @@ def job(name: str, *arguments: object) -> tuple[object, ...]:
     return ("benchmarks.jobs", name, json.dumps(arguments, default=str))
 
 
+def dataset_job(name: str, *arguments: object) -> tuple[object, ...]:
+    """Return the command that runs a function of `dataset_jobs.py`."""
+    return ("benchmarks.dataset_jobs", name, json.dumps(arguments, default=str))
+
+
 def ours(source: Path, capacity: int, *flags: object) -> tuple[object, ...]:
     """Return the command that bounds a file."""
     return (

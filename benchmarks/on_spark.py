@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from benchmarks.local_engine import RECORDS, Rows
-from benchmarks.measure import WORK, job, measure, standard_input
+from benchmarks.measure import WORK, dataset_job, job, measure, standard_input
 
 
 def spark() -> Rows:
@@ -39,4 +39,16 @@ def spark_large() -> Rows:
         ["phase", "10M", "100M", "ratio", "bytes at 10M", "bytes at 100M"],
         *rows,
         ["records kept", *(f"{run['kept']:,}" for run in runs), "", "", ""],
+    ]
+
+
+def spark_capacities() -> Rows:
+    """On Spark with 1 GB for the driver, `random`: 100M records, with and without a capacity for every user"""
+    source, tables = standard_input(10 * RECORDS), WORK / "rules"
+    users = measure(*dataset_job("write_rules", source, tables)).answer
+    paths = standard_input(RECORDS // 10), source, tables / "limits.parquet"
+    without, with_them = measure("benchmarks.spark_jobs", "capacities", "1g", *paths).answer
+    return [["capacities", "seconds", "records kept", "peak GB of the driver's Python", "time / without"]] + [
+        [f"{count:,}", f"{seconds:.0f}", f"{kept:,}", f"{gigabytes:.2f}", f"{seconds / without[0]:.2f}"]
+        for count, (seconds, kept, gigabytes) in ((0, without), (users, with_them))
     ]

@@ -9,6 +9,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from resource import RUSAGE_SELF, getrusage
 from typing import Any
 from unittest import mock
 
@@ -36,10 +37,12 @@ PHASES = {
 }
 
 
-def bound(source: str, order: str = "random") -> tuple[float, int]:
+def bound(source: str, order: str = "random", capacities: str | None = None) -> tuple[float, int]:
     """Bound a file on Spark. Return the seconds and the number of kept records."""
     started, options = time.perf_counter(), Options.parse(capacity=CAPACITY, order=order)
-    request = bounding.BoundRequest(locate(source), options, locate(WORK) / "spark.parquet")
+    request = bounding.BoundRequest(
+        locate(source), options, locate(WORK) / "spark.parquet", capacities and locate(capacities)
+    )
     kept = bounding.bound(request, backend_on(Cluster())).summary.records_kept
     return time.perf_counter() - started, kept
 
@@ -84,6 +87,14 @@ def phases(spark: Any, *sources: str) -> list[dict[str, Any]]:
     return found
 
 
+def capacities(spark: Any, small: str, source: str, limits: str) -> list[list[float]]:
+    """Bound without these capacities and with them. Each run has its seconds, its records, and this process's peak."""
+    bound(small)  # warms the JVM up
+    return [
+        [*bound(source, capacities=given), getrusage(RUSAGE_SELF).ru_maxrss * 1024 / 1e9] for given in (None, limits)
+    ]
+
+
 @contextmanager
 def _measuring_phases(spark: Any) -> Iterator[dict[str, list[float]]]:
     measured: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
@@ -114,4 +125,4 @@ if __name__ == "__main__":
     with Cluster(
         settings={"spark.ui.liveUpdate.period": "0", "spark.driver.memory": driver_memory}
     ).session() as session:
-        print(json.dumps(speed(session, *paths) if name == "speed" else phases(session, *paths)))
+        print(json.dumps(globals()[name](session, *paths)))
