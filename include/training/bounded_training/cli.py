@@ -71,6 +71,32 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
 
     train = add_command("train", "train a shipped model or your own, and write it with its statement")
+    _add_training_flags(train)
+
+    for command in (epsilon, noise, train):
+        command.add_argument("--dataset-version", type=int, metavar="N", help="default: the latest")
+        command.add_argument("--allow-withdrawn", action="store_true", help="open it although records were withdrawn")
+    for command in (noise, sweep, train):
+        command.add_argument("--epsilon", type=float, required=True, help="the user-level target")
+    for command in (epsilon, noise, sweep, train):
+        for flag, kind, meaning, default in (
+            ("--sample-rate", float, "each record's chance to be in a batch", "0.03; with --model 64 / records"),
+            ("--steps", int, "the number of batches", "200; with --model 60"),
+            ("--delta", float, "well below 1 / users", 1e-6),
+        ):
+            hint = f" (default: {default})" if command is train else ""
+            command.add_argument(flag, type=kind, required=command is not train, help=meaning + hint)
+
+    spent = add_command("spent", "list the runs on a dataset with their models, and their composed epsilon")
+    spent.add_argument("dataset", metavar="DATASET")
+    spent.add_argument("--delta", type=float, help="default: that of the last run")
+    spent.add_argument(
+        "--verify", metavar="PATH", help="say which run made the weights in this file or folder, or fail"
+    )
+    return parser
+
+
+def _add_training_flags(train: argparse.ArgumentParser) -> None:
     train.add_argument("dataset", metavar="DATASET", help="the folder or URI that was published to")
     train.add_argument("--output", required=True, metavar="FOLDER", help="each run gets a folder in it")
     train.add_argument("--total-epsilon", type=float, help="for all runs on the dataset (default: the last one given)")
@@ -95,25 +121,3 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--score-epsilon", type=float, help="also spend this on a score on held-out records")
     train.add_argument("--test-share", type=float, help="to hold out (default: 0.2 with --score-epsilon, else none)")
     train.add_argument("--name", help="what `spent` calls the run")
-
-    for command in (epsilon, noise, train):
-        command.add_argument("--dataset-version", type=int, metavar="N", help="default: the latest")
-        command.add_argument("--allow-withdrawn", action="store_true", help="open it although records were withdrawn")
-    for command in (noise, sweep, train):
-        command.add_argument("--epsilon", type=float, required=True, help="the user-level target")
-    for command in (epsilon, noise, sweep, train):
-        for flag, kind, meaning, default in (
-            ("--sample-rate", float, "each record's chance to be in a batch", "0.03; with --model 64 / records"),
-            ("--steps", int, "the number of batches", "200; with --model 60"),
-            ("--delta", float, "well below 1 / users", 1e-6),
-        ):
-            hint = f" (default: {default})" if command is train else ""
-            command.add_argument(flag, type=kind, required=command is not train, help=meaning + hint)
-
-    spent = add_command("spent", "list the runs on a dataset with their models, and their composed epsilon")
-    spent.add_argument("dataset", metavar="DATASET")
-    spent.add_argument("--delta", type=float, help="default: that of the last run")
-    spent.add_argument(
-        "--verify", metavar="PATH", help="say which run made the weights in this file or folder, or fail"
-    )
-    return parser

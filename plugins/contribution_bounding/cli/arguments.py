@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Sequence
-from typing import get_args
+from typing import Any, get_args
 
 from contribution_bounding.core import __version__
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OrderOptions, OwnerOptions, TableOptions
@@ -35,13 +35,21 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add_command(name: str, summary: str) -> argparse.ArgumentParser:
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-        command.set_defaults(parser=command)
-        return command
+    _add_commands_on_files(commands)
+    _add_commands_on_datasets(commands)
+    _add_command(commands, "warm-up", "compile all kernels now, as in an image's build, so that no task has to")
+    return parser
 
-    bound = add_command("bound", "keep as many records as possible within each user's capacity")
+
+def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    command: argparse.ArgumentParser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+    command.set_defaults(parser=command)
+    return command
+
+
+def _add_commands_on_files(commands: Any) -> None:
+    bound = _add_command(commands, "bound", "keep as many records as possible within each user's capacity")
     bound.add_argument("input", metavar="INPUT", help=INPUT_HELP)
     bound.add_argument("--output", required=True, metavar="FILE", help="a .parquet, .csv or .jsonl file")
     bound.add_argument("--capacity", required=True, metavar="B", help=CAPACITY.help)
@@ -50,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     bound.add_argument("--spark-master", metavar="URL", help="a master or an sc:// address (default: this machine)")
 
-    check = add_command("check", "recount a file, or verify a published version; exit 1 if a check fails")
+    check = _add_command(commands, "check", "recount a file, or verify a published version; exit 1 if a check fails")
     check.add_argument("input", metavar="DATA", help="bounded records, a published dataset, or one of its versions")
     check.add_argument("--capacity", metavar="B", help="required, except for a published version")
     check.add_argument("--dataset-version", type=int, metavar="N", help="of a published dataset (default: latest)")
@@ -58,13 +66,13 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (bound, check):
         command.add_argument("--report", metavar="FILE", help="also write the report, as one self-contained HTML page")
 
-    sweep = add_command("sweep", "tabulate what several capacities would keep, and recommend one")
+    sweep = _add_command(commands, "sweep", "tabulate what several capacities would keep, and recommend one")
     sweep.add_argument("input", metavar="INPUT", help=INPUT_HELP)
     sweep.add_argument("--capacity", metavar="B,B,...", help="such as 1,2,4,8 (default with --epsilon: powers of two)")
     sweep.add_argument("--epsilon", metavar="E", help="recommend a capacity for one training run at this epsilon")
     sweep.add_argument("--by", metavar="COLUMN", help="break the share kept down by a label; this is not private")
 
-    inspect = add_command("inspect", "show how the owners are read, and which user ids are suspect")
+    inspect = _add_command(commands, "inspect", "show how the owners are read, and which user ids are suspect")
     inspect.add_argument("input", metavar="INPUT", help=INPUT_HELP)
     inspect.add_argument(
         "--capacity", metavar="B", help="similar ids are suspect only if together they pass it (default: 1)"
@@ -81,7 +89,9 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (bound, check, sweep):
         _add_options(command, "caps per group", GroupCapOptions)
 
-    versions = add_command("versions", "list the versions of a published dataset")
+
+def _add_commands_on_datasets(commands: Any) -> None:
+    versions = _add_command(commands, "versions", "list the versions of a published dataset")
     versions.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
 
     for name, summary in (
@@ -89,7 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("readmit", "lift the opt-out of some users or records for later runs"),
         ("lookup", "list which records of some users are in which versions and training runs"),
     ):
-        command = add_command(name, summary)
+        command = _add_command(commands, name, summary)
         command.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
         command.add_argument(
             "--users", required=name == "lookup", metavar="FILE", help="with the column user_id; - is standard input"
@@ -110,14 +120,11 @@ def build_parser() -> argparse.ArgumentParser:
                 "--missing-value", dest="missing_values", action="append", metavar="TEXT", help="its placeholders"
             )
 
-    prune = add_command("prune", "delete the records of old versions, and the leftovers of killed runs")
+    prune = _add_command(commands, "prune", "delete the records of old versions, and the leftovers of killed runs")
     prune.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
     prune.add_argument("--withdrawn", action="store_true", help="the versions that hold withdrawn records")
     prune.add_argument("--keep", metavar="N", help="all but the newest N versions")
     prune.add_argument("--yes", action="store_true", help="delete; without it, only list")
-
-    add_command("warm-up", "compile all kernels now, as in an image's build, so that no task has to")
-    return parser
 
 
 def _add_options(command: argparse.ArgumentParser, title: str, *groups: type) -> None:

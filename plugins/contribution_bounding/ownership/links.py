@@ -151,9 +151,9 @@ def _read_entries(
 
     # A bytearray grows in place, where joining pieces would need the memory twice.
     counts, codes, columns, numbering = np.zeros(source.row_count, np.int32), bytearray(), bytearray(), Numbering()
+    names, path_numbers = [path.column for path in paths], np.arange(len(paths), dtype=np.uint16)
     done, memory, has_warned = 0, usable_memory(), False
     with progress("Reading owners", source.row_count) as advance:
-        names = [path.column for path in paths]
         for size, found in in_order(split, _number_batches(read_ahead(source.batches(names)))):
             if found:
                 rows = np.concatenate([at for at, _ in found], dtype=np.int64)
@@ -161,7 +161,6 @@ def _read_entries(
                 counts[done : done + size] = np.bincount(rows, minlength=size)
                 codes += np.concatenate([numbering.add(owners) for _, owners in found])[by_row].data
                 if len(paths) > 1:
-                    path_numbers = np.arange(len(paths), dtype=np.uint16)
                     columns += np.repeat(path_numbers, [len(at) for at, _ in found])[by_row].data
             done += size
             advance(size)
@@ -171,10 +170,14 @@ def _read_entries(
                 so_far = done, len(codes) // 4, numbering.bytes_held
                 require_memory(source, memory, *so_far)
                 has_warned = has_warned or warn_of_tight_memory(source, memory, *so_far)
-    doubtful = np.concatenate([np.zeros(0, np.int64), *passed_over])
-    doubtful = doubtful[counts[doubtful] > 0]  # the others have a missing owner, and a warning for that
-    warnings = (describe_passed_over(len(doubtful), source.place(int(doubtful.min()))),) if len(doubtful) else ()
+    warnings = _warn_of_passed_over(source, passed_over, counts)
     return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct(), warnings
+
+
+def _warn_of_passed_over(source: Source, passed_over: Sequence[np.ndarray], counts: np.ndarray) -> tuple[str, ...]:
+    rows = np.concatenate([np.zeros(0, np.int64), *passed_over])
+    rows = rows[counts[rows] > 0]  # the others have a missing owner, and a warning for that
+    return (describe_passed_over(len(rows), source.place(int(rows.min()))),) if len(rows) else ()
 
 
 def _number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:

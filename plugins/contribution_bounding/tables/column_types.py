@@ -190,6 +190,11 @@ def _cast_without_loss(values: pa.Array, kind: pa.DataType) -> pa.Array:
         if not values.cast(kind).cast(values.type).equals(values):
             raise ValueError
         return values.cast(kind)
+    return _cast_plain_values(values, kind)
+
+
+def _cast_plain_values(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast values that hold no others, as `_cast_without_loss` does."""
     if is_text(values.type):
         return values.cast(kind) if _is_binary(kind) else _parse_without_loss(values, kind)
     if not any(is_kind(values.type) and is_kind(kind) for is_kind in KINDS):

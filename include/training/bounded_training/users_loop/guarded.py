@@ -168,6 +168,14 @@ def _remove_all(hooks: list[RemovableHandle]) -> None:
         hook.remove()
 
 
+def _refuse_step_without_noise(own: GuardedOptimizer, other: Any, guarded_ids: set[int]) -> None:
+    """Refuse another optimiser's step on any of the guarded parameters."""
+    if other is own or (own._is_stepping and other is own.original_optimizer):
+        return
+    if any(id(parameter) in guarded_ids for group in other.param_groups for parameter in group["params"]):
+        raise TrainingError("This step would add no noise. Call `step()` on the optimiser that make_private gave.")
+
+
 def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[RemovableHandle]:
     """Add hooks that do nothing once the optimiser is no longer in charge."""
     reference, known, rows = weakref.ref(optimizer), set(map(id, model.parameters())), [1]
@@ -177,15 +185,8 @@ def _watch(optimizer: GuardedOptimizer, model: torch.nn.Module) -> list[Removabl
 
     def refuse_other_steps(other: Any, *_: Any) -> None:
         own = reference()
-        if (
-            own is None
-            or other is own
-            or not own.is_in_charge
-            or (own._is_stepping and other is own.original_optimizer)
-        ):
-            return
-        if any(id(parameter) in known for group in other.param_groups for parameter in group["params"]):
-            raise TrainingError("This step would add no noise. Call `step()` on the optimiser that make_private gave.")
+        if own is not None and own.is_in_charge:
+            _refuse_step_without_noise(own, other, known)
 
     def forget_plain_gradient(parameter: torch.Tensor) -> None:
         if is_on() and parameter.grad is not None:  # so that an update by hand finds nothing in it

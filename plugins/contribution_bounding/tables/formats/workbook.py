@@ -187,15 +187,21 @@ def _read_records(
                 if not is_read[column]:
                     doubts.setdefault("contents that are merged over several rows belong to the first only", number)
             elif is_read[column] and number <= merged.get(column, (0,))[0]:
-                if cells[column] not in (None, "", merged[column][1]):
-                    raise BoundingError(
-                        f"{name}, row {number}, column '{key}': a merged cell hides a value. Unmerge it."
-                    )
-                cells[column] = merged[column][1]
+                cells[column] = _fill_merged(cells[column], merged[column][1], f"{name}, row {number}, column '{key}'")
         if not is_blank:
             yield dict(zip(names, cells, strict=True))
-    for doubt, number in doubts.items():
-        log.warning("%s: %s. The first is in row %d.", name, doubt, number)
+    _log_warnings(name, doubts)
+
+
+def _fill_merged(cell: Any, value: Any, place: str) -> Any:
+    if cell not in (None, "", value):
+        raise BoundingError(f"{place}: a merged cell hides a value. Unmerge it.")
+    return value
+
+
+def _log_warnings(name: str, first_rows: dict[str, int]) -> None:
+    for warning, number in first_rows.items():
+        log.warning("%s: %s. The first is in row %d.", name, warning, number)
 
 
 WORKBOOK = Format(("xlsx", "xlsm"), _is_workbook, _read)
