@@ -4,6 +4,7 @@ import csv
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import highspy
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import optimize, sparse
 from benchmarks import graphs
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
-from contribution_bounding.engine.optimal import strategy
+from contribution_bounding.engine.optimal import search, strategy
 from tests.engine.test_optimal import without
 from tests.support.helpers import MARKER, contributions, kept_ids, manifests, public_data, table, write
 from tests.support.pipeline import Attempt
@@ -180,3 +181,13 @@ def test_every_public_weighted_optimum_is_reached_and_proven():
         assert max(contributions(result.records["owners"].to_pylist()).values()) <= int(row["capacity"])
         found.append((result.records["weight"].to_numpy().sum(), result.summary["weight_bound"]))
     assert found == [(int(row["optimum"]),) * 2 for row in cases] != []
+
+
+def test_the_search_stops_when_it_gains_nothing_and_little_is_left(monkeypatch):
+    steps = np.arange(100_000)
+    chain = pa.table({"record_id": steps, "one": steps, "other": steps + 1, "weight": steps + 1})
+    monkeypatch.setattr(search, "PATIENCE_WORK", 1_000_000)
+    with mock.patch.object(search, "_swap", wraps=search._swap) as passes:
+        summary = bound(chain, 1, owner_columns=["one", "other"], order="optimal", weight_column="weight").summary
+    assert 0 < passes.call_count < 20
+    assert summary["weight_kept"] > 0.9999 * summary["weight_bound"]

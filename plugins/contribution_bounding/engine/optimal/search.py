@@ -16,11 +16,14 @@ from contribution_bounding.engine.optimal.packing import Packing
 
 # As shares of a typical value. Records that lose more are hardly ever part of a good selection.
 FIRST_TOLERANCE, WORTH_TRYING = 1 / 4, 1 / 2
+# Swaps often pay only near the end. So the search gives up early only if it is this near to enough, as a share.
+LITTLE_TO_GAIN, PATIENCE_WORK = 1e-4, 100_000_000
+LEAST_GAIN = 0.1  # that counts as one, as a share of what is left to gain
 RANDOM, WORK_LEFT, VALUE = 0, 1, 2  # the state between passes
 
 
 def improve(packing: Packing, taken: Array, losses: Array, work: int, enough: int) -> Array:
-    """Search for about `work` owner visits, or until what is taken is worth `enough`."""
+    """Search for about `work` owner visits, until what is taken is worth `enough`, or until it gains nothing."""
     if packing.value_of(taken) >= enough:
         return taken
     typical = packing.value_of(taken) // max(1, int(taken.sum()))
@@ -34,11 +37,17 @@ def improve(packing: Packing, taken: Array, losses: Array, work: int, enough: in
 
     best, state = amounts.copy(), np.array([1, work, packing.value_of(taken)])
     best_value = state[VALUE]
+    gap_at_last_gain, work_at_last_gain = enough - best_value, work
     while state[WORK_LEFT] > 0 and best_value < enough:
         tolerance = int(int(FIRST_TOLERANCE * typical) * (state[WORK_LEFT] / work))
         _swap(graph.offsets, graph.owners, copies, values, losses, amounts, starts, free, held, tolerance, state)
         if state[VALUE] >= best_value:
             best[:], best_value = amounts, state[VALUE]
+        gap = enough - best_value
+        if gap < (1 - LEAST_GAIN) * gap_at_last_gain:
+            gap_at_last_gain, work_at_last_gain = gap, state[WORK_LEFT]
+        elif work_at_last_gain - state[WORK_LEFT] > PATIENCE_WORK and gap < LITTLE_TO_GAIN * enough:
+            break
     improved = taken.copy()
     improved[kinds] = best
     return packing.fill(np.arange(len(taken)), improved)
