@@ -9,7 +9,8 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from contribution_bounding.ownership import aliases, capacities, id_sets
+from contribution_bounding.engine.hashing import hash_texts
+from contribution_bounding.ownership import aliases, capacities, id_sets, numbering
 from contribution_bounding.ownership.aliases import NO_ALIASES, Aliases
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.id_sets import TEXT, IdSet, find_rows, overlay
@@ -22,9 +23,15 @@ def texts(ids):
     return pa.array(list(ids), TEXT)
 
 
-@given(st.lists(few_ids | st.none(), max_size=6), st.lists(few_ids, max_size=40), st.sampled_from([1, 10**9]))
-def test_every_way_to_find_rows_gives_the_first(ids, among, many):
-    with mock.patch.object(id_sets, "MANY", many):
+@given(
+    st.lists(few_ids | st.none(), max_size=6),
+    st.lists(few_ids, max_size=40),
+    st.sampled_from([1, 10**9]),
+    st.sampled_from([3, 2**62]),
+)
+def test_every_way_to_find_rows_gives_the_first(ids, among, many, hashes):
+    colliding = mock.patch.object(numbering, "hash_texts", lambda *given: hash_texts(*given) % hashes)
+    with mock.patch.object(id_sets, "MANY", many), colliding:
         assert find_rows(texts(ids), texts(among)).tolist() == [among.index(key) if key in among else -1 for key in ids]
         assert find_rows(same := texts(among), same).tolist() == list(map(among.index, among))
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+import msgspec
+
 from contribution_bounding.connect.backends import Cluster, backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Json, to_json
@@ -162,7 +164,7 @@ def lookup(given: Namespace) -> Outcome:
 
     with _request(given) as request:
         answers = lookup(request)
-    return Outcome(list(map(to_json, answers)), dataset_wording.lookup_lines(answers))
+    return Outcome(msgspec.to_builtins(answers), dataset_wording.lookup_lines(answers))
 
 
 def prune(given: Namespace) -> Outcome:

@@ -70,8 +70,8 @@ class Aliases:
             for opening, column in ((b'{"alias": [', self.keys), (b'], "user": [', self.users)):
                 digest.update(opening)
                 for start in range(0, self.count, BATCH_ROWS):
-                    items = json.dumps(column.take(order[start : start + BATCH_ROWS]).to_pylist())[1:-1]
-                    digest.update(f"{', ' if start else ''}{items}".encode())
+                    digest.update(b", " if start else b"")
+                    digest.update(_as_json_items(column.take(order[start : start + BATCH_ROWS])))
             digest.update(b"]}")
             self._digest.append(digest.hexdigest())
         return self._digest[0]
@@ -105,6 +105,15 @@ class Aliases:
 
 
 NO_ALIASES = Aliases(NO_IDS.array, NO_IDS.array)
+
+
+def _as_json_items(texts: pa.Array) -> bytes:
+    """Return what `json.dumps` writes between the brackets of a list. Arrow is faster where nothing is escaped."""
+    whole = pc.binary_join(pa.LargeListArray.from_arrays([0, len(texts)], texts), pa.scalar('", "', TEXT))
+    plain: bytes = whole[0].as_buffer().to_pybytes()
+    if pc.ascii_is_printable(whole)[0].as_py() and b"\\" not in plain and plain.count(b'"') == 2 * (len(texts) - 1):
+        return b'"' + plain + b'"'
+    return json.dumps(texts.to_pylist())[1:-1].encode()
 
 
 def _merge_people(pairs: Iterable[tuple[str, str]]) -> Aliases:

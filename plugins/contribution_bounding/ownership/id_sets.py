@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TEXT = pa.large_string()
-MANY = 200_000  # from so many ids on, our own hash table is worth loading: it is four times as fast as Arrow's
+MANY = 200_000  # from so many ids on, our own hash table is worth loading: it is several times as fast as Arrow's
 MUCH_FEWER = 8  # times
 
 
@@ -28,14 +28,21 @@ def find_rows(ids: pa.Array, among: pa.Array) -> np.ndarray:
         return np.full(len(ids), -1, np.int32)
     if min(len(ids), len(among)) >= MANY:
         with suppress(ImportError):  # Spark's executors need not have the compiler
-            from contribution_bounding.ownership.numbering import find_first_rows
+            from contribution_bounding.ownership.numbering import find_first_by_hash
 
-            return find_first_rows(ids, among)
+            if _are_true_matches(ids, among, by_hash := find_first_by_hash(ids, among)):
+                return by_hash
     if len(ids) * MUCH_FEWER < len(among):  # building a hash table costs far more than looking into one
         candidates = np.flatnonzero(pc.is_in(among, ids))
         return take_or(candidates, find_rows(ids, among.take(candidates)), default=-1)
     rows: np.ndarray = pc.index_in(ids, among).fill_null(-1).to_numpy()
     return rows
+
+
+def _are_true_matches(ids: pa.Array, among: pa.Array, rows: np.ndarray) -> bool:
+    """Tell whether each id that has a row equals the one there, which it does unless two hashes collide."""
+    is_compared = rows != np.arange(len(rows)) if ids is among else rows >= 0
+    return bool(ids.filter(pa.array(is_compared)).equals(among.take(rows[is_compared])))
 
 
 def take_or(values: np.ndarray, rows: np.ndarray, default: Any) -> np.ndarray:

@@ -19,9 +19,8 @@ def join_phone_numbers(keys: pa.Array, outlines: np.ndarray, classes: np.ndarray
     whole = punctuated[np.array(pc.match_substring_regex(keys.take(punctuated), INTERNATIONAL), np.bool_)]
     if not len(whole):
         return
-    others = np.flatnonzero(
-        (classes & DIGIT > 0) & ((classes & ODD > 0) | (classes | DIGIT | JOINER | SPACE == DIGIT | JOINER | SPACE))
-    )
+    has_only_digits_and_gaps = classes | (DIGIT | JOINER | SPACE) == (DIGIT | JOINER | SPACE)
+    others = np.flatnonzero((classes & DIGIT > 0) & ((classes & ODD > 0) | has_only_digits_and_gaps))
     others = others[np.array(pc.match_substring_regex(keys.take(others), PHONE_NUMBER), np.bool_)]
     known, dialled = (pc.replace_substring_regex(keys.take(some), r"\(0\)|\D", "") for some in (whole, others))
     dialled = pc.utf8_ltrim(dialled, "0")

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from contribution_bounding.engine.compiled import Array, helper, kernel, load_word, prefetch, read_only
 from contribution_bounding.engine.hashing import PRIME_1, hash_texts
-from contribution_bounding.runtime.threads import slices
 from contribution_bounding.tables.conversion import is_text, utf8_and_offsets
 
 KEY, NUMBER_PLUS_ONE, SLOT = 0, 1, 2
@@ -87,16 +86,14 @@ class Numbering:
         return numbers
 
 
-def find_first_rows(ids: pa.Array, among: pa.Array) -> Array:
-    """Return the first row of each id in `among`, or -1. `among` is not empty, and has no null."""
-    numbering = Numbering()
-    numbers = numbering.add(among)
-    absent = int(numbers.max()) + 1
-    row_of_number = np.full(absent + 1, -1, np.int32)  # its last item also serves the nulls
-    row_of_number[numbers[::-1]] = np.arange(len(among), dtype=np.int32)[::-1]
-    if ids is not among:  # in slices, so that the table makes room only for the ids that it lacks
-        numbers = np.concatenate([numbering.add(ids[start:stop]) for start, stop in slices(len(ids))])
-    return row_of_number[np.minimum(numbers, absent)]
+def find_first_by_hash(ids: pa.Array, among: pa.Array) -> Array:
+    """Return for each id the first row of `among` with the same hash, or -1. Neither is empty."""
+    sides = [among] if ids is among else [among, ids]
+    hashes = np.concatenate([hash_texts(*utf8_and_offsets(side), 0) for side in sides])
+    numbers = Numbering().add(pa.array(hashes))
+    row_of_number = np.full(len(numbers), -1, np.int32)
+    row_of_number[numbers[: len(among)][::-1]] = np.arange(len(among), dtype=np.int32)[::-1]
+    return row_of_number[numbers[-len(ids) :]]
 
 
 def _grow_array(array: Array, size: int) -> Array:

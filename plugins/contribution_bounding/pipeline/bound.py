@@ -23,7 +23,7 @@ from contribution_bounding.pipeline.extract import originals_of, stamp_of
 from contribution_bounding.pipeline.target import (
     NO_TARGET,
     Target,
-    describe_tables,
+    describe_inputs,
     read_history,
     require_or_announce,
 )
@@ -161,11 +161,10 @@ def _record_rules_or_skip(plan: Plan, history: AppendHistory | None, summary: Su
 def _describe(request: BoundRequest, plan: Plan, records: Location, origin: Origin, selected: Selected) -> Bounded:
     target, source = request.target, request.source
     return Bounded(
-        **describe_tables(plan),
+        **describe_inputs(plan),
         uri=request.destination.uri,
         summary=selected.summary,
         busiest_owners=selected.busiest_owners,
-        options=plan.options.record(),
         extract_uri=records.uri,
         snapshot=origin.snapshot or source.snapshot,
         types_inferred=origin.is_untyped,

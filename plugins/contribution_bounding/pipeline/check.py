@@ -15,12 +15,12 @@ from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.documents import Check, shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
+from contribution_bounding.options import NAMES_BESIDE_ORDER, OPTIONS, Options
 from contribution_bounding.ownership.capacities import NO_ROWS
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.earlier_readings import hold_earlier_readings
 from contribution_bounding.pipeline.side_files import choose_side_files, write_side_files
-from contribution_bounding.pipeline.target import NO_TARGET, Target, describe_tables, read_history
+from contribution_bounding.pipeline.target import NO_TARGET, Target, describe_inputs, read_history
 from contribution_bounding.pipeline.upkeep import upkeep_of
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.plan import Plan
@@ -166,10 +166,9 @@ def _describe(request: CheckRequest, plan: Plan, figures: Figures) -> dict[str, 
     return {
         **shared_fields(figures, Checked),
         **provenance_of(before),
-        **describe_tables(plan),
+        **describe_inputs(plan, OPTIONS.keys() if summary else NAMES_BESIDE_ORDER),
         "uri": request.bounded.uri,
         "summary": to_json(summary) if summary else counted,
-        "options": plan.options.record() if summary else plan.options.record(only=NAMES_BESIDE_ORDER),
         "has_own_limits": plan.limits.count("is_stated") > 0,
         "link_table": request.ownership is not None,
         "ownership_uri": request.ownership.uri if isinstance(request.ownership, Location) else None,

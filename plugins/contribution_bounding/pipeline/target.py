@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import os
 import secrets
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -13,7 +15,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import LogEntry, Manifest, Mode, StatedCeiling
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import Options
+from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.options.times import BEGINNING
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
 from contribution_bounding.ownership.opening import load_id_tables
@@ -91,11 +93,15 @@ def read_history(plan: Plan) -> AppendHistory | None:
     return AppendHistory.of(plan.state.dataset, plan.state.manifests) if plan.run.mode == "append" else None
 
 
-def describe_tables(plan: Plan) -> dict[str, Any]:
-    """Return the fields by which a step's result tells which tables of users its run was given."""
+def describe_inputs(plan: Plan, only: Collection[str] = OPTIONS.keys()) -> dict[str, Any]:
+    """Return the fields by which a step's result tells its run's tables of users, and the options in `only`."""
     given = plan.run.given
+    with ThreadPoolExecutor(1) as pool:  # each digest sorts a table that may have a row for every user
+        options = pool.submit(plan.options.record, only)
+        digest = given.capacities.merge_aliases(given.aliases).digest() if given.capacities else None
     return {
-        "capacities_sha256": given.capacities.merge_aliases(given.aliases).digest() if given.capacities else None,
+        "options": options.result(),
+        "capacities_sha256": digest,
         "inherits_aliases": given.aliases is None and plan.options.aliases is not None,
         "log_position": plan.run.position,
     }

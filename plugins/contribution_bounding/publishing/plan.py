@@ -129,16 +129,12 @@ def record_plan(plan: Plan, tables: RuleTables) -> Plan:
     assert plan.run.position is not None
     token = plan.run.position.run_token
     while True:
-        before, has_committed = plan.state, False
-        if before.is_current():
+        if plan.state.is_current():
             if not plan.needs_entry:
                 return plan
-            has_committed = commit_entry(before, plan.changes, run=OfRun(token, plan.limits, plan.has_all_limits))
-        now = before.load_again()
-        has_only_own_entry = now.last_version == before.last_version and len(now.entries) == len(before.entries) + 1
-        if has_committed and has_only_own_entry:
-            return replace(plan, state=now)
-        plan = plan_run(plan.run, now, tables)
+            if state := commit_entry(plan.state, plan.changes, run=OfRun(token, plan.limits, plan.has_all_limits)):
+                return replace(plan, state=state)
+        plan = plan_run(plan.run, plan.state.load_again(), tables)
 
 
 def has_entry_of(state: DatasetState, position: LogPosition | None) -> bool:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import StoredFile
@@ -21,7 +22,6 @@ from contribution_bounding.publishing.versions import open_stored_files
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.listing import list_files
 from contribution_bounding.tables.source import Source
-from contribution_bounding.tables.writing import write_file
 
 DIGEST_KEY = "_ledger/_digest_key"
 
@@ -54,7 +54,8 @@ def tabulate_ids(ids: IdSet) -> pa.Table:
 
 def write_private_file(file: Location, rows: pa.Table) -> None:
     """Write a table of ids as Parquet, with a salt."""
-    write_file(file, with_salt(rows.schema), rows.to_batches())
+    with file.create() as stream:  # ids are distinct, so a dictionary would only cost time
+        pq.write_table(rows.replace_schema_metadata(with_salt(rows.schema).metadata), stream, use_dictionary=False)
 
 
 def read_private_file(file: Location) -> pa.Table:

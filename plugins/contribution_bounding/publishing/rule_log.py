@@ -41,8 +41,10 @@ class OfRun(NamedTuple):
 
 def commit_entry(
     state: DatasetState, changes: Changes, found: Holdings | None = None, run: OfRun | None = None
-) -> bool:
-    """Add an entry that closes the versions which these changes make unfit. False means: load the state again.
+) -> DatasetState | None:
+    """Add an entry that closes the versions which these changes make unfit, and return the state with it.
+
+    None means that another entry came first: load the state again.
 
     :param found: where those who go out are, if the caller has searched for them already
     """
@@ -80,12 +82,12 @@ def commit_entry(
     )
     if not dataset.commit(entry):
         (dataset.root / folder).remove()
-        return False
+        return None
     for warning in entry.warnings:
         log.warning("%s", warning)
     if entry.folder_name:
         dataset.mark_committed(entry.folder_name, entry)
-    return True
+    return state.with_entry(entry, changes)
 
 
 def _list_versions_to_close(state: DatasetState, changes: Changes, found: Holdings) -> tuple[int, ...]:

@@ -25,6 +25,7 @@ from contribution_bounding.publishing import old_formats
 from contribution_bounding.publishing.old_formats import UnrecordedRules
 from contribution_bounding.publishing.private_files import load_table
 from contribution_bounding.rules.in_force import Changes, Rules
+from contribution_bounding.runtime.threads import in_order
 
 
 class StoredLimits(NamedTuple):
@@ -88,6 +89,19 @@ class DatasetState:
     def load_again(self) -> DatasetState:
         """Return the state as it is now."""
         return self.load(self.dataset, self.id_rules.is_exact)
+
+    def with_entry(self, entry: LogEntry, changes: Changes) -> DatasetState:
+        """Return the state that follows when this process commits an entry."""
+        rules = self.rules.after(changes)
+        is_loose = self.has_loose_opt_outs or not self.id_rules.is_exact
+        return replace(
+            self,
+            entries=[*self.entries, entry],
+            changes=[*self.changes, changes],
+            rules=rules,
+            limits=[*self.limits, StoredLimits(entry.limits, self.id_rules)],
+            has_loose_opt_outs=is_loose and bool(rules.listed_as_out),
+        )
 
     def is_current(self) -> bool:
         """Tell whether no version and no entry has arrived since."""
@@ -203,7 +217,7 @@ def _read_users(dataset: Dataset, files: Sequence[StoredFile], id_rules: IdRules
 def _match_aliases(stored: pa.Table, id_rules: IdRules) -> tuple[pa.Table, bool]:
     """Return stored aliases under today's rules of matching, and whether those have changed any."""
     before = pa.table(list(map(as_texts, stored.columns)), ["id", "value"])
-    rows = pa.table([match_again(column, id_rules) for column in before.columns], ["id", "value"])
+    rows = pa.table(list(in_order(lambda column: match_again(column, id_rules), before.columns)), ["id", "value"])
     if rows.equals(before):
         return rows, False
     return keep_last(rows.filter(rows["id"].is_valid())), True

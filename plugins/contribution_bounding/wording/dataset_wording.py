@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import groupby
 
 from contribution_bounding.options.parsing import describe_age
@@ -41,7 +42,7 @@ def closed_lines(rows: Sequence[ListedVersion]) -> list[str]:
 
 def name_versions(numbers: Sequence[int]) -> str:
     """Name ascending versions, such as "version 2" or "versions 1-3, 7"."""
-    return f"version{'' if len(numbers) == 1 else 's'} {_spans(numbers)}" if numbers else "no version"
+    return f"version{'' if len(numbers) == 1 else 's'} {_spans(tuple(numbers))}" if numbers else "no version"
 
 
 def overview_lines(overview: Overview) -> list[str]:
@@ -107,7 +108,8 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
     return lines
 
 
-def _spans(numbers: Sequence[int]) -> str:
+@lru_cache  # a lookup may list 100,000s of records, most of them in the same versions
+def _spans(numbers: tuple[int, ...]) -> str:
     """Format ascending numbers as ranges, such as "1-3, 7", or as "none"."""
     runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs) or "none"
