@@ -190,4 +190,4 @@ def test_the_search_stops_when_it_gains_nothing_and_little_is_left(monkeypatch):
     with mock.patch.object(search, "_swap", wraps=search._swap) as passes:
         summary = bound(chain, 1, owner_columns=["one", "other"], order="optimal", weight_column="weight").summary
     assert 0 < passes.call_count < 20
-    assert summary["weight_kept"] > 0.9999 * summary["weight_bound"]
+    assert summary["weight_kept"] > 0.999 * summary["weight_bound"]

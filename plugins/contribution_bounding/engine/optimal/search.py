@@ -17,7 +17,7 @@ from contribution_bounding.engine.optimal.packing import Packing
 # As shares of a typical value. Records that lose more are hardly ever part of a good selection.
 FIRST_TOLERANCE, WORTH_TRYING = 1 / 4, 1 / 2
 # Swaps often pay only near the end. So the search gives up early only if it is this near to enough, as a share.
-LITTLE_TO_GAIN, PATIENCE_WORK = 1e-4, 100_000_000
+LITTLE_TO_GAIN, PATIENCE_WORK = 1e-3, 100_000_000
 LEAST_GAIN = 0.1  # that counts as one, as a share of what is left to gain
 RANDOM, WORK_LEFT, VALUE = 0, 1, 2  # the state between passes
 
