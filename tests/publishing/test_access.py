@@ -73,5 +73,6 @@ def test_the_quick_rule_is_the_plain_one(history):
     for manifest in manifests:
         reason, racing = plain_reason(manifest, *history), [entry for entry in log if raced(entry, manifest)]
         assert reason in closed[manifest.version] if reason else manifest.version not in closed
+        assert closed_versions(*history, since=manifest.version).get(manifest.version) == closed.get(manifest.version)
         assert true_b[manifest.version] == min(5, 2 * max((entry.ids_merged for entry in racing), default=1))
         assert (manifest.version in versions_with_void_lifts(*history)) == any(entry.by == "run" for entry in racing)

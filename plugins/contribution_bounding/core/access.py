@@ -29,10 +29,13 @@ TIME_TO_FINISH = timedelta(days=7)  # for a run on a version that has expired
 EXPIRED = "Some of the records have since expired, by the dataset's retain_for."
 
 
-def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, str]:
-    """Return the versions that are refused for training, each with the reason as a sentence."""
+def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry], since: int = 1) -> dict[int, str]:
+    """Return the versions from `since` on that are refused for training, each with the reason as a sentence."""
     races = _find_races(manifests, entries)
-    with_opt_outs = _find_versions_holding_somebody_out(entries, races)
+    # An entry may list every version before it, so the older entries are not even looked into.
+    with_opt_outs = _find_versions_holding_somebody_out(
+        [item for item in entries if item.versions_seen >= since], races
+    )
     true_b = true_max_contributions(manifests, entries)
     voiding_lifts = {entry.number for item in manifests if item.opt_outs_lifted for entry in races[item.version]}
 
@@ -51,7 +54,7 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
     # An append version also withdraws records with no opt-out: when a capacity is lowered, or the source drops them.
     for version, later in _find_last_withdrawals(manifests).items():
         reasons[version] = f"Some of the records were withdrawn in version {later}."
-    return reasons
+    return {version: reason for version, reason in reasons.items() if version >= since}
 
 
 def versions_with_opt_outs(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> set[int]:
@@ -185,7 +188,7 @@ def versions_with_void_lifts(manifests: Sequence[ReaderManifest], entries: Seque
 def require_not_closed(dataset: Dataset, version: int) -> None:
     """Refuse a version that is closed at this moment."""
     manifests = dataset.require_whole_history(dataset.read_all(ReaderManifest))
-    if reason := closed_versions(manifests, dataset.log_entries(manifests)).get(version):
+    if reason := closed_versions(manifests, dataset.log_entries(manifests), since=version).get(version):
         raise InputError(
             f"Version {version} is closed. {reason} Use a later version, which the next run or withdrawal publishes if "
             "there is none, or ask for this one with allow_withdrawn (--allow-withdrawn)."

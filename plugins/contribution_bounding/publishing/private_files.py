@@ -54,8 +54,13 @@ def tabulate_ids(ids: IdSet) -> pa.Table:
 
 def write_private_file(file: Location, rows: pa.Table) -> None:
     """Write a table of ids as Parquet, with a salt."""
-    with file.create() as stream:  # ids are distinct, so a dictionary would only cost time
-        pq.write_table(rows.replace_schema_metadata(with_salt(rows.schema).metadata), stream, use_dictionary=False)
+    with file.create() as stream:  # its ids are distinct and are read whole, so these would only cost time
+        pq.write_table(
+            rows.replace_schema_metadata(with_salt(rows.schema).metadata),
+            stream,
+            use_dictionary=False,
+            write_statistics=False,
+        )
 
 
 def read_private_file(file: Location) -> pa.Table:
