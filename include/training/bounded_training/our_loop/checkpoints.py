@@ -23,7 +23,7 @@ from torch.utils._pytree import tree_map_only
 from bounded_training.core.dataset import Dataset, create_json
 from bounded_training.core.storage import Location
 from bounded_training.errors import TrainingError
-from bounded_training.privacy.plan import STRETCHES
+from bounded_training.privacy.watch import STRETCHES
 
 
 def claim_stretches(dataset: Dataset, run: int, steps: int) -> Iterator[range]:

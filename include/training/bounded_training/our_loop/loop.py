@@ -16,7 +16,8 @@ from bounded_training.gradients.guards import SavedBuffers, modes_restored
 from bounded_training.gradients.randomness import Randomness
 from bounded_training.our_loop.checkpoints import Checkpoint, claim_stretches, require_saveable
 from bounded_training.privacy.model_records import record_weights
-from bounded_training.privacy.plan import Plan, VersionWatch
+from bounded_training.privacy.plan import Plan
+from bounded_training.privacy.watch import VersionWatch
 
 log = logging.getLogger(__name__)
 

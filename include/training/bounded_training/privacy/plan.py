@@ -1,19 +1,15 @@
-"""The mechanism of one training run, and the watch that stops it if its version closes."""
+"""The mechanism of one training run."""
 
 from __future__ import annotations
 
-import math
-import time
 from dataclasses import dataclass
 
 from bounded_training.core.documents import Reservation
 from bounded_training.errors import require_number
 from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import Mechanism, noise_for
-from bounded_training.privacy.statements import Statement, reserve_on, stop_if_closed
+from bounded_training.privacy.statements import Statement, reserve_on
 from bounded_training.records.versions import Version
-
-STRETCHES, MOST_SECONDS_UNWATCHED = 25, 10
 
 
 @dataclass(frozen=True)
@@ -58,18 +54,3 @@ class Plan:
         """Charge the budget for this run, and return its statement too."""
         reservation, statement = reserve_on(self.version, self.request(total_epsilon), once=once, token=token)
         return reservation, statement | {"max_grad_norm": self.max_grad_norm}
-
-
-class VersionWatch:
-    """Stops a run whose version is closed. It asks the dataset before each stretch of steps, and every few seconds."""
-
-    def __init__(self, plan: Plan, reservation: Reservation) -> None:
-        self._version, self._reservation = plan.version, reservation
-        self._stretch, self._asked_at = math.ceil(plan.mechanism.steps / STRETCHES), time.monotonic()
-
-    def before_step(self, step: int) -> None:
-        """Refuse this step, counted from 0, if the version is found to be closed."""
-        if step % self._stretch and time.monotonic() < self._asked_at + MOST_SECONDS_UNWATCHED:
-            return
-        stop_if_closed(self._version, self._reservation)
-        self._asked_at = time.monotonic()

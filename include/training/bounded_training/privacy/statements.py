@@ -12,7 +12,7 @@ from typing import Any
 
 from bounded_training.core.access import trainers_total
 from bounded_training.core.documents import DEFAULT_DELTA, Reservation, to_json
-from bounded_training.errors import RESERVED, TrainingError
+from bounded_training.errors import RESERVED
 from bounded_training.privacy import budget
 from bounded_training.records.versions import Version
 
@@ -53,14 +53,6 @@ def reserve_on(
     reservation = budget.reserve(version._dataset, request, once=once, twins=twins, token=token)
     RESERVED.append(describe_spent(reservation))
     return reservation, _build_statement(version, reservation, request.total_epsilon)
-
-
-def stop_if_closed(version: Version, reservation: Reservation) -> None:
-    """Stop a run that is paid for, if its version has been closed since."""
-    try:
-        version._require_not_closed()
-    except TrainingError as error:
-        raise TrainingError(f"{error} {describe_spent(reservation)}") from None
 
 
 def describe_spent(reservation: Reservation) -> str:

@@ -27,7 +27,8 @@ from bounded_training.gradients.randomness import (
 )
 from bounded_training.privacy.accounting import Mechanism, noise_for
 from bounded_training.privacy.mechanisms import capacity_of, reserve_mechanism
-from bounded_training.privacy.statements import Statement, stop_if_closed
+from bounded_training.privacy.statements import Statement
+from bounded_training.privacy.watch import stop_if_closed
 from bounded_training.records.versions import Version
 from bounded_training.scores.metrics import Mean, Measure, Metric
 from bounded_training.scores.model_copy import ModelCopies, refusing_changes_to_other_layers

@@ -16,7 +16,7 @@ from bounded_training.errors import TrainingError
 from bounded_training.gradients.clipping import Dense, add_clipped, zero_sums
 from bounded_training.gradients.guards import SavedBuffers, refuse_learning_without_noise
 from bounded_training.gradients.randomness import Randomness
-from bounded_training.privacy.plan import VersionWatch
+from bounded_training.privacy.watch import VersionWatch
 from bounded_training.records.sampling import tensors_in
 
 ONE_BATCH = "Each step needs exactly one fresh batch from `batches`, whole or in pieces: no other was accounted for."

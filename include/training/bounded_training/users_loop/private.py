@@ -8,7 +8,8 @@ from typing import Any
 
 from bounded_training.errors import TrainingError, require_torch
 from bounded_training.privacy.model_records import record_weights
-from bounded_training.privacy.plan import Plan, VersionWatch
+from bounded_training.privacy.plan import Plan
+from bounded_training.privacy.watch import VersionWatch
 from bounded_training.records.versions import Version
 
 TRIED_AT_ONCE = 64
