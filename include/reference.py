@@ -84,7 +84,7 @@ def _functions() -> Iterator[str]:
     yield "## `bounded_training`"
     yield "[Training in detail](training.md) explains the arguments."
     # Its source is read and not imported, since it needs packages that cannot be installed beside Airflow.
-    modules = [ast.parse(path.read_text()) for path in sorted(TRAINER.glob("bounded_training/*.py"))]
+    modules = [ast.parse(path.read_text()) for path in sorted(TRAINER.glob("bounded_training/**/*.py"))]
     defined = {getattr(node, "name", None): node for module in modules for node in module.body}
     for name in _import_from_trainer("bounded_training").__all__:
         yield f"### `{name}`"

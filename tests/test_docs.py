@@ -111,7 +111,7 @@ def test_the_reference_is_what_the_code_declares():
 
 
 def test_each_message_of_the_troubleshooting_page_is_in_the_code():
-    sources = [*PROJECT.glob("plugins/**/*.py"), *PROJECT.glob("include/training/bounded_training/*.py")]
+    sources = [*PROJECT.glob("plugins/**/*.py"), *PROJECT.glob("include/training/bounded_training/**/*.py")]
     nodes = (node for path in sources for node in ast.walk(ast.parse(path.read_text())))
     texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
     said = " ".join([*texts, *(path.read_text() for path in PROJECT.glob("plugins/**/*.html"))])

@@ -10,7 +10,7 @@ from tests.support.helpers import PROJECT
 
 
 def test_every_setting_is_read_somewhere():
-    code = "".join(path.read_text() for path in [*PROJECT.glob("dags/*.py"), *PROJECT.glob("plugins/*/machine.py")])
+    code = "".join(path.read_text() for path in [*PROJECT.glob("dags/*.py"), *PROJECT.glob("plugins/**/machine.py")])
     assert set(re.findall(r'"([A-Z_]+)"', code)) >= SETTINGS.keys()
 
 

@@ -251,7 +251,7 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     from contribution_bounding.operators.lineage import lineage_of
 
     def named(task, result):
-        lineage = lineage_of(task, result)
+        lineage = lineage_of(task, None, result)
         assert "marker" not in repr(lineage)
         return [(item.namespace, item.name) for item in (*lineage.inputs, *lineage.outputs)]
 
@@ -277,7 +277,7 @@ def test_lineage_carries_the_checks_of_a_failed_task_and_no_id(tmp_path):
     own = {"type": "expect_column_values_to_be_in_set", "kwargs": {"column": "text", "value_set": [f"{MARKER}!"]}}
     result = Attempt(tmp_path, RECORDS, capacity=1).bound().check(expectations=[own]).result
     task = CheckContributionBoundsOperator(task_id="c", source=f"/exports/{MARKER}/kept.parquet", capacity=1)
-    sent = Serde.to_dict(lineage_of(task, result).inputs[0])
+    sent = Serde.to_dict(lineage_of(task, None, result).inputs[0])
     found = {item["assertion"]: item["success"] for item in sent["inputFacets"]["dataQualityAssertions"]["assertions"]}
     assert found["within_capacity"] is True
     assert found["own_1: expect_column_values_to_be_in_set"] is False
