@@ -79,7 +79,7 @@ class Run:
         return Dataset(self.folder / "dataset")
 
     def _target(self, before: StepResult) -> Any:
-        from contribution_bounding.pipeline.target import Target
+        from contribution_bounding.publishing.plan import Target
 
         retain_for = self.more.get("retain_for")
         return Target(self._dataset(), self.mode, self.times.of_run, before.log_position, retain_for=retain_for)

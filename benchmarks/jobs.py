@@ -206,7 +206,7 @@ def run_step(
         return bound(BoundRequest(records, options, bounded, capacities, before=before), backend)
     if step == "check":
         from contribution_bounding.pipeline.check import CheckRequest, check
-        from contribution_bounding.pipeline.target import NO_TARGET
+        from contribution_bounding.publishing.plan import NO_TARGET
 
         return check(
             CheckRequest(bounded, options, before, capacities, extract=records, target=target or NO_TARGET), backend
@@ -232,7 +232,8 @@ def paced(group_capacity: int | None) -> list[int]:
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
     from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.target import Target, note_position
+    from contribution_bounding.pipeline.target import note_position
+    from contribution_bounding.publishing.plan import Target
     from include import sample
 
     groups = {"group_column": group_capacity and "month", "group_capacity": group_capacity}
@@ -266,7 +267,8 @@ def daily_appends(folder: str, days: int, records_a_day: int, shown: list[int]) 
     from contribution_bounding.core.storage import locate
     from contribution_bounding.options import Options
     from contribution_bounding.pipeline.bound import BoundRequest, bound
-    from contribution_bounding.pipeline.target import Target, note_position
+    from contribution_bounding.pipeline.target import note_position
+    from contribution_bounding.publishing.plan import Target
 
     options, chance, rows = Options.parse(capacity=4), np.random.default_rng(0), []
     dataset, records, bounded = (locate(folder) / name for name in ("dataset", "records.parquet", "bounded.parquet"))

@@ -22,7 +22,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.local import LocalBackend
-from contribution_bounding.pipeline.target import NO_TARGET
+from contribution_bounding.publishing.plan import NO_TARGET
 from tests.publishing.test_versions import die_at_storage_call
 from tests.release.releases import HERE
 from tests.support.helpers import MARKER, manifests, read_version, table

@@ -18,7 +18,8 @@ from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.extract import ExtractRequest, extract
 from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.publish import PublishRequest, publish
-from contribution_bounding.pipeline.target import Target, note_position
+from contribution_bounding.pipeline.target import note_position
+from contribution_bounding.publishing.plan import Target
 from contribution_bounding.results.steps import ChecksFailedError
 from tests.support.helpers import write
 

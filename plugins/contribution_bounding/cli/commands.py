@@ -81,7 +81,8 @@ def check(given: Namespace) -> Outcome:
 
 def sweep(given: Namespace) -> Outcome:
     """Tabulate what several capacities would keep."""
-    from contribution_bounding.ownership.opening import Inputs, as_source, load_id_tables
+    from contribution_bounding.ownership.given_tables import as_source
+    from contribution_bounding.ownership.opening import Inputs, load_id_tables
     from contribution_bounding.pipeline.sweep import sweep
     from contribution_bounding.tables.reading import Reading
 

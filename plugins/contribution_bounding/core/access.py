@@ -72,7 +72,7 @@ def _find_races(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]
     races = {}
     for manifest in manifests:
         stop = bisect_left(fewest_seen_from, manifest.version)
-        unread = entries[manifest.opt_outs_read : stop]
+        unread = entries[manifest.opt_outs_read : stop]  # despite its name, that counts all entries
         races[manifest.version] = [entry for entry in unread if entry.versions_seen < manifest.version]
     return races
 

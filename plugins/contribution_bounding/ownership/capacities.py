@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.options import IdRules
+from contribution_bounding.options import IdRules, Options
 from contribution_bounding.options.parsing import INT64_MAX
 from contribution_bounding.ownership.aliases import Aliases, read_user_column
+from contribution_bounding.ownership.given_tables import open_lookup_table
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts, find_rows, take_or
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
 from contribution_bounding.tables.source import BATCH_ROWS, Source
+
+log = logging.getLogger(__name__)
 
 CAPACITY_COLUMNS = ("user_id", "capacity")
 SCIENTIFIC = r"^[0-9]([.,][0-9]{1,20})?[eE]\+?[0-9]{1,2}$"
@@ -140,6 +144,19 @@ def capacities_of(keys: pa.Array, default: int, per_user: Capacities | None) -> 
         return np.full(len(keys), default, np.int64), np.zeros(len(keys), np.bool_)
     rows = find_rows(keys, per_user.keys)
     return take_or(per_user.values, rows, default), rows >= 0
+
+
+def open_capacities(capacities: Any, options: Options) -> Capacities | None:
+    """Read the capacities, if any are given, and apply the aliases to them. Warn if they have no rows."""
+    if capacities is None:
+        return None
+    if not isinstance(capacities, Capacities):
+        source = open_lookup_table("capacities", capacities, CAPACITY_COLUMNS, options)
+        capacities = read_capacities(source, options.id_rules)
+        if not source.row_count:
+            log.warning(NO_ROWS)
+    per_user: Capacities = capacities.merge_aliases(options.aliases)
+    return per_user
 
 
 def read_capacities(source: Source, rules: IdRules) -> Capacities:

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import logging
-import os
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
-from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.aliases import ALIAS_COLUMNS, Aliases, read_aliases, read_user_column
-from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NO_ROWS, Capacities, read_capacities
+from contribution_bounding.ownership.capacities import (
+    Capacities,
+    open_capacities,
+)
 from contribution_bounding.ownership.exemptions import EXEMPT_COLUMNS, Exempt
+from contribution_bounding.ownership.given_tables import as_source, open_lookup_table
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
-from contribution_bounding.tables.conversion import plain_batches, to_arrow
-from contribution_bounding.tables.files import open_files
-from contribution_bounding.tables.frames import frame_to_table, is_pandas_frame, is_polars_frame
+from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.reading import Reading
-from contribution_bounding.tables.source import Source, Spool
-from contribution_bounding.tables.sql.query import Query
+from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -72,26 +71,6 @@ def load_id_tables(options: Options) -> Options:
     return replace(options, aliases=aliases, exempt=exempt)
 
 
-def open_capacities(capacities: Any, options: Options) -> Capacities | None:
-    """Read the capacities, if any are given, and apply the aliases to them. Warn if they have no rows."""
-    if capacities is None:
-        return None
-    if not isinstance(capacities, Capacities):
-        source = open_lookup_table("capacities", capacities, CAPACITY_COLUMNS, options)
-        capacities = read_capacities(source, options.id_rules)
-        if not source.row_count:
-            log.warning(NO_ROWS)
-    per_user: Capacities = capacities.merge_aliases(options.aliases)
-    return per_user
-
-
-def open_lookup_table(role: str, value: Any, columns: Sequence[str], options: Options) -> Source:
-    """Open a table of which every row matters, such as the capacities. A mapping gives its two columns."""
-    if isinstance(value, Mapping):
-        value = pa.table([to_arrow(list(value)), to_arrow(list(value.values()))], names=list(columns))
-    return as_source(role, value, Reading(tuple(columns), options.encoding, is_lookup_table=True))
-
-
 def open_records(records: Any, options: Options) -> Source:
     """Open the records as a source, with the reading settings in the options, such as the encoding."""
     return as_source("records", records, Reading.of_records(options))
@@ -107,22 +86,3 @@ def open_ownership(ownership: Any, options: Options) -> Source | None:
     if ownership is None:
         return None
     return as_source("ownership", ownership, links_reading(options))
-
-
-def as_source(role: str, value: Any, reading: Reading) -> Source:
-    """Wrap a path, query, DataFrame, or Arrow table or stream as a `Source`. `role` names it in errors."""
-    if isinstance(value, Source):
-        return value
-    if isinstance(value, Query):
-        return value.source()
-    if isinstance(value, str | os.PathLike | Location):
-        return open_files(locate(value), reading)
-    if is_pandas_frame(value):
-        needed = None if reading.is_lookup_table else [*reading.expected, *reading.optional_columns]
-        return Source.from_table(role, frame_to_table(value, needed))
-    if isinstance(value, pa.Table | pa.RecordBatch) or is_polars_frame(value):
-        return Source.from_table(role, pa.table(value))
-    if hasattr(value, "__arrow_c_stream__"):  # which can be read only once
-        stream = pa.RecordBatchReader.from_stream(value)
-        return Source(role, Spool().add(role, plain_batches(stream.schema, stream), names_are_safe=True))
-    raise BoundingError(f"{role} must be a pandas or Polars DataFrame, an Arrow table or stream, or a path.")

@@ -20,13 +20,7 @@ from contribution_bounding.options.times import Window, window_of
 from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.backend import Backend, Origin, Selected, Workspace
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
-from contribution_bounding.pipeline.target import (
-    NO_TARGET,
-    Target,
-    describe_inputs,
-    read_history,
-    require_or_announce,
-)
+from contribution_bounding.pipeline.target import describe_inputs, read_history, require_or_announce
 from contribution_bounding.pipeline.upkeep import (
     add_partly_missing,
     limit_removals,
@@ -39,7 +33,7 @@ from contribution_bounding.pipeline.upkeep import (
     warn_of_source,
 )
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.plan import Plan, record_plan
+from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target, record_plan
 from contribution_bounding.publishing.rule_tables import RuleTables
 from contribution_bounding.results.advice import warn_of_reading
 from contribution_bounding.results.steps import Bounded, Extracted, Provenance, StepResult, provenance_of
@@ -147,7 +141,8 @@ def _complete_summary(summary: Summary, request: BoundRequest, plan: Plan) -> Su
 def _record_rules_or_skip(plan: Plan, history: AppendHistory | None, summary: Summary, tables: RuleTables) -> None:
     """Record the run's rules now, in case it goes no further, and end an append run that has nothing to publish.
 
-    With no version yet they are left to the publishing task, unless they include one that it may not be told of.
+    A dataset's first run leaves that to the publishing task, unless it sets `max_epsilon` or `retain_for`: the
+    publishing task may not be given those.
     """
     if history is not None and not summary.changes_records:
         closed = record_plan(plan, tables).state.closed

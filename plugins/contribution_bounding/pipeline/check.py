@@ -20,10 +20,10 @@ from contribution_bounding.ownership.capacities import NO_ROWS
 from contribution_bounding.pipeline.backend import Backend, Recounted, Workspace
 from contribution_bounding.pipeline.earlier_readings import hold_earlier_readings
 from contribution_bounding.pipeline.side_files import choose_side_files, write_side_files
-from contribution_bounding.pipeline.target import NO_TARGET, Target, describe_inputs, read_history
+from contribution_bounding.pipeline.target import describe_inputs, read_history
 from contribution_bounding.pipeline.upkeep import upkeep_of
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.plan import Plan
+from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target
 from contribution_bounding.results.advice import warn_of_reading
 from contribution_bounding.results.steps import (
     Bounded,

@@ -15,8 +15,8 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
 from contribution_bounding.ownership.aliases import read_user_column
+from contribution_bounding.ownership.given_tables import open_lookup_table
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts
-from contribution_bounding.ownership.opening import open_lookup_table
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_path, read_record_ids
 from contribution_bounding.publishing.holdings import Holdings, find_holdings

@@ -1,30 +1,20 @@
-"""The dataset that a run is for, and what that dataset asks of the run."""
+"""What the steps ask of the dataset that a run is for, and what they say of its plan."""
 
 from __future__ import annotations
 
 import logging
-import os
 import secrets
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import LogEntry, Manifest, Mode, StatedCeiling
-from contribution_bounding.core.storage import locate
+from contribution_bounding.core.documents import LogEntry, Manifest
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.options import OPTIONS, Options
-from contribution_bounding.options.times import BEGINNING
-from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
-from contribution_bounding.ownership.opening import load_id_tables
+from contribution_bounding.options import OPTIONS
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.plan import Plan, Run, plan_run
-from contribution_bounding.publishing.rule_tables import RuleTables
-from contribution_bounding.publishing.state import DatasetState
+from contribution_bounding.publishing.plan import Plan
 from contribution_bounding.results.steps import LogPosition
-from contribution_bounding.rules.by_run import RunInputs
 from contribution_bounding.wording.run_wording import STARTS_DATASET
 
 log = logging.getLogger(__name__)
@@ -50,42 +40,6 @@ def require_or_announce(dataset: Dataset, *, must_exist: bool) -> None:
             "opt-out and have a fresh budget. If the dataset was moved, give its new place."
         )
     log.warning("%s Its place is %s.", STARTS_DATASET, dataset.root)
-
-
-@dataclass(frozen=True)
-class Target:
-    """A dataset, and the mode and the time of the data that a run brings to it."""
-
-    dataset: Dataset
-    mode: Mode
-    data_time: datetime
-    position: LogPosition | None  # noted before the run first read its capacities and aliases
-    ceiling: StatedCeiling | None = None
-    retain_for: int | None = None
-
-    @property
-    def uri(self) -> str | None:
-        """The dataset's place, if the run has one."""
-        return None if self is NO_TARGET else self.dataset.root.uri
-
-    def plan(self, options: Options, capacities: Any, tables: RuleTables, *, was_bounded: bool = False) -> Plan:
-        """Load the dataset's state, read the run's tables of users, and work out which rules hold for it."""
-        state = DatasetState.load(self.dataset, options.exact_ids)
-        options = load_id_tables(state.adapt(options))
-        given = RunInputs(
-            self.data_time,
-            options.capacity,
-            capacities=tables.read_capacities(capacities, options),
-            aliases=options.aliases,
-            exempt=IdSet(options.exempt.keys) if options.exempt else NO_IDS,
-            ceiling=self.ceiling,
-            retain_for=self.retain_for,
-        )
-        return plan_run(Run(self.mode, self.position, given, options, was_bounded), state, tables)
-
-
-# A run without a dataset plans like any other, under an empty state. Nothing can be written to this place.
-NO_TARGET = Target(Dataset(locate(os.devnull)), "replace", BEGINNING, position=None)
 
 
 def read_history(plan: Plan) -> AppendHistory | None:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
+from typing import Any
 
 import pyarrow.compute as pc
 
 from contribution_bounding.core.commit import RaceLostError
-from contribution_bounding.core.documents import Mode
+from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.documents import Mode, StatedCeiling
+from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import INT64_MAX
+from contribution_bounding.options.times import BEGINNING
 from contribution_bounding.ownership.capacities import CapacityTable
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, overlay
 from contribution_bounding.ownership.matching import match_again
+from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.ownership.patterns import refuse_cut_opt_outs
 from contribution_bounding.publishing.ledger_scan import read_ledger_rows
 from contribution_bounding.publishing.old_formats import find_versions_since_consent_list
@@ -27,6 +33,42 @@ from contribution_bounding.rules.alias_changes import StaleTablesError
 from contribution_bounding.rules.by_run import RunInputs, changes_by_run, lifts_by_run
 from contribution_bounding.rules.in_force import Changes, Rules
 from contribution_bounding.rules.limits import LimitPolicy
+
+
+@dataclass(frozen=True)
+class Target:
+    """A dataset, and the mode and the time of the data that a run brings to it."""
+
+    dataset: Dataset
+    mode: Mode
+    data_time: datetime
+    position: LogPosition | None  # noted before the run first read its capacities and aliases
+    ceiling: StatedCeiling | None = None
+    retain_for: int | None = None
+
+    @property
+    def uri(self) -> str | None:
+        """The dataset's place, if the run has one."""
+        return None if self is NO_TARGET else self.dataset.root.uri
+
+    def plan(self, options: Options, capacities: Any, tables: RuleTables, *, was_bounded: bool = False) -> Plan:
+        """Load the dataset's state, read the run's tables of users, and work out which rules hold for it."""
+        state = DatasetState.load(self.dataset, options.exact_ids)
+        options = load_id_tables(state.adapt(options))
+        given = RunInputs(
+            self.data_time,
+            options.capacity,
+            capacities=tables.read_capacities(capacities, options),
+            aliases=options.aliases,
+            exempt=IdSet(options.exempt.keys) if options.exempt else NO_IDS,
+            ceiling=self.ceiling,
+            retain_for=self.retain_for,
+        )
+        return plan_run(Run(self.mode, self.position, given, options, was_bounded), state, tables)
+
+
+# A run without a dataset plans like any other, under an empty state. Nothing can be written to this place.
+NO_TARGET = Target(Dataset(locate(os.devnull)), "replace", BEGINNING, position=None)
 
 
 @dataclass(frozen=True)

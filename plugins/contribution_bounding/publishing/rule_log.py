@@ -51,7 +51,8 @@ def commit_entry(
     assert changes.by != "lift"
     dataset, before, after = state.dataset, state.rules, state.rules.after(changes)
     if found is None:
-        found = find_holdings(state, after.out - before.out, after.records - before.records, despite_damage=True)
+        newly_out = after.out - before.out  # by a new opt-out, or as a new alias of somebody who is out
+        found = find_holdings(state, newly_out, after.records - before.records, despite_damage=True)
     effect = weigh_aliases(before, after, changes, state.changes)
     recounts = tuple(_count_again(state, after, effect))
 

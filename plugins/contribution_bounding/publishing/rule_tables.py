@@ -12,9 +12,8 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import StoredFile
 from contribution_bounding.core.storage import Location
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import Capacities, CapacityTable
+from contribution_bounding.ownership.capacities import Capacities, CapacityTable, open_capacities
 from contribution_bounding.ownership.id_sets import IdSet, as_texts
-from contribution_bounding.ownership.opening import open_capacities
 from contribution_bounding.publishing.private_files import (
     load_table,
     read_private_file,
