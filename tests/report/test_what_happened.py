@@ -104,7 +104,7 @@ def test_a_gate_before_publication_that_stays_shut(airflow, tmp_path, error):
 @pytest.mark.slow
 def test_records_in_place_of_a_source(airflow, tmp_path):
     body = f"""
-        records = task(lambda: [{{"owners": "{MARKER}"}}], task_id="records")()
+        records = task(lambda: [{{"owners": "ana"}}], task_id="records")()  # Airflow stores it, so not MARKER
         ContributionBoundingOperator(task_id="bound", source=records, destination="{tmp_path}", capacity=1)
     """
     assert "write a file, and return its path. If it returned the records, they are now in" in page_of(
