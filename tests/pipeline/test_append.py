@@ -106,3 +106,19 @@ def test_nothing_is_added_to_a_history_that_is_not_whole(append, tmp_path, patte
         path.unlink()
     with pytest.raises(BoundingError, match="is gone"):
         append({3: ["b"]}).bound()
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "reading"),
+    [
+        ("in.csv", "1,ana\n2,bo\n", {"column_names": "record_id,owners"}),
+        (
+            "in.json",
+            '{"data": {"items": [{"record_id": 1, "owners": "ana"}, {"record_id": 2, "owners": "bo"}]}}',
+            {"records_path": "data.items"},
+        ),
+    ],
+)
+def test_the_check_reads_a_raw_extract_as_bounding_did(tmp_path, name, text, reading):
+    (tmp_path / name).write_text(text)
+    assert Attempt(tmp_path, tmp_path / name, mode="append", capacity=1, **reading).complete()["records"] == 2

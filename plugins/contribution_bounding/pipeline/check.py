@@ -95,8 +95,7 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
         began_at = datetime.now(UTC).isoformat()
         digest = _fingerprint(request.bounded, work)
         plan, history = _plan(request, work)
-        options = _choose_options(request, plan)
-        inputs = work.open(request.bounded, request.ownership, plan.find_capacities(), plan.rules.records, options)
+        inputs, options = _open(request, plan, work)
         reading_warnings = hold_earlier_readings(plan, work, inputs, options)
         counts = work.recount(inputs, options, request.extract, history, request.needs_ledger)
         checks, own_warnings = _judge(request, plan, counts, partial(work.contents, inputs))
@@ -130,10 +129,12 @@ def _plan(request: CheckRequest, work: Workspace[Any]) -> tuple[Plan, AppendHist
     return plan, replace(history, upkeep=upkeep_of(request.before))
 
 
-def _choose_options(request: CheckRequest, plan: Plan) -> Options:
-    """Return the options by which the records are read again."""
+def _open(request: CheckRequest, plan: Plan, work: Workspace[Any]) -> tuple[Any, Options]:
+    """Open the bounded records. Return them with the options for the recount, which also reads their extract."""
     options = plan.options.without_order()
-    return options.for_own_output() if request.summary else options
+    of_file = options.for_own_output() if request.summary else options
+    inputs = work.open(request.bounded, request.ownership, plan.find_capacities(), plan.rules.records, of_file)
+    return inputs, replace(options, is_own_output=of_file.is_own_output)
 
 
 def _judge(
