@@ -2,15 +2,19 @@
 
 from unittest import mock
 
+import pyarrow as pa
 import pytest
 
 from contribution_bounding.core.commit import RaceLostError
-from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.aliases import Aliases
+from contribution_bounding.ownership.id_sets import TEXT, IdSet
 from contribution_bounding.publishing.holdings import find_holdings
+from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.rule_tables import LocalRuleTables
 from contribution_bounding.publishing.state import DatasetState
+from contribution_bounding.rules.in_force import Changes
 from tests.support.helpers import table
-from tests.support.pipeline import Attempt
+from tests.support.pipeline import Attempt, on_day
 
 RECORDS = table(["ana", "ana", "a.r", "bo"])
 RULES = {"capacity": 3, "capacities": {"ana": 2, "cy": 0}, "aliases": {"a.r": "ana"}}
@@ -56,3 +60,13 @@ def test_a_record_has_one_span_for_each_unbroken_run_of_versions(tmp_path):
     found = find_holdings(DatasetState.load(run.dataset), IdSet.of(["ana"]))
     assert sorted(zip(*found.spans.to_pydict().values(), strict=True)) == [("1", 1, 4), ("2", 1, 2), ("2", 4, 4)]
     assert len(found.owned) == 2
+
+
+@pytest.mark.parametrize("user", ["ana", "bob"])
+def test_an_alias_of_either_of_two_ids_that_loose_matching_joins_goes_out_with_them(tmp_path, user):
+    """An earlier release may have chosen the other id as the user's name, and have written its entries so."""
+    (run := Attempt(tmp_path, RECORDS, capacity=1, exact_ids=True, aliases={"Bob": "ana", "Ana": "bob"})).complete()
+    alias = Aliases(pa.array(["cy"], TEXT), pa.array([user], TEXT)).rows
+    assert commit_entry(DatasetState.load(run.dataset, False), Changes("run", on_day(2), aliases=alias))
+    assert commit_entry(DatasetState.load(run.dataset, False), Changes("withdraw", users=IdSet.of(["bob"])))
+    assert set(DatasetState.load(run.dataset).rules.out) == {"ana", "bob", "cy"}

@@ -92,12 +92,19 @@ class Aliases:
         users = IdSet.of(self.resolve(ids.array))
         return users | IdSet(self.keys.filter(pa.array(users.holds(self.users))))
 
+    def without_chains(self) -> Aliases:
+        """Return the table so that each alias points straight at its user."""
+        return self if self.resolve(self.users).equals(self.users) else NO_ALIASES.joined_with(self.keys, self.users)
+
     def joined_with(self, aliases: pa.Array, users: pa.Array) -> Aliases:
-        """Return the table with each of these aliases made one person with its user. They may form chains."""
+        """Return the table with each of these aliases made one person with its user.
+
+        They may form chains. Their order decides which of a person's ids names the user.
+        """
         if not len(aliases):
             return self
-        pairs = pa.table({"alias": aliases, "one": self.resolve(aliases), "other": self.resolve(users)})
-        pairs = pairs.filter(pc.field("one") != pc.field("other")).sort_by("alias")  # so row order decides nothing
+        pairs = pa.table({"one": self.resolve(aliases), "other": self.resolve(users)})
+        pairs = pairs.filter(pc.field("one") != pc.field("other"))
         merged = _merge_people(zip(pairs["one"].to_pylist(), pairs["other"].to_pylist(), strict=True))
         vouched_for = IdSet.of(aliases.filter(pc.equal(aliases, users))).array
         rows = overlay([Aliases(vouched_for, vouched_for).rows, self.rows, merged.rows])

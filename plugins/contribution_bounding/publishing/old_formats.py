@@ -71,8 +71,8 @@ def joins_binary_forms(manifests: Sequence[Manifest]) -> bool:
 
 
 def has_older_keys(manifest: Manifest) -> bool:
-    """Tell whether a version read or matched its owners by older rules than today's."""
-    return manifest.matching_version < MATCHING_VERSION
+    """Tell whether a version read or matched its owners by other rules than today's."""
+    return manifest.matching_version != MATCHING_VERSION
 
 
 def find_version_with_aliases(manifests: Sequence[Manifest]) -> Manifest | None:

@@ -70,7 +70,7 @@ class DatasetState:
         history = _put_in_order(dataset, manifests, entries, of_entries, loose)
         for is_exact, group in groupby(history, lambda stored: stored.is_exact):
             steps = list(group)
-            rules = _apply(rules.under_loose_ids(loose) if was_exact else rules, steps)
+            rules = _apply(rules.under_loose_ids(loose) if was_exact else rules, steps, is_first=not limits)
             files = [file for step in steps for file in step.limits]
             limits.append(StoredLimits(files, loose._replace(is_exact=is_exact)))
             has_loose_opt_outs = bool(rules.listed_as_out) and (has_loose_opt_outs or not is_exact)
@@ -155,11 +155,12 @@ class DatasetState:
         return replace(options, joins_binary_forms=True) if self.id_rules.joins_binary_forms else options
 
 
-def _apply(rules: Rules, steps: Sequence[StoredChanges]) -> Rules:
+def _apply(rules: Rules, steps: Sequence[StoredChanges], *, is_first: bool) -> Rules:
+    """Apply changes whose ids were matched alike. Once any ids were matched anew, aliases can form chains."""
     rules = rules.after(*(step.changes for step in steps))
-    if not any(step.has_other_keys for step in steps):
+    if is_first and not any(step.has_other_keys for step in steps):
         return rules
-    return replace(rules, aliases=NO_ALIASES.joined_with(rules.aliases.keys, rules.aliases.users))
+    return replace(rules, aliases=rules.aliases.without_chains())
 
 
 def _put_in_order(

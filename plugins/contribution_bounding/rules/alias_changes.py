@@ -37,7 +37,8 @@ def change_aliases(rules: Rules, given: Aliases, going_out: IdSet, given_zero: I
     out = in_force.all_ids_of(rules.listed_as_out | going_out)
     _refuse_moving_opt_outs((moved & rules.listed_as_out) - given_zero, given, out)
     if not may_loosen:
-        return _find_differences(in_force, in_force.joined_with(given.keys, given.users))
+        in_order = Aliases.of_rows(given.rows.sort_by("id"))  # so that the table's row order decides nothing
+        return _find_differences(in_force, in_force.joined_with(in_order.keys, in_order.users))
     # A table of identities often loses the rows of a user who has left. Their other ids must stay out.
     staying = ((out & IdSet(in_force.keys)) - IdSet(given.keys)).array
     return _find_differences(in_force, given.joined_with(staying, in_force.resolve(staying)))
