@@ -1,5 +1,6 @@
 """Each step plans at most once, and what a search holds does not grow with the number of versions."""
 
+import hashlib
 from unittest import mock
 
 import pyarrow as pa
@@ -9,6 +10,7 @@ from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.id_sets import TEXT, IdSet
 from contribution_bounding.publishing.holdings import find_holdings
+from contribution_bounding.publishing.private_files import key_digest
 from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.rule_tables import LocalRuleTables
 from contribution_bounding.publishing.state import DatasetState
@@ -70,3 +72,9 @@ def test_an_alias_of_either_of_two_ids_that_loose_matching_joins_goes_out_with_t
     assert commit_entry(DatasetState.load(run.dataset, False), Changes("run", on_day(2), aliases=alias))
     assert commit_entry(DatasetState.load(run.dataset, False), Changes("withdraw", users=IdSet.of(["bob"])))
     assert set(DatasetState.load(run.dataset).rules.out) == {"ana", "bob", "cy"}
+
+
+def test_the_check_s_result_confirms_no_guess_at_an_inherited_limit(second_run, tmp_path):
+    run = Attempt(tmp_path, RECORDS, day=2, capacity=3).bound().check()
+    assert hashlib.sha256(b"3:ana=2\n").hexdigest() not in str(run.checked)
+    assert run.publish()["capacities_sha256"] == key_digest(run.dataset, hashlib.sha256(b"3:ana=2\n").hexdigest())

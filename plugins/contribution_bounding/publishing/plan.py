@@ -25,6 +25,7 @@ from contribution_bounding.ownership.opening import load_id_tables
 from contribution_bounding.ownership.patterns import refuse_cut_opt_outs
 from contribution_bounding.publishing.ledger_scan import read_ledger_rows
 from contribution_bounding.publishing.old_formats import find_versions_since_consent_list
+from contribution_bounding.publishing.private_files import key_digest
 from contribution_bounding.publishing.rule_log import OfRun, commit_entry
 from contribution_bounding.publishing.rule_tables import PlannedLimits, RuleTables
 from contribution_bounding.publishing.state import DatasetState
@@ -137,7 +138,7 @@ class Plan:
             is_recorded=not self.needs_entry,
             states_limits=self.limits.count("is_stated") > 0,
             limits_not_raised=self.limits.count("is_not_raised"),
-            inherited_limits_sha256=inherited_digest,
+            inherited_limits_sha256=key_digest(self.state.dataset, inherited_digest),
         )
 
 

@@ -167,7 +167,7 @@ def _with_rules(manifest: Manifest, state: DatasetState, plan: PlanSummary, lift
         manifest,
         format_version=RULES_FORMAT if needs_rules_format else state.lowest_format,
         options=manifest.options | digests,
-        capacities_sha256=key_digest(dataset, manifest.capacities_sha256 or plan.inherited_limits_sha256),
+        capacities_sha256=key_digest(dataset, manifest.capacities_sha256) or plan.inherited_limits_sha256,
         has_own_limits=manifest.has_own_limits or plan.inherited_limits_sha256 is not None,
         opt_outs_read=len(state.entries),
         opt_outs_known=True,

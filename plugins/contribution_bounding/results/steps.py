@@ -33,7 +33,7 @@ class PlanSummary(Struct, frozen=True, kw_only=True):
     is_recorded: bool  # the log needs no entry from this run
     states_limits: bool  # the run gives somebody a capacity above 0
     limits_not_raised: int
-    inherited_limits_sha256: str | None  # of a run that gives no capacities
+    inherited_limits_sha256: str | None  # of a run that gives no capacities; keyed, so it confirms no guess
 
 
 class Provenance(Struct, frozen=True, kw_only=True):
