@@ -8,7 +8,6 @@ from bounded_training import (
     AlreadyTrainedError,
     BudgetError,
     TrainingError,
-    budget,
     epsilon_for,
     make_private,
     open_version,
@@ -16,6 +15,7 @@ from bounded_training import (
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
 from bounded_training.gradients.randomness import Randomness
+from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import Mechanism
 from bounded_training.records.sampling import poisson_batches
 

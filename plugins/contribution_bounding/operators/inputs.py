@@ -19,7 +19,7 @@ from contribution_bounding.results.steps import Bounded, Checked, StepResult
 
 if TYPE_CHECKING:
     from contribution_bounding.pipeline.check import CheckRequest
-    from contribution_bounding.publishing.plan import Target
+    from contribution_bounding.pipeline.target import Target
 
 
 def read_options(call: StepCall, inherited: Collection[str] = PARSED_NAMES) -> Options:
@@ -77,8 +77,7 @@ def find_target(
     retain_for: int | None = None,
 ) -> Target:
     """Return the dataset that the records are meant for, if one is named."""
-    from contribution_bounding.pipeline.target import note_position
-    from contribution_bounding.publishing.plan import NO_TARGET, Target
+    from contribution_bounding.pipeline.target import NO_TARGET, Target, note_position
 
     if dataset is None:
         return NO_TARGET

@@ -13,9 +13,11 @@ from contribution_bounding.core.documents import LogEntry, Manifest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.plan import Plan
+from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target
 from contribution_bounding.results.steps import LogPosition
 from contribution_bounding.wording.run_wording import STARTS_DATASET
+
+__all__ = ["NO_TARGET", "Target"]  # for the operators, which reach publishing only through the pipeline
 
 log = logging.getLogger(__name__)
 

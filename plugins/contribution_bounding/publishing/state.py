@@ -66,7 +66,8 @@ class DatasetState:
         loose = IdRules(False, old_formats.joins_binary_forms(manifests))
         of_entries = [_read_entry(dataset, entry, loose._replace(is_exact=entry.exact_ids)) for entry in entries]
 
-        rules, limits, was_exact, has_loose_opt_outs = Rules(), [], False, False
+        rules, was_exact, has_loose_opt_outs = Rules(), False, False
+        limits: list[StoredLimits] = []
         history = _put_in_order(dataset, manifests, entries, of_entries, loose)
         for is_exact, group in groupby(history, lambda stored: stored.is_exact):
             steps = list(group)
