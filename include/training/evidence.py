@@ -17,10 +17,10 @@ import torch
 
 from bounded_training import AccuracyByClass, Auc, evaluate_private, noise_for, open_version
 from bounded_training.gradients.randomness import Randomness
-from bounded_training.jobs.job import Settings
-from bounded_training.jobs.trainer import train
+from bounded_training.job import Settings
 from bounded_training.models import classifier, language
 from bounded_training.privacy.plan import Plan
+from bounded_training.trainer import train
 
 EPSILONS, REPEATS, TEST_TITLES = (1, 3, 10), 8, 300
 RATE, STEPS, SCORES = 0.03, 200, 100

@@ -24,7 +24,7 @@ contribution_bounding.bound(pyarrow.table({"owners": ["a"]}), 1)  # Numba loads 
 """
 TRAINER_IMPORTS = """
 import pandas, torch._dynamo  # PyTorch imports that with the first optimiser
-import bounded_training.cli, bounded_training.reference, bounded_training.jobs.trainer
+import bounded_training.cli, bounded_training.reference, bounded_training.trainer
 from bounded_training import *
 from dp_accounting.pld import privacy_loss_distribution as library
 from fork_server import shared_between_forks

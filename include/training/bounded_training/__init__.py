@@ -9,7 +9,7 @@ from bounded_training.core import __version__ as __version__
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_torch
 
 if TYPE_CHECKING:
-    from bounded_training.jobs.job import Job
+    from bounded_training.job import Job
     from bounded_training.our_loop.per_record import train_private
     from bounded_training.privacy.accounting import epsilon_for, noise_for
     from bounded_training.privacy.mechanisms import reserve_run
@@ -38,7 +38,7 @@ __all__ = [
 _MODULES = {
     "privacy.accounting": ("epsilon_for", "noise_for"),
     "scores.evaluation": ("evaluate_private",),
-    "jobs.job": ("Job",),
+    "job": ("Job",),
     "privacy.mechanisms": ("reserve_run",),
     "scores.metrics": ("AccuracyByClass", "Auc"),
     "our_loop.per_record": ("train_private",),

@@ -7,12 +7,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from bounded_training import trainer
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.errors import hide_addresses
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError
-from bounded_training.jobs import trainer
-from bounded_training.jobs.job import Settings
+from bounded_training.job import Settings
 from bounded_training.privacy import spending
 from bounded_training.privacy.accounting import epsilon_for, noise_for
 from bounded_training.privacy.budget import Account

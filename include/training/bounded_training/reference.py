@@ -7,7 +7,7 @@ from typing import Any
 from bounded_training.core.dataset import create_json
 from bounded_training.core.storage import locate
 from bounded_training.errors import TrainingError, require_number
-from bounded_training.jobs.job import CLASSIFIER_FILE, Job, read_public
+from bounded_training.job import CLASSIFIER_FILE, Job, read_public
 from bounded_training.models import classifier, encoder, language
 from bounded_training.our_loop import loop
 from bounded_training.our_loop.checkpoints import Checkpoint

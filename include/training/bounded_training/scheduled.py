@@ -22,11 +22,11 @@ from bounded_training.core.documents import Reservation
 from bounded_training.core.errors import describe_safely
 from bounded_training.core.storage import locate
 from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
-from bounded_training.jobs.job import Settings
-from bounded_training.jobs.trainer import train
+from bounded_training.job import Settings
 from bounded_training.privacy.accounting import Mechanism
 from bounded_training.privacy.budget import Account
 from bounded_training.privacy.wording import statement_lines
+from bounded_training.trainer import train
 
 log = logging.getLogger("bounded_training")
 

@@ -19,12 +19,12 @@ from bounded_training import TrainingError
 from bounded_training.cli import main
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
-from bounded_training.jobs.job import Settings
-from bounded_training.jobs.trainer import train
+from bounded_training.job import Settings
 from bounded_training.models import classifier
 from bounded_training.models.language import NOT_LEARNT, LanguageModel
 from bounded_training.scheduled import outcome_of
 from bounded_training.scores.model_copy import ModelCopies
+from bounded_training.trainer import train
 
 VOCABULARY = "? <end> system: user: assistant: red blue green word one two three"
 TEMPLATE = (

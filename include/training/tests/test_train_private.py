@@ -11,9 +11,9 @@ from bounded_training import TrainingError, open_version, train_private
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.storage import locate
 from bounded_training.gradients.randomness import Randomness
-from bounded_training.jobs.job import Settings
-from bounded_training.jobs.trainer import train
+from bounded_training.job import Settings
 from bounded_training.models import classifier
+from bounded_training.trainer import train
 
 SETTINGS = {"epsilon": 2, "delta": 1e-6, "sample_rate": 1, "steps": 1}
 

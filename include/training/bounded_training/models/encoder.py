@@ -10,7 +10,7 @@ import torch
 
 from bounded_training.errors import TrainingError
 from bounded_training.gradients.prepared import Row
-from bounded_training.jobs.job import Job, read_public
+from bounded_training.job import Job, read_public
 from bounded_training.models.pretrained import BATCH_SIZE, CLIPPING_NORM, STEPS, Pretrained
 from bounded_training.records.labels import as_label, as_text
 from bounded_training.scores.metrics import AccuracyByClass

@@ -13,7 +13,7 @@ import torch
 
 from bounded_training.errors import TrainingError
 from bounded_training.gradients.prepared import Row
-from bounded_training.jobs.job import Job, Settings, read_public
+from bounded_training.job import Job, Settings, read_public
 from bounded_training.models import conversations
 from bounded_training.models.pretrained import BATCH_SIZE, CLIPPING_NORM, STEPS, Pretrained
 from bounded_training.privacy.model_card import CARD_FILE

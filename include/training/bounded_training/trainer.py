@@ -20,7 +20,7 @@ from bounded_training.core.documents import Manifest
 from bounded_training.core.errors import AlteredError, describe_safely
 from bounded_training.core.storage import Location, locate
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number, require_torch
-from bounded_training.jobs.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
+from bounded_training.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
 from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import LEAST_TARGET, MOST_TARGET
 from bounded_training.privacy.model_card import CARD_FILE, add_privacy_section

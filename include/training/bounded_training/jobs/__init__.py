@@ -1,1 +1,0 @@
-"""Running a training function, for the command or for a task."""
