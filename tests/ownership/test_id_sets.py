@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from contribution_bounding.engine.hashing import hash_texts
-from contribution_bounding.ownership import aliases, capacities, id_sets, numbering
+from contribution_bounding.ownership import aliases, capacities, hash_join, id_sets
 from contribution_bounding.ownership.aliases import NO_ALIASES, Aliases
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.id_sets import TEXT, IdSet, find_rows, overlay
@@ -27,13 +27,19 @@ def texts(ids):
     st.lists(few_ids | st.none(), max_size=6),
     st.lists(few_ids, max_size=40),
     st.sampled_from([1, 10**9]),
-    st.sampled_from([3, 2**62]),
+    st.sampled_from([3, 3 << 32, -1]),
 )
-def test_every_way_to_find_rows_gives_the_first(ids, among, many, hashes):
-    colliding = mock.patch.object(numbering, "hash_texts", lambda *given: hash_texts(*given) % hashes)
+def test_every_way_to_find_rows_gives_the_first(ids, among, many, hash_bits):
+    colliding = mock.patch.object(hash_join, "hash_texts", lambda *given: hash_texts(*given) & hash_bits)
     with mock.patch.object(id_sets, "MANY", many), colliding:
         assert find_rows(texts(ids), texts(among)).tolist() == [among.index(key) if key in among else -1 for key in ids]
         assert find_rows(same := texts(among), same).tolist() == list(map(among.index, among))
+
+
+def test_hashes_alone_find_ordinary_ids():
+    """Otherwise `find_rows` would be right, but by the slow way."""
+    among, ids = texts(f"u{number % 7000}" for number in range(9000)), texts(f"u{number}" for number in range(8000))
+    assert hash_join.find_first_by_hash(ids, among).tolist() == [*range(7000), *[-1] * 1000]
 
 
 @given(st.lists(few_ids), st.lists(few_ids))

@@ -28,7 +28,7 @@ def find_rows(ids: pa.Array, among: pa.Array) -> np.ndarray:
         return np.full(len(ids), -1, np.int32)
     if min(len(ids), len(among)) >= MANY:
         with suppress(ImportError):  # Spark's executors need not have the compiler
-            from contribution_bounding.ownership.numbering import find_first_by_hash
+            from contribution_bounding.ownership.hash_join import find_first_by_hash
 
             if _are_true_matches(ids, among, by_hash := find_first_by_hash(ids, among)):
                 return by_hash

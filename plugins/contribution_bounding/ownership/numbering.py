@@ -86,16 +86,6 @@ class Numbering:
         return numbers
 
 
-def find_first_by_hash(ids: pa.Array, among: pa.Array) -> Array:
-    """Return for each id the first row of `among` with the same hash, or -1. Neither is empty."""
-    sides = [among] if ids is among else [among, ids]
-    hashes = np.concatenate([hash_texts(*utf8_and_offsets(side), 0) for side in sides])
-    numbers = Numbering().add(pa.array(hashes))
-    row_of_number = np.full(len(numbers), -1, np.int32)
-    row_of_number[numbers[: len(among)][::-1]] = np.arange(len(among), dtype=np.int32)[::-1]
-    return row_of_number[numbers[-len(ids) :]]
-
-
 def _grow_array(array: Array, size: int) -> Array:
     """Return the array if it holds `size` items, or else a copy with room for twice as many."""
     if size <= len(array):
