@@ -180,10 +180,7 @@ def _examine_matching(
     """Count unmatched capacities and merged spellings, and report them and any suspect ids."""
     per_user, unmatched, merged_listed = inputs.capacities, 0, 0
     if per_user is not None:
-        strangers = per_user.join(users, "user", "anti")
-        if exempt := find_exempt_users(options, None).to_pylist():
-            strangers = strangers.where((f.col("capacity") == 0) | ~f.col("user").isin(exempt))
-        unmatched = (strangers if spent is None else strangers.join(spent, "user", "anti")).count()
+        unmatched = _count_unmatched(per_user, users, options, spent)
         if packed.graph.merged_spellings:
             merged_listed = users.where("listed AND spellings > 1").count()
     suspects: tuple[Suspects, ...] = ()
@@ -194,3 +191,13 @@ def _examine_matching(
     log_matching(unmatched, merged_listed)
     exempt_owners = None if options.exempt is None else len(np.unique(packed.notes.joined("exempt")))
     return Matching(packed.notes.total("missing"), unmatched, packed.graph.merged_spellings, suspects, exempt_owners)
+
+
+def _count_unmatched(per_user: DataFrame, users: DataFrame, options: Options, spent: DataFrame | None) -> int:
+    """Count the capacities of ids that own no record, now or in the ledger, and that no exemption explains."""
+    if per_user.count() == users.where("listed").count():  # which spares a join of two large tables
+        return 0
+    strangers = per_user.join(users, "user", "anti")
+    if exempt := find_exempt_users(options, None).to_pylist():
+        strangers = strangers.where((f.col("capacity") == 0) | ~f.col("user").isin(exempt))
+    return (strangers if spent is None else strangers.join(spent, "user", "anti")).count()

@@ -25,7 +25,6 @@ SETTINGS = {
     "spark.app.name": "contribution-bounding",
     "spark.ui.showConsoleProgress": "false",
     "spark.log.level": "OFF",  # Spark's messages can quote values
-    "spark.sql.adaptive.maxShuffledHashJoinLocalMapThreshold": "64m",  # such a join needs no sort
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
