@@ -26,6 +26,11 @@ def _typical(runs: Sequence[Measured]) -> Measured:
     return Measured(statistics.median(run.seconds for run in runs), max(run.gigabytes for run in runs), None)
 
 
+def _run_days(source: Path, tables_by_day: Sequence[Path | None]) -> list[Measured]:
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        return [_in_all(_run_tasks(source, folder, CAPACITY, day, tables)) for day, tables in enumerate(tables_by_day)]
+
+
 def _duckdb() -> tuple[object, ...]:
     return job("duckdb_first_owner", standard_input(RECORDS), WORK / "peer.parquet", CAPACITY)
 
@@ -62,11 +67,9 @@ def rules() -> Rows:
     for records in (RECORDS // 5, RECORDS):
         source, tables = standard_input(records), WORK / "rules"
         users = measure(*dataset_job("write_rules", source, tables)).answer
-        with tempfile.TemporaryDirectory(dir=WORK) as folder:
-            given = {"without": None, "first with them": tables, "next": tables}
-            runs = {
-                name: _in_all(_run_tasks(source, folder, CAPACITY, day, given[name])) for day, name in enumerate(given)
-            }
+        given = {"without": None, "first with them": tables, "next": tables}
+        turns = [_run_days(source, list(given.values())) for _ in range(3)]
+        runs = dict(zip(given, map(_typical, zip(*turns, strict=True)), strict=True))
         for name, run in runs.items():
             ratios = run.seconds / runs["without"].seconds, run.gigabytes / runs["without"].gigabytes
             figures = f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", *(f"{ratio:.2f}" for ratio in ratios)
