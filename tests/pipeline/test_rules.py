@@ -34,7 +34,8 @@ from tests.support.pipeline import Attempt, on_day
 
 EXAMPLES = int(os.environ.get("RULES_EXAMPLES", "14"))
 LINKS = pa.schema({"record_id": pa.int64(), "owner": pa.string()})
-PATTERNS = [r"[a-z]+\d+", r"\w+@\w+", r"[\w.]+@[\w.]+"]
+SHORTENING_PATTERNS = [r"[a-z]+\d+", r"\w+@\w+"]
+PATTERNS = [*SHORTENING_PATTERNS, r"[\w.]+@[\w.]+"]
 users, records = st.sampled_from(USERS), st.sampled_from(sorted(OWNERS))
 RUN = {
     "window": st.sampled_from([(0, 0), (0, 8), (4, 16), (12, 24), (0, 24)]),
@@ -66,11 +67,11 @@ class Datasets(RuleBasedStateMachine):
         shutil.rmtree(self.folder)
 
     def stored_files(self):
-        return sorted(
-            path
-            for pattern in ("manifests/0*", "opt_outs/*", "_ledger/*/*.parquet")
-            for path in self.root.glob(pattern)
-        )
+        """The ledger's folders have random names, so they come in the order in which the documents name them."""
+        documents = [*sorted(self.root.glob("manifests/0*")), *sorted(self.root.glob("opt_outs/*"))]
+        text = "".join(file.read_text() for file in documents)
+        tables = self.root.glob("_ledger/*/*.parquet")
+        return [*sorted(tables, key=lambda file: (text.find(file.parent.name), file.name)), *documents]
 
     @contextmanager
     def crashing_at(self, number):
@@ -130,8 +131,12 @@ class Datasets(RuleBasedStateMachine):
         attempt = Attempt(self.folder, rows, mode=self.mode, capacities=capacities, **options)
         given = capacities or {}
         if options["capacity"] == 0:  # whoever is off the list is out, once a version holds them, unless exempt
-            model.maybe_out |= {*USERS, *SECOND_IDS} - given.keys()
-            model.maybe_out_for_good |= {*USERS, *SECOND_IDS} - given.keys()
+            # After a pattern, the dataset also knows people by shortened ids, and those are on no list.
+            patterns = {manifest.options["owner_pattern"] for manifest in self.dataset.manifests()}
+            has_short_ids = bool(patterns.intersection(SHORTENING_PATTERNS))
+            off_the_list = {*USERS, *SECOND_IDS}.difference(() if has_short_ids else given)
+            model.maybe_out |= off_the_list
+            model.maybe_out_for_good |= off_the_list
             held = model.counts(self.contents[max(self.contents)], self.exempt or ())
             given = dict.fromkeys(held.keys() - model.people(given), 0) | given
         zeros, ones = ({user for user, capacity in given.items() if capacity == limit} for limit in (0, 1))
