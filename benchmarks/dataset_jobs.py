@@ -143,6 +143,13 @@ def retained_appends(folder: str, first: int, last: int, records_a_day: int) -> 
     return [run(folder, day) for day in range(first, last + 1)][-1]
 
 
+def append_after_large_day(folder: str, days: int) -> None:
+    """Append 20,000 records on the first day, and one on each of the others."""
+    _append_day(locate(folder), 0, 20_000, 10**9)
+    for day in range(20_000, 20_000 + days - 1):  # a day's ids follow from its number
+        _append_day(locate(folder), day, 1, 10**9)
+
+
 def age_dataset(folder: str, days: int) -> None:
     """Store the documents of so many days, each with a run and then a withdrawal that closes all earlier versions.
 

@@ -61,6 +61,21 @@ def requests() -> Rows:
     ]
 
 
+def many_versions() -> Rows:
+    """`withdraw` of 10,000 records that every version of an append dataset holds"""
+    rows = [["versions", "seconds", "peak GB", "records withdrawn"]]
+    for versions in (2, 365):
+        with tempfile.TemporaryDirectory(dir=WORK) as folder:
+            measure(*dataset_job("append_after_large_day", folder, versions))
+            Path(folder, "records.csv").write_text("record_id\n" + "".join(f"{number}\n" for number in range(10_000)))
+            request = (f"{folder}/dataset", "--records", f"{folder}/records.csv", "--json")
+            run = measure("contribution_bounding", "withdraw", *request)
+        rows.append(
+            [str(versions), f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.answer['records_withdrawn']:,}"]
+        )
+    return rows
+
+
 def rules() -> Rows:
     """The four tasks on a snapshot, with a personal limit and an alias for every user"""
     rows = [["records", "users", "run", "seconds", "peak GB", "time / without", "memory / without"]]

@@ -32,6 +32,13 @@ def hard(records: int, users: int) -> pa.Table:
     return _table(np.arange(records), sizes, pa.array(random.integers(users, size=sizes.sum())))
 
 
+def chain(records: int) -> pa.Table:
+    """Let each record share one user with the next, and weigh a little more than the one before."""
+    ids = np.arange(records)
+    table = _table(ids, np.full(records, 2), pa.array(np.column_stack([ids, ids + 1]).ravel()))
+    return table.append_column("weight", [ids + 1])
+
+
 def write_skewed(path: Path, records: int, *, text_ids: bool = False, content_bytes: int = 0) -> Path:
     """Write the standard input in pieces, unless it is there already. Contents do not compress."""
     if path.exists():

@@ -110,6 +110,17 @@ def hard(records: int, users: int, capacity: int) -> dict[str, Any]:
     return summary | {"seconds": time.perf_counter() - started}
 
 
+def chain(records: int) -> dict[str, Any]:
+    """Time `optimal` with weights on a chain."""
+    from benchmarks import graphs
+    from contribution_bounding import bound
+
+    for table in (graphs.chain(1000), graphs.chain(records)):  # the first loads the kernels
+        started = time.perf_counter()
+        summary = bound(table, 1, order="optimal", weight_column="weight").summary
+    return summary | {"seconds": time.perf_counter() - started}
+
+
 def shares_of_orders(source: str, capacity: int) -> dict[str, Any]:
     """Count what the two simple scored orders keep."""
     from contribution_bounding import bound

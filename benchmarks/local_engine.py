@@ -101,6 +101,15 @@ def hard() -> Rows:
     return rows
 
 
+def chain() -> Rows:
+    """A chain with weights, b = 1, `optimal`"""
+    rows = [["records", "share of the bound", "seconds"]]
+    for records in (RECORDS // 100, RECORDS // 10):
+        found = measure(*job("chain", records)).answer
+        rows.append([f"{records:,}", f"{found['weight_kept'] / found['weight_bound']:.3%}", f"{found['seconds']:.1f}"])
+    return rows
+
+
 def optimum() -> Rows:
     """Public data: share of the known optimum, and time of the whole command"""
     rows = [
