@@ -248,6 +248,16 @@ class TestConsentLists:
         command("withdraw", dataset, users=["c"])
         assert latest_records(dataset) == [1, 2]
 
+    def test_a_backfill_empties_no_dataset_after_the_list_was_dropped(self, run, dataset):
+        agreed = {MARKER: 2, "b": 2, "c": 2}
+        run(ROWS, 5, capacity=0, capacities=agreed).complete()
+        skip(run({}, 6, capacities={}))
+        with pytest.raises(BoundingError, match="a run for newer data has ended: 3"):
+            run({}, 1, capacity=0, capacities=agreed).bound()
+        run({4: ["d"]}, 7).complete()
+        run({5: ["c"]}, 1, capacity=0, capacities=agreed | {"d": 2}).complete()
+        assert latest_records(dataset) == [1, 2, 3, 4, 5]
+
 
 def test_an_owner_whom_a_link_table_adds_to_a_published_record_is_refused(tmp_path, dataset):
     def attempt(ids, links, day):

@@ -152,6 +152,8 @@ def plan_run(run: Run, state: DatasetState, tables: RuleTables) -> Plan:
     known_users = _find_known_users(state, limits) if given.is_consent_list else NO_IDS
     try:
         changes = changes_by_run(state.rules, given, known_users, may_loosen=may_loosen)
+        if run.mode == "append" and limits.count("is_not_restored"):
+            _refuse_to_withdraw_listed_users(state, given, limits.collect_ids("is_not_restored"))
     except StaleTablesError:
         if run.was_bounded:
             raise RaceLostError(state.dataset) from None
@@ -219,6 +221,16 @@ def _find_known_users(state: DatasetState, limits: PlannedLimits) -> IdSet:
         for batch in read_ledger_rows(state.dataset, manifest) or ()
     ]
     return IdSet.of(limits.collect_ids("is_unlisted").array, *owners)
+
+
+def _refuse_to_withdraw_listed_users(state: DatasetState, given: RunInputs, without_capacity: IdSet) -> None:
+    """Refuse a backfill that would take the records of users on its consent list, only as it may loosen no rule."""
+    if users := without_capacity - state.rules.aliases.all_ids_of(state.rules.listed_as_out | given.opt_outs):
+        raise StaleTablesError(
+            f"Users on this run's consent list whose capacity a run for newer data has ended: {len(users):,}. This run "
+            "cannot restore it, and would withdraw their records for good. Publish a run for the newest data first, "
+            "or give those users 0."
+        )
 
 
 def _refuse_unmatchable_rules(run: Run, state: DatasetState) -> None:

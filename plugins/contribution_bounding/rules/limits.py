@@ -19,7 +19,9 @@ from contribution_bounding.ownership.matching import match_again, match_rows_aga
 
 LIMIT_ROWS = pa.schema({"id": TEXT, "value": pa.int64()})  # a null: a table once listed the id, but none does now
 NO_LIMIT, NOT_GIVEN = 0, -1
-Flag = Literal["is_changed", "is_ended", "is_not_raised", "is_unlisted", "is_known", "is_limited", "is_stated"]
+Flag = Literal[
+    "is_changed", "is_ended", "is_not_raised", "is_not_restored", "is_unlisted", "is_known", "is_limited", "is_stated"
+]
 PLANNED_ROWS = pa.schema(
     {
         "id": TEXT,
@@ -28,6 +30,7 @@ PLANNED_ROWS = pa.schema(
         "is_changed": pa.bool_(),
         "is_ended": pa.bool_(),
         "is_not_raised": pa.bool_(),  # the run asks for more than it gets
+        "is_not_restored": pa.bool_(),  # its limit has ended, and the run asks for one and gets none
         "is_unlisted": pa.bool_(),  # the log knows the id, and the run's capacities do not
         "is_known": pa.bool_(),  # it has a limit, or once had one
         "is_limited": pa.bool_(),
@@ -84,6 +87,7 @@ def plan_limits(in_log: pa.Table, capacities: pa.Table, policy: LimitPolicy) -> 
         "is_changed": is_set | is_ended,
         "is_ended": is_ended,
         "is_not_raised": given > limit,
+        "is_not_restored": is_in_log & (given > 0) & (limit == NO_LIMIT),
         "is_unlisted": ~is_given,
         "is_known": is_in_log | (given > 0),
         "is_limited": limit != NO_LIMIT,
