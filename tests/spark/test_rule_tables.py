@@ -6,6 +6,7 @@ import pytest
 from contribution_bounding.core.storage import locate
 from contribution_bounding.spark import capacities
 from contribution_bounding.spark.backend import SparkBackend
+from contribution_bounding.spark.scratch import scratch_in
 from contribution_bounding.spark.session import Cluster
 from tests.pipeline.test_requests import command
 from tests.support.helpers import manifests, read_version, table, write
@@ -51,3 +52,12 @@ def test_both_engines_keep_and_record_the_same(spark, tmp_path, monkeypatch):
     rules = [command("versions", dataset)[-1]["overview"]["rules"] for dataset in (local, on_spark)]
     assert rules[0] == rules[1]
     assert rules[0]["limits"] == 3
+
+
+@pytest.mark.parametrize("rows", [0, 50])
+def test_a_table_reaches_the_driver_whole_through_the_scratch_folder(spark, tmp_path, rows):
+    frame = spark.range(rows).selectExpr("concat('ü', id) AS user", "if(id = 7, null, id) AS capacity")
+    with scratch_in(spark, locate(tmp_path / "a [b]*")) as scratch:
+        found = scratch.download(frame).to_pylist()
+    expected = [{"user": f"ü{number}", "capacity": None if number == 7 else number} for number in range(rows)]
+    assert sorted(found, key=str) == sorted(expected, key=str)

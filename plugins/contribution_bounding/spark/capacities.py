@@ -87,7 +87,7 @@ class SparkCapacities:
 
     def collect(self) -> Capacities:
         """Bring the table to the driver."""
-        return Capacities.of_rows(to_arrow(self.frame))
+        return Capacities.of_rows(self.scratch.download(self.frame))
 
     def _upload(self, ids: IdSet) -> DataFrame:
         return self.scratch.upload(pa.table({"user": ids.array.cast(pa.string())}))

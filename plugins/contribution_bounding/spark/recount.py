@@ -59,7 +59,9 @@ def recount(
         users = users.join(_most_in_one_group(rows, charged), "user", "left").withColumn("group_capacity", limit)
     users = scratch.store(users)
     protected = _without_exempt(scratch, users, options, inputs.capacities)
-    figures = search_cells(_sum_up(rows, users, protected, inputs, options), inputs, rows.select("id"), options)
+    figures = search_cells(
+        _sum_up(scratch, rows, users, protected, inputs, options), inputs, rows.select("id"), options
+    )
     if ledger is not None and options.group_column:
         figures = replace(figures, doubts=_compare_groups(ledger, rows.where("is_new")))
 
@@ -120,7 +122,9 @@ def _without_exempt(scratch: Scratch, users: DataFrame, options: Options, capaci
     return scratch.store(users.join(exempt, "user", "anti"))
 
 
-def _sum_up(rows: DataFrame, users: DataFrame, protected: DataFrame, inputs: SparkInputs, options: Options) -> Figures:
+def _sum_up(
+    scratch: Scratch, rows: DataFrame, users: DataFrame, protected: DataFrame, inputs: SparkInputs, options: Options
+) -> Figures:
     count, new, missing = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
     user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
     exempt_owners = 0 if options.exempt is None else users.count() - user_count
@@ -131,7 +135,7 @@ def _sum_up(rows: DataFrame, users: DataFrame, protected: DataFrame, inputs: Spa
     suspects: tuple[Suspects, ...] = ()
     if not users.where(~f.col("user").rlike(WHOLE_NUMBER)).isEmpty():
         counted, name = users.select("user", "records"), inputs.records.name
-        suspects = find_suspects(counted, user_count + exempt_owners, name, options, inputs.capacities)
+        suspects = find_suspects(scratch, counted, user_count + exempt_owners, name, options, inputs.capacities)
     return Figures(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as f
 from pyspark.sql.types import StructType
@@ -30,7 +31,7 @@ from contribution_bounding.spark.object_stores import (
     measure_files,
     write_to_store,
 )
-from contribution_bounding.spark.releases import IS_SPARK_3
+from contribution_bounding.spark.releases import IS_SPARK_3, arrow_schema, to_arrow
 from contribution_bounding.tables.writing import write_file
 
 log = logging.getLogger(__name__)
@@ -148,6 +149,14 @@ class Scratch:
         """Turn a large table of the driver's into a DataFrame that reads it from the scratch folder."""
         # A Spark Connect server may have a disk of its own.
         return self.store(self.from_arrow(table)) if is_remote() else self._pass_as_file(table)
+
+    def download(self, frame: DataFrame) -> pa.Table:
+        """Bring a large frame to this process through the scratch folder. Java would hold all of a collected one."""
+        if is_remote():  # the server may have a disk of its own
+            return to_arrow(frame)
+        self.write(frame, place := self.new_place())
+        place.fs.invalidate_cache()
+        return pq.read_table(place.path, filesystem=place.fs, schema=arrow_schema(frame.schema))
 
     def can_broadcast(self, stored: DataFrame) -> bool:
         """Tell whether a frame from `store` is small enough for a broadcast join, if this process sees its files."""

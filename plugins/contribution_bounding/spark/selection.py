@@ -35,7 +35,7 @@ from contribution_bounding.spark.packed.ranking import shuffle_records
 from contribution_bounding.spark.packed.rounds import Outcome
 from contribution_bounding.spark.packed.summary import summarise
 from contribution_bounding.spark.reading import ID, ID_RULE, OwnedRecords, is_bad_id, with_ids
-from contribution_bounding.spark.releases import to_arrow, try_cast
+from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
 from contribution_bounding.spark.users import degrees, read_users, send_limits, with_room
@@ -118,7 +118,7 @@ def select(
         limits = send_limits(packed.jobs, users, options, ledger)
     if options.reading.pattern:
         _refuse_pattern_that_cuts(scratch, users, options, per_user)
-    matching = _examine_matching(packed, owned.are_numbers, users, inputs, options, spent)
+    matching = _examine_matching(scratch, packed, owned.are_numbers, users, inputs, options, spent)
     with progress("Selecting records"):
         outcome, bound = run_order(packed.graph, limits, packed.shuffled, options)
     return packed.ids_of(outcome), summarise(packed.graph, limits, outcome, bound, matching, options)
@@ -164,12 +164,13 @@ def _list_flaws(owned: DataFrame, source: Table, options: Options) -> list[tuple
 
 
 def _refuse_pattern_that_cuts(scratch: Scratch, users: DataFrame, options: Options, per_user: DataFrame | None) -> None:
-    listed = pa.array([]) if per_user is None else to_arrow(per_user.select("user"))["user"]
+    listed = pa.array([]) if per_user is None else scratch.download(per_user.select("user"))["user"]
     if len(cut_ids := find_cut_ids(listed, options)):
         refuse_cut_ids(users.join(scratch.from_texts("user", cut_ids), "user", "semi").count())
 
 
 def _examine_matching(
+    scratch: Scratch,
     packed: PackedRecords,
     are_numbers: bool,
     users: DataFrame,
@@ -186,7 +187,8 @@ def _examine_matching(
     suspects: tuple[Suspects, ...] = ()
     if not are_numbers or unmatched:
         count = sum(packed.graph.per_user_in.values())
-        suspects = find_suspects(users.select("user", "degree"), count, inputs.records.name, options, per_user, spent)
+        counted, name = users.select("user", "degree"), inputs.records.name
+        suspects = find_suspects(scratch, counted, count, name, options, per_user, spent)
     report_suspects(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
     exempt_owners = None if options.exempt is None else len(np.unique(packed.notes.joined("exempt")))

@@ -9,12 +9,13 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.results.summary import KINDS, Suspects
-from contribution_bounding.spark.releases import to_arrow
+from contribution_bounding.spark.scratch import Scratch
 
 MOST_USERS = 20_000_000
 
 
 def find_suspects(
+    scratch: Scratch,
     users: DataFrame,
     count: int,
     name: str,
@@ -30,7 +31,7 @@ def find_suspects(
         return (Suspects("unexamined", count, name, KINDS["unexamined"][1]),)
 
     def collected(frame: DataFrame) -> tuple[pa.Array, pa.Array]:
-        keys, numbers = to_arrow(frame).columns
+        keys, numbers = scratch.download(frame).columns
         return keys.cast(pa.large_string()).combine_chunks(), numbers.to_numpy()
 
     capacities = None if per_user is None else Capacities(*collected(per_user))
