@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import statistics
 import sys
 import tempfile
 import time
@@ -183,11 +184,11 @@ def time_closed(folder: str) -> list[float]:
     from contribution_bounding.core.documents import Manifest
 
     dataset, seconds = Dataset(locate(folder) / "dataset"), []
-    for _ in range(2):
+    for _ in range(21):  # one answer takes less time than one pass of Python's garbage collector
         started = time.perf_counter()
         require_not_closed(dataset, dataset.last_number(Manifest))
         seconds.append(time.perf_counter() - started)
-    return seconds
+    return [seconds[0], statistics.mean(seconds[1:])]
 
 
 if __name__ == "__main__":
