@@ -8,7 +8,7 @@ This is how an opt-out or an alias reaches a trainer, who can read no user id:
 3. The trainer calls `require_not_closed` when it opens a version, and before it reserves budget. It calls it
    again between steps, and stops.
 
-So the entry takes effect by itself. A kill or a race can close a version too many, but never leave one open.
+So the entry takes effect by itself. After it, a kill or a race can close a version too many, but never leave one open.
 """
 
 from __future__ import annotations
