@@ -238,11 +238,12 @@ class TestPostgres:
         task = ExtractRecordsOperator(
             task_id="t", destination="x", conn_id="warehouse", sql="SELECT pg_sleep(90)::text"
         )
+        call = task._describe_call(task, vars(task), vars(task).get, context={})
         signal.signal(signal.SIGINT, signal.default_int_handler)  # an earlier Spark session leaves its own handler
         stop = task.on_kill if by == "kill" else _thread.interrupt_main
         threading.Thread(target=lambda: wait_for(sleepers, "the query", 30) and stop()).start()
         with pytest.raises(TransientError if by == "kill" else KeyboardInterrupt):
-            task.open_query("sql").export(locate(tmp_path / "a.parquet"), {})
+            call.open_query("sql").export(locate(tmp_path / "a.parquet"), {})
         assert (sleepers(), list(tmp_path.iterdir())) == (0, [])
 
 
