@@ -30,7 +30,7 @@ from contribution_bounding.spark.scratch import Scratch, scratch_in
 from contribution_bounding.spark.session import Cluster
 from tests.cluster.conftest import ON_CLUSTER
 from tests.spark.cases import CAPACITIES, MONTHS, NUMBERS, TEXTS, without_places
-from tests.support.helpers import MARKER, kept_ids, manifests, read_version, table, wait_for
+from tests.support.helpers import MARKER, call_of, kept_ids, manifests, read_version, table, wait_for
 
 
 def upload(place, records, files=1):
@@ -157,7 +157,7 @@ class TestInOneSession:
         from contribution_bounding.operators import ContributionBoundingOperator
 
         task = ContributionBoundingOperator(task_id="t", source="", destination="", capacity=1, engine="spark")
-        backend, active_jobs = task.open_backend(), spark.sparkContext.statusTracker().getActiveJobsIds
+        backend, active_jobs = call_of(task).open_backend(), spark.sparkContext.statusTracker().getActiveJobsIds
         source = upload(bucket / "in", NUMBERS, files=3)
         threading.Thread(target=lambda: wait_for(lambda: has_blocks(bucket), "blocks") and task.on_kill()).start()
         with pytest.raises(TransientError):

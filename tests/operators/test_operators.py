@@ -265,7 +265,9 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     (attempt := Attempt(tmp_path, RECORDS, capacity=1)).complete()
     published = describe_version(attempt.dataset, attempt.dataset.manifests()[0])
     assert named(publish, replace(published, dataset="s3://lake@b/set"))[1] == ("s3://b", "set")
-    assert lineage_of(publish, None, published).outputs[0].outputFacets["outputStatistics"].rowCount == published.records
+    assert (
+        lineage_of(publish, None, published).outputs[0].outputFacets["outputStatistics"].rowCount == published.records
+    )
 
 
 def test_lineage_carries_the_checks_of_a_failed_task_and_no_id(tmp_path):

@@ -79,3 +79,8 @@ def wait_for(condition, what, seconds=240):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.2)
     return value
+
+
+def call_of(task):
+    """Return the call of a task's step outside any run, to open what `on_kill` must stop."""
+    return task._describe_call(task, vars(task), vars(task).get, context={})

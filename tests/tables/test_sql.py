@@ -24,7 +24,7 @@ from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.sql import dbapi
 from contribution_bounding.tables.sql.binding import parse
 from contribution_bounding.tables.sql.query import Database, Query
-from tests.support.helpers import MARKER, wait_for
+from tests.support.helpers import MARKER, call_of, wait_for
 from tests.support.servers import PASSWORD
 
 SQLITE = Database("a test database", lambda: sqlite3.connect(":memory:", check_same_thread=False), "sqlite")
@@ -238,12 +238,11 @@ class TestPostgres:
         task = ExtractRecordsOperator(
             task_id="t", destination="x", conn_id="warehouse", sql="SELECT pg_sleep(90)::text"
         )
-        call = task._describe_call(task, vars(task), vars(task).get, context={})
         signal.signal(signal.SIGINT, signal.default_int_handler)  # an earlier Spark session leaves its own handler
         stop = task.on_kill if by == "kill" else _thread.interrupt_main
         threading.Thread(target=lambda: wait_for(sleepers, "the query", 30) and stop()).start()
         with pytest.raises(TransientError if by == "kill" else KeyboardInterrupt):
-            call.open_query("sql").export(locate(tmp_path / "a.parquet"), {})
+            call_of(task).open_query("sql").export(locate(tmp_path / "a.parquet"), {})
         assert (sleepers(), list(tmp_path.iterdir())) == (0, [])
 
 
