@@ -12,6 +12,7 @@ import threading
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -119,11 +120,23 @@ class Cluster:
 
     def cancel(self) -> None:
         """Cancel running jobs. A session that was started here is stopped too, so that no other job starts."""
-        if self._session is not None:
+        spark, self._session = self._session, None
+        if spark is None:
+            return
+        from pyspark.sql.utils import is_remote
+
+        def stop() -> None:
             self._interrupt(self._tag)
             if self._is_own:
-                spark, self._session = self._session, None
                 spark.stop()
+
+        if is_remote():
+            stop()
+            return
+        # A signal may have cut into this thread's call to Java, so that each later call would get the answer to the
+        # one before. A new thread has a new connection.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(stop).result()
 
     def _start(self, builder: Any) -> Any:
         address = self.address or os.environ.get("SPARK_REMOTE") or "local[*]"
