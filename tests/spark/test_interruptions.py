@@ -28,6 +28,9 @@ if whose == "given":
 with cluster.session() as spark, cluster.stopping_when_interrupted():
     wait_for_ever = spark.sql("SELECT reflect('java.lang.Thread', 'sleep', id + 600000) FROM range(1)")._jdf.collect
     jobs = spark.sparkContext.statusTracker().getActiveJobsIds
+    if handler == "none":  # our own handler's thread is slow, so that it would lose a race with the session's end
+        cancel_jobs, delays = cluster._interrupt, iter([2])
+        cluster._interrupt = lambda tag: time.sleep(next(delays, 0)) or cancel_jobs(tag)
 
     def interrupt():
         while not jobs():

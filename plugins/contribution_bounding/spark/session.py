@@ -95,13 +95,13 @@ class Cluster:
         # By default SIGTERM ends Python on the spot. A handler of the program's own, such as Airflow's, stays.
         is_main = threading.current_thread() is threading.main_thread()
         takes_signal = is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        is_terminated = False
+        interrupting: threading.Thread | None = None
 
         def terminate(number: int, frame: object) -> None:
-            nonlocal is_terminated
-            is_terminated = True
+            nonlocal interrupting
             # PySpark waits for its job even while it unwinds, and this thread may be in the middle of a call to Java.
-            threading.Thread(target=self._interrupt, args=[self._tag]).start()
+            interrupting = threading.Thread(target=self._interrupt, args=[self._tag])
+            interrupting.start()
             sys.exit(128 + number)
 
         if takes_signal:
@@ -109,10 +109,13 @@ class Cluster:
         try:
             yield
         except BaseException as error:
-            if is_terminated or not isinstance(error, Exception):
+            if interrupting is not None:
+                interrupting.join()  # it would fail on a session that is stopped
                 self.cancel()
-            if is_terminated:  # PySpark may have put an error of its own in place of the exit
+                # PySpark may have put an error of its own in place of the exit.
                 raise SystemExit(128 + signal.SIGTERM) from None
+            if not isinstance(error, Exception):
+                self.cancel()
             raise
         finally:
             if takes_signal:
