@@ -35,6 +35,8 @@ def histories(draw):
             records=(),
             aliases=(),
             limits=draw(st.booleans()),
+            late_owners=(gained := draw(st.sampled_from([0, 0, 0, 1]))),
+            most_gained=gained,
             ids_merged=draw(st.sampled_from([1, 1, 1, 2, 3])),
             recounts=(),
             replaces_recounts=False,
@@ -54,9 +56,10 @@ def plain_reason(manifest, manifests, log):
         if manifest.version in range(later.withdrawn_since_version or later.version, later.version):
             return f"withdrawn in version {later.version}"
     is_listed = any(manifest.version in entry.versions_holding for entry in log)
-    if is_listed or any(entry.users and entry.by != "readmit" for entry in racing):
+    takes_out = [entry for entry in racing if entry.users or (entry.late_owners and entry.versions_holding)]
+    if is_listed or any(entry.by != "readmit" for entry in takes_out):
         return "An opt-out"
-    if any(entry.ids_merged > 1 for entry in racing):
+    if any(entry.ids_merged > 1 or entry.most_gained for entry in racing):
         return "raise its b"
     for entry in racing:
         if entry.limits or (
@@ -74,5 +77,6 @@ def test_the_quick_rule_is_the_plain_one(history):
         reason, racing = plain_reason(manifest, *history), [entry for entry in log if raced(entry, manifest)]
         assert reason in closed[manifest.version] if reason else manifest.version not in closed
         assert closed_versions(*history, since=manifest.version).get(manifest.version) == closed.get(manifest.version)
-        assert true_b[manifest.version] == min(5, 2 * max((entry.ids_merged for entry in racing), default=1))
+        most = max((2 * entry.ids_merged + entry.most_gained for entry in racing), default=2)
+        assert true_b[manifest.version] == min(5, most)
         assert (manifest.version in versions_with_void_lifts(*history)) == any(entry.by == "run" for entry in racing)

@@ -10,6 +10,7 @@ imports here are relative, and none is of Airflow or PyTorch.
 - `dataset`: reading those files, and adding one
 - `commit`: how a version comes to exist
 - `access`: which versions open for training
+- `coverage`: whom a stated epsilon does not cover
 """
 
 __version__ = "0.4.0"  # of both packages

@@ -40,7 +40,8 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
     voiding_lifts = {entry.number for item in manifests if item.opt_outs_lifted for entry in races[item.version]}
 
     def may_conflict(entry: LogEntry) -> bool:
-        return bool(entry.aliases or entry.limits) or (entry.by == "run" and entry.number in voiding_lifts)
+        changes_counts = entry.aliases or entry.limits or entry.late_owners
+        return bool(changes_counts) or (entry.by == "run" and entry.number in voiding_lifts)
 
     reasons = {}
     for manifest in manifests:
@@ -61,8 +62,13 @@ def versions_with_opt_outs(manifests: Sequence[ReaderManifest], entries: Sequenc
     """Return the versions that hold a person or a record that was withdrawn afterwards, or that may."""
     found = _find_versions_holding_somebody_out(entries, _find_races(manifests, entries))
     # Format 1 had no log, and a record's new owner may have opted out long ago.
-    unlogged = [item for item in manifests if item.format_version == 1 or item.records_gaining_owners]
+    unlogged = [item for item in manifests if item.format_version == 1 or has_unlogged_gains(item)]
     return found | _find_last_withdrawals(unlogged).keys()
+
+
+def has_unlogged_gains(manifest: ReaderManifest) -> bool:
+    """Tell whether records gained owners in this version, and only its ledger says so, as in release 0.3.0."""
+    return manifest.records_gaining_owners > 0 and not manifest.gains_are_logged
 
 
 def _find_races(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> Races:
@@ -79,7 +85,8 @@ def _find_races(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]
 
 def _find_versions_holding_somebody_out(entries: Sequence[LogEntry], races: Races) -> set[int]:
     def adds_opt_outs(entry: LogEntry) -> bool:
-        return entry.by != "readmit" and bool(entry.users or entry.records)
+        finds_more_records = entry.late_owners and entry.versions_holding
+        return entry.by != "readmit" and bool(entry.users or entry.records or finds_more_records)
 
     listed = set[int]().union(*(entry.versions_holding for entry in entries))
     return {version for version, raced in races.items() if version in listed or any(map(adds_opt_outs, raced))}
@@ -139,7 +146,7 @@ def total_in_force(runs: Sequence[Reservation], ceiling: Ceiling | None) -> floa
 
 
 def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:
-    """Return each version's b as it is known today, when aliases or corrections may have given a user more records.
+    """Return each version's b as it is known today, when aliases or late owners may have given a user more records.
 
     It falls again when an alias is corrected, but not when one is merely dropped.
     """
@@ -158,19 +165,20 @@ def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequenc
         if entry.replaces_recounts:
             true_b |= {item.version: item.max_contribution for item in manifests if item.version <= entry.versions_seen}
         take_up(entry.recounts)
-        take_up(Recount(item.version, most_if_merged(item, entry.ids_merged)) for item in raced_by[entry.number])
+        for item in raced_by[entry.number]:
+            take_up([Recount(item.version, most_if_merged(item, entry.ids_merged, entry.most_gained))])
     take_up(recount for manifest in manifests for recount in manifest.recounts)
     # Aliases that raced a version with gained owners were counted without those owners, and the owners without them.
     for index, later in enumerate(manifests):
         ids_merged = math.prod(entry.ids_merged for entry in races[later.version])
-        if later.records_gaining_owners and ids_merged > 1:
+        if has_unlogged_gains(later) and ids_merged > 1:
             true_b |= {item.version: min(item.records, ids_merged * true_b[item.version]) for item in manifests[:index]}
     return true_b
 
 
-def most_if_merged(manifest: ReaderManifest, ids_merged: int) -> int:
-    """Return the most records that a user with this many ids can have in a version that could not be recounted."""
-    return min(manifest.records, ids_merged * manifest.max_contribution)
+def most_if_merged(manifest: ReaderManifest, ids_merged: int, gained: int = 0) -> int:
+    """Return the most records of a user with so many ids and gained records, in a version that was not recounted."""
+    return min(manifest.records, ids_merged * manifest.max_contribution + gained)
 
 
 def read_true_max_contributions(dataset: Dataset) -> dict[int, int]:

@@ -17,7 +17,10 @@ from msgspec import Meta, Struct
 KNOWN_FORMATS = (1, 2, 3)
 PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
 RULES_FORMAT = 3  # adds all rules but opt-outs to the log, and exempt owners, corrections and expiry to a version
+# Raise it whenever owners are read or matched in a new way. Older datasets then have their owners read again.
+MATCHING_VERSION = 3
 DEFAULT_DELTA = 1e-6
+FAILED_EXPECTATION = "Failed: "  # starts a manifest's warning that comes from contents, in every release
 Json = dict[str, Any]
 Mode = Literal["replace", "append"]
 OnChanged = Literal["keep", "update"]
@@ -123,7 +126,15 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     opt_outs_lifted: int = 0
     expired_since_version: int | None = None  # the first version that held a record which has expired in this one
     records_gaining_owners: int = 0
+    gains_are_logged: bool = False  # as late owners. Release 0.3.0 left them in the ledger, and wrote `recounts`
     recounts: tuple[Recount, ...] = ()  # of the earlier versions whose b those owners raise
+    matching_version: int = 1
+    has_incomplete_owners: bool = False  # it took over records whose owners could not all be read again
+    users: int | None = None
+    summary: Json = {}
+    exempt_owners: int = 0
+    records_missing_owner: int = 0
+    graph_hash: str | None = None  # of its record ids and their owners; keyed, so it confirms no guess
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.data_time)
@@ -140,14 +151,10 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     written_by: str
     ledger: tuple[StoredFile, ...]
     aliases: tuple[StoredFile, ...] = ()
-    matching_version: int = 1
     opt_outs_known: bool | None = None  # see `has_unrecorded_opt_outs`
     lifted: tuple[StoredFile, ...] = ()
     exempt: tuple[StoredFile, ...] = ()
-    exempt_owners: int = 0
     records_without_protected_owner: int = 0
-    users: int | None = None
-    records_missing_owner: int
     records_withdrawn: int
     records_vanished: int = 0  # that an update has removed
     records_expired: int = 0
@@ -166,7 +173,6 @@ class Manifest(ReaderManifest, frozen=True, kw_only=True):
     link_table: bool
     capacities_sha256: str | None
     has_own_limits: bool = True  # with `capacities_sha256`: some of the capacities are not opt-outs
-    summary: Json
     warnings: tuple[str, ...] = ()
     suspect_ids: int | None = None
 
@@ -225,26 +231,31 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     by: Literal["run", "withdraw", "readmit"]
     recorded_at: str
     data_time: str | None  # of a run
-    run_token: str | None = None  # lets a run tell its own entries from those of other runs
+    run_token: str | None = None  # lets a run or a withdrawing task tell its own entries from others
     exact_ids: bool
     users: tuple[StoredFile, ...]
     records: tuple[StoredFile, ...]
     aliases: tuple[StoredFile, ...] = ()
     limits: tuple[StoredFile, ...] = ()
+    late_owners: tuple[StoredFile, ...] = ()  # of stored records, whose ledger rows lack them
+    snapshot_owners: tuple[StoredFile, ...] = ()  # whom a later snapshot's source names on such records
     ceiling: Ceiling | None = None  # that holds from now on
     retain_for: int | None = None  # likewise, in seconds
     versions_seen: int  # the last version that was searched for these ids
     versions_holding: tuple[int, ...]  # the versions that hold somebody who is now out, or may
-    recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases raise
+    recounts: tuple[Recount, ...] = ()  # of the versions whose b these aliases or late owners raise
     replaces_recounts: bool = False  # of all earlier entries, since it corrects an alias
     ids_merged: int = 1  # the most ids of one user among these aliases
+    most_gained: int = 0  # the most records of one user among these late owners
+    matching_version: int = 0  # if not 0, the owners of all versions seen have been read again by these rules
+    versions_incomplete: tuple[int, ...] = ()  # those of them whose owners could not all be read
     has_all_limits: bool = False  # the run's capacities replaced all personal limits
     warnings: tuple[str, ...] = ()  # which the next version takes over
 
     @property
     def files(self) -> tuple[StoredFile, ...]:
         """All files that it lists."""
-        return (*self.users, *self.records, *self.aliases, *self.limits)
+        return (*self.users, *self.records, *self.aliases, *self.limits, *self.late_owners, *self.snapshot_owners)
 
     @property
     def folder_name(self) -> str | None:
@@ -288,6 +299,7 @@ class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
     max_epsilon: float | None = None  # the dataset's ceiling at that time
     trainers_total: float | None = None  # under a ceiling: the total that trainers had set, which may be above it
     token: str | None = None  # shared with the checkpoint that may resume the run
+    checkpoint: str | None = None  # where that is
 
 
 class ModelRecord(Document, frozen=True, kw_only=True):

@@ -29,6 +29,7 @@ class PlanSummary(Struct, frozen=True, kw_only=True):
     """What publication needs of the check's plan, so that it plans again only if the dataset has changed since."""
 
     state_stamp: str  # of the manifests and entries that the plan has seen
+    entries_seen: int = 0
     data_time: str
     is_recorded: bool  # the log needs no entry from this run
     states_limits: bool  # the run gives somebody a capacity above 0
@@ -87,6 +88,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     max_contribution: int
     records_added: int
     records_missing_owner: int
+    graph_hash: str | None = None  # of its record ids and their owners
     records_withdrawn: int = 0
     withdrawn_since_version: int | None = None  # also of the vanished records
     records_vanished: int = 0
@@ -101,6 +103,7 @@ class Figures(Struct, frozen=True, kw_only=True):
     doubts: tuple[str, ...] = ()  # warnings on groups; the command `check` prints this name
     # From the raw owner cells. They may hold contents, so none of this reaches a manifest.
     cells_with_opted_out_address: int | None = None  # None if no address has opted out
+    cells_with_address_beside_owners: int = 0  # those of them in which it is no part of the owners' own value
     suspect_cells: int = 0
     cell_warnings: tuple[str, ...] = ()
 
@@ -148,6 +151,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     # Side files that hold user ids.
     opt_outs_uri: str | None = None  # all capacities that the run was given; releases fixed this name
     given_aliases_uri: str | None = None
+    given_aliases_sha256: str | None = None
     aliases_uri: str | None = None  # those in force, and the placeholders
     exempt_uri: str | None = None
     lifted_uri: str | None = None  # who comes back under `plan`
@@ -155,12 +159,14 @@ class Checked(StepResult, frozen=True, kw_only=True):
     extract_uri: str | None = None  # of an update, which cannot be checked without it
     has_own_limits: bool = True
     began_at: str | None = None  # stands in for `log_position` where the check knows no dataset
+    matching_version: int = 1  # by which it has read the owners; releases up to 0.3.0 did not say
     # The recount's `Figures`.
     records: int
     users: int
     max_contribution: int
     records_added: int
     records_missing_owner: int
+    graph_hash: str | None = None
     records_withdrawn: int
     withdrawn_since_version: int | None
     records_vanished: int = 0
