@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from contribution_bounding.checks.suite import as_batch, has_raised, silenced
-from contribution_bounding.core.documents import Check
+from contribution_bounding.core.documents import FAILED_EXPECTATION, Check
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 
@@ -39,7 +39,9 @@ def judge_contents(given: Any, parameters: Mapping[str, Any] | None, load: Load)
         if check.passed or not was_evaluated or expectation.severity == "critical":
             checks.append(check)
         else:
-            warnings.append(f"Failed: {check.description} ({check.expectation}). Its severity lets the run go on.")
+            warnings.append(
+                f"{FAILED_EXPECTATION}{check.description} ({check.expectation}). Its severity lets the run go on."
+            )
     return checks, warnings
 
 

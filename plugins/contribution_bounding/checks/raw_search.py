@@ -1,7 +1,7 @@
 """The last defence for opt-outs: search the owner cells of kept records for each opted-out id, as plain text.
 
 The recount reads cells as the engine does, so both miss an owner in a form that we do not know. This parses nothing.
-A cell may hold contents, so what is found here reaches the log and the report, but no manifest and no selection.
+A cell may hold contents too, so `cell_hits` tells where in it each hit lies.
 """
 
 from __future__ import annotations
@@ -51,6 +51,7 @@ class Hit(NamedTuple):
     row: int
     needle: int
     surrounding: str  # what follows it in its word, such as the domain after a local part
+    part_of_cell: str = ""  # which `cell_hits` adds
 
 
 class RawSearch:
@@ -58,11 +59,11 @@ class RawSearch:
 
     def __init__(self, opted_out: Iterable[str], vouched_for: Iterable[str] = ()) -> None:
         """:param vouched_for: ids that are known to be somebody else, however much they look like an opted-out one"""
-        by_id = [_choose_needles(_normalise(key)) for key in opted_out]
+        by_id = [_choose_needles(normalise(key)) for key in opted_out]
         self.searched, self.skipped = sum(map(bool, by_id)), sum(not needles for needles in by_id)
         self.needles = sorted({needle for needles in by_id for needle in needles})
         if self.needles:
-            others = (Needle(text, VOUCHED) for text in map(_normalise, vouched_for) if any(map(str.isalnum, text)))
+            others = (Needle(text, VOUCHED) for text in map(normalise, vouched_for) if any(map(str.isalnum, text)))
             self.needles += others
             self._filter = WordFilter([needle.text for needle in self.needles])
 
@@ -74,7 +75,7 @@ class RawSearch:
     def find_hits(self, columns: Iterable[pa.Array]) -> list[Hit]:
         """Search all text that these columns of one batch hold, however deeply it is nested."""
         hits: set[Hit] = set()
-        for rows, texts in (leaf for column in columns for leaf in _find_texts(np.arange(len(column)), column)):
+        for rows, texts in (leaf for column in columns for leaf in find_texts(np.arange(len(column)), column)):
             texts = _without_escapes(texts)
             candidates = defaultdict[int, set[int]](set)
             for index, needle in self._filter.find_candidates(texts):
@@ -134,7 +135,7 @@ def _find_whole(needle: Needle, text: str) -> Iterator[int]:
             yield end
 
 
-def _normalise(text: str) -> str:
+def normalise(text: str) -> str:
     """Undo the escapes of URLs, HTML, JSON and workbooks, and fold case, Unicode's forms and space."""
     if re.search(ESCAPE_MARKS, text):
         text = ESCAPE.sub(lambda found: chr(int("".join(found.groups("")) or "20", 16)), html.unescape(unquote(text)))
@@ -156,29 +157,29 @@ def _without_escapes(texts: pa.Array) -> pa.Array:
         return texts
     is_odd = pc.match_substring_regex(texts, ESCAPE_MARKS).fill_null(False)
     odd = texts.filter(is_odd).dictionary_encode()
-    plain = pa.array(map(_normalise, odd.dictionary.to_pylist()), texts.type)
+    plain = pa.array(map(normalise, odd.dictionary.to_pylist()), texts.type)
     return pc.replace_with_mask(texts, is_odd, plain.take(odd.indices))
 
 
-def _find_texts(rows: np.ndarray, values: pa.Array) -> Iterator[tuple[np.ndarray, pa.Array]]:
+def find_texts(rows: np.ndarray, values: pa.Array) -> Iterator[tuple[np.ndarray, pa.Array]]:
     """Yield each array of text in a column, with the row of each value."""
     kind = values.type
     if not holds_text(kind) or values.null_count == len(values):
         return
     if pa.types.is_dictionary(kind):
-        yield from _find_texts(rows, values.dictionary_decode())
+        yield from find_texts(rows, values.dictionary_decode())
     elif isinstance(kind, pa.BaseExtensionType):
-        yield from _find_texts(rows, values.storage)
+        yield from find_texts(rows, values.storage)
     elif pa.types.is_struct(kind):
         for inner in values.flatten():
-            yield from _find_texts(rows, inner)
+            yield from find_texts(rows, inner)
     elif pa.types.is_map(kind):
-        yield from _find_texts(
+        yield from find_texts(
             np.repeat(rows, np.diff(values.offsets)),
             values.values[values.offsets[0].as_py() : values.offsets[-1].as_py()],
         )
     elif is_list(kind):
-        yield from _find_texts(
+        yield from find_texts(
             np.repeat(rows, pc.list_value_length(values).fill_null(0).to_numpy()), pc.list_flatten(values)
         )
     elif is_text(kind):

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as f
 from pyspark.sql.types import StructType
 
+from contribution_bounding.checks.cell_hits import place_hits
 from contribution_bounding.checks.raw_search import Hit, holds_text
 from contribution_bounding.checks.unread_opt_outs import add_hits, choose_columns, prepare_search
 from contribution_bounding.options import Options
@@ -23,7 +24,7 @@ from contribution_bounding.spark.reading import ID, with_ids
 from contribution_bounding.spark.releases import arrow_schema, to_arrow
 from contribution_bounding.spark.scratch import column
 
-HIT = StructType().add("row", "long").add("needle", "long").add("surrounding", "string")
+HIT = StructType().add("row", "long").add("needle", "long").add("surrounding", "string").add("part", "string")
 
 
 def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options: Options) -> Figures:
@@ -38,19 +39,23 @@ def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options:
         prepare_search(opted_out.cast(pa.large_string()).combine_chunks(), options),
         arrow_schema(table.frame.schema),
     )
-    names = choose_columns(table.header, options, is_link_table=inputs.ownership is not None)
+    names, paths = choose_columns(table.header, options, is_link_table=inputs.ownership is not None)
     names = [name for name in names if search.needles and holds_text(schema.field(name).type)]
     rows = table.only(*names).frame if names else table.frame
     if names and inputs.ownership is not None:
         rows = with_ids(table, link_id_column(table.header, options), names)
         rows = rows.join(ids.select(f.col("id").alias("__kept")), f.col(ID).cast("string") == f.col("__kept"), "semi")
 
+    name = table.name
+
     def find(batch: pa.RecordBatch) -> list[Any]:
-        hits, numbers = search.find_hits(batch.columns[1:]), batch.column(0).to_numpy()
+        hits = place_hits(search, pa.record_batch(batch.columns[1:], names), paths, name)
+        numbers = batch.column(0).to_numpy()
         return [
             [int(numbers[hit.row]) for hit in hits],
             [hit.needle for hit in hits],
             [hit.surrounding for hit in hits],
+            [hit.part_of_cell for hit in hits],
         ]
 
     found = (
