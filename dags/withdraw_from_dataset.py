@@ -44,6 +44,12 @@ with DAG(
             title="Delete",
             description="Also delete the versions that hold them, for good, and give a receipt.",
         ),
+        "reference": Param(
+            None,
+            type=["null", "string"],
+            title="Reference",
+            description="The request's own number, which the receipt repeats. Never the person's name or id.",
+        ),
         "max_share_withdrawn": Param(
             float(setting("MAX_SHARE_WITHDRAWN")),
             type=["string", "number"],
@@ -62,6 +68,7 @@ with DAG(
         users="{{ params.users }}",
         records="{{ params.records }}",
         delete="{{ params.delete }}",
+        reference="{{ params.reference }}",
         staging=setting("STAGING"),
         max_share_withdrawn="{{ params.max_share_withdrawn }}",
         refuse_unknown_conf=True,

@@ -138,6 +138,7 @@ def test_a_withdrawal_matches_aliases_and_lasts_until_readmission(run, dataset, 
         "version": 2,
         "records_withdrawn": 2,
         "versions_closed": [1],
+        "versions_holding": [1],
     }
     assert command("check", dataset)["passed"]
     assert command("withdraw", dataset, users=["old"])["version"] is None

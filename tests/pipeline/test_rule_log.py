@@ -393,7 +393,8 @@ def test_versions_shows_the_state_at_a_glance(run, dataset, capsys):
         "personal limits 1, exempt owners 1.",
         "Left to delete, with `prune --withdrawn`: version 2.",
         f"Budget spent: at least epsilon {reservation['composed_epsilon']} of 2.1, at delta 1e-06. Training runs: 1.",
-        "Aliases have since raised the b of these runs: 1. `bounded-training spent` gives the true epsilon.",
+        "Aliases or late owners have since raised the b of these runs: 1. "
+        "`bounded-training spent` gives the true epsilon.",
     ]
     shutil.rmtree(dataset / "_ledger")
     overview = command("versions", dataset)[-1]["overview"]

@@ -1,6 +1,7 @@
 """A source that corrects and deletes its rows, and records that expire."""
 
 import json
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from unittest import mock
 
@@ -11,7 +12,7 @@ from contribution_bounding import BoundingError
 from contribution_bounding.cli import main
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Reservation
+from contribution_bounding.core.documents import LogEntry, Manifest, Reservation
 from contribution_bounding.core.storage import locate
 from contribution_bounding.errors import NothingToDo
 from tests.pipeline.changing_source import History
@@ -109,19 +110,22 @@ def test_a_record_that_gains_an_owner_who_is_out_or_full_leaves_for_good(read, d
         read({1: (0, "a", "ana")}, (0, 1), **UPDATE).complete()
 
 
-def test_an_alias_that_races_a_gained_owner_closes_the_earlier_version(read, dataset):
+@pytest.mark.parametrize("overtaken", [LogEntry, Manifest])
+def test_an_alias_that_races_a_gained_owner_closes_the_earlier_version(read, dataset, overtaken):
     read({1: (0, "a", "ana"), 2: (1, "b", "bo2")}, (0, 2)).complete()
     update, commit = read({1: (0, "a", "ana", "bo")}, (0, 1), **UPDATE).bound().check(), Dataset.commit
+    waiting = [read({}, (2, 3), aliases={"bo2": "bo"})]
 
     def after_an_alias(stored, document):
-        if isinstance(document, Manifest) and document.version == 2:
-            with pytest.raises(NothingToDo):
-                read({}, (2, 3), aliases={"bo2": "bo"}).bound()
+        if isinstance(document, overtaken) and waiting:
+            with suppress(NothingToDo):
+                waiting.pop().bound()
         return commit(stored, document)
 
-    with mock.patch.object(Dataset, "commit", after_an_alias):
+    with mock.patch.object(Dataset, "commit", after_an_alias), suppress(RaceLostError):
         update.publish()
     assert command("versions", dataset)[0]["true_max_contribution"] == 2
+    assert 1 not in opening(dataset)
 
 
 def test_an_id_that_comes_again_after_it_expired_has_none_of_its_old_owners(read, dataset):

@@ -84,7 +84,7 @@ def test_an_error_around_any_write_and_a_retry_give_exactly_one_version(tmp_path
             assert whole_versions(attempt.dataset) in ([], [2])
         manifest = attempt.publish()
         assert (whole_versions(attempt.dataset), folders(attempt.dataset)) == ([2], {manifest["path"]})
-    assert fail_at == 13
+    assert fail_at == 15
 
 
 @pytest.mark.parametrize("mode", ["replace", "append"])

@@ -76,7 +76,7 @@ def follow_earlier_records(
     upkeep, none = history.upkeep, np.zeros(len(ledger.ids), np.bool_)
     is_held = np.bincount(in_ledger[in_ledger >= 0], minlength=len(none)) > 0
     is_delivered, has_gained = (corrections.is_delivered, corrections.has_gained) if corrections else (none, none)
-    outcomes = find_outcomes(upkeep, ledger.facts, is_held, is_delivered, has_gained)
+    outcomes = find_outcomes(upkeep, ledger.facts, is_held, is_delivered)
 
     def first_version_with(records: np.ndarray) -> int | None:
         return int(ledger.released_in[records].min()) if records.any() else None

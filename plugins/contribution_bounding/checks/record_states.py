@@ -22,9 +22,7 @@ class Outcomes(NamedTuple):
     closes_versions: np.ndarray  # those that hold it
 
 
-def find_outcomes(
-    upkeep: Upkeep, records: RecordFacts, is_held: np.ndarray, is_delivered: np.ndarray, has_gained: np.ndarray
-) -> Outcomes:
+def find_outcomes(upkeep: Upkeep, records: RecordFacts, is_held: np.ndarray, is_delivered: np.ndarray) -> Outcomes:
     """Find each record's state, given whether the version holds it, and what an update's extract says of it."""
     held, withdrawn, vanished, expired = map(STATES.index, (HELD, WITHDRAWN, VANISHED, EXPIRED))
     before = np.select([records.active, records.vanished], [held, vanished], withdrawn)
@@ -35,6 +33,5 @@ def find_outcomes(
     leaves_withdrawn, leaves_vanished, leaves_expired = (
         records.active & (state == each) for each in (withdrawn, vanished, expired)
     )
-    # An owner whom a record gains as it expires may have opted out, so that no run on it may finish.
-    closes_versions = leaves_withdrawn | leaves_vanished | (leaves_expired & has_gained)
+    closes_versions = leaves_withdrawn | leaves_vanished
     return Outcomes(state, state != before, leaves_withdrawn, leaves_vanished, leaves_expired, closes_versions)

@@ -23,6 +23,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings, read_groups
+from contribution_bounding.ownership.id_hashes import hash_graph
 from contribution_bounding.ownership.id_sets import find_rows, take_or
 from contribution_bounding.ownership.links import Links, read_links
 from contribution_bounding.ownership.matching import current_keys
@@ -208,6 +209,7 @@ def _sum_up(rows: _Rows, counts: np.ndarray, is_protected: np.ndarray, inputs: I
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
         records=record_count,
+        graph_hash=str(hash_graph(rows.ids, pairs.rows, pairs.users, pairs.keys)),
         users=int(is_protected.sum()),
         exempt_owners=int((~is_protected).sum()),
         records_without_protected_owner=int((np.bincount(protected_rows, minlength=record_count) == 0).sum()),

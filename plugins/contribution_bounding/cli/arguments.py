@@ -111,6 +111,7 @@ def _add_commands_on_datasets(commands: Any) -> None:
             command.add_argument(
                 "--delete", action="store_true", help="also delete the versions that hold them, and print a receipt"
             )
+            command.add_argument("--reference", metavar="TEXT", help="the request's own number, for the receipt")
             command.add_argument("--staging", metavar="FOLDER", help="with --delete, where the runs' staging is")
             command.add_argument(
                 "--max-share-withdrawn", metavar="SHARE", help="refuse to take more of the latest version; 1 allows all"

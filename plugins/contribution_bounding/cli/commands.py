@@ -17,7 +17,7 @@ from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
-from contribution_bounding.options.parsing import parse_number, parse_share, parse_whole_number
+from contribution_bounding.options.parsing import parse_number, parse_reference, parse_share, parse_whole_number
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.settings import setting
 from contribution_bounding.wording import dataset_wording, run_wording
@@ -145,7 +145,7 @@ def withdraw(given: Namespace) -> Outcome:
         None if given.max_share_withdrawn is None else parse_share("--max-share-withdrawn", given.max_share_withdrawn)
     )
     with _request(given) as request:
-        done = withdraw(request, unstored, most, staging)
+        done = withdraw(request, unstored, most, staging, reference=parse_reference("--reference", given.reference))
     return Outcome(to_json(done), dataset_wording.withdrawal_lines(done))
 
 
@@ -170,10 +170,16 @@ def lookup(given: Namespace) -> Outcome:
 
 def prune(given: Namespace) -> Outcome:
     """List or delete old versions and leftovers."""
+    from contribution_bounding.pipeline.late_owners import is_reading_due
     from contribution_bounding.publishing.pruning import prune
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
-    done = prune(Dataset(locate(given.input)), withdrawn=given.withdrawn, keep=keep, delete=given.yes)
+    dataset = Dataset(locate(given.input))
+    if given.yes and is_reading_due(dataset):  # a version's owners cannot be read again once it is deleted
+        from contribution_bounding.pipeline.republish import catch_up
+
+        catch_up(dataset)
+    done = prune(dataset, withdrawn=given.withdrawn, keep=keep, delete=given.yes)
     return Outcome(to_json(done), dataset_wording.pruning_lines(done))
 
 

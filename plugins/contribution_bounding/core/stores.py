@@ -42,13 +42,13 @@ def require_exclusive_create(folder: Location) -> None:
     raise InputError(f"{folder} is on a store that {lack}, so two runs could take one version. Publish elsewhere.")
 
 
-def is_idle(folder: Location) -> bool:
+def is_idle(folder: Location, longest: timedelta = IDLE) -> bool:
     """Tell whether nothing has been written to a folder for so long that its writer is taken for dead."""
     try:
         written = max(_last_written(folder.at(path)) for path in folder.fs.find(folder.path) or [folder.path])
     except (FileNotFoundError, IsADirectoryError):  # some S3 stores list an emptied folder for a while, without a time
         return False
-    return datetime.now(UTC) - written > IDLE
+    return datetime.now(UTC) - written > longest
 
 
 def _last_written(file: Location) -> datetime:

@@ -14,11 +14,11 @@ from contribution_bounding.operators.arguments import (
     arguments_in,
 )
 from contribution_bounding.operators.base import BoundingOperator
-from contribution_bounding.operators.runs import refuse_unknown_conf
+from contribution_bounding.operators.runs import identify, refuse_unknown_conf
 from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
-from contribution_bounding.options.parsing import parse_share, parse_switch
+from contribution_bounding.options.parsing import parse_reference, parse_share, parse_switch
 from contribution_bounding.pipeline.staging import default_staging
 from contribution_bounding.results.steps import Published
 from contribution_bounding.wording import dataset_wording
@@ -38,6 +38,9 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
         bool | Template | None,
         Option("also delete the versions that hold them and stale staging, and give a receipt", parse_switch, False),
     ]
+    reference: Annotated[
+        Template | None, Option("the request's own number, which the receipt repeats; never a user id", parse_reference)
+    ]
     staging: Annotated[Any, Option("with delete, the staging of the task group; by default the one under AIRFLOW_HOME")]
     refuse_unknown_conf: Annotated[bool, REFUSE_UNKNOWN_CONF]
     source: Source
@@ -56,7 +59,8 @@ def withdraw_records(call: StepCall) -> Published:
     staging = None
     if call.argument("delete"):
         staging = call.locate(call.argument("staging") or default_staging(), "staging")
-    withdrawal = withdraw(request, None, call.argument("max_share_withdrawn"), staging)
+    most, token = call.argument("max_share_withdrawn"), identify(call.context, call.task_id).key
+    withdrawal = withdraw(request, None, most, staging, reference=call.argument("reference"), token=token)
     for line in dataset_wording.withdrawal_lines(withdrawal):
         call.log.info("%s", line)
     latest = describe_latest(dataset)
@@ -74,7 +78,7 @@ class WithdrawOperator(BoundingOperator):
     run_step = withdraw_records
     publishes_to = "dataset"
     declared_arguments = arguments_in(WithdrawArguments)
-    template_fields = ("dataset", "users", "records", "max_share_withdrawn", "delete", "staging")
+    template_fields = ("dataset", "users", "records", "max_share_withdrawn", "delete", "reference", "staging")
 
     @takes_options(declared_arguments, takes_more=True)
     def __init__(self, **kwargs: Unpack[WithdrawArguments]) -> None:

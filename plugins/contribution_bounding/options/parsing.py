@@ -20,6 +20,7 @@ from typing import Any
 
 from contribution_bounding.errors import BoundingError
 
+LONGEST_REFERENCE = 200
 INT64_MAX = 2**63 - 1
 FOREVER = 10**12  # seconds
 
@@ -175,3 +176,16 @@ def _read_schema_text(text: str) -> Any:
 
 def _as_list(value: object) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def parse_reference(name: str, value: object) -> str | None:
+    """Return the number of a request, which logs and receipts repeat. So it must be one line, and no address."""
+    if is_unset(value):
+        return None
+    text = str(value).strip()
+    if "@" in text or not text.isprintable() or len(text) > LONGEST_REFERENCE:
+        raise BoundingError(
+            f"{name} must be one line of at most {LONGEST_REFERENCE} characters, without '@'. Give the request's own "
+            "number, and nothing that names the person: it is repeated in logs and in the receipt."
+        )
+    return text

@@ -10,12 +10,16 @@ import pyarrow.compute as pc
 
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import read_groups
-from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.id_sets import TEXT, find_rows, take_or
+from contribution_bounding.ownership.links import Links, read_links
 from contribution_bounding.ownership.matching import current_keys
+from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import read_times
+
+OWNER_PAIRS = pa.schema({"record": pa.int32(), "owner": TEXT})
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,41 @@ class Corrections:
     is_delivered: np.ndarray  # the extract has new contents for it, which may be published
     has_gained: np.ndarray  # an owner as they are written, who may be an alias of an earlier one
     is_changed: np.ndarray  # in anything that the ledger stores
+
+
+def find_unlisted_owners(inputs: Inputs | None, ledger: Ledger, options: Options) -> tuple[pa.Table, int | None]:
+    """Return each `record_id`, `released_in` and `owner` that the ledger's active records lack as they are stored.
+
+    Also return the first version that released one of them which the inputs do not give.
+    """
+    stored, is_given = ledger.as_written or ledger, np.zeros(len(ledger.ids), np.bool_)
+    owners = [(ledger.entry_records(), ledger.users, ledger.keys)] if ledger.as_written else []  # under new keys
+    if inputs is not None and ledger.active.any():
+        records, links = _read_owners_of(inputs.records, inputs.ownership, ledger.ids, ledger.active, options)
+        owners.append((records, links.users, links.keys))
+        is_given[records] = True
+    unlisted, listed = [OWNER_PAIRS.empty_table()], np.sort(stored.pairs())
+    for records, users, keys in owners:
+        pairs = records.astype(np.int64) << 32 | find_rows(keys, stored.keys)[users]  # -1 for a user whom it lacks
+        is_new = ledger.active[records] & (take_or(listed, np.searchsorted(listed, pairs), default=-2) != pairs)
+        unlisted.append(pa.table([records[is_new], keys.take(users[is_new])], schema=OWNER_PAIRS))
+    distinct = pa.concat_tables(unlisted).group_by(OWNER_PAIRS.names, use_threads=False).aggregate([])
+    record = distinct["record"].to_numpy()
+    columns = {"record_id": ledger.ids.take(record), "released_in": ledger.released_in[record]}
+    absent = ledger.released_in[ledger.active & ~is_given]
+    return pa.table(columns | {"owner": distinct["owner"]}), int(absent.min()) if len(absent) else None
+
+
+def _read_owners_of(
+    records: Source, ownership: Source | None, ids: pa.ChunkedArray, wanted: np.ndarray, options: Options
+) -> tuple[np.ndarray, Links]:
+    """Read the owners of the wanted ones among these ids. Return with the links the place in `ids` of each."""
+    if ownership is not None:  # it may name any record, whether the extract has that or not
+        links = read_links(ownership, ownership, ids, options, wanted)
+        return links.records, links
+    place_of_row = positions_in(read_record_ids(records, find_id_column(records, options.id_column)), ids)
+    links = read_links(records, None, None, options, take_or(wanted, place_of_row, default=False))
+    return place_of_row[links.records], links
 
 
 def read_corrections(records: Source, ownership: Source | None, ledger: Ledger, options: Options) -> Corrections:

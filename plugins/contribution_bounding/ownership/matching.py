@@ -4,7 +4,7 @@ Record ids are exact text. User ids are matched generously: one person under two
 caps, while two people who are merged only share one.
 
 Ledgers hold keys, and are read through today's rules. So a new rule may only merge keys, and must take an older
-key to the same result as the id that it came from.
+key to the same result as the id that it came from. Raise `MATCHING_VERSION` in `core.documents` with it.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
 from contribution_bounding.tables.conversion import is_text
 from contribution_bounding.tables.refusals import Place, refuse_first
 
-MATCHING_VERSION = 3  # also rises when the cells of owners are read differently
 SQL_NULL = "\\N"
 INVISIBLE = re.compile("[\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 PRINTED_VALUE = r"""(?i)^\s*(?:[ub]['"](.*)['"]|[a-z][\w.]*\(['"](.*)['"]\)?)\s*$"""

@@ -65,6 +65,14 @@ class Recounted:
     write_ledger: Callable[[Location], object] | None  # the version's rows; in append mode, those that it changes
 
 
+@dataclass(frozen=True)
+class Compared:
+    """How some records' owners differ from those in the ledger. Only the records of its last version count."""
+
+    unlisted: pa.Table  # as `OWNER_ROWS`: those whom the ledger lacks, or has only under an older key
+    oldest_absent: int | None  # the first version that released a record which was not there to compare
+
+
 class Workspace(Protocol[Opened]):
     """An engine at work on one step. Nothing that it gives outlasts the step."""
 
@@ -88,8 +96,14 @@ class Workspace(Protocol[Opened]):
     ) -> Opened:
         """Open the records, with their link table, their capacities and the ids of the withdrawn records."""
 
+    def confine(self, inputs: Opened, options: Options, approved: Location, history: AppendHistory | None) -> Opened:
+        """Return the inputs in which every record counts as withdrawn that these bounded records lack."""
+
     def count_owned(self, inputs: Opened, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
+
+    def compare_owners(self, inputs: Opened | None, options: Options, history: AppendHistory) -> Compared:
+        """Compare the owners of these records, if any, with the ledger. `options` must have no aliases."""
 
     def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         """Select records. `ids_needed_for` says why row positions may not serve as ids, if they may not."""

@@ -18,8 +18,14 @@ from contribution_bounding.errors import BoundingError, NothingToDo
 from contribution_bounding.options import NO_FIRST_ROW_IN_SQL, Options
 from contribution_bounding.options.times import Window, window_of
 from contribution_bounding.ownership.record_columns import id_advice
+from contribution_bounding.pipeline.approval import require_approved_base
 from contribution_bounding.pipeline.backend import Backend, Origin, Selected, Workspace
 from contribution_bounding.pipeline.extract import originals_of, stamp_of
+from contribution_bounding.pipeline.late_owners import (
+    learn_from_delivery,
+    learn_from_snapshot,
+    record_owners_read_again,
+)
 from contribution_bounding.pipeline.target import describe_inputs, read_history, require_or_announce
 from contribution_bounding.pipeline.upkeep import (
     add_partly_missing,
@@ -62,6 +68,8 @@ class BoundRequest:
     on_changed: OnChanged = "keep"
     time_column: str | None = None  # by default that of `before`
     must_exist: bool = False
+    approved: Location | None = None  # an earlier result for the same records, from which this one may only take
+    approved_base: str | None = None  # in append mode, the version that it was built on
 
     @property
     def source(self) -> StepResult:
@@ -80,12 +88,17 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
     records = _find_originals(request) or request.records
     options = dataclasses.replace(request.options, time_column=request.time_column or request.source.time_column)
     with backend.working("Bounding", request.destination) as work:
+        record_owners_read_again(request.target.dataset, work)
         plan = request.target.plan(options, request.capacities, work.tables)
         with _saying_what_is_not_recorded(plan):
             inputs = work.open(records, request.ownership, plan.find_capacities(), plan.rules.records, plan.options)
-            history = _read_history(request, plan)
+            if history := _read_history(request, plan):
+                plan = plan.having_learnt(learn_from_delivery(plan, history, work, inputs))
+                history = _read_history(request, plan)
             selected = _select(request, plan, history, work, inputs)
             _require_ids_for_withdrawals(selected, plan, records)
+            if not (history or selected.ids_are_positions):
+                plan = plan.having_learnt(learn_from_snapshot(plan, work, inputs))
         limit_removals(selected.summary, request.max_share_withdrawn)
         summary = _complete_summary(selected.summary, request, plan)
         _record_rules_or_skip(plan, history, summary, work.tables)
@@ -109,6 +122,8 @@ def _read_history(request: BoundRequest, plan: Plan) -> AppendHistory | None:
     """Return the versions that an append run builds on, with what it does to their records."""
     if (history := read_history(plan)) is None:
         return None
+    if request.approved is not None:
+        require_approved_base(history.manifests, request.approved_base)
     history.require_same_reading(plan.options, request.ownership is not None)
     require_declared_columns(request.source, plan.options)
     return dataclasses.replace(history, upkeep=plan_upkeep(history, plan, request.source, request.on_changed))
@@ -117,6 +132,8 @@ def _read_history(request: BoundRequest, plan: Plan) -> AppendHistory | None:
 def _select(
     request: BoundRequest, plan: Plan, history: AppendHistory | None, work: Workspace[Any], inputs: Any
 ) -> Selected:
+    if request.approved is not None:
+        inputs = work.confine(inputs, plan.options, request.approved, history)
     if history is not None:
         return work.select_addition(inputs, plan.options, history, request.as_folder)
     ids_needed_for = "a SQL source" if request.is_from_sql else None

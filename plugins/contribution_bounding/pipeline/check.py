@@ -11,8 +11,10 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
+from msgspec import structs
+
 from contribution_bounding.core.commit import RaceLostError
-from contribution_bounding.core.documents import Check, shared_fields, to_json
+from contribution_bounding.core.documents import MATCHING_VERSION, Check, shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, OPTIONS, Options
@@ -56,7 +58,7 @@ class CheckRequest:
     target: Target = NO_TARGET  # its rules hold too, and in append mode its earlier versions count
     history: AppendHistory | None = None  # without a target, the earlier versions that count
     min_share_kept: float | None = None
-    may_be_empty: bool = False
+    only_removes: bool = False  # from a published version, so neither its size nor its contents may stop it
     expectations: Any = None
     suite_parameters: Mapping[str, Any] | None = None
     side_folder: Location | None = None  # for the files that publication needs; by default beside `bounded`
@@ -107,6 +109,7 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
             checks=tuple(checks),
             warnings=_gather_warnings(request, plan, counts.figures, [*reading_warnings, *own_warnings]),
             began_at=began_at,
+            matching_version=MATCHING_VERSION,
             sha256=digest,
         )
     _report(checked)
@@ -144,8 +147,11 @@ def _judge(
     from contribution_bounding.checks.own import judge_contents  # these take seconds to import
     from contribution_bounding.checks.suite import judge
 
-    fewest = _fewest_records(request, counts)
-    checks = judge(counts.users, counts.records, counts.figures, plan.options.on_suspect_ids, fewest)
+    fewest, figures = _fewest_records(request, counts), counts.figures
+    if request.only_removes and figures.cells_with_opted_out_address:
+        among_owners = figures.cells_with_opted_out_address - figures.cells_with_address_beside_owners
+        figures = structs.replace(figures, cells_with_opted_out_address=among_owners)
+    checks = judge(counts.users, counts.records, figures, plan.options.on_suspect_ids, fewest)
     if not all(item.passed for item in checks) and _has_newer_rules(plan, request.before):
         raise RaceLostError(plan.state.dataset)
     own_checks, warnings = judge_contents(request.expectations or [], request.suite_parameters, load_contents)
@@ -171,6 +177,7 @@ def _describe(request: CheckRequest, plan: Plan, figures: Figures) -> dict[str, 
         "uri": request.bounded.uri,
         "summary": to_json(summary) if summary else counted,
         "has_own_limits": plan.limits.count("is_stated") > 0,
+        "given_aliases_sha256": plan.run.options.aliases_sha256,
         "link_table": request.ownership is not None,
         "ownership_uri": request.ownership.uri if isinstance(request.ownership, Location) else None,
         "extract_uri": request.extract.uri if request.extract and before.on_changed == "update" else None,
@@ -203,7 +210,7 @@ def _fewest_records(request: CheckRequest, counts: Recounted) -> dict[str, tuple
     figures, share, summary = counts.figures, request.min_share_kept, request.summary
     only_restates = figures.records > 0 and not figures.records_added  # an append version, after a change of rules
     loses_records = figures.records_withdrawn or figures.records_vanished or figures.records_expired
-    if request.may_be_empty or loses_records or only_restates or figures.records_gaining_owners:
+    if request.only_removes or loses_records or only_restates or figures.records_gaining_owners:
         return {}  # such a version may be as small as it must
     fewest = {"not_empty": ("The result is not empty", 1)}
     if share is not None and counts.extract_records is not None:

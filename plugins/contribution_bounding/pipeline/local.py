@@ -21,7 +21,7 @@ from contribution_bounding.ownership.capacities import CapacityTable
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.opening import Inputs, open_records
 from contribution_bounding.ownership.record_columns import find_id_column, find_id_path, read_record_ids
-from contribution_bounding.pipeline.backend import Copied, Frame, Origin, Recounted, Selected, Workspace
+from contribution_bounding.pipeline.backend import Compared, Copied, Frame, Origin, Recounted, Selected, Workspace
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.private_files import with_salt
@@ -93,6 +93,16 @@ class LocalWorkspace:
         """Open the inputs as sources that can be read several times."""
         return replace(Inputs.open(records, ownership, capacities, options), withdrawn_ids=withdrawn.array)
 
+    def confine(self, inputs: Inputs, options: Options, approved: Location, history: AppendHistory | None) -> Inputs:
+        """Add to the withdrawn ids those of the extract and the ledger that are not approved."""
+
+        def read_ids(records: Source) -> pa.ChunkedArray:
+            return read_record_ids(records, find_id_column(records, options.id_column))
+
+        published = history.read_ledger(options).ids if history else ()
+        others = IdSet.of(read_ids(inputs.records), published) - IdSet.of(read_ids(open_files(approved, Reading())))
+        return replace(inputs, withdrawn_ids=IdSet.of(others.array, inputs.withdrawn_ids or ()).array)
+
     def count_owned(self, inputs: Inputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
         from contribution_bounding.ownership.links import read_links
@@ -100,6 +110,12 @@ class LocalWorkspace:
         ids = read_record_ids(inputs.records, find_id_column(inputs.records, options.id_column))
         links = read_links(inputs.records, inputs.ownership, ids, options)
         return int((links.without(users).counts < links.counts).sum())
+
+    def compare_owners(self, inputs: Inputs | None, options: Options, history: AppendHistory) -> Compared:
+        """Compare with the whole ledger in memory."""
+        from contribution_bounding.ownership.corrections import find_unlisted_owners
+
+        return Compared(*find_unlisted_owners(inputs, history.read_ledger(options), options))
 
     def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
         """Run the rounds. With `add_positions`, records without ids get their row position as one."""
@@ -124,7 +140,7 @@ class LocalWorkspace:
         from contribution_bounding.selection.appending import select_addition
 
         ledger = history.read_ledger(options)
-        addition = select_addition(inputs, options, ledger, history.upkeep, was_updated=history.was_updated)
+        addition = select_addition(inputs, options, ledger, history.upkeep, may_have_fewer=history.may_have_lost_owners)
 
         def write(destination: Location) -> ColumnChanges | None:
             taken = None  # an extract that gives no record must not change the columns either

@@ -13,6 +13,7 @@ from msgspec import structs
 
 from contribution_bounding.core.access import closed_versions
 from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
+from contribution_bounding.core.coverage import versions_to_read_again
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest, Mode, Publisher, StatedCeiling
 from contribution_bounding.core.storage import Location
@@ -114,12 +115,15 @@ def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> 
 
 
 def _try_to_republish(dataset: Dataset) -> None:
-    """Publish the latest version again if the rules of a backfill, or of a racing run, have closed it."""
+    """Publish the latest version again if a backfill, a racing run or today's reading of its owners has closed it."""
     manifests = dataset.manifests()
-    if require_latest(dataset, manifests).version in closed_versions(manifests, dataset.log_entries(manifests)):
-        from contribution_bounding.pipeline.republish import republish_if_closed  # it loads the engine
+    entries = dataset.log_entries(manifests)
+    is_closed = require_latest(dataset, manifests).version in closed_versions(manifests, entries)
+    if is_closed or versions_to_read_again(manifests, entries):
+        from contribution_bounding.pipeline.republish import catch_up, republish_if_closed  # they load the engine
 
         try:
+            catch_up(dataset)
             republish_if_closed(dataset)
         except BoundingError as error:
             log.warning("The latest version breaks a newer rule, and is refused for training. %s", error)

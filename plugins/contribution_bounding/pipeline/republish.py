@@ -23,21 +23,25 @@ from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.opening import open_ownership
 from contribution_bounding.pipeline.check import CheckRequest, check
-from contribution_bounding.pipeline.local import LocalBackend
+from contribution_bounding.pipeline.late_owners import history_up_to, record_owners_read_again
+from contribution_bounding.pipeline.local import LocalBackend, LocalWorkspace
 from contribution_bounding.pipeline.next_version import NextVersion
+from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
 from contribution_bounding.publishing.checked_files import CheckedFiles
 from contribution_bounding.publishing.holdings import find_holdings
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.ledger_rows import FULL_ROW, build_ledger
+from contribution_bounding.publishing.ledger_rows import FULL_ROW, add_late_owners, build_ledger
 from contribution_bounding.publishing.ledger_scan import read_ledger_rows
 from contribution_bounding.publishing.old_formats import UnstoredInputs, derive_ledger_rows, has_older_keys
 from contribution_bounding.publishing.private_files import key_digest
 from contribution_bounding.publishing.publication import publish_withdrawal
+from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.rule_tables import load_limits
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import has_same_placeholders, options_of_version
 from contribution_bounding.publishing.versions import open_version
-from contribution_bounding.results.steps import StepResult, provenance_of
+from contribution_bounding.results.steps import ChecksFailedError, StepResult, provenance_of
+from contribution_bounding.rules.in_force import Changes
 from contribution_bounding.selection.appending import flag_staying_records
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.source import Source
@@ -46,6 +50,12 @@ from contribution_bounding.tables.writing import write_file
 log = logging.getLogger(__name__)
 
 LINK_SCHEMA = pa.schema({"record_id": pa.large_string(), DEFAULT_OWNER_COLUMN: pa.large_list(pa.large_string())})
+
+
+def catch_up(dataset: Dataset) -> None:
+    """Read an older dataset's owners again, as each command that writes does, and replace a version that closes."""
+    if record_owners_read_again(dataset, LocalWorkspace()):
+        republish_if_closed(dataset)
 
 
 def republish_if_closed(dataset: Dataset, unstored: UnstoredInputs | None = None) -> Manifest | None:
@@ -61,6 +71,9 @@ def republish_if_closed(dataset: Dataset, unstored: UnstoredInputs | None = None
             published = _republish(state, state.newest, unstored or UnstoredInputs(), work)
         except (RaceLostError, PrunedError):
             log.info("Another run came first, so the withdrawal is made again.")
+        except ChecksFailedError:
+            if not _record_owners_in_cells(state):
+                raise
         except (BoundingError, FileNotFoundError):
             if len(dataset.manifests()) == len(state.manifests):  # otherwise its files may have been pruned
                 raise
@@ -68,11 +81,19 @@ def republish_if_closed(dataset: Dataset, unstored: UnstoredInputs | None = None
             work.remove()
 
 
+def _record_owners_in_cells(state: DatasetState) -> bool:
+    """Give users who are out the records among whose owners the check has found them. Return whether any were."""
+    found = find_holdings(state, state.rules.out, despite_damage=True)
+    if learnt := find_owners_in_cells(state, found):
+        commit_entry(state, Changes("withdraw", learnt=learnt))
+    return bool(learnt)
+
+
 def _republish(state: DatasetState, newest: Manifest, unstored: UnstoredInputs, work: Location) -> Manifest:
     dataset = state.dataset
     options = _options_for_recount(state, newest, unstored)
     capacities = _find_capacities(state, newest, options)
-    history = AppendHistory.of(dataset, state.manifests[: newest.version]) if newest.mode == "append" else None
+    history = history_up_to(state, newest) if newest.mode == "append" else None
 
     leaving = _find_leaving_records(state, newest, history, options, unstored, capacities)
     version, records = NextVersion(dataset, newest, leaving, options), work / "records.parquet"
@@ -81,18 +102,18 @@ def _republish(state: DatasetState, newest: Manifest, unstored: UnstoredInputs, 
     links = None
     if newest.link_table:
         # The check takes the owners of an append dataset from its ledger.
-        ledger_rows = () if history else _snapshot_ledger_rows(dataset, newest, options, unstored)
+        ledger_rows = () if history else _snapshot_ledger_rows(state, newest, options, unstored)
         write_file(work / "links.parquet", LINK_SCHEMA, _links_of_staying_records(ledger_rows, leaving))
         links = Source("the ledger", [parquet_part(work / "links.parquet", "the ledger")])
         options = options.with_reading(options.reading._replace(columns=(DEFAULT_OWNER_COLUMN,), pattern=None))
     request = CheckRequest(
-        records,
+        records.called(f"what remains of version {newest.version}"),  # its file is gone when anybody reads of it
         options,
         _describe_records(state, newest, records),
         capacities=capacities if capacities.count else None,
         ownership=links,
         history=history,
-        may_be_empty=True,
+        only_removes=True,
         side_folder=work,
     )
     checked = check(request, LocalBackend())
@@ -149,28 +170,33 @@ def _find_leaving_records(
     capacities: Capacities,
 ) -> pa.ChunkedArray:
     rules = state.rules
-    have_caps_changed = any(entry.aliases or entry.limits for entry in state.entries[newest.opt_outs_read :])
+    found = find_holdings(state, rules.out, rules.records, despite_damage=True).records_in(newest.version)
+    unread = state.entries[newest.opt_outs_read :]
+    have_caps_changed = any(entry.aliases or entry.limits or entry.late_owners for entry in unread)
     if newest.ledger and not has_older_keys(newest) and not have_caps_changed:
-        found = find_holdings(state, rules.out, rules.records, among=history.manifests if history else [newest])
-        return pa.chunked_array([found.records_in(newest.version).array])
-    # A new limit, an alias or today's matching may put anybody over their cap, so everybody is counted.
+        return pa.chunked_array([found.array])
+
+    # A new limit, an alias, a late owner or today's matching may put anybody over their cap, so everybody is counted.
     if history is not None:
         ledger = history.read_ledger(options)
     else:
-        rows = pa.Table.from_batches(_snapshot_ledger_rows(state.dataset, newest, options, unstored), FULL_ROW)
+        rows = pa.Table.from_batches(_snapshot_ledger_rows(state, newest, options, unstored), FULL_ROW)
         ledger = build_ledger(rows, np.full(len(rows), newest.version), options)
-    return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, rules.records.array))
+    return ledger.ids_leaving(flag_staying_records(ledger, options, capacities, (found | rules.records).array))
 
 
 def _snapshot_ledger_rows(
-    dataset: Dataset, newest: Manifest, options: Options, unstored: UnstoredInputs
+    state: DatasetState, newest: Manifest, options: Options, unstored: UnstoredInputs
 ) -> Iterable[pa.RecordBatch]:
     if newest.ledger:
-        return read_ledger_rows(dataset, newest) or ()
-    if newest.link_table and unstored.ownership is None:
+        rows = read_ledger_rows(state.dataset, newest) or ()
+    elif newest.link_table and unstored.ownership is None:
         raise BoundingError("The latest version's owners came from a link table. Withdraw again, with --ownership.")
-    ownership = open_ownership(unstored.ownership, options)
-    return derive_ledger_rows(open_version(dataset, newest), options, ownership)
+    else:
+        ownership = open_ownership(unstored.ownership, options)
+        rows = derive_ledger_rows(open_version(state.dataset, newest), options, ownership)
+    late = state.late_owners_in([newest])
+    return (add_late_owners(batch, newest.version, late) for batch in rows)
 
 
 def _links_of_staying_records(ledger: Iterable[pa.RecordBatch], leaving: pa.ChunkedArray) -> Iterator[pa.RecordBatch]:

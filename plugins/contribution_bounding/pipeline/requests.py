@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -19,6 +19,7 @@ from contribution_bounding.ownership.given_tables import open_lookup_table
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_path, read_record_ids
+from contribution_bounding.pipeline.late_owners import is_reading_due, read_owners_again
 from contribution_bounding.publishing.holdings import Holdings, find_holdings
 from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.state import DatasetState
@@ -98,6 +99,10 @@ class Request:
 
 def readmit(request: Request) -> int:
     """Lift the opt-outs of some users and records, and return how many. Nothing withdrawn or spent comes back."""
+    if is_reading_due(request.dataset):  # first, so that the versions which hold them are closed
+        from contribution_bounding.pipeline.republish import catch_up  # it loads the engine
+
+        catch_up(request.dataset)
     while True:
         state = DatasetState.load(request.dataset)
         named, rules = request.read_ids(state, by_pattern=False), state.rules
@@ -110,8 +115,12 @@ def lookup(request: Request) -> list[UserRecords]:
     """List each user's records, with the versions that hold them and the training runs on those versions."""
     state = DatasetState.load(request.dataset)
     named = request.read_ids(state)
-    found = find_holdings(state, named.all_ids, named.records)
-    histories = _trace_records(found, request.dataset.read_all(Reservation))
+    if is_reading_due(request.dataset):
+        from contribution_bounding.pipeline.local import LocalWorkspace
+
+        state = state.knowing(read_owners_again(state, LocalWorkspace()))
+    found, runs = find_holdings(state, named.all_ids, named.records), request.dataset.read_all(Reservation)
+    histories, incomplete = _trace_records(found, runs), list_incomplete(state, runs, found.versions_unknown)
     stored = {item.version for item in state.manifests if request.dataset.has_folder_of(item)}
     records_of_id = defaultdict[str, list[str]](list)
     owners = found.users.array.take(found.owned["user"]).to_pylist()
@@ -129,9 +138,20 @@ def lookup(request: Request) -> list[UserRecords]:
                 records=records,
                 versions_unknown=tuple(found.versions_unknown),
                 versions_stored=tuple(sorted(versions & stored)),
+                versions_incomplete=incomplete,
             )
         )
     return answers
+
+
+def list_incomplete(state: DatasetState, runs: Sequence[Reservation], listed: Collection[int]) -> tuple[int, ...]:
+    """Return the versions with incomplete owners that are stored or were trained on, but for those `listed` anyway."""
+    trained_on, doubtful = {run.version for run in runs}, state.incomplete.difference(listed)
+    return tuple(
+        item.version
+        for item in state.manifests
+        if item.version in doubtful and (item.version in trained_on or state.dataset.has_folder_of(item))
+    )
 
 
 def _trace_records(found: Holdings, runs: Sequence[Reservation]) -> dict[str, RecordHistory]:

@@ -7,17 +7,19 @@ import os
 import re
 import secrets
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 from contribution_bounding.core.documents import Publisher
 from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.core.storage import Location
-from contribution_bounding.core.stores import erase, is_idle
+from contribution_bounding.core.stores import IDLE, erase, is_idle
 from contribution_bounding.errors import BoundingError
 
 log = logging.getLogger(__name__)
 
 DISK_MARK = ".disk-"
+APPROVAL_MARK, LONGEST_APPROVAL = "awaits-approval", timedelta(days=14)
 RUN_FOLDER = re.compile(r"run-[0-9a-f]{20}")
 
 
@@ -27,16 +29,17 @@ def default_staging() -> str:
     return f"{home}/contribution_bounding/staging"
 
 
-def remove_stale_staging(root: Location) -> tuple[int, int]:
+def remove_stale_staging(root: Location, *, spares_approvals: bool = False) -> tuple[int, int]:
     """Delete the folders of runs whose teardown never ran. Return how many were deleted, and how many are left.
 
-    Should such a run go on after all, it finds its input gone, and does the earlier steps again.
+    Should such a run go on after all, it finds its input gone, and does the earlier steps again or is refused.
     """
     folders = [folder for folder in root.children() if RUN_FOLDER.fullmatch(folder.name)]
     removed = 0
     for folder in folders:
         try:
-            if is_idle(folder):
+            may_be_waiting = spares_approvals and (folder / APPROVAL_MARK).exists()
+            if is_idle(folder, LONGEST_APPROVAL if may_be_waiting else IDLE):
                 erase(folder)
                 removed += 1
         except OSError as error:
@@ -62,6 +65,10 @@ class Staging:
             raise BoundingError("staging must not be inside destination, where trainers could read unbounded records.")
         self.folder.make_private_folder()
         return self.folder / name
+
+    def keep_for_approval(self) -> None:
+        """Ask the teardowns of other runs to leave the folder, although nothing is written to it for days."""
+        (self.folder / APPROVAL_MARK).write(b"")
 
     def remove(self) -> None:
         """Delete the run's folder."""

@@ -46,7 +46,10 @@ def require_or_announce(dataset: Dataset, *, must_exist: bool) -> None:
 
 def read_history(plan: Plan) -> AppendHistory | None:
     """Return the versions that an append run builds on. A snapshot builds on none."""
-    return AppendHistory.of(plan.state.dataset, plan.state.manifests) if plan.run.mode == "append" else None
+    if plan.run.mode != "append":
+        return None
+    state = plan.state.knowing(plan.changes.learnt)
+    return AppendHistory.of(state.dataset, state.manifests, state.late_owners)
 
 
 def describe_inputs(plan: Plan, only: Collection[str] = OPTIONS.keys()) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedO
 from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.old_formats import has_older_keys
+from contribution_bounding.publishing.state import load_late_owners
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import describe_version, open_version
 from contribution_bounding.results.steps import Figures, Published
@@ -95,7 +96,9 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
             raise AlteredError(f"{dataset.root / manifest.path} holds a file that its manifest does not list.")
         history = None
         if manifest.mode == "append":
-            history = AppendHistory.of(dataset, dataset.manifests()[: manifest.version])
+            manifests = dataset.manifests()
+            known_then = load_late_owners(dataset, dataset.log_entries(manifests)[: manifest.opt_outs_read])
+            history = AppendHistory.of(dataset, manifests[: manifest.version], known_then)
         figures, checks = _recount_and_judge(
             Inputs.open(records, request.ownership, request.capacities, options), options, history
         )

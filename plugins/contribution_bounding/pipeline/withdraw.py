@@ -6,22 +6,24 @@ without them, so that trainers have one that opens.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import secrets
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
-from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.dataset import Dataset, recency
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.pipeline.erasure import erase_withdrawn
+from contribution_bounding.pipeline.late_owners import record_owners_read_again
+from contribution_bounding.pipeline.local import LocalWorkspace
 from contribution_bounding.pipeline.republish import republish_if_closed
 from contribution_bounding.pipeline.requests import Named, Request
+from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
 from contribution_bounding.publishing.holdings import Holdings, find_holdings
 from contribution_bounding.publishing.old_formats import UnstoredInputs
 from contribution_bounding.publishing.rule_log import commit_entry
@@ -34,51 +36,53 @@ from contribution_bounding.rules.in_force import Changes
 ROWS_LISTED = 20
 
 
-class Recorded(NamedTuple):
-    """What a withdrawal has added to the log."""
-
-    people: int
-    records: IdSet
-    found: Holdings  # of those
-
-
 def withdraw(
     request: Request,
     unstored: UnstoredInputs | None = None,
     max_share_withdrawn: float | None = None,
     erase_with_staging: Location | None = None,
+    *,
+    reference: str | None = None,
+    token: str | None = None,
 ) -> Withdrawal:
     """Record the opt-out of some users and records, and publish the latest version again without them.
 
     :param erase_with_staging: if given, also delete the versions that hold them, and what is stale in this folder
+    :param token: the same in each attempt of one task, so that a later attempt reports what an earlier one did
     """
-    dataset = request.dataset
+    dataset, token = request.dataset, token or secrets.token_hex(8)
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
-        state = DatasetState.load(dataset)
-        named = request.read_ids(state)
-        new = _record_opt_out(state, named, max_share_withdrawn)
+        start = DatasetState.load(dataset)
+        named = request.read_ids(start)
+        state, found = _record_opt_out(start, named, max_share_withdrawn, token)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
+        found = _record_late_owners(state, named, found)
         manifest = republish_if_closed(dataset, unstored)
     with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
-        receipt = erase_withdrawn(dataset, named, erase_with_staging) if erase_with_staging else None
+        receipt = erase_withdrawn(dataset, named, erase_with_staging, reference) if erase_with_staging else None
 
     state = DatasetState.load(dataset)
-    user_rows, record_rows = _find_unmatched_rows(state, named, new)
+    own = [index for index, entry in enumerate(state.entries) if entry.run_token == token]
+    last_seen = state.entries[own[0]].versions_seen if own else start.last_version
+    version, records_withdrawn = _find_own_effect(state, last_seen, found, manifest)
+    user_rows, record_rows = _find_unmatched_rows(named, found)
     unmatched = len({named.people[row] for row in user_rows}) + len(named.record_rows.take(record_rows).unique())
     closed = [item for item in state.manifests if item.version in state.closed]
     return Withdrawal(
-        users=new.people,
-        records=len(new.records),
+        users=_count_newly_out(state, named, own),
+        records=sum(len(state.changes[index].records) for index in own),
         unmatched=unmatched,
         unmatched_user_rows=tuple((user_rows[:ROWS_LISTED] + 1).tolist()),
         unmatched_record_rows=tuple((record_rows[:ROWS_LISTED] + 1).tolist()),
         matched=len(set(named.people)) + len(named.records) - unmatched,
-        version=manifest.version if manifest else None,
-        records_withdrawn=manifest.records_withdrawn if manifest else 0,
+        version=version,
+        records_withdrawn=records_withdrawn,
         versions_closed=tuple(sorted(state.closed)),
+        versions_holding=tuple(version for version in found.versions_holding if version in state.closed),
         left_to_delete=tuple(item.version for item in closed if dataset.has_folder_of(item)),
         receipt=receipt,
+        reference=reference,
     )
 
 
@@ -87,8 +91,8 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(state: DatasetState, named: Named, most: float | None) -> Recorded:
-    """Commit an entry for the named ids that are not withdrawn yet."""
+def _record_opt_out(state: DatasetState, named: Named, most: float | None, token: str) -> tuple[DatasetState, Holdings]:
+    """Commit an entry for the named ids that are not withdrawn yet, or that an open version still holds."""
     if named.records and require_latest(state.dataset, state.manifests).ids_are_positions:
         raise BoundingError(
             "The source of this dataset has no record ids, and a row position means another record in each run. "
@@ -98,21 +102,57 @@ def _record_opt_out(state: DatasetState, named: Named, most: float | None) -> Re
     while True:
         rules = state.rules
         changes = Changes("withdraw", users=named.users - rules.withdrawn, records=named.records - rules.records)
-        new_ids = rules.aliases.all_ids_of(changes.users) - rules.aliases.all_ids_of(rules.withdrawn)
-        found = find_holdings(state, new_ids, changes.records, despite_damage=True)
-        _refuse_too_many(require_latest(state.dataset, state.manifests), found, rows, most)
-        if not changes or commit_entry(state, changes, found):
-            new_people = set(compress(named.people, named.flag_people(new_ids)))
-            return Recorded(len(new_people), changes.records, found)
+        found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+        if not changes and state.closed.keys() >= set(found.versions_holding):
+            return state, found
+        if changes:
+            _refuse_too_many(require_latest(state.dataset, state.manifests), found, rows, most)
+        if recorded := commit_entry(state, changes, found, token=token):
+            return recorded, found
         state = DatasetState.load(state.dataset)
 
 
-def _find_unmatched_rows(state: DatasetState, named: Named, new: Recorded) -> tuple[np.ndarray, np.ndarray]:
+def _record_late_owners(state: DatasetState, named: Named, found: Holdings) -> Holdings:
+    """Record what the stored records say of their owners beyond the ledger. Return where the named are found then."""
+    record_owners_read_again(state.dataset, LocalWorkspace())
+    while True:
+        if not state.is_current():
+            state = state.load_again()
+            found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+        if not (learnt := find_owners_in_cells(state, found)):
+            return found
+        commit_entry(state, Changes("withdraw", learnt=learnt))
+
+
+def _count_newly_out(state: DatasetState, named: Named, own_entries: Sequence[int]) -> int:
+    """Count the named people whom these entries have withdrawn, and who were not withdrawn under another id."""
+    ours = IdSet.of(*(state.changes[index].users.array for index in own_entries))
+    is_ours, is_of_others = named.flag_people(ours), named.flag_people(state.rules.withdrawn - ours)
+    return len(
+        {person for person, new, old in zip(named.people, is_ours, is_of_others, strict=True) if new and not old}
+    )
+
+
+def _find_own_effect(
+    state: DatasetState, last_seen: int, found: Holdings, published: Manifest | None
+) -> tuple[int | None, int]:
+    """Return the first version without this request's records, and how many the latest version before it had.
+
+    That version may be another request's, or lack the records of others too.
+    """
+    before = require_latest(state.dataset, [item for item in state.manifests if item.version <= last_seen])
+    if before.version in found.versions_unknown and published:
+        return published.version, published.records_withdrawn
+    records = len(found.records_in(before.version))
+    later = (item for item in state.manifests if recency(item) > recency(before) and item.version > last_seen)
+    without = (
+        next((item for item in later if item.version not in found.versions_holding), None) if records else published
+    )
+    return (without.version, records) if without else (None, 0)
+
+
+def _find_unmatched_rows(named: Named, found: Holdings) -> tuple[np.ndarray, np.ndarray]:
     """Return the request's rows of users, and those of records, that no version has ever held."""
-    found = new.found
-    if new.people < len(set(named.people)) or len(new.records) < len(named.records):
-        # A repeated request is told again what it has missed.
-        found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
     if found.versions_unknown:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     has_records = np.array(named.flag_people(found.users_found), np.bool_)

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from msgspec.structs import replace
 
 from contribution_bounding.core import __version__
 from contribution_bounding.core.dataset import Dataset
@@ -22,8 +23,7 @@ from contribution_bounding.core.storage import Location, combined_digest, copy_w
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
-from contribution_bounding.ownership.matching import MATCHING_VERSION
-from contribution_bounding.publishing.private_files import read_private_file
+from contribution_bounding.publishing.private_files import key_digest, read_private_file
 from contribution_bounding.publishing.sharing import Copier, share_or_copy
 from contribution_bounding.results.steps import Checked
 from contribution_bounding.runtime.progress import progress
@@ -82,7 +82,7 @@ def copy_version(
     path, private_path = f"versions/{folder_name}", f"_ledger/{folder_name}"
     is_appended = checked.mode == "append" and number > 1
     copy_records = share_or_copy(dataset, dataset.read(Manifest, number - 1), copy) if is_appended else copy
-    return Manifest(
+    manifest = Manifest(
         **shared_fields(checked, Manifest),
         format_version=PLAIN_FORMAT,
         version=number,
@@ -95,8 +95,9 @@ def copy_version(
         published_at=datetime.now(UTC).isoformat(),
         run=publisher,
         written_by=__version__,
-        matching_version=MATCHING_VERSION,
+        gains_are_logged=True,
     )
+    return replace(manifest, graph_hash=key_digest(dataset, checked.graph_hash))
 
 
 def copy_files(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.core.documents import Manifest
+from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.options import IdRules
 from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.aliases import Aliases
@@ -17,10 +19,12 @@ from contribution_bounding.ownership.id_sets import NO_IDS, TEXT, IdSet, as_text
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.publishing.ledger_scan import scan_ledgers
-from contribution_bounding.publishing.old_formats import has_older_keys
+from contribution_bounding.publishing.old_formats import has_older_keys, has_real_ids
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import read_exempt
 from contribution_bounding.runtime.threads import in_order
+
+log = logging.getLogger(__name__)
 
 SPANS = pa.schema({"record_id": TEXT, "first": pa.int64(), "last": pa.int64()})
 OWNED = pa.schema({"record_id": TEXT, "user": pa.int32()})
@@ -59,29 +63,78 @@ class Holdings:
         spans = self.spans.filter((pc.field("first") <= version) & (pc.field("last") >= version))
         return IdSet(as_texts(spans["record_id"]))
 
+    def records_in_any(self, versions: Iterable[int]) -> IdSet:
+        """Return the records that any of these versions holds."""
+        numbers = np.array(sorted(versions), np.int64)
+        first, last = (self.spans[end].to_numpy() for end in ("first", "last"))
+        has_one = np.searchsorted(numbers, last, "right") > np.searchsorted(numbers, first, "left")
+        return IdSet.of(self.spans["record_id"].filter(pa.array(has_one)))
+
 
 def find_holdings(
-    state: DatasetState,
-    users: IdSet,
-    records: IdSet = NO_IDS,
-    *,
-    among: Sequence[Manifest] | None = None,
-    despite_damage: bool = False,
+    state: DatasetState, users: IdSet, records: IdSet = NO_IDS, *, despite_damage: bool = False
 ) -> Holdings:
-    """Search versions for some users, of whom every id is given, and for some records.
+    """Search all versions for some users, of whom every id is given, and for some records.
 
-    :param among: the versions, by default all. In append mode they start from the first or from a snapshot
+    A record that one snapshot gives to a user counts as theirs in every snapshot that has its id.
+
     :param despite_damage: count a version whose ledger is damaged as unknown, so that an opt-out can be recorded
     """
-    manifests = state.manifests if among is None else among
+    found = search_versions(state, state.manifests, users, records, despite_damage=despite_damage)
+    if not users or not state.newest or state.newest.mode == "append":
+        return found
+    with_ids = [item for item in state.manifests if has_real_ids(state.dataset, state.manifests, item)]
+    named = _find_in_snapshot_owners(state, users, despite_damage)
+    theirs = found.records_in_any(item.version for item in with_ids) | IdSet.of(named["record_id"])
+    # Only a version that lacks some of them can hold one under other owners.
+    others = [item for item in with_ids if len(found.records_in(item.version)) < len(theirs)]
+    followed = search_versions(state, others, NO_IDS, theirs, despite_damage=despite_damage)
+    spans = _join_spans(found, followed)
+    named = named.filter(pa.array(IdSet.of(spans["record_id"]).holds(named["record_id"])))
+    return replace(found, owned=pa.concat_tables([found.owned, named]), spans=spans)
+
+
+def _find_in_snapshot_owners(state: DatasetState, users: IdSet, despite_damage: bool) -> pa.Table:
+    """Return the pairs of `OWNED` that a snapshot's source has named, also on a record that it did not keep."""
+    by_reading = {OwnerReading.of(item.options): item for item in state.manifests}
+    finders = [_OwnerFinder(state, manifest, users, may_be_older=True) for manifest in by_reading.values()]
+    pairs = [OWNED.empty_table()]
+    try:
+        for batch, finder in ((batch, finder) for batch in state.stream_snapshot_owners() for finder in finders):
+            rows, found = finder.find_among(batch["owner"])
+            pairs.append(pa.table([batch["record_id"].take(rows), found], schema=OWNED))
+    except AlteredError as error:
+        if not despite_damage:
+            raise
+        log.warning("Some owners whom later snapshots have named cannot be searched. %s", error)
+    return pa.concat_tables(pairs)
+
+
+def _join_spans(found: Holdings, followed: Holdings) -> pa.Table:
+    """Return the spans of what was found, with one more for each version in which a record was only followed."""
+    spans = [found.spans]
+    for version in followed.versions:
+        if more := followed.records_in(version) - found.records_in(version):
+            spans.append(
+                _with_number(_with_number(pa.table({"record_id": more.array}), "first", version), "last", version)
+            )
+    return pa.concat_tables(spans)
+
+
+def search_versions(
+    state: DatasetState, manifests: Sequence[Manifest], users: IdSet, records: IdSet, *, despite_damage: bool = False
+) -> Holdings:
+    """Search some versions by their own owners. In append mode they start from the first, or from a whole ledger."""
     if not (users or records):
         manifests = []
+    may_be_older = _carries_older_keys(state)
     owned, closed_spans, unknown = OWNED.empty_table(), [], []
     held, previous = SPANS.empty_table().drop_columns("last"), 0  # what the version at hand holds, and since when
-    for manifest, batches, is_whole in scan_ledgers(state.dataset, manifests, len(users), despite_damage):
+    for manifest, batches, is_whole in scan_ledgers(state, manifests, len(users) + len(records), despite_damage):
         if not is_whole:
             unknown.append(manifest.version)
-        present, withdrawn, pairs = _find_matches(batches, _OwnerFinder(manifest, users, state.id_rules), records)
+        finder = _OwnerFinder(state, manifest, users, may_be_older)
+        present, withdrawn, pairs = _find_matches(batches, finder, records)
         if len(pairs):
             owned = _without_repeats(pa.concat_tables([owned, pairs])) if len(owned) else pairs
         is_snapshot = manifest.mode == "replace"
@@ -143,12 +196,12 @@ def count_by_user(
     """Yield each version with the counts of the users who have these ids, or with None if its owners are unknown."""
     resolved = aliases.resolve(ids.array)
     users = IdSet.of(resolved).array
-    user_of_id = find_rows(resolved, users)
+    user_of_id, may_be_older = find_rows(resolved, users), _carries_older_keys(state)
     held, counts = [OWNED.empty_table()], np.zeros(len(users), np.int64)  # of the version at hand
-    for manifest, batches, is_whole in scan_ledgers(state.dataset, manifests, len(ids), despite_damage):
+    for manifest, batches, is_whole in scan_ledgers(state, manifests, len(ids), despite_damage):
         if manifest.mode == "replace":
             counts = np.zeros_like(counts)
-        finder = _OwnerFinder(manifest, ids, state.id_rules)
+        finder = _OwnerFinder(state, manifest, ids, may_be_older)
         for batch in batches:
             # A row on a record that was released before takes the place of the earlier one.
             is_replacing = pc.or_(batch["withdrawn"], batch["released_in"].is_valid())
@@ -166,12 +219,17 @@ def count_by_user(
         yield manifest, Counts(users, np.where(exempt.holds(users), 0, counts)) if is_whole else None
 
 
+def _carries_older_keys(state: DatasetState) -> bool:
+    """Tell whether any version may hold keys of an earlier release, as append versions copy each other's rows."""
+    return any(item.mode == "append" and has_older_keys(item) for item in state.manifests)
+
+
 class _OwnerFinder:
     """Finds some users among the owners in one version's ledger, however that version read and matched its ids."""
 
-    def __init__(self, manifest: Manifest, users: IdSet, rules: IdRules) -> None:
-        reading = OwnerReading.of(manifest.options)
-        has_current_keys = not (manifest.ledger and has_older_keys(manifest))
+    def __init__(self, state: DatasetState, manifest: Manifest, users: IdSet, may_be_older: bool) -> None:
+        reading, rules = OwnerReading.of(manifest.options), state.id_rules
+        has_current_keys = not (may_be_older or (manifest.ledger and has_older_keys(manifest)))
         self._is_comparable = has_current_keys and rules == IdRules(reading.is_exact)
         self._looser_rules = rules._replace(is_exact=reading.is_exact and rules.is_exact)
         # The version may have been read with a pattern that kept only a part of each id.
@@ -182,10 +240,15 @@ class _OwnerFinder:
 
     def find(self, batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each owner entry that is one of the users, its row in the batch and its row in `users`."""
-        found = find_rows(self._make_comparable(batch["owners"].flatten()), self._stored_as)
-        entries = np.flatnonzero(found >= 0)
+        entries, users = self.find_among(batch["owners"].flatten())
         ends = pc.list_value_length(batch["owners"]).fill_null(0).to_numpy().cumsum()
-        return np.searchsorted(ends, entries, "right"), self._rows[found[entries]]
+        return np.searchsorted(ends, entries, "right"), users
+
+    def find_among(self, owners: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return the place of each of these owners who is one of the users, and their row in `users`."""
+        found = find_rows(self._make_comparable(owners if len(self._stored_as) else owners[:0]), self._stored_as)
+        entries = np.flatnonzero(found >= 0)
+        return entries, self._rows[found[entries]]
 
     def _make_comparable(self, keys: pa.Array) -> pa.Array:
         return keys if self._is_comparable else match_again(keys, self._looser_rules, "the ledger")

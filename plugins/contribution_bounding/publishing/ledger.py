@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -19,10 +19,12 @@ from contribution_bounding.options import Options
 from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.ownership.released import Ledger, Upkeep
-from contribution_bounding.publishing.ledger_rows import FULL_ROW, as_full_rows, build_ledger
+from contribution_bounding.publishing.ledger_rows import FULL_ROW, add_late_owners, as_full_rows, build_ledger
+from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.publishing.stored_options import has_same_placeholders, read_exempt
 from contribution_bounding.publishing.versions import open_version
 from contribution_bounding.results.summary import Summary
+from contribution_bounding.rules.learnt_owners import OWNER_ROWS
 from contribution_bounding.tables.column_types import Declarations
 from contribution_bounding.tables.originals import JSON_RECORD, find_record_column
 from contribution_bounding.tables.time_column import NO_TIME, read_times
@@ -37,17 +39,21 @@ NO_TIMES = (
 
 @dataclass(frozen=True)
 class AppendHistory:
-    """The manifests of an append dataset, none of which is absent, and what the run at hand does to their records."""
+    """The manifests of an append dataset, none of which is absent, and what the run at hand does to their records.
+
+    A snapshot is the history of its own records, so one alone can stand here too, to have its ledger read.
+    """
 
     dataset: Dataset
     manifests: Sequence[Manifest]
+    late_owners: pa.Table = field(default_factory=OWNER_ROWS.empty_table)
     upkeep: Upkeep = NO_UPKEEP
 
     @classmethod
-    def of(cls, dataset: Dataset, manifests: Sequence[Manifest]) -> AppendHistory:
+    def of(cls, dataset: Dataset, manifests: Sequence[Manifest], late_owners: pa.Table) -> AppendHistory:
         """Take up these manifests, and refuse a dataset of snapshots."""
         HasMode("append").require(dataset, manifests)
-        return cls(dataset, manifests)
+        return cls(dataset, manifests, late_owners)
 
     @property
     def head(self) -> Manifest | None:
@@ -65,9 +71,9 @@ class AppendHistory:
         return self.head is not None and self.head.link_table
 
     @property
-    def was_updated(self) -> bool:
+    def may_have_lost_owners(self) -> bool:
         """Whether a record may have fewer owners in the source than in the ledger."""
-        return any(manifest.on_changed == "update" for manifest in self.manifests)
+        return any(manifest.on_changed == "update" or has_older_keys(manifest) for manifest in self.manifests)
 
     @property
     def is_asked_for_times(self) -> bool:
@@ -141,7 +147,11 @@ class AppendHistory:
                 with self.dataset.verify_file(entry).open() as stream:
                     tables.append(as_full_rows(pq.ParquetFile(stream).read(use_threads=False)))
                 versions.append(manifest.version)
-        ledger = build_ledger(pa.concat_tables(tables), np.repeat(versions, list(map(len, tables))), options)
+        rows, version_of_row = pa.concat_tables(tables), np.repeat(versions, list(map(len, tables)))
+        if len(rows) and len(self.late_owners):
+            (batch,) = rows.combine_chunks().to_batches()
+            rows = pa.table(add_late_owners(batch, version_of_row, self.late_owners))
+        ledger = build_ledger(rows, version_of_row, options)
         lacks_time = ledger.active & (ledger.times == NO_TIME)
         if not (self.head and options.time_column and self.is_asked_for_times and lacks_time.any()):
             return ledger
@@ -170,3 +180,9 @@ class AppendHistory:
 def since_last_snapshot(manifests: Sequence[Manifest]) -> Sequence[Manifest]:
     """Return the versions whose ledger files tell who is in the last one, and what they have spent."""
     return manifests[max((index for index, item in enumerate(manifests) if item.has_whole_ledger), default=0) :]
+
+
+def holds_all_of_previous(manifest: Manifest) -> bool:
+    """Tell whether a version has every record of the one before it, unchanged."""
+    has_lost_any = manifest.records_withdrawn or manifest.records_vanished or manifest.records_expired
+    return manifest.mode == "append" and manifest.on_changed == "keep" and not has_lost_any

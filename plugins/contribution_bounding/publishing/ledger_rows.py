@@ -13,9 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.id_sets import as_texts, find_rows
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.record_columns import positions_in
 from contribution_bounding.ownership.released import Ledger
+from contribution_bounding.rules.learnt_owners import OWNER_ROWS
 from contribution_bounding.tables.time_column import NO_TIME
 
 PLAIN_ROW = pa.schema(
@@ -46,6 +48,34 @@ def as_full_rows(rows: pa.Table | pa.RecordBatch) -> Any:
         rows[item.name].cast(item.type) if item.name in present else pa.nulls(len(rows), item.type) for item in FULL_ROW
     ]
     return type(rows).from_arrays(columns, schema=FULL_ROW)
+
+
+def list_owners(rows: pa.RecordBatch, version: int) -> pa.Table:
+    """Return the owners in one version's full rows as `OWNER_ROWS`."""
+    lists = rows["owners"]
+    row = pc.list_parent_indices(lists)
+    columns = [rows["record_id"].take(row), rows["released_in"].fill_null(version).take(row), pc.list_flatten(lists)]
+    return pa.table(columns, schema=OWNER_ROWS)
+
+
+def add_late_owners(rows: pa.RecordBatch, versions: np.ndarray | int, late: pa.Table) -> pa.RecordBatch:
+    """Return full rows, which these versions wrote, with the late owners of their records among `owners`."""
+    late = late.filter(pa.array(find_rows(as_texts(late["record_id"]), rows["record_id"]) >= 0))
+    if not len(late):
+        return rows
+    candidates = np.flatnonzero(find_rows(rows["record_id"], as_texts(late["record_id"])) >= 0)
+    released_in = rows["released_in"].fill_null(0).to_numpy()
+    released_in = np.where(released_in > 0, released_in, versions)[candidates]
+    named = pa.table({"row": candidates, "record_id": rows["record_id"].take(candidates), "released_in": released_in})
+    more = named.join(late, ["record_id", "released_in"], join_type="inner")
+
+    row = np.concatenate([pc.list_parent_indices(rows["owners"]), more["row"].to_numpy()])
+    owners = pa.concat_arrays([rows["owners"].flatten(), as_texts(more["owner"])])
+    keys = pc.dictionary_encode(owners)
+    pairs = np.unique(row.astype(np.int64) << 32 | keys.indices.to_numpy())
+    offsets = np.searchsorted(pairs >> 32, np.arange(len(rows) + 1))
+    lists = pa.LargeListArray.from_arrays(offsets, keys.dictionary.take(pairs & 0xFFFFFFFF))
+    return pa.record_batch([lists if name == "owners" else rows[name] for name in FULL_ROW.names], schema=FULL_ROW)
 
 
 def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledger:

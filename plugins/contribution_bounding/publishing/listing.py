@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import pyarrow as pa
 
@@ -15,8 +15,9 @@ from contribution_bounding.core.access import (
     total_in_force,
     true_max_contributions,
 )
+from contribution_bounding.core.coverage import NOT_READ_AGAIN, describe_uncovered, versions_to_read_again
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Ceiling, Manifest, Reservation, shared_fields
+from contribution_bounding.core.documents import LogEntry, Manifest, Reservation, shared_fields
 from contribution_bounding.core.errors import AlteredError, describe_safely
 from contribution_bounding.ownership.id_sets import IdSet, as_texts
 from contribution_bounding.publishing.rule_tables import load_limits
@@ -42,37 +43,38 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
             opens=manifest.version not in pruned and manifest.version not in closed,
             closed_because=closed.get(manifest.version),
             true_max_contribution=true_b[manifest.version],
-            overview=_build_overview(dataset, newest, stored, true_b, ceiling_in_force(entries))
-            if manifest is newest
-            else None,
+            overview=_build_overview(dataset, manifests, entries, stored) if manifest is newest else None,
         )
         for manifest in manifests
     ]
 
 
 def _build_overview(
-    dataset: Dataset, newest: Manifest, stored: Collection[int], true_b: Mapping[int, int], ceiling: Ceiling | None
+    dataset: Dataset, manifests: Sequence[Manifest], entries: Sequence[LogEntry], stored: Collection[int]
 ) -> Overview:
     """Whoever may list the versions need not be able to read all else, so what cannot be read becomes a warning."""
     rules, spending, warnings = None, None, []
+    if versions_to_read_again(manifests, entries):
+        warnings.append(NOT_READ_AGAIN)
     try:
         rules = _count_rules(DatasetState.load(dataset))
     except (AlteredError, PermissionError) as error:
         warnings.append(f"The rules could not be counted. {describe_safely(error)}")
     try:
-        spending = _sum_up(dataset.reservations(), true_b, ceiling)
+        spending = _sum_up(dataset.reservations(), manifests, entries)
     except (AlteredError, PermissionError) as error:
         warnings.append(f"What was spent is unknown. {describe_safely(error)}")
     return Overview(
         rules=rules,
-        exempt_owners=newest.exempt_owners,
+        exempt_owners=require_latest(dataset, manifests).exempt_owners,
         left_to_delete=tuple(stored),
         spending=spending,
         warnings=tuple(warnings),
     )
 
 
-def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int], ceiling: Ceiling | None) -> Spending:
+def _sum_up(runs: Sequence[Reservation], manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> Spending:
+    true_b, ceiling = true_max_contributions(manifests, entries), ceiling_in_force(entries)
     total = total_in_force(runs, ceiling)
     if not runs:
         return Spending(training_runs=0, composed_epsilon=0.0, total_epsilon=total, max_epsilon=ceiling)
@@ -84,6 +86,7 @@ def _sum_up(runs: Sequence[Reservation], true_b: Mapping[int, int], ceiling: Cei
         total_epsilon=total,
         max_epsilon=ceiling,
         runs_understated=tuple(run.run for run in runs if true_b.get(run.version, 0) > run.capacity),
+        not_covered=tuple(describe_uncovered(manifests, entries, runs)),
     )
 
 

@@ -6,23 +6,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
 
+from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.core.dataset import FENCES, Dataset, latest
-from contribution_bounding.core.documents import PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Mode
+from contribution_bounding.core.documents import MATCHING_VERSION, PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Mode
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import read_groups
-from contribution_bounding.ownership.matching import MATCHING_VERSION
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 from contribution_bounding.publishing.ledger_rows import PLAIN_ROW, as_full_rows
+from contribution_bounding.publishing.versions import peek_at_version
 from contribution_bounding.tables.source import Source
+
+# Of a message, only the owners that were read from its headers are kept, and not the headers themselves.
+MAIL_COLUMNS = frozenset(("record_id", "subject", "date", "text", "owners", "from", "sender", "to", "cc", "bcc"))
+UNNUMBERED = "0.1.0"  # what all releases before 0.3.0 called themselves
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,25 @@ def joins_binary_forms(manifests: Sequence[Manifest]) -> bool:
 def has_older_keys(manifest: Manifest) -> bool:
     """Tell whether a version read or matched its owners by other rules than today's."""
     return manifest.matching_version != MATCHING_VERSION
+
+
+def keeps_owner_cells(manifest: Manifest, columns: Collection[str]) -> bool:
+    """Tell whether a version's records, which have these columns, hold all that their owners were read from."""
+    return not manifest.link_table and not MAIL_COLUMNS.issubset(columns)
+
+
+def has_real_ids(dataset: Dataset, manifests: Sequence[Manifest], manifest: Manifest) -> bool:
+    """Tell whether a snapshot's record ids are surely no row positions, which releases before 0.3.0 did not note."""
+    is_unnoted = manifest.written_by == UNNUMBERED or (manifest.is_withdrawal and manifests[0].written_by == UNNUMBERED)
+    if not is_unnoted or manifest.link_table or manifest.options.get("id_column") != DEFAULT_ID_COLUMN:
+        return not manifest.ids_are_positions
+    with suppress(BoundingError):  # its records may be gone
+        records = peek_at_version(dataset, manifest)
+        if list(records.schema)[-1] != pa.field(DEFAULT_ID_COLUMN, pa.int64()):  # as positions were added
+            return True
+        ids, rows = records.column(DEFAULT_ID_COLUMN).to_numpy(), manifest.summary.get("records_in", np.inf)
+        return not (np.diff(ids, prepend=-1, append=rows) > 0).all()
+    return False
 
 
 def find_version_with_aliases(manifests: Sequence[Manifest]) -> Manifest | None:

@@ -33,6 +33,7 @@ from contribution_bounding.results.steps import LogPosition, PlanSummary
 from contribution_bounding.rules.alias_changes import StaleTablesError
 from contribution_bounding.rules.by_run import RunInputs, changes_by_run, lifts_by_run
 from contribution_bounding.rules.in_force import Changes, Rules
+from contribution_bounding.rules.learnt_owners import NOTHING_LEARNT, LearntOwners
 from contribution_bounding.rules.limits import LimitPolicy
 
 
@@ -81,6 +82,7 @@ class Run:
     given: RunInputs
     options: Options
     was_bounded: bool = False  # under this dataset's rules, so that a contradiction now comes from a race
+    learnt: LearntOwners = NOTHING_LEARNT  # from its source, about the records that are published already
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,10 @@ class Plan:
         aliases, given = self.rules.aliases, self.run.given.aliases
         return replace(self.run.options, aliases=aliases if aliases.count and aliases != given else given)
 
+    def having_learnt(self, learnt: LearntOwners) -> Plan:
+        """Return the plan that records these owners too."""
+        return replace(self, run=replace(self.run, learnt=learnt), changes=replace(self.changes, learnt=learnt))
+
     def find_capacities(self) -> CapacityTable | None:
         """Return the capacity of each id that has its own, which is 0 for a user who is out. None if none has."""
         out = self.rules.listed_as_out
@@ -134,6 +140,7 @@ class Plan:
             inherited_digest = inherited.digest() if inherited.count else None
         return PlanSummary(
             state_stamp=self.state.stamp,
+            entries_seen=len(self.state.entries),
             data_time=self.run.given.data_time.isoformat(),
             is_recorded=not self.needs_entry,
             states_limits=self.limits.count("is_stated") > 0,
@@ -158,7 +165,7 @@ def plan_run(run: Run, state: DatasetState, tables: RuleTables) -> Plan:
         if run.was_bounded:
             raise RaceLostError(state.dataset) from None
         raise
-    changes = replace(changes, aliases=overlay([state.unlogged_aliases, changes.aliases]))
+    changes = replace(changes, aliases=overlay([state.unlogged_aliases, changes.aliases]), learnt=run.learnt)
     recorded = state.rules.after(changes)
 
     has_newer_data = all(datetime.fromisoformat(item.data_time) < given.data_time for item in state.manifests)
@@ -177,7 +184,9 @@ def record_plan(plan: Plan, tables: RuleTables) -> Plan:
         if plan.state.is_current():
             if not plan.needs_entry:
                 return plan
-            if state := commit_entry(plan.state, plan.changes, run=OfRun(token, plan.limits, plan.has_all_limits)):
+            if state := commit_entry(
+                plan.state, plan.changes, run=OfRun(plan.limits, plan.has_all_limits), token=token
+            ):
                 return replace(plan, state=state)
         plan = plan_run(plan.run, plan.state.load_again(), tables)
 

@@ -7,7 +7,7 @@ between that last look and the commit. An entry that lands in between closes the
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import RULES_FORMAT, LogEntry, Manifest, Publisher, Recount, StatedCeiling
+from contribution_bounding.core.documents import RULES_FORMAT, LogEntry, Manifest, Publisher, StatedCeiling
 from contribution_bounding.core.storage import copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
@@ -25,11 +25,10 @@ from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.aliases import NO_ALIASES
 from contribution_bounding.ownership.capacities import capacities_of
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
-from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.checked_files import CheckedFiles, copy_version
-from contribution_bounding.publishing.holdings import count_by_user, find_holdings
+from contribution_bounding.publishing.holdings import count_by_user, search_versions
 from contribution_bounding.publishing.ledger import since_last_snapshot
-from contribution_bounding.publishing.ledger_scan import read_gained_rows
+from contribution_bounding.publishing.ledger_scan import read_gained_owners
 from contribution_bounding.publishing.plan import Plan, Run, has_entry_of, plan_run, record_plan
 from contribution_bounding.publishing.private_files import key_digest, store_table, tabulate_ids
 from contribution_bounding.publishing.rule_tables import RuleTables
@@ -40,6 +39,7 @@ from contribution_bounding.publishing.version_warnings import warn_of_rules
 from contribution_bounding.results.steps import Checked, LogPosition, PlanSummary
 from contribution_bounding.rules.by_run import RunInputs
 from contribution_bounding.rules.in_force import Changes, Rules
+from contribution_bounding.rules.learnt_owners import LearntOwners
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,7 @@ def publish_withdrawal(state: DatasetState, files: CheckedFiles, name: str, data
             format_version=state.lowest_format,
             opt_outs_read=len(state.entries),
             opt_outs_known=not state.unrecorded.opt_outs,
+            has_incomplete_owners=state.newest is not None and state.newest.version in state.incomplete,
         )
 
     return commit_version(dataset, publisher, [BuildsOn(files.checked.base)], write_files)
@@ -101,17 +102,34 @@ def _settle_rules(run: Publication, state: DatasetState, manifest: Manifest) -> 
     Return the state afterwards, the run's plan under it, and whom that plan lifts.
     """
     checked = run.files.checked
+    _refuse_unseen_owners(run, state)
     checks_plan = _find_plan_that_holds(run, state)
-    if checks_plan and checks_plan.is_recorded and _is_ceiling_recorded(run, state):
+    if (
+        checks_plan
+        and checks_plan.is_recorded
+        and not manifest.records_gaining_owners
+        and _is_ceiling_recorded(run, state)
+    ):
         return state, checks_plan, run.files.read_lifted()
     options = options_of_version(run.dataset, manifest)
     with run.open_tables() as tables:
         first = plan_run(_describe_run(run, state, manifest, options, tables), state, tables)
         plan = record_plan(first, tables)
+        _refuse_unseen_owners(run, plan.state)
         has_planned_again = plan.limits is not first.limits  # as something arrived before its entry
         if (checks_plan is None or has_planned_again) and _breaks_a_cap(plan, manifest, options):
             raise _refusal(run.dataset, checked)
         return plan.state, plan.summarise(), plan.lifted
+
+
+def _refuse_unseen_owners(run: Publication, state: DatasetState) -> None:
+    """Refuse an append version whose check did not know an owner of the records that it carries over."""
+    checked = run.files.checked
+    if checked.mode != "append" or checked.log_position is None:
+        return
+    seen = checked.plan.entries_seen if checked.plan else checked.log_position.entries_seen
+    if any(entry.late_owners and entry.run_token != checked.log_position.run_token for entry in state.entries[seen:]):
+        raise RaceLostError(run.dataset)
 
 
 def _find_plan_that_holds(run: Publication, state: DatasetState) -> PlanSummary | None:
@@ -145,7 +163,8 @@ def _describe_run(
         ceiling=run.ceiling,
     )
     position = checked.log_position or LogPosition(_count_entries_before(state, checked), run.publisher.key)
-    return Run(manifest.mode, position, given, options, was_bounded=checked.dataset is not None)
+    learnt = LearntOwners(late=read_gained_owners(run.dataset, manifest))
+    return Run(manifest.mode, position, given, options, checked.dataset is not None, learnt)
 
 
 def _count_entries_before(state: DatasetState, checked: Checked) -> int:
@@ -158,7 +177,7 @@ def _count_entries_before(state: DatasetState, checked: Checked) -> int:
 
 
 def _with_rules(manifest: Manifest, state: DatasetState, plan: PlanSummary, lifted: IdSet) -> Manifest:
-    """Add to a manifest which rules it keeps, and what it changes for the earlier versions."""
+    """Add to a manifest which rules it keeps."""
     dataset = state.dataset
     has_full_rows = manifest.on_changed == "update" or manifest.expired_before
     needs_rules_format = manifest.exempt or has_full_rows or plan.states_limits
@@ -173,7 +192,7 @@ def _with_rules(manifest: Manifest, state: DatasetState, plan: PlanSummary, lift
         opt_outs_known=True,
         opt_outs_lifted=len(lifted),
         lifted=store_table(dataset, f"_ledger/{manifest.folder_name}/lifted.parquet", tabulate_ids(lifted)),
-        recounts=tuple(_recount_for_gained_owners(state, manifest)),
+        has_incomplete_owners=manifest.mode == "append" and manifest.version - 1 in state.incomplete,
     )
 
 
@@ -183,20 +202,8 @@ def _chain_of(state: DatasetState, manifest: Manifest) -> list[Manifest]:
     return list(since_last_snapshot([*earlier, manifest])) if manifest.mode == "append" else [manifest]
 
 
-def _recount_for_gained_owners(state: DatasetState, manifest: Manifest) -> Iterator[Recount]:
-    """Yield the b of each earlier version in which an owner whom this one adds to a record has more than it states."""
-    if (gains := read_gained_rows(state.dataset, [manifest])) is None:
-        return
-    owners = match_again(gains["owners"].combine_chunks().flatten(), state.id_rules, "the ledger")
-    aliases = state.rules.aliases
-    ids = aliases.all_ids_of(IdSet.of(owners))
-    for earlier, counts in count_by_user(state, [*state.manifests, manifest], ids, aliases):
-        if counts is not None and counts.most > earlier.max_contribution:
-            yield Recount(earlier.version, counts.most)
-
-
 def _holds_somebody_out(state: DatasetState, rules: Rules, manifest: Manifest) -> bool:
-    found = find_holdings(state, rules.out, rules.records, among=_chain_of(state, manifest))
+    found = search_versions(state, _chain_of(state, manifest), rules.out, rules.records)
     return manifest.version in found.versions_holding
 
 

@@ -5,6 +5,9 @@ A run, `withdraw` and `readmit` each commit numbered entries. An entry has two e
 - It changes the rules in force, which every later run loads before it selects: see `state`.
 - It names the versions that the change makes unfit for training, so that trainers refuse them: see `core.access`.
 
+Aliases and late owners both give somebody more of the stored records, so both take the same path: every version is
+counted again, and one that holds somebody who is out, or whose b has risen, is closed.
+
 A run's lifts of opt-outs are the one change that is listed in its manifest instead, so they count only if it publishes.
 """
 
@@ -16,17 +19,23 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from contribution_bounding.core.access import most_if_merged
 from contribution_bounding.core.dataset import FENCES, create_json
-from contribution_bounding.core.documents import RULES_FORMAT, LogEntry, Recount
+from contribution_bounding.core.documents import MATCHING_VERSION, RULES_FORMAT, LogEntry, Recount
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options.parsing import describe_age
+from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
+from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.holdings import Holdings, count_by_user, find_holdings
 from contribution_bounding.publishing.private_files import store_table, tabulate_ids
 from contribution_bounding.publishing.rule_tables import PlannedLimits
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.rules.alias_changes import AliasEffect, weigh_aliases
 from contribution_bounding.rules.in_force import Changes, Rules
+from contribution_bounding.rules.learnt_owners import LearntOwners
 
 log = logging.getLogger(__name__)
 
@@ -34,27 +43,35 @@ log = logging.getLogger(__name__)
 class OfRun(NamedTuple):
     """What only a run's entry has."""
 
-    token: str
     limits: PlannedLimits
     has_all_limits: bool  # its capacities replace all personal limits
 
 
 def commit_entry(
-    state: DatasetState, changes: Changes, found: Holdings | None = None, run: OfRun | None = None
+    state: DatasetState,
+    changes: Changes,
+    found: Holdings | None = None,
+    run: OfRun | None = None,
+    token: str | None = None,
 ) -> DatasetState | None:
     """Add an entry that closes the versions which these changes make unfit, and return the state with it.
 
     None means that another entry came first: load the state again.
 
     :param found: where those who go out are, if the caller has searched for them already
+    :param token: by which the caller will know this entry again
     """
     assert changes.by != "lift"
     dataset, before, after = state.dataset, state.rules, state.rules.after(changes)
+    learnt, knowing = changes.learnt, state.knowing(changes.learnt)
+    gaining = IdSet.of(match_again(learnt.late["owner"], state.id_rules, "the ledger"))
+    named = IdSet.of(match_again(learnt.of_snapshot["owner"], state.id_rules, "the ledger"))
+    out_already = after.out & (gaining | named)
     if found is None:
         newly_out = after.out - before.out  # by a new opt-out, or as a new alias of somebody who is out
-        found = find_holdings(state, newly_out, after.records - before.records, despite_damage=True)
+        found = find_holdings(knowing, newly_out | out_already, after.records - before.records, despite_damage=True)
     effect = weigh_aliases(before, after, changes, state.changes)
-    recounts = tuple(_count_again(state, after, effect))
+    recounts = tuple(_count_again(knowing, after, effect, gaining))
 
     require_exclusive_create(dataset.root)
     format_version = _choose_format(state, changes, run)
@@ -65,12 +82,14 @@ def commit_entry(
         by=changes.by,
         recorded_at=datetime.now(UTC).isoformat(),
         data_time=changes.data_time.astimezone(UTC).isoformat() if changes.data_time else None,
-        run_token=run.token if run else None,
+        run_token=token,
         exact_ids=state.id_rules.is_exact,
         users=store_table(dataset, f"{folder}/users.parquet", tabulate_ids(changes.users)),
         records=store_table(dataset, f"{folder}/records.parquet", tabulate_ids(changes.records)),
         aliases=store_table(dataset, f"{folder}/aliases.parquet", changes.aliases),
         limits=run.limits.store_changes(dataset, folder) if run else (),
+        late_owners=store_table(dataset, f"{folder}/late-owners.parquet", learnt.late),
+        snapshot_owners=store_table(dataset, f"{folder}/snapshot-owners.parquet", learnt.of_snapshot),
         ceiling=changes.ceiling,
         retain_for=changes.retain_for,
         versions_seen=state.last_version,
@@ -78,8 +97,15 @@ def commit_entry(
         recounts=recounts,
         replaces_recounts=effect.is_correction,
         ids_merged=effect.ids_merged,
+        most_gained=_most_of_one_user(learnt.late, after, state),
+        matching_version=MATCHING_VERSION if learnt.is_complete else 0,
+        versions_incomplete=tuple(sorted(knowing.incomplete)) if learnt.is_complete else (),
         has_all_limits=run is not None and run.has_all_limits,
-        warnings=(*effect.warnings, *_warn_of_looser_rules(before, changes, run)),
+        warnings=(
+            *effect.warnings,
+            *_warn_of_looser_rules(before, changes, run),
+            *_warn_of_learnt(learnt, len(out_already)),
+        ),
     )
     if not dataset.commit(entry):
         (dataset.root / folder).remove()
@@ -99,21 +125,40 @@ def _list_versions_to_close(state: DatasetState, changes: Changes, found: Holdin
     return tuple(sorted(versions))
 
 
-def _count_again(state: DatasetState, rules: Rules, effect: AliasEffect) -> Iterator[Recount]:
-    """Yield the b of each version in which a user has more records under new aliases than its manifest states."""
+def _count_again(state: DatasetState, rules: Rules, effect: AliasEffect, gaining: IdSet) -> Iterator[Recount]:
+    """Yield the b of each version in which these aliases or late owners give a user more records than it states."""
     may_raise_b = effect.ids_merged > 1 or any(manifest.exempt for manifest in state.manifests)
-    if not (state.manifests and effect.ids and may_raise_b):
+    if effect.is_correction:  # all earlier recounts are void, also those for late owners
+        gaining = IdSet.of(match_again(state.late_owners["owner"], state.id_rules, "the ledger"))
+    ids = rules.aliases.all_ids_of(gaining) | (effect.ids if may_raise_b else NO_IDS)
+    if not (state.manifests and ids):
         return
-    for manifest, counts in count_by_user(state, state.manifests, effect.ids, rules.aliases, despite_damage=True):
+    for manifest, counts in count_by_user(state, state.manifests, ids, rules.aliases, despite_damage=True):
         most = most_if_merged(manifest, effect.ids_merged) if counts is None else counts.most
         if most > manifest.max_contribution:
             yield Recount(manifest.version, most)
 
 
+def _most_of_one_user(late: pa.Table, rules: Rules, state: DatasetState) -> int:
+    users = rules.aliases.resolve(match_again(late["owner"], state.id_rules, "the ledger"))
+    return int(pc.max(pc.value_counts(users).field("counts")).as_py() or 0)
+
+
+def _warn_of_learnt(learnt: LearntOwners, out_already: int) -> Iterator[str]:
+    if records := len(IdSet.of(learnt.late["record_id"])):
+        yield f"Published records that have an owner who was not known: {records:,}. Every version was counted again."
+    if out_already:
+        yield (
+            f"Users who had opted out, and own published records that were not known to be theirs: {out_already:,}. "
+            "The versions that hold those are closed. If they were erased, repeat the erasure."
+        )
+
+
 def _choose_format(state: DatasetState, changes: Changes, run: OfRun | None) -> int:
     """Return the entry's format. If no manifest has it yet, put up the fence that stops older releases."""
     changes_limits = run is not None and run.limits.count("is_changed") > 0
-    is_more_than_opt_outs = len(changes.aliases) or changes_limits or changes.ceiling or changes.retain_for
+    may_raise_b = len(changes.aliases) or len(changes.learnt.late)
+    is_more_than_opt_outs = may_raise_b or changes_limits or changes.ceiling or changes.retain_for
     format_version = RULES_FORMAT if is_more_than_opt_outs else state.lowest_format
     if all(manifest.format_version < format_version for manifest in state.manifests):
         create_json(state.dataset.root / FENCES[format_version], {"format_version": format_version})

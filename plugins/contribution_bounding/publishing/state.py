@@ -14,6 +14,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from contribution_bounding.core.access import closed_versions, versions_with_void_lifts
+from contribution_bounding.core.coverage import versions_with_incomplete_owners
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import LogEntry, Manifest, StoredFile
 from contribution_bounding.options import IdRules, Options
@@ -24,7 +25,9 @@ from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing import old_formats
 from contribution_bounding.publishing.old_formats import UnrecordedRules
 from contribution_bounding.publishing.private_files import load_table
+from contribution_bounding.publishing.versions import open_stored_files
 from contribution_bounding.rules.in_force import Changes, Rules
+from contribution_bounding.rules.learnt_owners import NOTHING_LEARNT, LearntOwners, stack_owner_rows
 from contribution_bounding.runtime.threads import in_order
 
 
@@ -56,6 +59,7 @@ class DatasetState:
     rules: Rules
     limits: Sequence[StoredLimits]
     has_loose_opt_outs: bool  # some of those in force were stored without exact_ids
+    learnt: LearntOwners = NOTHING_LEARNT  # that the log lacks so far
 
     @classmethod
     def load(cls, dataset: Dataset, exact_ids: bool | None = None) -> DatasetState:
@@ -104,6 +108,10 @@ class DatasetState:
             has_loose_opt_outs=is_loose and bool(rules.listed_as_out),
         )
 
+    def knowing(self, learnt: LearntOwners) -> DatasetState:
+        """Return the state with owners that are not in the log yet."""
+        return replace(self, learnt=learnt) if learnt else self
+
     def is_current(self) -> bool:
         """Tell whether no version and no entry has arrived since."""
         now = self.dataset.last_number(Manifest), self.dataset.last_number(LogEntry)
@@ -130,6 +138,30 @@ class DatasetState:
         """The versions that are refused for training, each with the reason."""
         return closed_versions(self.manifests, self.entries)
 
+    @cached_property
+    def late_owners(self) -> pa.Table:
+        """The owners that stored records have beside those in their ledger rows, as `OWNER_ROWS`."""
+        return stack_owner_rows(load_late_owners(self.dataset, self.entries), self.learnt.late)
+
+    def late_owners_in(self, manifests: Sequence[Manifest]) -> pa.Table:
+        """Return at least the late owners of these versions. A snapshot has none from before it was published."""
+        last_with_any = max((entry.versions_seen for entry in self.entries if entry.late_owners), default=0)
+        are_newer = all(item.mode == "replace" and item.version > last_with_any for item in manifests)
+        return self.learnt.late if are_newer else self.late_owners
+
+    def stream_snapshot_owners(self) -> Iterator[pa.RecordBatch]:
+        """Yield the owners whom later snapshots' sources have named, of which each day may add many."""
+        for entry in self.entries:
+            yield from open_stored_files(self.dataset, entry.snapshot_owners).batches()
+        yield from self.learnt.of_snapshot.to_batches()
+
+    @cached_property
+    def incomplete(self) -> set[int]:
+        """The versions whose records may have owners who are not known."""
+        read_again = self.learnt.is_complete
+        others = versions_with_incomplete_owners(self.manifests, self.entries) - read_again.keys()
+        return others | {version for version, is_complete in read_again.items() if not is_complete}
+
     @property
     def has_limits(self) -> bool:
         """Whether any id has a personal limit, or once had one."""
@@ -154,6 +186,11 @@ class DatasetState:
     def adapt(self, options: Options) -> Options:
         """Return the options under which ids match those that this dataset has stored."""
         return replace(options, joins_binary_forms=True) if self.id_rules.joins_binary_forms else options
+
+
+def load_late_owners(dataset: Dataset, entries: Sequence[LogEntry]) -> pa.Table:
+    """Read the late owners that these entries have recorded."""
+    return stack_owner_rows(*(load_table(dataset, entry.late_owners) for entry in entries if entry.late_owners))
 
 
 def _apply(rules: Rules, steps: Sequence[StoredChanges], *, is_first: bool) -> Rules:

@@ -27,6 +27,12 @@ def open_version(dataset: Dataset, manifest: Manifest) -> Source:
     return open_stored_files(dataset, manifest.files, manifest.path)
 
 
+def peek_at_version(dataset: Dataset, manifest: Manifest) -> Source:
+    """Open the records of a version to read a few columns, without the cost of verifying all its bytes."""
+    name = f"version {manifest.version} of {dataset.root}"
+    return Source(name, [parquet_part(dataset.find_file(file), name) for file in manifest.files])
+
+
 def require_latest(dataset: Dataset, manifests: Sequence[Manifest]) -> Manifest:
     """Return the latest version, and refuse a dataset that has none."""
     if (newest := latest(manifests)) is None:

@@ -104,7 +104,7 @@ def judge_withdrawal(done: Withdrawal, found: Findings) -> Verdict:
     else:
         headline = f"The opt-out is recorded, and version {found.version} holds none of those records"
     advice = None
-    if done.left_to_delete:
+    if set(done.left_to_delete) & set(done.versions_holding):
         advice = (
             "To delete those, withdraw again with Delete on, or run `contribution-bounding prune --withdrawn --yes`."
         )

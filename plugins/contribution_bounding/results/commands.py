@@ -89,6 +89,7 @@ class Spending(Struct, frozen=True, kw_only=True):
     total_epsilon: float | None = None
     max_epsilon: Ceiling | None = None
     runs_understated: tuple[int, ...] = ()  # their version's b has risen since, so more may be spent
+    not_covered: tuple[str, ...] = ()  # a sentence for each kind of person who has no such guarantee
 
 
 class Overview(Struct, frozen=True, kw_only=True):
@@ -133,6 +134,10 @@ class TrainingRun(Struct, frozen=True, kw_only=True):
     epsilon: float
     delta: float
     is_understated: bool = False  # its version's b has risen since, and its epsilon with it
+    has_model: bool | None = None  # None where its trainer was too old to record one
+    model: str | None = None  # where a job has stored it
+    checkpoint: str | None = None  # which holds weights too, and may remain
+    people_exempt: int = 0  # of this request, to whom its epsilon gave no guarantee
 
 
 class Receipt(Struct, frozen=True, kw_only=True):
@@ -146,22 +151,32 @@ class Receipt(Struct, frozen=True, kw_only=True):
     folders_deleted: int  # leftovers of killed runs, and stale staging
     folders_left: int  # that a run may still be using
     staging_found: bool  # false for a local folder that does not exist, as on another machine than the workers'
+    dataset: str = ""
+    reference: str | None = None  # the request's own number
+    # What the raw search finds in the versions that remain. It may come from contents, so no manifest has it.
+    records_in_doubt: int = 0  # their owners, or a whole value beside those, may be one of these people
+    records_mentioning: int = 0  # within a longer text
+    versions_with_hits: tuple[int, ...] = ()
+    versions_incomplete: tuple[int, ...] = ()  # stored or trained on, with owners that could not all be read
+    not_covered: tuple[str, ...] = ()  # by the epsilon of those runs
 
 
 class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What `withdraw` has done."""
 
-    users: int  # newly recorded
+    users: int  # newly recorded by this request
     records: int
     unmatched: int
-    version: int | None  # that was published for it
-    records_withdrawn: int
-    versions_closed: tuple[int, ...]
+    version: int | None  # the first that was published without them
+    records_withdrawn: int  # of this request alone, from the version that was then the latest
+    versions_closed: tuple[int, ...]  # of the whole dataset
     receipt: Receipt | None = None  # only of an erasure
     unmatched_user_rows: tuple[int, ...] = ()  # the first few, counted from 1 without the header
     unmatched_record_rows: tuple[int, ...] = ()
     matched: int = 0  # people and record ids that some version holds or has held
     left_to_delete: tuple[int, ...] = ()  # closed versions whose records are still stored
+    versions_holding: tuple[int, ...] = ()  # those of the closed versions that hold what this request names
+    reference: str | None = None
 
 
 class RecordHistory(Struct, frozen=True):
@@ -180,6 +195,7 @@ class UserRecords(Struct, frozen=True, kw_only=True):
     records: tuple[RecordHistory, ...]
     versions_unknown: tuple[int, ...]
     versions_stored: tuple[int, ...]  # that hold any of the records, or may, and are not deleted
+    versions_incomplete: tuple[int, ...] = ()  # stored or trained on, with owners that could not all be read
 
 
 class Pruning(Struct, frozen=True, kw_only=True):

@@ -40,6 +40,7 @@ class Training(Struct, frozen=True, kw_only=True):
     total_epsilon: float | None
     next_epsilon: float | None = None  # the most that another run like this one can have
     dataset_epsilon: float | None = None  # of all runs, those after this one included
+    not_covered: tuple[str, ...] = ()  # by the epsilon of all runs
     dataset: str | None = None
     run: int
     noise_multiplier: float

@@ -19,6 +19,7 @@ from contribution_bounding.options import IdRules
 from contribution_bounding.ownership.aliases import NO_ALIASES, Aliases
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts, overlay
 from contribution_bounding.ownership.matching import match_again, match_rows_again
+from contribution_bounding.rules.learnt_owners import NOTHING_LEARNT, LearntOwners
 
 TIME = pa.timestamp("us", "UTC")
 NEVER_LIFTED = datetime.max.replace(tzinfo=UTC)  # as no data is newer
@@ -36,9 +37,10 @@ class Changes:
     aliases: pa.Table = field(default_factory=lambda: NO_ALIASES.rows)  # `id` and `value`; a null drops an alias
     ceiling: Ceiling | None = None
     retain_for: int | None = None
+    learnt: LearntOwners = NOTHING_LEARNT  # of a new entry alone: those in the log are loaded only when asked for
 
     def __bool__(self) -> bool:
-        return bool(self.users or self.records or len(self.aliases) or self.ceiling or self.retain_for)
+        return any((self.users, self.records, len(self.aliases), self.ceiling, self.retain_for, self.learnt))
 
 
 @dataclass(frozen=True)

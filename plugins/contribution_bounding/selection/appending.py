@@ -62,7 +62,9 @@ class _Published:
     updated: np.ndarray  # it stays, with the extract's contents
 
 
-def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, was_updated: bool) -> Addition:
+def select_addition(
+    inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, may_have_fewer: bool
+) -> Addition:
     """Select the new records that fit what their owners have left, and the earlier records that stay."""
     problem = Problem.read(inputs, options, ids_needed_for="append mode")
     ledger_record = positions_in(problem.ids, stored.ids)
@@ -75,7 +77,7 @@ def select_addition(inputs: Inputs, options: Options, stored: Ledger, upkeep: Up
     if not upkeep.updates:
         # The source may well have scrubbed the owner of a record that is withdrawn.
         compared = np.where(take_or(staying, ledger_record, default=False), ledger_record, -1)
-        changed = _first_with_other_owners(problem.graph, ledger_user, released, compared, was_updated)
+        changed = _first_with_other_owners(problem.graph, ledger_user, released, compared, may_have_fewer)
         if changed is not None:
             raise BoundingError(f"{inputs.records.place(changed)}: this {OTHER_OWNERS}")
 

@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.engine import orders
-from contribution_bounding.engine.hashing import hash_integers, hash_texts
 from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
@@ -19,6 +18,7 @@ from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
+from contribution_bounding.ownership.id_hashes import hash_ids
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.opening import Inputs
@@ -34,9 +34,8 @@ from contribution_bounding.ownership.record_columns import (
 from contribution_bounding.ownership.suspects import find_suspect_ids, report_suspects
 from contribution_bounding.results.summary import Suspects
 from contribution_bounding.selection.summary import Matching
-from contribution_bounding.tables.conversion import utf8_and_offsets
 from contribution_bounding.tables.refusals import Place
-from contribution_bounding.tables.source import BATCH_ROWS, Source
+from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -175,14 +174,7 @@ def shuffle(ids: pa.ChunkedArray | pa.Array, seed: int, source: Source | None = 
             raise BoundingError(f"{later} has the same record id as {earlier}. {REPEATED_ID}")
         return ranks
 
-    hashes = np.empty(len(ids), np.int64)
-    for start in range(0, len(ids), BATCH_ROWS):
-        some = ids.slice(start, BATCH_ROWS).combine_chunks()
-        hashes[start : start + len(some)] = (
-            hash_integers(some.to_numpy(), seed)
-            if some.type == pa.int64()
-            else hash_texts(*utf8_and_offsets(some), seed)
-        )
+    hashes = hash_ids(ids, seed)
     return orders.by_hash(hashes, rank_ids)
 
 

@@ -40,7 +40,9 @@ def select_addition(
         wanted = wanted.join(_find_gains_without_room(scratch, wanted, charged, options, inputs), "id", "anti")
     staying = scratch.store(_within_capacities(scratch, wanted.select("id", "owners", "group"), options, inputs))
     if not upkeep.updates:
-        _refuse_other_owners(without_users(owned, exempt), ledger, staying, inputs, options, history.was_updated)
+        _refuse_other_owners(
+            without_users(owned, exempt), ledger, staying, inputs, options, history.may_have_lost_owners
+        )
 
     left_out, too_old = _find_left_out(scratch, ledger, inputs, options, upkeep)
     added, summary = selection.select(scratch, OwnedRecords.of_lists(owned), inputs, options, charged, left_out)

@@ -21,18 +21,18 @@ from contribution_bounding.options import Options
 from contribution_bounding.options.times import BEGINNING, Window
 from contribution_bounding.ownership.capacities import CapacityTable
 from contribution_bounding.ownership.id_sets import IdSet
-from contribution_bounding.pipeline.backend import Copied, Origin, Recounted, Selected, Workspace
+from contribution_bounding.pipeline.backend import Compared, Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.runtime.progress import progress
 from contribution_bounding.spark import appending, selection
 from contribution_bounding.spark.executors import safe_errors
 from contribution_bounding.spark.files import Table, fingerprints, open_table, require_writable, write_table
-from contribution_bounding.spark.history import open_version
+from contribution_bounding.spark.history import find_unlisted_owners, open_version, read_ledger
 from contribution_bounding.spark.kept import apply_types, stack_rows, without_empty_columns
 from contribution_bounding.spark.object_stores import FILE
 from contribution_bounding.spark.opening import SparkInputs
-from contribution_bounding.spark.reading import open_owned, read_owned
+from contribution_bounding.spark.reading import ID, open_owned, read_owned, union, with_ids
 from contribution_bounding.spark.recount import recount
 from contribution_bounding.spark.rule_tables import SparkRuleTables
 from contribution_bounding.spark.scratch import Scratch, column, remove_stale_scratch, scratch_in
@@ -127,11 +127,29 @@ class SparkWorkspace:
         inputs = SparkInputs.open(self.scratch, records, ownership, capacities, options)
         return replace(inputs, withdrawn_ids=self.scratch.from_texts("id", withdrawn.array)) if withdrawn else inputs
 
+    def confine(
+        self, inputs: SparkInputs, options: Options, approved: Location, history: AppendHistory | None
+    ) -> SparkInputs:
+        """Add to the withdrawn ids those of the extract and the ledger that are not approved."""
+
+        def read_ids(records: Table) -> DataFrame:
+            return with_ids(records, options.id_column, ()).select(f.col(ID).cast("string").alias("id"))
+
+        published = [read_ledger(self.scratch, history, options).select("id")] if history else []
+        others = union([read_ids(inputs.records), *published])
+        others = others.join(read_ids(open_table(self.scratch, approved, Reading())), "id", "anti")
+        withdrawn = [] if inputs.withdrawn_ids is None else [inputs.withdrawn_ids]
+        return replace(inputs, withdrawn_ids=self.scratch.store(union([others, *withdrawn]).distinct()))
+
     def count_owned(self, inputs: SparkInputs, options: Options, users: pa.Array) -> int:
         """Count the records that any of these users owns."""
         owned = read_owned(inputs.records, inputs.ownership, options, as_text=True)
         entries = owned.select("id", f.explode("owners").alias("user"))
         return entries.join(self.scratch.from_texts("user", users), "user", "semi").select("id").distinct().count()
+
+    def compare_owners(self, inputs: SparkInputs | None, options: Options, history: AppendHistory) -> Compared:
+        """Compare on the executors. Only the owners whom the ledger lacks reach the driver."""
+        return Compared(*find_unlisted_owners(self.scratch, inputs, options, history))
 
     def select(
         self, inputs: SparkInputs, options: Options, ids_needed_for: str | None, add_positions: bool

@@ -26,6 +26,7 @@ from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
 from contribution_bounding.spark.object_stores import FILE
+from contribution_bounding.spark.opening import SparkInputs
 from contribution_bounding.spark.reading import read_links, read_owned, read_record_groups
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.times import read_record_times
@@ -68,7 +69,7 @@ def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> D
         "last.group",
         "last.time",
     )
-    ledger = scratch.store(_with_current_keys(records, history, options))
+    ledger = scratch.store(_with_current_keys(_with_late_owners(scratch, records, history), history, options))
     lacks_time = f.col("active") & f.col("time").isNull()
     if not (history.head and options.time_column and history.is_asked_for_times) or ledger.where(lacks_time).isEmpty():
         return ledger
@@ -81,6 +82,44 @@ def read_ledger(scratch: Scratch, history: AppendHistory, options: Options) -> D
             ledger = scratch.store(timed.drop("own_time"))
     history.refuse_ageless(ledger.where(lacks_time).count(), options)
     return ledger
+
+
+def _with_late_owners(scratch: Scratch, records: DataFrame, history: AppendHistory) -> DataFrame:
+    if not len(history.late_owners):
+        return records
+    as_text = pa.schema({"record_id": pa.string(), "released_in": pa.int64(), "owner": pa.string()})
+    late = scratch.upload(history.late_owners.cast(as_text)).withColumnRenamed("record_id", "id")
+    late = late.groupBy("id", "released_in").agg(f.collect_set("owner").alias("late"))
+    written = f.array_union("written", f.coalesce("late", "written"))
+    return records.join(late, ["id", "released_in"], "left").withColumn("written", written).select(*records.columns)
+
+
+def find_unlisted_owners(
+    scratch: Scratch, inputs: SparkInputs | None, options: Options, history: AppendHistory
+) -> tuple[pa.Table, int | None]:
+    """Do the work of the function of this name in `ownership/corrections.py`."""
+    rows = read_ledger(scratch, history, options).where("active")
+    if inputs is None:
+        rows = rows.withColumn("now", f.lit(None).cast("array<string>"))
+    else:
+        given = _read_owners(inputs.records, inputs.ownership, options).where(f.size("now") > 0)
+        rows = rows.join(given, "id", "left")
+    unlisted = f.array_except(f.array_union("owners", f.coalesce("now", "owners")), "written")
+    rows = rows.select("id", "released_in", unlisted.alias("unlisted"), f.col("now").isNull().alias("is_absent"))
+    rows = scratch.store(rows.where(f.col("is_absent") | (f.size("unlisted") > 0)))
+    found = rows.select(f.col("id").alias("record_id"), "released_in", f.explode("unlisted").alias("owner"))
+    return scratch.download(found.distinct()), rows.where("is_absent").agg(f.min("released_in")).collect()[0][0]
+
+
+def _read_owners(records: Table, ownership: Table | None, options: Options) -> DataFrame:
+    """Return each `id` with its owners as they are written `now`, and whether it `lacks_owner`."""
+    as_written = replace(options.without_order(), aliases=None, group_column=None)
+    linked = (
+        read_links(ownership, as_written, True) if ownership else read_owned(records, None, as_written, as_text=True)
+    )
+    return linked.select(
+        f.col("id").cast("string").alias("id"), f.col("owners").alias("now"), f.col("missing").alias("lacks_owner")
+    )
 
 
 def correct_ledger(
@@ -98,13 +137,7 @@ def correct_ledger(
     if not history.upkeep.updates:
         flags = dict.fromkeys(("delivered", "has_gained", "changed"), f.lit(False))
         return ledger.withColumns({**flags, "earlier": f.col("owners"), "gained": f.array().cast("array<string>")})
-    as_written = replace(options.without_order(), aliases=None, group_column=None)
-    linked = (
-        read_links(ownership, as_written, True) if ownership else read_owned(records, None, as_written, as_text=True)
-    )
-    linked = linked.select(
-        f.col("id").cast("string").alias("id"), f.col("owners").alias("now"), f.col("missing").alias("lacks_owner")
-    )
+    linked = _read_owners(records, ownership, options)
     times = read_record_times(records, options).withColumnRenamed("time", "new_time")
     groups = read_record_groups(records, options).withColumnRenamed("group", "new_group")
     rows = ledger.join(linked, "id", "left").join(times, "id", "left").join(groups, "id", "left")

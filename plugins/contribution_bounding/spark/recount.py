@@ -12,6 +12,7 @@ from pyspark.sql import functions as f
 from contribution_bounding.checks.record_states import Outcomes, find_outcomes
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import MOST_COMPARED, find_group_form_warnings
+from contribution_bounding.ownership.id_hashes import HALF_SHIFT
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.pipeline.backend import Recounted
@@ -125,7 +126,8 @@ def _without_exempt(scratch: Scratch, users: DataFrame, options: Options, capaci
 def _sum_up(
     scratch: Scratch, rows: DataFrame, users: DataFrame, protected: DataFrame, inputs: SparkInputs, options: Options
 ) -> Figures:
-    count, new, missing = rows.agg(f.count("*"), f.count_if("is_new"), f.count_if("missing")).collect()[0]
+    totals = f.count("*"), f.count_if("is_new"), f.count_if("missing"), _hash_graph()
+    count, new, missing, graph_hash = rows.agg(*totals).collect()[0]
     user_count, busiest = protected.agg(f.count("*"), f.max("records")).collect()[0]
     exempt_owners = 0 if options.exempt is None else users.count() - user_count
     unprotected = 0
@@ -140,6 +142,7 @@ def _sum_up(
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
         records=count,
+        graph_hash=str(graph_hash or 0),
         users=user_count,
         exempt_owners=exempt_owners,
         records_without_protected_owner=unprotected,
@@ -147,6 +150,20 @@ def _sum_up(
         records_added=new,
         records_missing_owner=missing,
     )
+
+
+def _hash_graph() -> Column:
+    """Return the aggregate that gives what `id_hashes.hash_graph` does."""
+
+    def hash_of(ids: Column, seed: int) -> Column:
+        return f.xxhash64(f.lit(seed).cast("long"), ids)
+
+    def with_owner(total: Column, owner: Column) -> Column:
+        halves = [f.shiftrightunsigned(hashes, HALF_SHIFT) for hashes in (of_record, hash_of(owner, 1))]
+        return total.bitwiseXOR(halves[0] * halves[1])
+
+    of_record = hash_of(f.col("id"), 0)
+    return f.bit_xor(f.aggregate("owners", of_record, with_owner))
 
 
 def _compare_groups(earlier: DataFrame, new: DataFrame) -> tuple[str, ...]:
@@ -176,7 +193,7 @@ def _follow_earlier_records(
         partial(find_outcomes, history.upkeep),
         dict.fromkeys(Outcomes._fields, "boolean") | {"state": "integer"},
     )
-    ledger = scratch.store(with_decisions(ledger, decide, ["is_held", "delivered", "has_gained"], added))
+    ledger = scratch.store(with_decisions(ledger, decide, ["is_held", "delivered"], added))
 
     def first_version_with(flag: str) -> Column:
         return f.min(f.when(f.col(flag), f.col("released_in")))

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
 
+from contribution_bounding.core.coverage import INCOMPLETE_OWNERS
 from contribution_bounding.options.parsing import describe_age
-from contribution_bounding.results.commands import ListedVersion, Overview, Pruning, Receipt, UserRecords, Withdrawal
+from contribution_bounding.results.commands import (
+    ListedVersion,
+    Overview,
+    Pruning,
+    Receipt,
+    TrainingRun,
+    UserRecords,
+    Withdrawal,
+)
 from contribution_bounding.wording.run_wording import count, table, warning_lines
 
 
@@ -72,9 +81,10 @@ def overview_lines(overview: Overview) -> list[str]:
             f"Training runs: {spending.training_runs:,}."
             + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
         )
+        lines += [f"Not covered: {sentence}" for sentence in spending.not_covered]
         if spending.runs_understated:
             lines.append(
-                f"Aliases have since raised the b of these runs: {_spans(spending.runs_understated)}. "
+                f"Aliases or late owners have since raised the b of these runs: {_spans(spending.runs_understated)}. "
                 "`bounded-training spent` gives the true epsilon."
             )
     return lines + warning_lines(overview.warnings)
@@ -101,11 +111,20 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
             lines.append(
                 f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
             )
+        if answer.versions_incomplete:
+            lines.append(f"  {_describe_incomplete(answer.versions_incomplete)}")
         if answer.versions_stored:
             lines.append(f"  Still stored: {name_versions(answer.versions_stored)}.")
         elif answer.records:
             lines.append("  All those versions are deleted, so no version holds these records now.")
     return lines
+
+
+def _describe_incomplete(versions: Sequence[int]) -> str:
+    return (
+        f"Owners may be incomplete in {name_versions(versions)}, which may hold more of their records. "
+        f"{INCOMPLETE_OWNERS} In append mode, one run that reads them all from the source settles this."
+    )
 
 
 @lru_cache  # a lookup may list 100,000s of records, most of them in the same versions
@@ -151,35 +170,65 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
             "the header. Check the spelling, and that this is the right dataset. Each is recorded as an opt-out all "
             "the same."
         )
-    if done.receipt and done.receipt.versions_left:
-        warnings.append(f"They may still be in {name_versions(done.receipt.versions_left)}. Repeat the erasure.")
-    if done.receipt and done.receipt.folders_left:
-        warnings.append(
-            f"Folders that a run may still be using, and that may hold them: {done.receipt.folders_left:,}. "
+    return (*warnings, *(_warn_of_remains(done.receipt) if done.receipt else ()))
+
+
+def _warn_of_remains(receipt: Receipt) -> Iterator[str]:
+    if receipt.versions_left:
+        yield f"They may still be in {name_versions(receipt.versions_left)}. Repeat the erasure."
+    if receipt.versions_incomplete:
+        yield _describe_incomplete(receipt.versions_incomplete)
+    if receipt.records_in_doubt or receipt.records_mentioning:
+        yield (
+            f"Records of other owners that remain, and name them: {receipt.records_in_doubt:,} in what may be an "
+            f"owner's id, and {receipt.records_mentioning:,} within a text. They were found in "
+            f"{name_versions(receipt.versions_with_hits)}. To take those out too, withdraw them by their record ids."
+        )
+    if receipt.folders_left:
+        yield (
+            f"Folders that a run may still be using, and that may hold them: {receipt.folders_left:,}. "
             "Repeat the erasure once no run is under way, or in a day."
         )
-    if done.receipt and not done.receipt.staging_found:
-        warnings.append(
+    if not receipt.staging_found:
+        yield (
             "There is no staging folder here, so none was searched. If the runs keep theirs elsewhere, repeat the "
             "erasure with staging (--staging)."
         )
-    return tuple(warnings)
 
 
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
-    runs = [
-        f"run {run.run} ({'' if run.kind == 'training' else f'a {run.kind} on '}version {run.version}, "
-        f"epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g})"
-        for run in receipt.training_runs
-    ]
     return [
         f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
+        *([f"Dataset: {receipt.dataset}"] if receipt.dataset else []),
+        *([f"Reference: {receipt.reference}"] if receipt.reference else []),
         f"Deleted, for having held them: {name_versions(receipt.versions_deleted)}.",
         f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
-        f"Training runs on versions that held them, whose models remain: {', '.join(runs) or 'none'}.",
+        f"Runs on versions that held them: {len(receipt.training_runs) or 'none'}.",
+        *(f"  {_describe_run(run)}" for run in receipt.training_runs),
+        *(f"Not covered by those epsilons: {sentence}" for sentence in receipt.not_covered),
         "The ledger keeps the ids, but no contents, so that the opt-out holds.",
     ]
+
+
+def _describe_run(run: TrainingRun) -> str:
+    name = "" if run.name is None else f' "{run.name}"'
+    kind = "training" if run.kind == "training" else f"a {run.kind}"
+    epsilon = f"epsilon {'more than ' if run.is_understated else ''}{run.epsilon:.3g}"
+    sentences = [f"Run {run.run}{name}: {kind} on version {run.version}, {epsilon}."]
+    if run.people_exempt:
+        sentences.append(f"People of this request who were exempt, and had no guarantee: {run.people_exempt:,}.")
+    if run.kind != "training":
+        sentences.append("Its result remains.")
+    elif run.has_model is None:
+        sentences.append("Its trainer kept no record of models, so one may remain.")
+    elif run.has_model:
+        sentences.append(f"Its model remains, at {run.model or 'the place that its caller chose'}.")
+    else:
+        sentences.append("It has recorded no model: it has failed, was stopped, or is still going.")
+    if run.checkpoint:
+        sentences.append(f"Its checkpoint holds weights, and may remain at {run.checkpoint}.")
+    return " ".join(sentences)
 
 
 def describe_opt_outs(done: Withdrawal) -> str:
@@ -189,16 +238,20 @@ def describe_opt_outs(done: Withdrawal) -> str:
 
 
 def describe_closed(done: Withdrawal) -> str:
-    """Say which versions are closed after a withdrawal, and which of them are still stored."""
-    if not done.versions_closed:
-        return "No version is closed."
-    closed, stored = name_versions(done.versions_closed), name_versions(done.left_to_delete)
-    return f"Closed for training: {closed}. Left to delete: {stored}."
+    """Say which versions a withdrawal has closed and which of them are still stored, apart from all others."""
+    own = done.versions_holding
+    stored = [version for version in done.left_to_delete if version in own]
+    text = f"Closed for training, as they held them: {name_versions(own)}. Left to delete: {name_versions(stored)}."
+    text = text if own else "No version held them."
+    if others := [version for version in done.left_to_delete if version not in own]:
+        text += f" Closed for other reasons, and still stored: {name_versions(others)}."
+    return text
 
 
 def withdrawal_lines(done: Withdrawal) -> list[str]:
     """Say what a withdrawal has recorded, published and closed."""
-    lines = [describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
+    reference = [f"Reference: {done.reference}"] if done.reference and not done.receipt else []
+    lines = [*reference, describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
     if done.version is not None:
         lines.append(f"Published version {done.version}, with {count(done.records_withdrawn, 'record')} taken out.")
     lines.append(describe_closed(done))
