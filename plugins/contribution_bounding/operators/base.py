@@ -112,7 +112,7 @@ class BoundingOperator(BaseOperator):
     def find_group(self, context: Context) -> Group:
         """Return the task group that this task belongs to."""
         assert self.pipeline is not None
-        return Group(self.pipeline, self.as_written("pipeline"), context)
+        return Group(self.pipeline, self.as_written("pipeline"), context, self.dag)
 
     def push_report(self, context: Context, outcome: Outcome, **details: Any) -> None:
         """Leave in XCom what the page of the run shows of this task."""

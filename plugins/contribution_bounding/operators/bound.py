@@ -82,7 +82,8 @@ def bound_records(call: StepCall) -> Bounded:
     # Only the group's own tasks read its staging, so a folder may stand for the file. Each attempt has another,
     # so that no later task can meet one that is half written.
     as_folder = call.group is not None and mode == "append"
-    name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder else "bounded.parquet"
+    approved = call.approved  # whose file has to stay as it is
+    name = f"bounded-{secrets.token_hex(4)}.parquet" if as_folder or approved else "bounded.parquet"
     request = BoundRequest(
         records=records,
         options=dataclasses.replace(read_options(call, inherited=TABLE_NAMES), weighs_busiest=True),
@@ -96,6 +97,8 @@ def bound_records(call: StepCall) -> Bounded:
         on_changed=call.argument("on_changed"),
         time_column=call.argument("time_column"),
         must_exist=must_exist,
+        approved=call.locate(approved.uri) if approved else None,
+        approved_base=approved.base if approved else None,
     )
     result = bound(request, call.open_backend())
     lines = run_wording.summary_lines(result.summary) + run_wording.busiest_lines(result.summary, result.busiest_owners)

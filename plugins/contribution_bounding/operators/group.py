@@ -98,7 +98,7 @@ class RemoveStagingOperator(BoundingOperator):
         """Delete the run's folder, and the stale ones of runs that timed out or were marked as failed."""
         staging = self.find_group(context).staging
         staging.remove()
-        removed, _ = remove_stale_staging(staging.root)
+        removed, _ = remove_stale_staging(staging.root, spares_approvals=True)
         if removed:
             self.log.info("Stale folders of earlier runs that were removed: %d.", removed)
 

@@ -97,13 +97,16 @@ def build_check_request(call: StepCall, extract: Any = None, **more: Any) -> Che
     before = call.before or StepResult(uri=bounded.uri)
     if extract is None and isinstance(before, Bounded | Checked):
         extract = before.extract_uri
+    extract = None if extract is None else call.locate(extract, "extract")
+    if call.group:  # staging is gone before anybody reads of a fault in it
+        bounded, extract = bounded.called("the bounded records"), extract and extract.called("the extract")
     return CheckRequest(
         bounded=bounded,
         options=read_options(call),
         before=before,
         capacities=read_user_table(call, "capacities"),
         ownership=locate_ownership(call),
-        extract=None if extract is None else call.locate(extract, "extract"),
+        extract=extract,
         target=find_target(call, before.dataset, before.mode or "replace"),
         **more,
     )

@@ -52,6 +52,7 @@ class Group:
     settings: Mapping[str, Any]  # rendered, and with the ids of its tasks
     as_written: Mapping[str, Any]
     context: Context
+    dag: Any
 
     @property
     def dataset(self) -> Dataset:
@@ -70,6 +71,15 @@ class Group:
         """Whether this run's staging was removed already, so that a task which is cleared has none to follow it."""
         return runs.has_finished(self.context, self.settings["teardown"])
 
+    def find_approved_task(self, task_id: str) -> str | None:
+        """Return the last step that is followed, before this task, by somebody else's task such as an approval."""
+        dag, steps = self.dag, [task_id]
+        while previous := dag.get_task(steps[-1]).pipeline["previous"]:
+            steps.append(previous)
+        others = dag.get_task(task_id).get_flat_relative_ids(upstream=True).difference(steps)
+        seen = (step for step in steps if others & dag.get_task(step).get_flat_relative_ids(upstream=False))
+        return next(seen, None)
+
 
 @dataclass(frozen=True)
 class StepCall:
@@ -86,6 +96,7 @@ class StepCall:
     group: Group | None
     state: TaskState
     log: logging.Logger
+    approved: StepResult | None = None  # for bounding again: the result from which it may only take records
 
     def run(self) -> StepResult:
         """Do the step."""
