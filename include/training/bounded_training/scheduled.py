@@ -70,6 +70,7 @@ def _train_once_for(task_key: str, settings: Settings) -> dict[str, Any]:
             like_this, settings.delta, settings.total_epsilon, score
         )
         statement["dataset_epsilon"] = account.runs[-1].composed_epsilon
+        statement["not_covered"] = account.describe_uncovered()
     return statement
 
 

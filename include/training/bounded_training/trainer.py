@@ -168,7 +168,7 @@ def _store(job: Job, figures: Any) -> dict[str, Any]:
     if is_own and not holds_trained_weights(dataset, statement["run"], locate(job.folder)):
         statement["warnings"].append(UNMATCHED_WEIGHTS)
     create_json(folder / "privacy.json", statement)
-    add_privacy_section(job.folder / CARD_FILE, statement)
+    add_privacy_section(job.folder / CARD_FILE, statement, job.version.manifest.get("warnings", ()))
     for file in sorted(job.folder.rglob("*")):
         if file.is_file() and file != job.folder / "privacy.json":
             with file.open("rb") as saved, (folder / file.relative_to(job.folder).as_posix()).create() as copy:
@@ -188,5 +188,6 @@ def _report_score(job: Job, trained: dict[str, Any]) -> dict[str, Any]:
         "score": score,
         "composed_epsilon": score["composed_epsilon"],
         "composed_delta": score["composed_delta"],
+        "not_covered": score["not_covered"],
         "warnings": list(dict.fromkeys([*trained["warnings"], *score["warnings"]])),
     }

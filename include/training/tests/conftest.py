@@ -8,7 +8,7 @@ import pytest
 
 from bounded_training.cli import main
 from bounded_training.core.dataset import Dataset
-from bounded_training.core.documents import Ceiling, LogEntry, ReaderManifest
+from bounded_training.core.documents import MATCHING_VERSION, Ceiling, LogEntry, ReaderManifest
 from bounded_training.core.storage import locate
 
 
@@ -46,6 +46,8 @@ def publish(dataset):
             "records": records,
             "max_contribution": 1,
             "records_missing_owner": 0,
+            "matching_version": MATCHING_VERSION,
+            "graph_hash": str(number),
             "withdrawn_since_version": None,
             "checks": [{"passed": True}],
         }

@@ -101,7 +101,8 @@ def run(
     taken = resumed_at = learner.resume(checkpoint) if checkpoint else 0
     learner.call_back(taken)  # so that a callback which fails costs nothing
     buffers = SavedBuffers(learner.model)
-    reservation, statement = plan.reserve(total_epsilon, once=once, token=token)
+    place = checkpoint.folder.uri if checkpoint else None  # a receipt of erasure has to name it
+    reservation, statement = plan.reserve(total_epsilon, once=once, token=token, checkpoint=place)
     watch = VersionWatch(plan, reservation)
     # Only steps are counted here: a batch's size and its loss come from the records without noise.
     with tqdm(total=steps, desc="Training", unit="step", leave=False, disable=not sys.stderr.isatty()) as bar:

@@ -57,7 +57,7 @@ def train_private(
     :param loss: from the model and one record to that record's loss. A record is a dict of its columns, or what
         `prepare` has made of that
     :param total_epsilon: refuse if all runs on the dataset together would pass this; by default the last one given
-    :param once: refuse if a run on this version, or on one with the same bytes, was reserved before
+    :param once: refuse if a run on this version, or on one with the same ids and owners, was reserved before
     :param columns: the only ones to read
     :param example: a made-up record, on which `loss` is tried before anything is spent; by default one is invented
     :param checkpoint: a folder or URI. The same call then goes on after a crash, and spends nothing more

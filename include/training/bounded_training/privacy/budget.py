@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from bounded_training.core import __version__
 from bounded_training.core.access import ceiling_in_force, require_not_expired, trainers_total, true_max_contributions
+from bounded_training.core.coverage import describe_uncovered
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.documents import (
     DEFAULT_DELTA,
@@ -52,6 +53,7 @@ class Request:
     kind: RunKind = "training"
     name: str | None = None
     part: tuple[float, float] | None = None
+    checkpoint: str | None = None
 
     def __post_init__(self) -> None:
         if self.total_epsilon is not None:
@@ -104,6 +106,10 @@ class Account:
                 )
             charges.append(charge_of(run).with_capacity(capacity))
         return charges
+
+    def describe_uncovered(self, last_run: int | None = None) -> list[str]:
+        """Say whom the epsilon of all runs together, or of those up to this one, does not cover."""
+        return describe_uncovered(self.manifests, self.entries, self.runs[:last_run])
 
     def trainers_total(self, asked: float | None) -> float | None:
         """Return the total that a run asks for, or else that of the run before it."""
@@ -185,7 +191,7 @@ def own_epsilon(charge: Charge, delta: float) -> float:
 
 
 def refuse_repeat(runs: Sequence[Reservation], version: int, twins: Collection[int] = ()) -> None:
-    """Refuse a version that was trained on before, or one of whose `twins`, which have the same bytes, was."""
+    """Refuse a version that was trained on before, or one of whose `twins`, with the same ids and owners, was."""
     for run in runs:
         if run.kind == "training" and run.version == version:
             raise AlreadyTrainedError(f"Version {version} was already trained on, in run {run.run}.")
@@ -247,4 +253,5 @@ def _write_down(account: Account, request: Request, token: str) -> Reservation:
         max_epsilon=account.ceiling.epsilon if account.ceiling else None,
         trainers_total=account.trainers_total(request.total_epsilon) if account.ceiling else None,
         token=token,
+        checkpoint=request.checkpoint,
     )

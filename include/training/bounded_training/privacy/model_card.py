@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from bounded_training.core import __version__
-from bounded_training.privacy.wording import score_lines
+from bounded_training.privacy.wording import not_covered_lines, score_lines
 
 CARD_FILE = "README.md"
 
 
-def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
-    """Add the statement to a model card, or start one with it."""
+def add_privacy_section(card: Path, statement: Mapping[str, Any], on_version: Collection[str]) -> None:
+    """Add the statement to a model card, or start one with it.
+
+    :param on_version: the manifest's warnings. They are left out, since they name files and columns of the source
+    """
     title = "# A model trained with user-level differential privacy\n"
     rows = {
         "Run": statement["run"],
@@ -40,6 +43,7 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any]) -> None:
         *([f"{statement['retention']}\n"] if statement["retention"] else []),
         "Not protected:\n",
         *(f"- {line}" for line in statement["not_protected"]),
-        *(f"\n**Warning.** {line}" for line in statement["warnings"]),
+        *(f"\n{line}" for line in not_covered_lines(statement)),
+        *(f"\n**Warning.** {line}" for line in statement["warnings"] if line not in on_version),
     ]
     card.write_text("\n".join(lines) + "\n")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bounded_training.core.documents import Reservation
 from bounded_training.errors import require_number
@@ -49,8 +49,9 @@ class Plan:
         )
 
     def reserve(
-        self, total_epsilon: float | None, *, once: bool, token: str | None = None
+        self, total_epsilon: float | None, *, once: bool, token: str | None = None, checkpoint: str | None = None
     ) -> tuple[Reservation, Statement]:
         """Charge the budget for this run, and return its statement too."""
-        reservation, statement = reserve_on(self.version, self.request(total_epsilon), once=once, token=token)
+        request = replace(self.request(total_epsilon), checkpoint=checkpoint)
+        reservation, statement = reserve_on(self.version, request, once=once, token=token)
         return reservation, statement | {"max_grad_norm": self.max_grad_norm}

@@ -16,7 +16,7 @@ from bounded_training.privacy.accounting import Guarantee, bound_epsilon
 from bounded_training.privacy.budget import Account, own_epsilon
 from bounded_training.privacy.model_records import find_maker, last_records
 from bounded_training.privacy.statements import warn_of_raised_total
-from bounded_training.privacy.wording import of_budget, statement_lines
+from bounded_training.privacy.wording import not_covered_lines, of_budget, statement_lines
 
 WITHDRAWN = "Its version held a person or a record that has since been withdrawn."
 
@@ -50,6 +50,7 @@ def verify_model(account: Account, path: Location, delta: float | None) -> tuple
 def _describe_runs(account: Account) -> list[Json]:
     models = last_records(account.dataset.read_all(ModelRecord))
     withdrawn = versions_with_opt_outs(account.manifests, account.entries)
+    exempt_owners = {manifest.version: manifest.exempt_owners for manifest in account.manifests}
     described = []
     for run, charge in zip(account.runs, account.true_charges(), strict=True):
         statement = models[run.run].statement if run.run in models else {}
@@ -63,6 +64,7 @@ def _describe_runs(account: Account) -> list[Json]:
                 "has_model": bool(statement),
                 "model": statement.get("model"),
                 "weights_sha256": statement.get("weights_sha256"),
+                "exempt_owners": exempt_owners.get(run.version, 0),
                 "saw_withdrawn": run.version in withdrawn,
             }
         )
@@ -84,6 +86,7 @@ def _sum_up(account: Account, delta: float | None) -> Json:
         "total_epsilon": total,
         "max_epsilon": ceiling.epsilon if ceiling else None,
         "max_delta": ceiling.delta if ceiling else None,
+        "not_covered": account.describe_uncovered(),
         "warnings": warnings,
     }
 
@@ -134,6 +137,7 @@ def _total_lines(account: Account, totals: Json) -> Iterator[str]:
         epsilon = totals["composed_epsilon"]
         spent = f"{'no bound on epsilon' if epsilon is None else f'epsilon {epsilon:g}'} at delta {totals['delta']:g}"
         yield f"Together: {spent}{of_budget(totals['total_epsilon'])}."
+        yield from not_covered_lines(totals)
     else:
         yield "Nothing was spent."
     if account.ceiling:

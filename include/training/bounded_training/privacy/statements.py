@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from bounded_training.core.access import trainers_total
-from bounded_training.core.documents import DEFAULT_DELTA, Reservation, to_json
+from bounded_training.core.documents import DEFAULT_DELTA, FAILED_EXPECTATION, Reservation, to_json
 from bounded_training.errors import RESERVED
 from bounded_training.privacy import budget
 from bounded_training.records.versions import Version
@@ -84,12 +84,16 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
     exemptions = {name: manifest.get(name, 0) for name in ("exempt_owners", "records_without_protected_owner")}
     if exemptions["exempt_owners"]:
         not_protected.append(describe_exemptions(exemptions))
+    if suspects := manifest.get("suspect_ids"):
+        not_protected.append(f"Anybody who has several of the {suspects:,} suspect ids, as each has a cap of its own.")
+    # The outcome of an expectation comes from contents, and a statement travels with its model.
+    on_version = [text for text in manifest.get("warnings", []) if not text.startswith(FAILED_EXPECTATION)]
     doubts = list(_find_doubts(version, reservation, asked_total))
     for doubt in doubts:
         log.warning("%s", doubt)
     return {
         **{"name": None, "kind": "training", "part": None, "max_epsilon": None},  # which a reservation may omit
-        **{key: value for key, value in to_json(reservation).items() if key != "token"},
+        **{key: value for key, value in to_json(reservation).items() if key not in ("token", "checkpoint")},
         "dataset": version.dataset,
         "records": version.records,
         "records_missing_owner": missing,
@@ -99,10 +103,11 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         "link_table": manifest.get("link_table", False),
         "types_inferred": manifest.get("types_inferred", False),
         "retention": RETENTION if manifest.get("expired_before") else None,
-        "warnings": [*manifest.get("warnings", []), *doubts],
+        "warnings": [*on_version, *doubts],
         "adjacency": ADJACENCY.format("training" if reservation.kind == "training" else "the result"),
         "accounting": ACCOUNTING[reservation.kind],
         "not_protected": not_protected,
+        "not_covered": budget.Account.read(version._dataset).describe_uncovered(reservation.run),
     }
 
 

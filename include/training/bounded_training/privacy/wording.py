@@ -20,6 +20,7 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         f"{statement['noise_multiplier']}, rate {statement['sample_rate']:g}, {statement['steps']:,} steps.",
         f"All runs so far ({(score or statement)['run']}): epsilon {statement['composed_epsilon']:g}"
         f"{of_budget(statement['total_epsilon'])}.",
+        *not_covered_lines(statement),
     ]
     if (fits := statement.get("next_epsilon")) is not None:
         lines.append(
@@ -44,6 +45,11 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
     if "model" in statement:  # only a job knows where its model is
         lines += [f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
     return lines
+
+
+def not_covered_lines(composed: Mapping[str, Any]) -> list[str]:
+    """Say whom the epsilon of all runs together does not cover. Statements of earlier releases do not tell."""
+    return [f"Not covered: {sentence}" for sentence in composed.get("not_covered", ())]
 
 
 def of_budget(total_epsilon: float | None) -> str:

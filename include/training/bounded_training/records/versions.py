@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import IO, Any
 
 import numpy as np
@@ -97,10 +98,20 @@ class Version:
         return RecordDataset(self._rows(columns), transform)
 
     def twins(self) -> set[int]:
-        """Return the versions whose files have the same bytes as this one's."""
-        own = [file.sha256 for file in self._stored.files]
-        manifests = self._dataset.read_all(ReaderManifest)
-        return {other.version for other in manifests if [file.sha256 for file in other.files] == own}
+        """Return the versions that have the same record ids and owners as this one.
+
+        Contents are not compared, or whether a model exists would tell two neighbouring datasets apart. Where a
+        release before 0.4.0 has published either version, all their counts of records and owners must agree.
+        """
+        own = self._stored
+
+        def is_twin(other: ReaderManifest) -> bool:
+            if own.graph_hash and other.graph_hash:
+                return own.graph_hash == other.graph_hash
+            counts = attrgetter("records", "users", "max_contribution", "summary")
+            return bool(counts(own) == counts(other))
+
+        return {other.version for other in self._dataset.read_all(ReaderManifest) if is_twin(other)}
 
     def _require_not_closed(self) -> None:
         """Ask the dataset afresh, since an opt-out may have come after this version was opened."""
