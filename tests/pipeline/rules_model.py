@@ -9,6 +9,7 @@ USERS = [f"user{number}@example.org" for number in range(6)]
 SECOND_IDS = [f"other{number}@example.org" for number in range(3)]  # a run may declare these to be aliases
 _chance = random.Random(0)
 OWNERS = {record: _chance.sample([*USERS, *SECOND_IDS], _chance.choice([1, 1, 2])) for record in range(24)}
+HIDDEN_OWNERS = {record: USERS[record % 3] for record in (0, 1, 3, 4, 6, 9, 13)}  # whom only a later release reads
 
 
 class Model:
@@ -16,6 +17,7 @@ class Model:
 
     def __init__(self):
         self.owners = {record: set(ids) for record, ids in OWNERS.items()}
+        self.named_after = {}  # for a record and an owner whom a snapshot has added: the last version before it
         self.withdrawn, self.opted_out, self.maybe_out = set(), set(), set()
         self.maybe_out_for_good = set()  # whom only `readmit` brings back
         self.barred, self.maybe_barred = set(), set()  # records
@@ -29,12 +31,20 @@ class Model:
     def all_ids_of(self, ids):
         return {name for name in [*USERS, *SECOND_IDS] if self.people([name]) <= self.people(ids)}
 
-    def counts(self, records, exempt=()):
-        owners = (self.people(self.owners[record]) - self.people(exempt) for record in records)
+    def records_of(self, user):
+        return {record for record, owners in self.owners.items() if self.people([user]) & self.people(owners)}
+
+    def counts(self, records, exempt=(), named_later=()):
+        owners = (
+            self.people(self.owners[record] - {user for each, user in named_later if each == record})
+            - self.people(exempt)
+            for record in records
+        )
         return Counter(person for people in owners for person in people)
 
-    def true_b(self, records, exempt):
-        return max(self.counts(records, exempt).values(), default=0)
+    def true_b(self, records, exempt, version):
+        named_later = [pair for pair, last_before in self.named_after.items() if version <= last_before]
+        return max(self.counts(records, exempt, named_later).values(), default=0)
 
     def out_in(self, records):
         """The people and the records in a version that must not be there."""

@@ -16,19 +16,28 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from contribution_bounding import BoundingError
 from contribution_bounding.core.access import ceiling_in_force, read_true_max_contributions
 from contribution_bounding.core.dataset import Dataset, latest
-from contribution_bounding.core.documents import LogEntry
+from contribution_bounding.core.documents import LogEntry, Manifest, to_json
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import NothingToDo
 from contribution_bounding.pipeline.requests import Request, lookup, readmit
 from contribution_bounding.pipeline.withdraw import withdraw
 from contribution_bounding.publishing.listing import list_versions
 from contribution_bounding.publishing.pruning import prune
-from tests.pipeline.rules_model import CAPACITY, OWNERS, SECOND_IDS, USERS, Model
+from tests.pipeline.rules_model import CAPACITY, HIDDEN_OWNERS, OWNERS, SECOND_IDS, USERS, Model
+from tests.pipeline.test_erasure import reserve
+from tests.pipeline.upgrading import Releases, hide
 from tests.support.helpers import table
 from tests.support.pipeline import Attempt, on_day
 
@@ -61,9 +70,16 @@ class Datasets(RuleBasedStateMachine):
         self.dataset = Dataset(locate(self.root))
         self.days, self.waiting, self.attempts = itertools.count(10, 2), [], {}
         self.contents, self.exempt_in, self.trained_on, self.left_by_crash = {}, {}, set(), set()
+        self.releases = Releases()
+
+    @initialize(hides_owners=st.booleans())
+    def first_run(self, hides_owners):
+        """Nothing of a link table is stored to be read again, so an upgrade is tried on owner columns alone."""
+        self.hidden = HIDDEN_OWNERS if hides_owners and not self.has_links else {}
         self.start_run((0, 8))
 
     def teardown(self):
+        self.releases.close()
         shutil.rmtree(self.folder)
 
     def stored_files(self):
@@ -110,12 +126,17 @@ class Datasets(RuleBasedStateMachine):
         kind, number = mishap
         return {"crash": self.crashing_at, "loss": self.losing, None: nullcontext}[kind](number)
 
+    def write_owners(self, record):
+        hidden = [self.hidden[record]] if record in self.hidden and self.hidden[record] not in OWNERS[record] else []
+        shown = self.model.owners[record].difference(hidden if self.releases.is_upgraded else ())
+        return [*sorted(shown), *map(hide, hidden)]
+
     def start_run(
         self, window, is_backfill=False, waits=False, capacities=None, added=(), deleted=(), copies=1, **options
     ):
         """Return whether the run has taken up its rules: it did not refuse them."""
         model, day, ids = self.model, next(self.days), [record for record in range(*window) if record not in deleted]
-        owners = pa.array([sorted(model.owners[record]) for record in ids], pa.list_(pa.string()))
+        owners = pa.array(map(self.write_owners, ids), pa.list_(pa.string()))
         times = pa.array([on_day(record / 3) for record in ids], pa.timestamp("us", "UTC"))
         rows = pa.concat_tables([table(owners, pa.array(ids, pa.int64()), at=times)] * copies)
         if self.has_links:
@@ -204,8 +225,23 @@ class Datasets(RuleBasedStateMachine):
         self.model.maybe_out_for_good.add(user)
         staging = locate(self.folder / "staging") if erases else None
         with self.suffering(mishap):
-            withdraw(self.request("user_id", user.upper()), erase_with_staging=staging)
+            done = withdraw(self.request("user_id", user.upper()), erase_with_staging=staging)
             self.model.withdrawn.add(user)
+            if erases and mishap[0] != "loss":
+                self.judge_receipt(user, to_json(done.receipt))
+
+    def judge_receipt(self, user, receipt):
+        """Against the stored bytes: no file holds a record of the person, and all that remains elsewhere is listed."""
+        theirs, named = self.model.records_of(user), {manifest.path for manifest in self.dataset.manifests()}
+        for file in self.root.glob("versions/*/*.parquet"):
+            is_listed = f"versions/{file.parent.name}" not in named and receipt["folders_left"]
+            assert is_listed or not theirs & set(pq.read_table(file)["record_id"].to_pylist()), "A file holds them."
+        listed = {run["version"]: run for run in receipt["training_runs"]}
+        for version in self.trained_on:
+            if theirs & self.contents[version]:
+                assert version in listed, "A model that saw them is not listed."
+                was_exempt = self.model.people([user]) <= self.model.people(self.exempt_in[version])
+                assert listed[version].get("people_exempt") or not was_exempt, "Their exemption is not told."
 
     @rule(record=records, mishap=mishaps)
     def withdraw_record(self, record, mishap):
@@ -233,9 +269,79 @@ class Datasets(RuleBasedStateMachine):
 
     @rule()
     def train(self):
-        self.trained_on |= {row.version for row in list_versions(self.dataset) if row.opens}
+        for version in sorted({row.version for row in list_versions(self.dataset) if row.opens} - self.trained_on):
+            self.trained_on.add(version)
+            reserve(self.root, len(self.trained_on), version)
 
-    @precondition(lambda machine: machine.mode == "replace")
+    @precondition(lambda machine: machine.hidden and not machine.releases.is_upgraded and machine.is_all_stored)
+    @rule(user=st.none() | users, window=RUN["window"], mishap=mishaps)
+    def upgrade(self, user, window, mishap):
+        """The new release reads more owners. Its first write is an erasure or a run, which is repeated if it dies."""
+        self.waiting.clear()
+        self.releases.upgrade()
+        for record, owner in self.hidden.items():
+            self.model.owners[record].add(owner)
+            self.model.named_after.pop((record, owner), None)
+        self.require_true_lookups()
+        if user is None:
+            self.start_run_with_retry(("crash", mishap[1]), window=window)
+        else:
+            self.withdraw_user(user, erases=True, mishap=("crash", mishap[1]))
+            self.withdraw_user(user, erases=True, mishap=(None, 0))
+
+    @property
+    def is_all_stored(self):
+        return all(map(self.dataset.has_folder_of, self.dataset.manifests()))
+
+    @precondition(lambda machine: machine.mode == "replace" and machine.contents[machine.latest_version])
+    @rule(data=st.data(), user=users, erases=st.booleans())
+    def snapshot_names_another_owner(self, data, user, erases):
+        """The new snapshot keeps that record, or drops it as its new owner is out or full."""
+        self.waiting.clear()  # they would publish the record as they have read it
+        record = data.draw(st.sampled_from(sorted(self.contents[self.latest_version])))
+        if user in self.model.owners[record] or user == self.hidden.get(record):
+            return
+        self.model.owners[record].add(user)
+        self.model.named_after[record, user] = max(self.contents)
+        if not self.start_run((0, 24)):
+            self.model.owners[record].remove(user)
+        elif erases:
+            self.take_in_new_versions()
+            self.withdraw_user(user, erases, mishap=(None, 0))
+
+    @property
+    def latest_version(self):
+        return latest(self.dataset.manifests()).version
+
+    @rule(user=users)
+    def exemption_ends(self, user):
+        """A model is trained while an owner is exempt, who is then capped, and erased."""
+        self.run_with_exempt_owners([user], window=(0, 24))
+        self.take_in_new_versions()
+        self.train()
+        self.run_with_exempt_owners([], window=(0, 24))
+        self.take_in_new_versions()
+        self.withdraw_user(user, erases=True, mishap=(None, 0))
+
+    @rule(user=users, window=RUN["window"])
+    def opt_outs_change_while_a_run_waits(self, user, window):
+        """The run's own table gives somebody 0 before the approval comes."""
+        others = list(self.waiting)
+        self.start_run(window, waits=True, capacities=(table := {}))
+        if self.waiting == others:
+            return
+        attempt, table[user] = self.waiting.pop(), 0
+        approved = set(pq.read_table(attempt.bounded_path)["record_id"].to_pylist())
+        attempt.offered &= approved
+        attempt.may_lift -= {user}
+        self.model.maybe_out.add(user)
+        with suppress(BoundingError, NothingToDo):
+            kept = self.records_in(self.dataset.read(Manifest, attempt.publish_after_approval()["version"]))
+            self.model.opted_out.add(user)
+            assert kept <= approved, "A record is published that nobody has approved."
+            assert not kept & self.model.records_of(user), "Somebody is published who has opted out."
+
+    @precondition(lambda machine: machine.mode == "replace" and not machine.hidden)
     @rule(**RUN, pattern=st.sampled_from(PATTERNS))
     def run_with_pattern(self, pattern, **run):
         self.start_run(**run, owner_pattern=pattern)
@@ -363,21 +469,22 @@ class Datasets(RuleBasedStateMachine):
         for row in list_versions(self.dataset):
             held, exempt = self.contents[row.version], self.exempt_in[row.version]
             if row.opens:
+                true_b = self.model.true_b(held, exempt, row.version)
                 assert not self.model.out_in(held), f"Version {row.version} opens."
                 assert not held & self.model.expired, f"Version {row.version} takes new runs."
-                assert self.model.true_b(held, exempt) <= row.max_contribution, f"Version {row.version} understates b."
+                assert true_b <= row.max_contribution, f"Version {row.version} understates b."
         ceiling = ceiling_in_force(self.dataset.log_entries([]))
         assert self.model.lowest_ceiling <= (ceiling.epsilon if ceiling else math.inf) <= self.model.ceiling
         charged_b = read_true_max_contributions(self.dataset)  # at which `spent` composes each run
         for version in self.trained_on:
-            true_b = self.model.true_b(self.contents[version], self.exempt_in[version])
+            true_b = self.model.true_b(self.contents[version], self.exempt_in[version], version)
             assert true_b <= charged_b[version], "What was spent is understated."
 
     def require_true_lookups(self):
         model = self.model
         for user, answer in zip(USERS, lookup(self.request("user_id", *USERS)), strict=True):
             found = {(int(item.record_id), version) for item in answer.records for version in item.versions}
-            owned = {record for record, owners in model.owners.items() if user in model.people(owners)}
+            owned = model.records_of(user)
             assert found == {(record, version) for version, held in self.contents.items() for record in held & owned}
             assert answer.opted_out or user not in model.people(model.withdrawn | model.opted_out)
             assert not answer.opted_out or user in model.people(model.maybe_out)

@@ -13,6 +13,7 @@ from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import parse_age
 from contribution_bounding.options.times import RunTimes, Window
+from contribution_bounding.pipeline.approval import have_tables_changed
 from contribution_bounding.pipeline.bound import BoundRequest, bound
 from contribution_bounding.pipeline.check import CheckRequest, check
 from contribution_bounding.pipeline.extract import ExtractRequest, extract
@@ -87,6 +88,14 @@ class Attempt:
         """The manifest, as it is stored."""
         request = PublishRequest(self.result, self.dataset, self.run, self.times, locate, ceiling=self.ceiling)
         return json.loads(self.dataset.file_of(Manifest, publish(request, backend).version).read())
+
+    def publish_after_approval(self, backend=LOCAL):
+        """As the task group does it: if the tables have changed, bound again within the approved records."""
+        approved = locate(self.bounded_path)
+        if have_tables_changed(self.result, self.dataset, self.options, self.capacities, backend, approved):
+            self.bounded_path = self.staging / "bounded-again.parquet"
+            self.bound(backend, approved=approved, approved_base=self.result.base).check(backend)
+        return self.publish(backend)
 
     def complete(self, backend=LOCAL):
         return self.bound(backend).check(backend).publish(backend)
