@@ -10,9 +10,13 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.tables.column_types import Declarations, plan_next_columns
+from contribution_bounding.tables.originals import records_to_batch
+from contribution_bounding.tables.reading import Reading
 from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import Attempt, on_day
+from tests.tables.test_sources import save_workbook
 
+NOON = datetime.fromisoformat("2026-01-01T12:00")
 SAMPLES = [
     *(
         pa.array(values, kind)
@@ -37,7 +41,8 @@ SAMPLES = [
 def after(published, new, **declarations):
     """Return both columns as the next version has them."""
     batches = [pa.record_batch({"value": column}) for column in (published, new)]
-    columns = plan_next_columns(*(batch.schema for batch in batches), Declarations(**declarations))
+    schemas = [batch.schema for batch in batches]
+    columns = plan_next_columns(*schemas, Declarations(**declarations), lambda work: [work(batches[1])])
     return [
         plan.convert(batch)["value"]
         for plan, batch in zip((columns.of_published, columns.of_new), batches, strict=True)
@@ -156,8 +161,80 @@ def test_schema_is_the_way_back_from_text_and_from_an_inferred_type(tmp_path):
 
     append_json(1, 1)
     with pytest.raises(BoundingError, match="declare the right one in schema"):
-        append_json(2, 1.5)
-    assert column(tmp_path / "json", append_json(2, 1.5, schema="price:float64"), "price") == [1, 1.5]
+        append_json(2, "n/a")
+    assert column(tmp_path / "json", append_json(2, "n/a", schema="price:text"), "price") == ["1", "n/a"]
+
+
+def append_untyped(tmp_path, *rows, **options):
+    """Publish rows as a query without types gives them. Ana owns them, unless they say otherwise."""
+    first = 10 * len(list(tmp_path.glob("dataset/manifests/*.json")))
+    records = [{"record_id": first + number, "owners": ["ana"], **row} for number, row in enumerate(rows)]
+    batch = records_to_batch(records, Reading(("record_id", "owners")), "the query")
+    return Attempt(tmp_path, pa.table(batch), mode="append", capacity=9, **options).complete()
+
+
+@pytest.mark.parametrize(
+    ("published", "new", "expected"),
+    [
+        (10, 9.5, [10.0, 9.5]),
+        (10, 2.0, [10, 2]),
+        ([{"n": 1, "m": [1]}], [{"n": 2.0, "m": [0.5]}], [[{"n": 1, "m": [1.0]}], [{"n": 2, "m": [0.5]}]]),
+        (10, Decimal("9.5"), [Decimal("10.0"), Decimal("9.5")]),
+        (Decimal("9.5"), Decimal("0.25"), [Decimal("9.50"), Decimal("0.25")]),
+        (Decimal("9.5"), Decimal("0.50"), [Decimal("9.5"), Decimal("0.5")]),
+        (date(2026, 1, 1), NOON, [NOON.replace(hour=0), NOON]),
+    ],
+)
+def test_an_inferred_type_widens_where_a_kept_value_does_not_fit(tmp_path, published, new, expected):
+    append_untyped(tmp_path, {"price": published})
+    manifest = append_untyped(tmp_path, {"price": new})
+    assert repr(column(tmp_path, manifest, "price")) == repr(expected)
+
+
+def test_a_workbook_widens_too_but_not_for_a_dropped_record(tmp_path):
+    def prices_after(*rows):
+        source = save_workbook(tmp_path / "in.xlsx", [["record_id", "owners", "price"], *rows])
+        manifest = Attempt(tmp_path, source, mode="append", capacity=9, capacities={"out": 0}).complete()
+        return repr(column(tmp_path, manifest, "price"))
+
+    prices_after([1, "ana", 10])
+    assert prices_after([2, "ana", 8], [3, "out", 9.5]) == "[10, 8]"
+    assert prices_after([4, "ana", 9.5]) == "[10.0, 8.0, 9.5]"
+
+
+def test_an_inferred_type_does_not_widen_if_a_published_value_would_change(tmp_path):
+    append_untyped(tmp_path, {"price": 2**53 + 1})
+    with pytest.raises(BoundingError, match="a published value cannot become double without loss, as this run's"):
+        append_untyped(tmp_path, {"price": 9.5})
+
+
+@pytest.mark.parametrize("declared_by", ["source", "schema"])
+def test_a_type_that_was_once_declared_does_not_widen_for_a_value(tmp_path, declared_by):
+    if declared_by == "source":
+        append(tmp_path, 0, price=[10])
+    else:
+        append_untyped(tmp_path, {"price": 10}, schema="price:int64")
+    append_untyped(tmp_path, {"price": 8})
+    with pytest.raises(BoundingError, match="'price' is int64 in the dataset"):
+        append_untyped(tmp_path, {"price": 9.5})
+
+
+def test_an_owner_does_not_become_a_decimal(tmp_path):
+    append_untyped(tmp_path, {"owners": 7})
+    with pytest.raises(BoundingError, match="'owners'"):
+        append_untyped(tmp_path, {"owners": Decimal("7.5")})
+
+
+@pytest.mark.parametrize("path", ["Value[].ID", "value.id"])
+def test_ids_and_owners_do_not_widen_but_the_fields_beside_them_do(path):
+    def run(**new):
+        published = pa.array([[{"id": 1, "share": 1, "value": [{"id": 2}]}]])
+        return after(published, pa.array([[new]]), are_inferred=True, were_never_declared=True, fixed_paths=(path,))
+
+    assert run(id=3, share=0.5)[1].to_pylist() == [[{"id": 3, "share": 0.5, "value": None}]]
+    for new in ({"id": 3.5}, {"value": [{"id": 3.5}]}):
+        with pytest.raises(BoundingError, match="a kept value cannot become"):
+            run(**new)
 
 
 @pytest.mark.parametrize("cure", [{"on_changed": "update"}, {"retain_for": "1d"}])

@@ -23,8 +23,10 @@ from contribution_bounding.pipeline.extract import ExtractRequest, extract
 from contribution_bounding.results.steps import RecordCount
 from contribution_bounding.spark import selection
 from contribution_bounding.spark.backend import SparkBackend
+from contribution_bounding.spark.kept import stack_rows
 from contribution_bounding.spark.packed import graph
 from contribution_bounding.spark.session import Cluster
+from contribution_bounding.tables.column_types import Declarations
 from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
@@ -316,6 +318,15 @@ def test_corrections_and_expiry_on_either_engine_build_the_same_dataset(spark, t
         assert mixed.held == local.held
         on_spark += [found] if day in (8, 11) else []
     assert all(any(manifest[count] for manifest in on_spark) for count in counts)
+
+
+@pytest.mark.system
+def test_spark_widens_an_inferred_type_only_where_a_value_does_not_fit(spark):
+    published = spark.sql("SELECT 10L AS price, array(struct(1L AS count, 1L AS share)) AS items")
+    new = spark.sql("SELECT 9.5D AS price, array(struct(2D AS count, 0.5D AS share)) AS items")
+    rows = stack_rows(published, new, Declarations(are_inferred=True, were_never_declared=True))[0].collect()
+    assert repr([row.price for row in rows]) == "[10.0, 9.5]"
+    assert repr([tuple(row.items[0]) for row in rows]) == "[(1, 1.0), (2, 0.5)]"
 
 
 @pytest.mark.system

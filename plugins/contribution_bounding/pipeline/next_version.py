@@ -48,7 +48,12 @@ class NextVersion:
         staying = kept_rows(self._earlier, self._is_staying)
         if base.types_inferred and len(leaving):
             staying = without_empty_columns(staying, (*options.columns, *dict(options.schema)))
-        columns = plan_next_columns(staying.schema, added and added.schema, declarations or Declarations())
+        columns = plan_next_columns(
+            staying.schema,
+            added and added.schema,
+            declarations or Declarations(),
+            lambda work: map(work, added.batches() if added else ()),
+        )
         self.column_changes = columns.changes
         self._added = [] if added is None else [columns.of_new.converted(added)]
         self._whole = Source("the next version", [columns.of_published.converted(staying), *self._added])

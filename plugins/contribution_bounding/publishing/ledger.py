@@ -84,12 +84,15 @@ class AppendHistory:
         """Return which types were declared for the last version, and which are for this run."""
         assert self.head is not None
         earlier = tuple((column, text) for column, text in self.head.options.get("schema") or ())
+        declared = {column for manifest in self.manifests for column, _ in manifest.options.get("schema") or ()}
         return Declarations(
             earlier,
             self.head.types_inferred,
             options.schema,
             find_record_column(source_columns) is not None,
             JSON_RECORD not in source_columns,
+            self.manifests[0].types_inferred or self.manifests[0].format_version == 1,  # which did not record it
+            (*options.columns, *declared),
         )
 
     def is_snapshot_due(self, records: int) -> bool:

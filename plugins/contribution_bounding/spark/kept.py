@@ -50,7 +50,10 @@ def stack_rows(
 ) -> tuple[DataFrame, ColumnChanges]:
     """Return the rows of both frames in the columns of the next version, by the rules in `tables/column_types.py`."""
     columns = plan_next_columns(
-        arrow_schema(published.schema), None if new is None else arrow_schema(new.schema), declarations
+        arrow_schema(published.schema),
+        None if new is None else arrow_schema(new.schema),
+        declarations,
+        lambda work: [] if new is None else _collect_from_batches(new, work),
     )
 
     def converted(rows: DataFrame, plan: kept.OutputPlan) -> DataFrame:

@@ -1,17 +1,18 @@
 """The columns of an append dataset's next version. A new window never alters published values.
 
-A column widens only to a type that the source or `schema` declares, and only by the steps in `_is_wider`. Otherwise the
-new values are cast to the dataset's type, or the run is refused. So no value ever decides how another is published.
+A column widens to a type that the source or `schema` declares by the steps in `_is_wider`. A type that was only
+inferred widens by those in `_is_wider_inference`, and only where a new kept value does not fit it. Otherwise the new
+values are cast to the dataset's type, or the run is refused.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,9 @@ from contribution_bounding.tables.declared import CONVERSION_ERRORS, Declared, a
 from contribution_bounding.tables.kept import OutputPlan
 from contribution_bounding.tables.shapes import FIELD_NAME
 
+FieldPath = tuple[str, ...]  # a column, and the fields that lead to some values in it
+FindPaths = Callable[[pa.RecordBatch], set[FieldPath]]
+MayWiden = Callable[[FieldPath, pa.DataType, pa.DataType], bool]  # from the published type to the new one
 TIME_UNITS = ("s", "ms", "us")  # not nanoseconds, which reach only from 1677 to 2262
 NEW_VALUE_DOES_NOT_FIT = (
     "The column '{name}' is {target} in the dataset. This run brings it as {found}, and a kept value cannot become "
@@ -32,8 +36,8 @@ NEW_VALUE_DOES_NOT_FIT = (
 )
 PUBLISHED_VALUE_DOES_NOT_FIT = (
     "The column '{name}' is {found} in the dataset, and a published value cannot become {target} without loss, as "
-    "schema asks. Nothing is published. Declare a type that fits them all, or else {found}. A time with a zone is "
-    "timestamp[us, tz=UTC]."
+    "this run's values or schema ask. Nothing is published. Declare in schema a type that fits them all, or else "
+    "{found}. A time with a zone is timestamp[us, tz=UTC]."
 )
 
 
@@ -46,6 +50,8 @@ class Declarations:
     schema: Declared = ()
     are_inferred: bool = False
     has_header: bool = True  # JSON has none, so that its kept records lack a key is a fact of their contents
+    were_never_declared: bool = False  # the dataset began with a source that has no types
+    fixed_paths: tuple[str, ...] = ()  # that no value may widen: ids, owners, and all that a schema has ever named
 
 
 @dataclass(frozen=True)
@@ -67,10 +73,26 @@ class ColumnChanges:
     added: tuple[str, ...] = ()  # that only the new records have
 
 
-def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations: Declarations) -> NextColumns:
-    """Choose the type of each column of the next version. `new` is None if it takes no record from the source."""
+def plan_next_columns(
+    published: pa.Schema,
+    new: pa.Schema | None,
+    declarations: Declarations,
+    scan_new: Callable[[FindPaths], Iterable[set[FieldPath]]],
+) -> NextColumns:
+    """Choose the type of each column of the next version. `new` is None if it takes no record from the source.
+
+    :param scan_new: applies a function to each batch of the new records. It is called only if a type might widen
+    """
     declared, declared_before = _by_column(declarations.schema), _by_column(declarations.earlier_schema)
     new_names = match_names(published.names, [] if new is None else new.names)
+    find_misfits = cache(lambda: set().union(*scan_new(partial(_find_misfits_in_batch, published, new_names))))
+
+    def may_widen(path: FieldPath, kind: pa.DataType, wider: pa.DataType) -> bool:
+        if fold(path[0]) in declared or not declarations.are_inferred:
+            return _is_wider(wider, kind)
+        is_free = declarations.were_never_declared and not _is_fixed(path, declarations.fixed_paths)
+        return is_free and _is_wider_inference(wider, kind) and path in find_misfits()
+
     types, retyped = {}, []
     for field in published:
         kind, asked = field.type, declared.get(fold(field.name))
@@ -80,8 +102,7 @@ def plan_next_columns(published: pa.Schema, new: pa.Schema | None, declarations:
             retyped.append(f"As schema asks, the published values of '{field.name}' went from {kind} to {asked}.")
             kind = asked
         if new is not None and field.name in new_names:
-            may_widen = asked is not None or not declarations.are_inferred
-            kind = _next_type(kind, new.field(new_names[field.name]).type, may_widen)
+            kind = _next_type(kind, new.field(new_names[field.name]).type, (field.name,), may_widen)
         types[field.name] = kind
     if new is not None:
         types |= {name: new.field(own).type for name, own in new_names.items() if name not in types}
@@ -122,21 +143,22 @@ def _are_alike(one: pa.DataType, other: pa.DataType) -> bool:
     return bool(one == other or (is_text(one) and is_text(other)))
 
 
-def _next_type(kind: pa.DataType, new: pa.DataType, may_widen: bool) -> pa.DataType:
+def _next_type(kind: pa.DataType, new: pa.DataType, path: FieldPath, may_widen: MayWiden) -> pa.DataType:
     if kind == new or pa.types.is_null(new):
         return kind
     if pa.types.is_null(kind):  # it has no value that could change
         return new
     kind, new = without_dictionary(kind), without_dictionary(new)
     if _is_plain_list(kind) and _is_plain_list(new):
-        item = _next_type(kind.value_type, new.value_type, may_widen)
+        item = _next_type(kind.value_type, new.value_type, path, may_widen)
         return kind if item == kind.value_type and not pa.types.is_fixed_size_list(kind) else pa.list_(item)
     if pa.types.is_struct(kind) and pa.types.is_struct(new):
         fields = {field.name: field.type for field in kind}
         for field in new:
-            fields[field.name] = _next_type(fields.get(field.name, pa.null()), field.type, may_widen)
+            own = fields.get(field.name, pa.null())
+            fields[field.name] = _next_type(own, field.type, (*path, field.name), may_widen)
         return pa.struct(fields)
-    return new if may_widen and _is_wider(new, kind) else kind
+    return new if may_widen(path, kind, new) else kind
 
 
 def _is_wider(new: pa.DataType, kind: pa.DataType) -> bool:
@@ -153,6 +175,49 @@ def _is_wider(new: pa.DataType, kind: pa.DataType) -> bool:
     if types.is_timestamp(kind) and types.is_timestamp(new) and kind.tz == new.tz:
         return kind.unit in TIME_UNITS and new.unit in TIME_UNITS[TIME_UNITS.index(kind.unit) :]
     return False
+
+
+def _is_wider_inference(new: pa.DataType, kind: pa.DataType) -> bool:
+    """The table of steps for an inferred type. The cast refuses a published value that would not stay equal."""
+    types = pa.types
+    if types.is_integer(kind):
+        return bool(types.is_floating(new) or types.is_decimal(new))
+    if types.is_decimal(kind):
+        return bool(types.is_decimal(new) and new.scale > kind.scale)
+    return bool(types.is_date(kind) and types.is_timestamp(new) and new.tz is None)
+
+
+def _is_fixed(path: FieldPath, fixed_paths: Sequence[str]) -> bool:
+    """Tell whether one of `fixed_paths` may lead to these values, as `replies[].user` does at every depth."""
+
+    def split(text: str) -> list[str]:
+        return [fold(step) for step in text.replace("[]", "").split(".")]
+
+    steps = split(".".join(path))
+    return any(fixed[0] == steps[0] and set(fixed) <= set(steps) for fixed in map(split, fixed_paths))
+
+
+def _find_misfits_in_batch(published: pa.Schema, own_names: Mapping[str, str], batch: pa.RecordBatch) -> set[FieldPath]:
+    """Return the paths at which a new value does not fit the published type, and its own type is wider."""
+    misfits = set()
+
+    def visit(values: pa.Array, kind: pa.DataType, path: FieldPath) -> None:
+        if _is_plain_list(values.type) and _is_plain_list(kind):
+            visit(pc.list_flatten(values), kind.value_type, path)
+        elif pa.types.is_struct(values.type) and pa.types.is_struct(kind):
+            kinds = {field.name: field.type for field in kind}
+            for field, inner in zip(values.type, values.flatten(), strict=True):
+                visit(inner, kinds.get(field.name, pa.null()), (*path, field.name))
+        elif _is_wider_inference(values.type, kind):
+            try:
+                _cast_without_loss(values, kind)
+            except (*CONVERSION_ERRORS, ArithmeticError):
+                misfits.add(path)
+
+    for field in published:
+        if field.name in own_names:
+            visit(batch.column(own_names[field.name]), field.type, (field.name,))
+    return misfits
 
 
 def _plan_casts(schema: pa.Schema, own_names: Mapping[str, str], shown: Mapping[str, str], refusal: str) -> OutputPlan:
