@@ -16,6 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from contribution_bounding import bound
+from contribution_bounding.core.errors import describe_safely
+from contribution_bounding.core.storage import Location
 from contribution_bounding.tables.formats.mail import mailboxes
 from contribution_bounding.tables.formats.mail.addresses import Hidden, read_addresses
 from contribution_bounding.tables.formats.mail.message import parse_headers
@@ -200,9 +202,9 @@ def test_a_broken_message_is_counted_or_refused_with_its_place(tmp_path, caplog,
     result = bound(file, 9)
     assert kept_ids(result) == ["m1@x", "m3@x"]
     assert result.summary["records_missing_owner"] == 1
-    assert f"a.mbox, message 2: {cause}" in caplog.text
+    assert f"the mail file, message 2: {cause}" in caplog.text
     assert "marker" not in caplog.text
-    assert f"a.mbox, message 2: {cause}" in refusal(file, on_missing_owner="error")
+    assert f"the mail file, message 2: {cause}" in refusal(file, on_missing_owner="error")
     assert len(bound(file, 9, on_missing_owner="keep").records) == 3
 
 
@@ -238,7 +240,6 @@ def test_the_date_is_its_own_or_else_that_of_its_delivery(tmp_path):
 
 def test_what_is_no_mailbox_or_is_too_large_is_refused(tmp_path, monkeypatch):
     assert "is no mbox" in refusal(write_files(tmp_path, {"a.mbox": raw(1)}))
-    assert "holds mail, and also b.csv" in refusal(write_files(tmp_path, {"b.csv": b"owners\na"}))
     (old_mac := tmp_path / "d.mbox").write_bytes((SEPARATOR + raw(1)).replace(b"\n", b"\r"))
     assert "a carriage return alone" in refusal(old_mac)
     monkeypatch.setattr(mailboxes, "MAX_MESSAGE_BYTES", 1000)
@@ -277,7 +278,55 @@ def test_a_message_whose_headers_are_cut_off_is_broken(tmp_path):
     assert "message 1: its headers are cut off" in refusal(file, on_missing_owner="error")
 
 
-@pytest.mark.parametrize("name", ["the marker.eml", "the_marker_leaves.eml", "b1-The-marker-leaves.patch"])
-def test_a_file_that_is_named_by_its_subject_is_told_by_its_number(tmp_path, name):
-    write_files(tmp_path, {"a.eml": raw(1), name: b"From: a@x.org\n\n"})
-    assert "/* (file 2 of 2, by name): it has no Message-ID" in refusal(tmp_path, on_missing_owner="error")
+SUSPECT = raw(2, sender="Bo <unknown>")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "source", "place"),
+    [
+        ("marker.roy/Marker_diagnosis.eml", SUSPECT, "", "file 3 of 3 in the source"),
+        ("marker.roy/.Marker/cur/1.marker:2,S", SUSPECT, "*", "file 3 of 3 in the source"),
+        ("marker.mbox", SEPARATOR + SUSPECT, "", "file 3 of 3 in the source, message 1"),
+        ("marker.roy/Marker.eml", SUSPECT, "marker.roy/Marker.eml", "the mail file"),
+    ],
+    ids=range(4),
+)
+def test_a_suspect_id_is_told_by_the_number_of_its_file(tmp_path, caplog, name, content, source, place):
+    folder = write_files(tmp_path / "mail", {"a.eml": raw(1), "dovecot-uidlist": b"3 V1", name: content})
+    manifest = Attempt(tmp_path, folder / source, capacity=9).complete()
+    assert place in str(manifest)
+    assert "marker" not in f"{manifest} {caplog.text}".lower()
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"a.eml": raw(1), "marker/b.eml": b"From: a@x.org\n\n"}, "file 2 of 2 in the source: it has no Message"),
+        ({"a.eml": raw(1), "marker.mbox": raw(2)}, "file 2 of 2 in the source is no mbox"),
+        ({"a.eml": raw(1), "marker.csv": b"owners\na"}, "holds mail, and also file 2 of 2 in the source, a .csv"),
+        ({"marker.eml.gz": gzip.compress(raw(1))[:-9]}, "file 1 of 1 in the source: the compressed data is cut"),
+        ({"marker.eml": b"<html>"}, "file 1 of 1 in the source is XML or HTML"),
+        ({"marker.msg": b"\xd0\xcf\x11\xe0"}, "also holds file 1 of 1 in the source, which is not named"),
+        ({f"{n}.txt": b"owners\na" for n in range(20)} | {"marker.txt": raw(1)}, "Some files of the source are mail"),
+    ],
+    ids=range(7),
+)
+def test_no_refusal_names_a_file_of_mail(tmp_path, files, cause):
+    message = refusal(write_files(tmp_path, files), on_missing_owner="error")
+    assert cause in message
+    assert "marker" not in message
+
+
+@pytest.mark.parametrize("name", ["a/marker.eml", "z/marker.eml"])
+def test_a_file_of_mail_that_cannot_be_opened_is_not_named(tmp_path, monkeypatch, name):
+    write_files(tmp_path, {"b.eml": raw(1), name: raw(2)})
+    open_file = Location.open
+
+    def open_after_a_move(location):
+        (tmp_path / name).unlink(missing_ok=True)
+        return open_file(location)
+
+    monkeypatch.setattr(Location, "open", open_after_a_move)
+    with pytest.raises(FileNotFoundError, match=r"file \d of 2 in the") as raised:
+        bound(tmp_path, 1)
+    assert "marker" not in describe_safely(raised.value)

@@ -16,7 +16,7 @@ from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import find_format, find_joint_format
 from contribution_bounding.tables.formats.input_file import InputFile, suffix_of
 from contribution_bounding.tables.formats.text import JSON_SUFFIXES
-from contribution_bounding.tables.listing import list_files
+from contribution_bounding.tables.listing import NAMED_AS_MAIL, list_files
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.record_forms import complete_parts, unify_record_forms
 from contribution_bounding.tables.source import Source, Spool, header_forms
@@ -24,8 +24,7 @@ from contribution_bounding.tables.source import Source, Spool, header_forms
 log = logging.getLogger(__name__)
 
 TIME_PARTITION = re.compile(r"(year|month|day|hour)=\d{1,4}|[^=]+=\d{4}-\d\d(-\d\d)?")
-# The file of one message is often named by its subject, which is contents.
-SEVERAL_WORDS = re.compile(r" |[^\W\d_]+[-_]+[^\W\d_]+[-_]+[^\W\d_]")
+ONLY_MAIL_FILE = "the mail file"  # that is read by itself, and so has no number
 PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
 
@@ -40,7 +39,8 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
     """Open the given files of `location` as one source, with columns from their `column=value` folders."""
     spool, parts = Spool(), []
     if joint := find_joint_format(files):
-        described = _describe_files(location, files, reading, spool, hides_subjects=True)
+        unnamed = [file.called(file.alias or ONLY_MAIL_FILE) for file in files]
+        described = _describe_files(location, unnamed, reading, spool)
         return Source(str(location), joint.read(str(location), described))
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
@@ -53,12 +53,9 @@ def open_some_files(location: Location, files: Sequence[Location], reading: Read
     return Source(str(location), list(unify_record_forms(parts, reading, spool)))
 
 
-def _describe_files(
-    source: Location, files: Sequence[Location], reading: Reading, spool: Spool, *, hides_subjects: bool = False
-) -> Iterator[InputFile]:
+def _describe_files(source: Location, files: Sequence[Location], reading: Reading, spool: Spool) -> Iterator[InputFile]:
     for number, file in enumerate(files):
-        name = name_in_messages(source, files, number, hides_subjects=hides_subjects)
-        yield InputFile(file, name, reading, partitions_of(file, source), spool)
+        yield InputFile(file, name_in_messages(source, files, number), reading, partitions_of(file, source), spool)
 
 
 def require_in_every_file(
@@ -91,16 +88,16 @@ def find_columns_of_some_files(names: Sequence[str], by_file: Iterable[Iterable[
     return tuple(name for name in names if not all(fold(name) in columns for columns in present))
 
 
-def name_in_messages(source: Location, files: Sequence[Location], number: int, *, hides_subjects: bool = False) -> str:
+def name_in_messages(source: Location, files: Sequence[Location], number: int) -> str:
     """Return a file's name for messages, with addresses and partition values other than times hidden.
 
     Folders and files are often named after a user. A file whose name had to be hidden is told by its number.
     """
+    if files[number].alias or suffix_of(files[number].name) in NAMED_AS_MAIL:
+        return files[number].alias or ONLY_MAIL_FILE
     path = files[number].path
     hidden = PARTITION.sub(lambda match: match[0] if TIME_PARTITION.fullmatch(match[0]) else f"{match[1]}=*", path)
     hidden = hide_addresses(hidden)
-    if hides_subjects and path != source.path and SEVERAL_WORDS.search(files[number].name):
-        hidden = f"{hidden.rpartition('/')[0]}/*"
     name = source.alias + hidden.removeprefix(source.path) if source.alias else source.prefix + hidden
     return name if hidden == path or len(files) == 1 else f"{name} (file {number + 1} of {len(files)}, by name)"
 

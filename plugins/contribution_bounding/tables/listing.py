@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from urllib.parse import unquote
 
@@ -14,6 +14,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats import lakehouse
 from contribution_bounding.tables.formats.detection import DATA_SUFFIXES, TELLING_SUFFIXES, find_joint_format
 from contribution_bounding.tables.formats.input_file import HEAD_BYTES, suffix_of
+from contribution_bounding.tables.formats.mail.mailboxes import SUFFIXES as MAIL_SUFFIXES
 
 # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
 BOOKKEEPING = re.compile(r"/[._]|/~\$|/$")
@@ -24,11 +25,14 @@ SIDE_FILE = re.compile(
     re.IGNORECASE,
 )
 SPLITS = "/dataset_dict.json"
+NAMED_AS_MAIL = frozenset((*MAIL_SUFFIXES, "emlx", "msg", "ost", "pst"))
 MANIFEST = re.compile(r"manifest(\.(json|csv))?$", re.IGNORECASE)
 
 
 def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Location]:
     """Return the data files of a file, a folder or a glob, sorted by path.
+
+    Among mail each file is called by its number, since files and folders are named after people and subjects.
 
     :param is_lookup_table: every row matters, so no text file is taken for notes by its name
     """
@@ -41,18 +45,27 @@ def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Loc
     def is_side_file(path: str) -> bool:
         return bool(SIDE_FILE.search(path) and not (is_lookup_table and suffix_of(path.rpartition("/")[2]) == "txt"))
 
+    numbers = {path: number for number, path in enumerate(paths, 1)}
+
+    def by_number(path: str) -> Location:
+        return location.at(path).called(f"file {numbers[path]} of {len(numbers)} in the source")
+
     def is_joint(path: str) -> bool:
-        return find_joint_format([location.at(path)]) is not None
+        return find_joint_format([by_number(path)]) is not None
 
     visible = [path for path in paths if not is_side_file(path) and not BOOKKEEPING.search(path[len(root) :])]
-    if joint := find_joint_format(map(location.at, visible or paths)):
+    joint = find_joint_format(map(by_number, visible or paths))
+    has_mail = joint or any(suffix_of(path.rpartition("/")[2]) in NAMED_AS_MAIL for path in visible)
+    locate = by_number if has_mail else location.at
+    if joint:
         paths = [path for path in joint.choose_files(root, paths, is_joint) if not is_side_file(path) or is_joint(path)]
-        _refuse_other_formats(location, paths)
+        _refuse_other_formats(location, map(locate, paths))
     else:
-        paths = _choose_data_files(location, visible)
+        paths = _follow_manifests(location, _follow_saved_datasets(location, visible))
+        _refuse_other_names(location, map(locate, paths))
     if not paths:
         raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
-    return [location.at(path) for path in paths]
+    return list(map(locate, paths))
 
 
 def _find_paths(location: Location) -> tuple[str, list[str]]:
@@ -65,21 +78,19 @@ def _find_paths(location: Location) -> tuple[str, list[str]]:
     return location.path[: wildcard.start()].rpartition("/")[0], sorted(paths)
 
 
-def _refuse_other_formats(location: Location, paths: Sequence[str]) -> None:
-    for name in (path.rpartition("/")[2] for path in paths):
-        if suffix_of(name) in TELLING_SUFFIXES:
-            raise BoundingError(f"{location} holds mail, and also {hide_addresses(name)}. Choose one kind with a glob.")
+def _refuse_other_formats(location: Location, files: Iterable[Location]) -> None:
+    for file in files:
+        if (suffix := suffix_of(file.name)) in TELLING_SUFFIXES:
+            raise BoundingError(f"{location} holds mail, and also {file}, a .{suffix}. Choose one kind with a glob.")
 
 
-def _choose_data_files(location: Location, paths: Sequence[str]) -> list[str]:
-    chosen = _follow_manifests(location, _follow_saved_datasets(location, paths))
-    for name in (path.rpartition("/")[2] for path in chosen):
-        if suffix_of(name) not in DATA_SUFFIXES:
+def _refuse_other_names(location: Location, files: Iterable[Location]) -> None:
+    for file in files:
+        if suffix_of(file.name) not in DATA_SUFFIXES:
             raise BoundingError(
-                f"{location} also holds {hide_addresses(name)}, which is not named as data. "
+                f"{location} also holds {file.alias or hide_addresses(file.name)}, which is not named as data. "
                 "Use a glob such as *.parquet."
             )
-    return chosen
 
 
 def _follow_saved_datasets(location: Location, paths: Sequence[str]) -> list[str]:

@@ -61,10 +61,20 @@ def is_packed(start: bytes) -> bool:
     return any(magic.match(start) for magic in OPENERS)
 
 
+def open_stored(location: Location) -> IO[bytes]:
+    """Open a file as it is stored. A failure does not show a path that an alias hides, such as a mail's."""
+    try:
+        return location.open()
+    except OSError as error:
+        if error.filename and location.alias:
+            error.filename = location.alias
+        raise
+
+
 @contextmanager
 def open_unpacked(location: Location, name: str) -> Iterator[IO[bytes]]:
     """Open a file, unpacking it if its first bytes say that it is compressed."""
-    with location.open() as raw:
+    with open_stored(location) as raw:
         start = raw.read(10)
         raw.seek(0)
         opener = next((opener for magic, opener in OPENERS.items() if magic.match(start)), None)

@@ -13,7 +13,7 @@ from typing import IO
 import pyarrow as pa
 
 from contribution_bounding.core.storage import BLOCK_BYTES, Location
-from contribution_bounding.tables.formats.compression import PACKED_SUFFIX, is_packed, open_unpacked
+from contribution_bounding.tables.formats.compression import PACKED_SUFFIX, is_packed, open_stored, open_unpacked
 from contribution_bounding.tables.formats.decoding import find_wide_encoding
 from contribution_bounding.tables.reading import Reading
 from contribution_bounding.tables.source import Part, Spool
@@ -48,7 +48,7 @@ class InputFile:
     @property
     def stored_head(self) -> bytes:
         """Its first bytes, as they are stored."""
-        return self._read_head("stored", self.location.open)
+        return self._read_head("stored", lambda: open_stored(self.location))
 
     @property
     def is_packed(self) -> bool:

@@ -176,7 +176,7 @@ def _read_together(name: str, files: Iterator[InputFile]) -> list[Part]:
 
 
 def _refuse_among_others(file: InputFile) -> list[Part]:
-    raise BoundingError(f"{file.name} is mail, unlike other files of the source. Choose one kind with a glob.")
+    raise BoundingError("Some files of the source are mail, and others are not. Choose one kind with a glob.")
 
 
 MAIL = Format(
