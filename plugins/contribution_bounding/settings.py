@@ -15,6 +15,7 @@ from typing import Any
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS
 from contribution_bounding.options.declaring import refuse_unknown_names
+from contribution_bounding.options.pattern_addresses import refuse_address_in_pattern
 
 __all__ = ["is_set", "setting"]
 SECTION = "contribution_bounding"
@@ -95,6 +96,8 @@ def setting(name: str, default: Any = None) -> Any:
         if name in PROTECTING:
             _refuse_misspelling(name)
         return SETTINGS[name].default if default is None else default
+    if name == "OWNER_PATTERN":  # Airflow stores it as the default of a Param
+        refuse_address_in_pattern(text)
     try:
         return SETTINGS[name].kind(text)
     except ValueError:

@@ -68,7 +68,10 @@ def test_withdrawals(airflow, shipped, tmp_path):
         ({"aliases": MARKER.replace("@", "")}, ["aliases names no file that exists", 'Correct "Aliases" in']),
         ({"owner_pattern": r"user\d+@example\.org"}, ["leaves 60 of 60 records with", 'Correct "Owner pattern" in']),
         ({"owner_separator": [";", "."]}, ["is published, and the owner separator looks wrong", "owner_separator '.'"]),
-        ({"owner_pattern": rf"user\d+@example\.org|{MARKER}\d"}, ["owner_pattern not shown"]),
+        (
+            {"owner_pattern": rf"user\d+@example\.org|{MARKER}\d"},
+            ["owner_pattern holds a mail address", 'Correct "Owner pattern" in'],
+        ),
     ],
 )
 def test_mistakes_in_the_form(airflow, shipped, conf, expected):

@@ -13,6 +13,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, OwnerOptions, TableOptions
 from contribution_bounding.options.declaring import Option, declared_in, refuse_unknown_names
 from contribution_bounding.options.parsing import parse_number, parse_switch
+from contribution_bounding.options.pattern_addresses import refuse_address_in_pattern
 
 Template: TypeAlias = str | XComArg  # text for Jinja, or an upstream task's result
 Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
@@ -187,6 +188,7 @@ def check_while_parsing(caller: str, given: Mapping[str, Any], arguments: Mappin
     :param others: the names that Airflow itself takes
     """
     refuse_unknown_names(caller, [name for name in given if not name.startswith("_")], [*arguments, *sorted(others)])
+    refuse_address_in_pattern(given.get("owner_pattern"))
     for name, option in arguments.items():
         value = given.get(name)
         is_plain_text = isinstance(value, str) and re.fullmatch(r"[\w -]+", value)

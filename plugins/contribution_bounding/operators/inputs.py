@@ -15,6 +15,7 @@ from contribution_bounding.operators.runs import times_of
 from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options import PARSED_NAMES, Options
 from contribution_bounding.options.parsing import is_unset
+from contribution_bounding.options.pattern_addresses import refuse_address_in_pattern
 from contribution_bounding.results.steps import Bounded, Checked, StepResult
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 def read_options(call: StepCall, inherited: Collection[str] = PARSED_NAMES) -> Options:
     """Return the task's own options. Where it is silent on one of `inherited`, that of the task before holds."""
     own = {name: call.rendered[name] for name in PARSED_NAMES if not is_unset(call.rendered.get(name))}
+    refuse_address_in_pattern(own.get("owner_pattern"))
     own |= {name: read_user_table(call, name) for name in ("aliases", "exempt")}
     return Options.inherit(call.before.options if call.before else {}, inherited, **own)
 

@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.options.parsing import describe_age
+from contribution_bounding.options.pattern_addresses import holds_address
 from contribution_bounding.report import charts
 from contribution_bounding.report.dataset_view import DatasetView
 from contribution_bounding.report.findings import Findings
@@ -101,11 +102,16 @@ def _option_rows(found: Findings) -> list[tuple[str, str]]:
     for name, value in values.items():
         if name.endswith("_sha256") and value:
             rows.append((name.removesuffix("_sha256"), "given"))
-        elif name in ("owner_pattern", "owner_separator") and LITERAL_ADDRESS.search(_format_option(value)):
+        elif name in ("owner_pattern", "owner_separator") and _may_show_address(_format_option(value)):
             rows.append((name, "not shown, as it holds a mail address"))
         elif value not in (None, []):
             rows.append((name, _format_option(value)))
     return sorted(rows, key=lambda row: (row[0] not in ("capacity", "capacities", "order", "seed"), row[0]))
+
+
+def _may_show_address(text: str) -> bool:
+    """Hiding costs nothing, so a part of an address is enough."""
+    return holds_address(text) or bool(LITERAL_ADDRESS.search(text))
 
 
 def _format_option(value: object) -> str:
