@@ -141,9 +141,14 @@ def test_an_erasure_from_the_form_shows_its_receipt(airflow, dataset, tmp_path, 
     monkeypatch.setenv("BOUNDING_INPUT", str(write(tmp_path / "in.parquet", table([MARKER, "b@x.org"]))))
     (users := tmp_path / "users.csv").write_text(f"user_id\n{MARKER}\n")
     airflow.run(airflow.shipped("bound_contributions"))
-    run = airflow.run(airflow.shipped("withdraw_from_dataset"), {"users": str(users), "delete": True})
+    run = airflow.run(
+        airflow.shipped("withdraw_from_dataset"), {"users": str(users), "delete": True, "reference": "007"}
+    )
+    run.clear_and_rerun("withdraw")
     assert run.returned("withdraw")["receipt"]["versions_deleted"] == [1]
     assert list(dataset.glob("versions/*")) == [dataset / manifests(dataset)[1]["path"]]
     page = render_page(run.reports, "erasure")
     assert "Deleted, for having held them: version 1." in page
+    assert "version 2 is published, without 1 record" in page
+    assert "Reference: 007" in page
     assert "marker" not in page

@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 
 from contribution_bounding import BoundingError
-from contribution_bounding.compat import DAG, IS_AIRFLOW_2
+from contribution_bounding.compat import DAG, IS_AIRFLOW_2, BaseOperator
 from contribution_bounding.core.documents import Publisher, to_json
 from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.storage import locate
@@ -28,11 +28,14 @@ RUN = StepCall.run
 class Tasks:
     """One run. It keeps what each task returned, as XCom does."""
 
-    def __init__(self, folder, run_id="run", mode="replace", **more):
+    def __init__(self, folder, run_id="run", mode="replace", approved_after=None, **more):
         with DAG("dag", schedule=None) as self.dag:
             places = {"source": "in.parquet", "destination": "dataset", "staging": "staging"}
             arguments = {name: str(folder / path) for name, path in places.items()}
             contribution_bounding_group(**arguments, capacity=1, mode=mode, prefix_group_id=False, **more)
+            if approved_after:
+                before, after = map(self.dag.get_task, STEPS[STEPS.index(approved_after) :][:2])
+                before >> BaseOperator(task_id="ask") >> BaseOperator(task_id="approve") >> after
         self.returned, self.worked, self.is_torn_down = {}, [], False
         self.context = {
             "ti": SimpleNamespace(dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: None),
@@ -41,7 +44,7 @@ class Tasks:
             "tasks": self,
         }
         self.staging = self.dag.get_task("extract").find_group(self.context).staging
-        self.disk_mark = self.dag.get_task("prepare_staging").run_task(self.context)
+        self.returned["prepare_staging"] = self.dag.get_task("prepare_staging").run_task(self.context)
 
     def run(self, *names):
         for name in names:
@@ -76,7 +79,7 @@ def scheduler(monkeypatch):
     monkeypatch.setattr(StepCall, "run", run)
     monkeypatch.setattr(runs, "run_times", lambda run: (datetime(2026, 1, 1, tzinfo=UTC),))
     monkeypatch.setattr(runs, "has_finished", lambda context, task_id: context["tasks"].is_torn_down)
-    monkeypatch.setattr(runs, "returned_by", lambda context, task_id: context["tasks"].disk_mark)
+    monkeypatch.setattr(runs, "returned_by", lambda context, task_id: context["tasks"].returned[task_id])
 
 
 @pytest.fixture
@@ -150,7 +153,7 @@ def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path):
 
 
 def test_a_worker_with_another_disk_is_refused_before_it_extracts(tasks, tmp_path):
-    assert Tasks(tmp_path, "another run").disk_mark == tasks.disk_mark
+    assert Tasks(tmp_path, "another run").disk_mark == tasks.returned["prepare_staging"]
     tasks.dag.get_task("extract").pipeline["staging"] = str(tmp_path / "another disk")
     with pytest.raises(BoundingError, match="Set staging to a URI"):
         tasks.run("extract")

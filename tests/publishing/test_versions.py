@@ -175,3 +175,17 @@ def test_a_folder_that_is_not_one_table_by_its_files_alone_is_refused(tmp_path, 
     with pytest.raises(BoundingError, match=cause):
         attempt.publish()
     assert not list(tmp_path.glob("dataset/*/*"))
+
+
+def test_the_hash_of_the_graph_follows_ids_and_owners_alone(tmp_path):
+    def hash_of(owners, ids, text="a", folder=tmp_path):
+        return Attempt(folder, table(owners, ids, text=[text] * 2), capacity=2).complete()["graph_hash"]
+
+    first = hash_of([["a", "b"], ["c"]], [1, 2])
+    assert hash_of([["C"], ["b", "a"]], ["2", "1"], text="other") == first
+    others = [
+        hash_of([["a"], ["b", "c"]], [1, 2]),
+        hash_of([["a", "b"], ["c"]], [2, 1]),
+        hash_of([["a", "b"], ["c"]], [1, 2], folder=tmp_path / "another key"),
+    ]
+    assert len({first, *others}) == 4

@@ -1,6 +1,7 @@
 """Spark keeps exactly what the local engine keeps."""
 
 import json
+import shutil
 import traceback
 
 import deltalake
@@ -30,6 +31,8 @@ from contribution_bounding.tables.column_types import Declarations
 from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_requests import command
+from tests.release.daily import DAILY, OUT
+from tests.release.releases import HERE
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
 from tests.support.helpers import MARKER, manifests, read_version, table, write
 from tests.support.pipeline import LOCAL, Attempt, on_day
@@ -395,3 +398,31 @@ def test_a_traceback_does_not_show_spark_s_own_message(spark, tmp_path):
         bound(records, 1, scratch=tmp_path)
     assert MARKER not in "".join(traceback.format_exception(caught.value))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.system
+def test_spark_reads_older_owners_again_and_publishes_no_more_than_was_approved(spark, tmp_path):
+    def publish_on(backend, folder):
+        shutil.copytree(HERE / "c05e9bb/daily/nested-replies", folder / "dataset")
+        DAILY["nested-replies"].deliver(source := folder / "in.jsonl", 3)
+        options = {"capacity": 2, "owner_columns": "replies[].user", "mode": "append", "day": 9}
+        attempt = Attempt(folder, source, capacities=(capacities := {OUT: 0}), **options).bound(backend).check(backend)
+        capacities["guest3@x.org"] = capacities["writer10@x.org"] = 0  # which leaves room for record 30
+        manifest = attempt.publish_after_approval(backend)
+        return sorted(read_version(folder / "dataset", manifest)["record_id"].to_pylist()), attempt.result.graph_hash
+
+    kept, graph_hash = publish_on(SparkBackend(Cluster()), tmp_path / "spark")
+    assert kept == [11, 13, 20, 21, 23]
+    assert publish_on(LOCAL, tmp_path / "local") == (kept, graph_hash)
+
+
+@pytest.mark.system
+def test_spark_finds_a_snapshot_s_new_owners_and_only_warns_of_a_mention(spark, tmp_path):
+    def attempt(users, day):
+        records = table([[{"user": user, "text": f"ask {MARKER}"} for user in some] for some in users])
+        return Attempt(tmp_path, records, capacity=1, owner_columns="owners[].user", capacities={MARKER: 0}, day=day)
+
+    attempt([["a"], ["b"]], 1).complete()
+    second = attempt([["a", MARKER], ["b"]], 2)
+    assert "repeat the erasure" in second.complete(SparkBackend(Cluster()))["warnings"][0]
+    assert "mentions somebody" in second.result.cell_warnings[0]

@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 import safetensors.torch
 import torch
-from conftest import add_entry
+from conftest import add_entry, runs_on
 
 import bounded_training
 from bounded_training import make_private, open_version, train_private
@@ -201,3 +201,37 @@ def test_a_model_that_cannot_be_recorded_is_not_lost(dataset, publish):
     with mock.patch("bounded_training.privacy.model_records._commit", side_effect=OSError(28, "")):
         _, statement = train(dataset, None)
     assert "The weights were not recorded" in statement["warnings"][-1]
+
+
+def test_a_composed_epsilon_says_whom_it_does_not_cover(run, publish, dataset):
+    publish(exempt_owners=2, records_without_protected_owner=0)
+    run(TRAIN)
+    publish(day=2, matching_version=2)
+    statement = run(TRAIN)
+    exempt = "Owners who were exempt in run 1, and have no guarantee: 2."
+    assert statement["not_covered"][0] == exempt
+    assert "Owners may be incomplete in run 2" in statement["not_covered"][1]
+    assert exempt in Path(statement["statement"]).with_name("README.md").read_text()
+    assert f"Not covered: {exempt}" in run("spent dataset")
+    assert run("spent dataset --json")["not_covered"] == statement["not_covered"]
+    assert runs_on(dataset)[0].checkpoint not in json.dumps(statement)
+
+
+def test_a_card_has_no_warning_of_the_source_and_a_statement_none_from_contents(run, publish):
+    on_file = "User ids that may not be one person each: 3. The first is in ana.roy/Cancer_diagnosis.eml."
+    publish(warnings=[on_file, "Failed: Own expectation 1, on text. Its severity lets the run go on."], suspect_ids=3)
+    statement = run(TRAIN)
+    card = Path(statement["statement"]).with_name("README.md").read_text()
+    assert statement["warnings"] == [on_file]
+    assert "Cancer" not in card
+    assert "the 3 suspect ids" in card
+
+
+@pytest.mark.parametrize(
+    ("later", "is_twin"),
+    [({"graph_hash": "1"}, True), ({}, False), ({"graph_hash": None}, True), ({"graph_hash": None, "users": 7}, False)],
+)
+def test_once_compares_ids_and_owners_and_never_contents(publish, dataset, later, is_twin):
+    first, second = publish(), publish(day=2, **later)
+    assert first.read_bytes() != second.read_bytes()
+    assert open_version(dataset).twins() == ({1, 2} if is_twin else {2})
