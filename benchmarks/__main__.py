@@ -29,6 +29,7 @@ PARTS = {
         datasets.tasks,
         datasets.requests,
         datasets.many_versions,
+        datasets.reading_again,
         datasets.appending,
         datasets.retention,
         datasets.rules,

@@ -117,6 +117,39 @@ def write_rules(source: str, folder: str) -> int:
     return len(users)
 
 
+def add_unread_owners(source: str, destination: str, every: int) -> None:
+    """Copy an input with the column `cc`, in which one of so many records names an owner of another."""
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+    records = pq.read_table(source)
+    others = pc.list_element(records["owners"], 0).to_numpy()[::-1]
+    cc = pa.array(others, mask=np.arange(len(records)) % every > 0)
+    pq.write_table(records.append_column("cc", cc), destination)
+
+
+def read_again(folder: str, owner_columns: list[str]) -> int:
+    """Make a dataset look as if an earlier release had read it, and had seen no owner but in `owners`.
+
+    Then read its owners again, and return how many late ones it has.
+    """
+    from contribution_bounding.pipeline.late_owners import record_owners_read_again
+    from contribution_bounding.pipeline.local import LocalWorkspace
+
+    dataset = Dataset(locate(folder))
+    for entry in dataset.log_entries([]):
+        (dataset.root / "_ledger" / str(entry.folder_name)).remove()
+    (dataset.root / "opt_outs").remove()
+    for path in Path(folder).glob("manifests/0*.json"):
+        stored = json.loads(path.read_text())
+        stored["options"]["owner_columns"] = owner_columns
+        path.write_text(json.dumps(stored | {"matching_version": 2}))
+    record_owners_read_again(dataset, LocalWorkspace())
+    return sum(file.rows for file in dataset.log_entries([])[-1].late_owners)
+
+
 def _append_day(root: Location, day: int, records: int, users: int, **more: Any) -> float:
     """Append a day of records of 300 bytes. Return the CPU seconds of its run."""
     import numpy as np

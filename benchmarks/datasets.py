@@ -6,6 +6,7 @@ import shutil
 import statistics
 import tempfile
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 from benchmarks.local_engine import CAPACITY, RECORDS, Rows
@@ -73,6 +74,24 @@ def many_versions() -> Rows:
         rows.append(
             [str(versions), f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.answer['records_withdrawn']:,}"]
         )
+    return rows
+
+
+def reading_again() -> Rows:
+    """Reading an older dataset's owners again, beside one `check` of each of its two snapshots of 5M records"""
+    rows = [["late owners", "seconds", "peak GB", "both checks, seconds", "their peak GB", "ratio"]]
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        source, dataset = Path(folder, "source.parquet"), f"{folder}/dataset"
+        measure(*dataset_job("add_unread_owners", standard_input(RECORDS // 2), source, 100))
+        for day in range(2):
+            _run_tasks(source, folder, RECORDS, day)
+        commands = [("contribution_bounding", "check", dataset, "--json", "--dataset-version", day) for day in (1, 2)]
+        checks = _in_all(side_by_side(*commands))
+        for columns in (["owners"], ["owners", "cc"]):
+            runs = [measure(*dataset_job("read_again", dataset, columns)) for _ in range(3)]
+            run = _typical(runs)
+            figures = (f"{side.seconds:.1f} {side.gigabytes:.2f}".split() for side in (run, checks))
+            rows.append([f"{runs[0].answer:,}", *chain(*figures), f"{run.seconds / checks.seconds:.2f}"])
     return rows
 
 
