@@ -64,6 +64,9 @@ test-quick: .venv/installed-dev
 	$(PYTEST) -m "not system and not slow"
 
 test-system: .venv/installed-dev .venv-training/installed
+	@# Azurite is the Azure store. Without npm to fetch it, its test skips. Later releases need Node.js 22.
+	@test -x .venv-azurite/node_modules/.bin/azurite-blob || ! command -v npm >/dev/null || \
+		npm install --prefix .venv-azurite --loglevel=error --no-audit --no-fund --ignore-scripts azurite@3.35.0
 	$(PYTEST) -m system
 
 test-cluster: .venv/installed-dev
@@ -99,7 +102,7 @@ constraints: $(BIN)/uv
 	$(PIN) include/training/pyproject.toml --group include/training/pyproject.toml:dev -o $(TRAINING_PINS)
 
 clean:
-	rm -rf .venv .venv-training .venv-compat .venv-seaweedfs .airflow .bench .site .cache
+	rm -rf .venv .venv-training .venv-compat .venv-azurite .venv-seaweedfs .airflow .bench .site .cache
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON.")'

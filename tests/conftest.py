@@ -28,7 +28,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 pytest_plugins = ["tests.support.servers", "tests.support.in_airflow", "tests.support.programs"]
-SYSTEM_FIXTURES = {"postgres_server", "mariadb_port", "s3_endpoint", "connect_port", "page"}
+SYSTEM_FIXTURES = {"postgres_server", "mariadb_port", "s3_endpoint", "azurite", "connect_port", "page"}
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects

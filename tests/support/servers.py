@@ -1,5 +1,6 @@
-"""Real PostgreSQL and MariaDB, and an S3 mock, on loopback."""
+"""Real PostgreSQL and MariaDB, and mocks of S3 and Azure, on loopback."""
 
+import base64
 import json
 import os
 import shutil
@@ -126,3 +127,18 @@ def bucket(s3_endpoint, monkeypatch):
     filesystem, name = s3fs.S3FileSystem(key="tester", secret="x", endpoint_url=s3_endpoint), uuid.uuid4().hex
     filesystem.mkdir(name)
     return Location(filesystem, name, "s3://lake@")
+
+
+@pytest.fixture(scope="session")
+def azurite(tmp_path_factory):
+    """The connection string of an empty account on Azure's emulator."""
+    server = need(shutil.which("azurite-blob", path=PROJECT / ".venv-azurite/node_modules/.bin"), "Azurite")
+    port, key = free_port(), base64.b64encode(PASSWORD.encode()).decode()
+    command = [server, "--blobHost", "127.0.0.1", "--blobPort", str(port), "--disableTelemetry", "--silent"]
+    command += ["--inMemoryPersistence", "--skipApiVersionCheck"]  # Azure's client may be newer than the emulator
+    environment, folder = os.environ | {"AZURITE_ACCOUNTS": f"lake:{key}"}, tmp_path_factory.mktemp("azurite")
+    with subprocess.Popen(command, env=environment, cwd=folder, stdout=subprocess.DEVNULL) as process:
+        wait_for(lambda: is_listening(port) or process.poll() is not None, "Azurite")
+        assert process.poll() is None, "Azurite did not start"
+        yield f"AccountName=lake;AccountKey={key};BlobEndpoint=http://127.0.0.1:{port}/lake"
+        process.kill()

@@ -1,7 +1,11 @@
 """Stores that lack what publication relies on, or that keep what was deleted."""
 
 import errno
+import json
 import os
+import subprocess
+import sys
+import uuid
 
 import fsspec
 import pytest
@@ -11,7 +15,7 @@ from fsspec.implementations.dirfs import DirFileSystem
 from contribution_bounding import BoundingError, bound
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.core.stores import erase
-from tests.support.helpers import table, write
+from tests.support.helpers import PROJECT, table, write
 from tests.support.pipeline import Attempt
 
 RECORDS = table(["a"])
@@ -60,6 +64,24 @@ def test_folders_go_with_their_files_on_a_store_that_keeps_them(tmp_path):
     store = WithRealFolders(str(tmp_path), fsspec.filesystem("file"))
     Location(store, "box/versions/v1", "abfss://", account="lake.dfs.core.windows.net").remove()
     assert list((tmp_path / "box/versions").iterdir()) == []
+
+
+@pytest.mark.slow
+@pytest.mark.system
+@pytest.mark.parametrize(
+    "pins",
+    ["adlfs==2024.12.0 azure-storage-blob==12.26.0", "adlfs==2026.8.0 azure-storage-blob==12.31.1"],
+    ids=["as Airflow 3.0.6 pins", "newest"],
+)
+def test_one_of_two_racers_creates_a_file_on_azure(azurite, tmp_path, pins):
+    install = [PROJECT / ".venv/bin/uv", "pip", "install", "--quiet", "--python", sys.executable, "--target", tmp_path]
+    subprocess.run([*install, "-c", "constraints.txt", *pins.split()], cwd=PROJECT, check=True)
+    command = [sys.executable, "-m", "tests.tables.azure_race", azurite, uuid.uuid4().hex, "60"]
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{PROJECT}/plugins"}
+    printed = subprocess.check_output(command, cwd=PROJECT, env=environment, timeout=120)
+    races = [json.loads(line) for line in printed.splitlines()]
+    assert len(races) == 60
+    assert sum(race["winners"] != [race["stored"]] for race in races) == 0
 
 
 @pytest.mark.slow

@@ -205,9 +205,10 @@ class Location:
             with _create_local(Path(self.path), exclusive) as local:
                 yield local
             return
-        if exclusive and hasattr(self.fs, "call_s3"):
+        is_s3 = hasattr(self.fs, "call_s3")
+        if exclusive and (is_s3 or "abfs" in self.fs.protocol):
             yield (buffer := io.BytesIO())
-            self._create_on_s3(buffer.getvalue())
+            (self._create_on_s3 if is_s3 else self._create_on_azure)(buffer.getvalue())
             return
         stream = self.fs.open(self.path, "xb" if exclusive else "wb", block_size=4 * BLOCK_BYTES)
         try:
@@ -226,6 +227,15 @@ class Location:
             # s3fs knows only one form of S3's answer to a lost race.
             answer = getattr(error.__cause__, "response", None) or {}
             if answer.get("ResponseMetadata", {}).get("HTTPStatusCode") in (409, 412):
+                raise FileExistsError(str(self)) from None
+            raise
+
+    def _create_on_azure(self, data: bytes) -> None:
+        """Send up to 64 MiB in one request. With `open`, older releases of adlfs commit the other racer's block."""
+        try:
+            self.fs.pipe_file(self.path, data, overwrite=False)
+        except Exception as error:
+            if getattr(error, "error_code", None) == "BlobAlreadyExists":  # adlfs translates it from 2024.12 on
                 raise FileExistsError(str(self)) from None
             raise
 
