@@ -218,12 +218,13 @@ def test_a_withdrawal_between_bounding_and_the_check_makes_the_run_bound_again(t
 
 @pytest.mark.skipif(IS_AIRFLOW_2, reason="it has no DAG bundles")
 def test_a_dataset_inside_a_dag_bundle_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setenv("AIRFLOW__DAG_PROCESSOR__DAG_BUNDLE_STORAGE_PATH", str(tmp_path))
-    for folder in ("git/versions/0a1b2c/output", "git/tracking_repo/output"):
-        with pytest.raises(BoundingError, match=r"checkout of a DAG bundle.* Set BOUNDING_OUTPUT"):
-            Tasks(tmp_path / folder).run("extract")
-    write(tmp_path / "data/in.parquet", table(["a"]))
-    assert Tasks(tmp_path / "data").run(*STEPS).version == 1
+    monkeypatch.setenv("AIRFLOW__DAG_PROCESSOR__DAG_BUNDLE_STORAGE_PATH", str(tmp_path / "bundles"))
+    # Git has a checkout for each commit. An S3 bundle is one folder, and the default destination is in it or beside it.
+    for folder in ("git/versions/0a1b2c/output", "git/tracking_repo/output", "s3/output", "output"):
+        with pytest.raises(BoundingError, match=r"folder of Airflow's DAG bundles.* Set BOUNDING_OUTPUT"):
+            Tasks(tmp_path / "bundles" / folder).run("extract")
+    write(tmp_path / "bundles-data/in.parquet", table(["a"]))
+    assert Tasks(tmp_path / "bundles-data").run(*STEPS).version == 1
 
 
 def test_a_new_dataset_is_announced_first_or_refused_before_anything_is_extracted(tasks, tmp_path, caplog):

@@ -75,14 +75,12 @@ def find_cluster(conn_id: str | None) -> Cluster:
 
 
 def dataset_at(root: Location) -> Dataset:
-    """Return the dataset that a task publishes to. Refuse one inside the checkout of a DAG bundle."""
+    """Return the dataset that a task publishes to. Refuse one in the folder where Airflow keeps DAG bundles."""
     storage = bundle_storage()
-    if storage is not None and root.is_local:
-        checkout = rf"{re.escape(str(storage.resolve()))}/[^/]+/(versions/[^/]+|tracking_repo)/"
-        if re.match(checkout, str(Path(root.path).resolve())):
-            raise BoundingError(
-                f"{root} lies in the checkout of a DAG bundle, which Airflow replaces and deletes. Each commit would "
-                "start a new dataset, without the opt-outs and the budget. Set BOUNDING_OUTPUT, or the task's "
-                "destination, to a folder or URI that lasts."
-            )
+    if storage is not None and root.is_local and Path(root.path).resolve().is_relative_to(storage.resolve()):
+        raise BoundingError(
+            f"{root} lies in the folder of Airflow's DAG bundles, whose files Airflow replaces and deletes. A refresh "
+            "would start a new dataset, without the opt-outs and the budget. Set BOUNDING_OUTPUT, or the task's "
+            "destination, to a folder or URI that lasts."
+        )
     return Dataset(root)
