@@ -270,6 +270,25 @@ def test_lineage_names_tables_and_files_but_no_query_or_connection(airflow, post
     )
 
 
+@pytest.mark.parametrize(
+    ("uri", "kind"),
+    [
+        ("abfss://box@lake.dfs.core.windows.net", "ABFSS"),
+        ("abfs://login@box@lake.dfs.core.windows.net", "ABFSS"),
+        ("wasbs://box@lake.blob.core.windows.net", "WASBS"),
+    ],
+)
+def test_lineage_names_a_file_on_azure_as_the_client_does(uri, kind):
+    from contribution_bounding.operators import ExtractRecordsOperator
+    from contribution_bounding.operators.lineage import lineage_of
+
+    expected = getattr(pytest.importorskip("openlineage.client.naming.dataset"), kind)("box", "lake", "mail/in.parquet")
+    task = ExtractRecordsOperator(task_id="e", source=f"{uri}/mail/in.parquet", destination="/x")
+    (source,) = lineage_of(task, None, None).inputs
+    assert source.namespace == expected.get_namespace()
+    assert source.name == expected.get_name()
+
+
 def test_lineage_carries_the_checks_of_a_failed_task_and_no_id(tmp_path):
     from openlineage.client.serde import Serde
 

@@ -14,7 +14,7 @@ from openlineage.client.facet_v2 import output_statistics_output_dataset as stat
 from contribution_bounding.connect.stores import find_connection
 from contribution_bounding.core.documents import Check
 from contribution_bounding.core.errors import hide_addresses
-from contribution_bounding.core.storage import locate, split_uri
+from contribution_bounding.core.storage import account_in, locate, split_uri
 from contribution_bounding.operators.connections import is_path, uri_of
 from contribution_bounding.operators.step_call import read_source
 from contribution_bounding.options.parsing import is_unset
@@ -81,6 +81,8 @@ def _files(uri: str, facets: Any = None) -> Dataset:
     if not scheme:
         return Dataset("file", hide_addresses(locate(uri).path), facets=facets or {})
     bucket, _, key = path.partition("/")
+    if account := account_in(uri):  # OpenLineage knows only abfss and wasbs, and gives both the host of dfs
+        scheme, bucket = f"{scheme[:4]}s", f"{bucket}@{account.replace('.blob.', '.dfs.', 1)}"
     return Dataset(f"{scheme}://{bucket}", hide_addresses(key) or "/", facets=facets or {})
 
 
