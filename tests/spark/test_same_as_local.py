@@ -288,6 +288,18 @@ def test_a_file_that_lacks_an_owner_column_of_the_others_is_refused(spark, tmp_p
 
 
 @pytest.mark.system
+@pytest.mark.parametrize("own", [{}, {"_Metadata": [{"file_path": "x"}], "__metadata": [1]}])
+def test_a_window_has_the_columns_of_its_own_files_without_input_file_name(spark, tmp_path, monkeypatch, own):
+    monkeypatch.delattr(f, "input_file_name")  # Unity Catalog refuses it
+    drop, copy = tmp_path / "drop 1+%20é[#]", tmp_path / "copy.parquet"
+    write(drop / "a.parquet", table(["ana"], [1], at=[on_day(-1)], old=[1], **own))
+    write(drop / "b.parquet", table(["bo"], [2], at=[on_day(0)], new=[2], **own))
+    options, window = Attempt(tmp_path, drop, capacity=1).options, Window(on_day(0), on_day(1))
+    extract(ExtractRequest(locate(drop), locate(copy), options, window, "at"), SparkBackend(Cluster()))
+    assert set(pq.read_table(copy).column_names) == {"record_id", "owners", "at", "new", *own}
+
+
+@pytest.mark.system
 def test_a_glob_keeps_the_columns_in_folder_names_as_the_local_engine_does(spark, tmp_path):
     write(tmp_path / "in/label=x/a.parquet", table([1], [1]))
     pattern, output = str(tmp_path / "in/*/*.parquet"), tmp_path / "out.parquet"

@@ -66,9 +66,17 @@ def reader_of(files: DataFrame) -> Reader:
     def read(names: Sequence[str] | None) -> DataFrame:
         if names is None:
             return files
-        return files.select(*(f.input_file_name().alias(FILE) if name == FILE else column(name) for name in names))
+        return files.select(*(_file_uri(files).alias(FILE) if name == FILE else column(name) for name in names))
 
     return read
+
+
+def _file_uri(files: DataFrame) -> Column:
+    """Return the URL-encoded URI of each row's file. Databricks' Unity Catalog refuses `input_file_name()`."""
+    metadata, taken = "_metadata", {name.lower() for name in files.columns}
+    while metadata in taken:  # Spark renames its own column in this way
+        metadata = f"_{metadata}"
+    return f.regexp_replace(f"{metadata}.file_path", "^file:/+", "file:///")  # it comes with a single slash
 
 
 class Scratch:
