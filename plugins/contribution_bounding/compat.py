@@ -13,6 +13,7 @@ import airflow
 VERSION = tuple(map(int, re.findall(r"\d+", airflow.__version__)[:3]))
 IS_AIRFLOW_2 = VERSION < (3,)
 HAS_RUN_TABS = HAS_APPROVALS = VERSION >= (3, 1)
+HAS_PARTITIONS = VERSION >= (3, 2)
 # Between these the UI keeps its token in the browser's storage, so a plain link arrives without a login.
 HAS_LOGIN_COOKIE = not (3,) <= VERSION < (3, 1, 1)
 

@@ -143,14 +143,14 @@ class Airflow:
         path = checkout / "dags" / f"{name}.py"
         return self.load(path.read_text().replace("__file__", repr(str(path))))
 
-    def load(self, code):
+    def load(self, code, dag_id=None):
         for old in self.folder.glob("*.py"):
             old.unlink()
         (self.folder / f"{uuid.uuid4().hex}.py").write_text(code)
         bag = parse_and_store(self.folder)
         assert not bag.import_errors
         assert not bag.captured_warnings
-        (dag,) = bag.dags.values()
+        (dag,) = [bag.dags[dag_id]] if dag_id else bag.dags.values()
         return dag
 
     def run(self, dag, conf=None, logical_date=None):

@@ -12,8 +12,7 @@ from contribution_bounding.compat import Asset, AssetAlias, Context, asset_at
 from contribution_bounding.core.storage import account_in
 from contribution_bounding.operators.connections import is_path, uri_of
 from contribution_bounding.results.steps import StepResult
-
-EVENT_KEYS = ("dataset", "version", "uri", "manifest", "records", "max_contribution")
+from contribution_bounding.ui.asset_listener import EVENT_KEYS
 
 
 def dataset_asset(destination: Any) -> Asset:

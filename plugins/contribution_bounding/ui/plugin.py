@@ -6,7 +6,8 @@ from typing import Any
 
 from airflow.plugins_manager import AirflowPlugin
 
-from contribution_bounding.compat import IS_AIRFLOW_2
+from contribution_bounding.compat import HAS_PARTITIONS, IS_AIRFLOW_2
+from contribution_bounding.ui import asset_listener
 from contribution_bounding.ui.links import (
     DATASET_TAB_ROUTE,
     TAB_ROUTE,
@@ -33,9 +34,10 @@ def _blueprints() -> list[Any]:
 
 
 class ContributionBoundingPlugin(AirflowPlugin):
-    """Registers the pages' routes and their tabs."""
+    """Registers the pages' routes, their tabs, and the listener for runs on asset partitions."""
 
     name = "contribution_bounding"
+    listeners = [asset_listener] if HAS_PARTITIONS else []
     flask_blueprints = _blueprints() if IS_AIRFLOW_2 else []
     operator_extra_links = [ReportLink(), DatasetLink()] if IS_AIRFLOW_2 else []  # there, links must be registered
     fastapi_apps = [{"app": serve, "url_prefix": URL_PREFIX, "name": "Contribution bounding"}]  # noqa: RUF012
