@@ -153,7 +153,7 @@ def test_a_run_that_loses_every_race_leaves_it_to_a_retry(tasks, tmp_path):
 
 
 def test_a_worker_with_another_disk_is_refused_before_it_extracts(tasks, tmp_path):
-    assert Tasks(tmp_path, "another run").disk_mark == tasks.returned["prepare_staging"]
+    assert Tasks(tmp_path, "another run").returned["prepare_staging"] == tasks.returned["prepare_staging"]
     tasks.dag.get_task("extract").pipeline["staging"] = str(tmp_path / "another disk")
     with pytest.raises(BoundingError, match="Set staging to a URI"):
         tasks.run("extract")

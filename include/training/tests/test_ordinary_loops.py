@@ -107,14 +107,14 @@ def test_a_large_delta_is_warned_of_also_in_the_statement(dataset, publish, capl
     assert start(dataset, delta=0.1).statement["warnings"] == caplog.messages != []
 
 
-def test_a_write_that_was_sent_twice_is_recognised_and_the_same_bytes_are_not_trained_on_again(
+def test_a_write_that_was_sent_twice_is_recognised_and_the_same_records_are_not_trained_on_again(
     dataset, publish, monkeypatch
 ):
     publish(texts(5))
     write = Location.write
     monkeypatch.setattr(Location, "write", lambda *given, **named: [write(*given, **named), write(*given, **named)])
     assert start(dataset, once=True).statement["run"] == len(Dataset(locate(dataset)).reservations()) == 1
-    publish(texts(5), day=2)
+    publish(texts(5), day=2, graph_hash="1")
     with pytest.raises(AlreadyTrainedError, match="same records as version 1"):
         start(dataset, once=True)
 
