@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
+from contribution_bounding.ownership.id_sets import as_texts, find_rows
 from contribution_bounding.ownership.id_types import as_ids, refuse_long
 from contribution_bounding.ownership.limits import MAX_LOCAL_RECORDS, MAX_WEIGHT, USE_SPARK, require_memory
 from contribution_bounding.ownership.paths import ColumnPath, Walk, match_path
@@ -114,9 +115,10 @@ def read_record_ids(source: Source, column: str | None) -> pa.ChunkedArray:
 
 def positions_in(ids: pa.ChunkedArray, among: pa.ChunkedArray) -> np.ndarray:
     """Return the first position of each id in `among`, or -1. `7` and `"7"` are the same id."""
-    if ids.type != among.type:
-        ids, among = ids.cast(pa.large_string()), among.cast(pa.large_string())
-    return np.array(pc.index_in(ids, value_set=among).fill_null(-1), np.int32)
+    if ids.type == among.type == pa.int64():
+        return np.array(pc.index_in(ids, value_set=among).fill_null(-1), np.int32)
+    texts = as_texts(ids)
+    return np.array(find_rows(texts, texts if among is ids else as_texts(among)), np.int32)
 
 
 def read_ranking(source: Source, column: str, direction: str, *, allow_missing: bool = False) -> np.ndarray:

@@ -144,17 +144,16 @@ class AppendHistory:
 
     def read_ledger(self, options: Options) -> Ledger:
         """Read the ledger under this run's aliases. It is stored without any, so that they can be corrected."""
-        tables, versions = [FULL_ROW.empty_table()], [0]
+        batches, versions = [], []
         for manifest in since_last_snapshot(self.manifests):
             for entry in manifest.ledger:
                 with self.dataset.verify_file(entry).open() as stream:
-                    tables.append(as_full_rows(pq.ParquetFile(stream).read(use_threads=False)))
-                versions.append(manifest.version)
-        rows, version_of_row = pa.concat_tables(tables), np.repeat(versions, list(map(len, tables)))
-        if len(rows) and len(self.late_owners):
-            (batch,) = rows.combine_chunks().to_batches()
-            rows = pa.table(add_late_owners(batch, version_of_row, self.late_owners))
-        ledger = build_ledger(rows, version_of_row, options)
+                    rows = as_full_rows(pq.ParquetFile(stream).read(use_threads=False))
+                batches += [add_late_owners(batch, manifest.version, self.late_owners) for batch in rows.to_batches()]
+                versions.append(np.full(len(rows), manifest.version))
+        ledger = build_ledger(
+            pa.Table.from_batches(batches, FULL_ROW), np.concatenate([np.zeros(0, np.int64), *versions]), options
+        )
         lacks_time = ledger.active & (ledger.times == NO_TIME)
         if not (self.head and options.time_column and self.is_asked_for_times and lacks_time.any()):
             return ledger

@@ -18,6 +18,8 @@ from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.record_columns import positions_in
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.rules.learnt_owners import OWNER_ROWS
+from contribution_bounding.runtime.threads import slices
+from contribution_bounding.tables.source import BATCH_ROWS
 from contribution_bounding.tables.time_column import NO_TIME
 
 PLAIN_ROW = pa.schema(
@@ -58,28 +60,32 @@ def list_owners(rows: pa.RecordBatch, version: int) -> pa.Table:
     return pa.table(columns, schema=OWNER_ROWS)
 
 
-def add_late_owners(rows: pa.RecordBatch, versions: np.ndarray | int, late: pa.Table) -> pa.RecordBatch:
-    """Return full rows, which these versions wrote, with the late owners of their records among `owners`."""
+def add_late_owners(rows: pa.RecordBatch, version: int, late: pa.Table) -> pa.RecordBatch:
+    """Return full rows, which this version wrote, with the late owners of their records among `owners`."""
     late = late.filter(pa.array(find_rows(as_texts(late["record_id"]), rows["record_id"]) >= 0))
     if not len(late):
         return rows
     candidates = np.flatnonzero(find_rows(rows["record_id"], as_texts(late["record_id"])) >= 0)
-    released_in = rows["released_in"].fill_null(0).to_numpy()
-    released_in = np.where(released_in > 0, released_in, versions)[candidates]
+    released_in = rows["released_in"].take(candidates).fill_null(version)
     named = pa.table({"row": candidates, "record_id": rows["record_id"].take(candidates), "released_in": released_in})
-    more = named.join(late, ["record_id", "released_in"], join_type="inner")
+    more = named.join(late, ["record_id", "released_in"], join_type="inner").select(["row", "owner"])
+    listed = rows["owners"].take(candidates)
+    known = pa.table({"row": candidates[pc.list_parent_indices(listed).to_numpy()], "owner": listed.flatten()})
+    more = more.join(known, more.column_names, join_type="left anti").group_by(more.column_names).aggregate([])
 
-    row = np.concatenate([pc.list_parent_indices(rows["owners"]), more["row"].to_numpy()])
-    owners = pa.concat_arrays([rows["owners"].flatten(), as_texts(more["owner"])])
-    keys = pc.dictionary_encode(owners)
-    pairs = np.unique(row.astype(np.int64) << 32 | keys.indices.to_numpy())
-    offsets = np.searchsorted(pairs >> 32, np.arange(len(rows) + 1))
-    lists = pa.LargeListArray.from_arrays(offsets, keys.dictionary.take(pairs & 0xFFFFFFFF))
+    owners, row = rows["owners"].flatten(), more["row"].to_numpy()
+    lengths = pc.list_value_length(rows["owners"]).fill_null(0).to_numpy()
+    by_row = np.argsort(row)
+    order = np.insert(np.arange(len(owners)), lengths.cumsum()[row[by_row]], len(owners) + by_row)
+    offsets = np.append(0, (lengths + np.bincount(row, minlength=len(rows))).cumsum())
+    lists = pa.LargeListArray.from_arrays(offsets, pa.concat_arrays([owners, as_texts(more["owner"])]).take(order))
     return pa.record_batch([lists if name == "owners" else rows[name] for name in FULL_ROW.names], schema=FULL_ROW)
 
 
 def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledger:
     """Build the ledger from its stored rows, in order, and for each row the version that wrote it."""
+    from contribution_bounding.ownership.numbering import Numbering  # it loads the compiler
+
     is_plain_withdrawal = rows["withdrawn"].to_numpy() & rows["state"].is_null().to_numpy()
     withdrawn_ids, counts = rows["record_id"].filter(pa.array(is_plain_withdrawal)), ~is_plain_withdrawal
     if rows["state"].null_count < len(rows):
@@ -87,16 +93,18 @@ def build_ledger(rows: pa.Table, versions: np.ndarray, options: Options) -> Ledg
         ids = rows["record_id"].take(newest_first)
         counts[newest_first] = positions_in(ids, ids) == np.arange(len(ids))
         counts &= ~_flag_state(rows, EXPIRED)
-    records = rows.filter(pa.array(counts))
+    records = rows if counts.all() else rows.filter(pa.array(counts))  # a filter always copies
     is_withdrawn = positions_in(records["record_id"], withdrawn_ids) >= 0
-    owners = records["owners"].combine_chunks()
-    encoded = pc.dictionary_encode(owners.flatten())
+    owners, numbering = records["owners"], Numbering()
+    listed = [chunk.flatten() for chunk in owners.chunks]
+    pieces = (some[start:stop] for some in listed for start, stop in slices(len(some), BATCH_ROWS))
+    users = np.concatenate([np.zeros(0, np.int32), *map(numbering.add, pieces)])
     released_in = records["released_in"].fill_null(0).to_numpy()
     stored = Ledger(
         ids=records["record_id"],
         offsets=np.concatenate([[0], pc.list_value_length(owners).to_numpy().cumsum()]),
-        users=np.array(encoded.indices, np.int32),
-        keys=encoded.dictionary,
+        users=users,
+        keys=as_texts(numbering.distinct()),
         owner_missing=records["owner_missing"].to_numpy(),
         released_in=np.where(released_in > 0, released_in, versions[counts]),
         active=~records["withdrawn"].to_numpy() & ~is_withdrawn,

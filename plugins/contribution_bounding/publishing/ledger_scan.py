@@ -61,7 +61,7 @@ def scan_ledgers(
         is_whole = batches is not None and not (is_damaged or has_lost_owners)
         own = late if manifest.mode == "append" else late.filter(pc.field("released_in") == manifest.version)
         rows = _join_batches(batches or (), max(fewest_rows, len(own)))
-        yield manifest, map(partial(add_late_owners, versions=manifest.version, late=own), rows), is_whole
+        yield manifest, map(partial(add_late_owners, version=manifest.version, late=own), rows), is_whole
 
 
 def _read_late_owners(state: DatasetState, manifests: Sequence[Manifest]) -> pa.Table:
