@@ -75,6 +75,14 @@ class TestAnUpgrade:
         )
         assert open_versions(dataset) == {2: [4]}
 
+    def test_a_record_that_left_before_its_owner_was_learnt_is_in_no_later_version(self, run, dataset, releases):
+        run(ROWS, 1, capacity=3).complete()
+        command("withdraw", dataset, users=["a"])
+        releases.upgrade()
+        assert records_of(dataset, MARKER) == {1: [1], 2: [1, 2], 3: [1, 2]}
+        command("withdraw", dataset, "--delete", users=[MARKER])
+        assert open_versions(dataset) == {3: [4]}
+
     def test_a_corrected_alias_does_not_lower_what_a_late_owner_has_raised(self, run, dataset, releases):
         run(ROWS, 1, "replace", aliases={"x": "a"}).complete()
         releases.upgrade()
@@ -153,6 +161,7 @@ class TestOwnersThatAreNotStored:
         source = write_mbox(tmp_path / "in.mbox", *messages)
         Attempt(tmp_path, source, mode="append", capacity=1).complete()
         releases.upgrade()
+        assert "Owners may be incomplete" in command("check", dataset)["warnings"][0]
         assert command("withdraw", dataset, "--delete", users=["u1@x.org"])["receipt"]["versions_incomplete"] == [2]
         with pytest.raises(NothingToDo):
             Attempt(tmp_path, source, mode="append", capacity=1, day=2).bound()

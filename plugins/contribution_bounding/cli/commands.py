@@ -62,13 +62,14 @@ def check(given: Namespace) -> Outcome:
     tables = _place(given.ownership), _place(given.capacities)
     found = verify(VerifyRequest(locate(given.input), _options_in(given), *tables, given.dataset_version))
     version, figures = found.version, found.figures
-    warnings = (*map(str, figures.suspects), *figures.cell_warnings) if figures else ()
+    warnings = (*map(str, figures.suspects), *figures.cell_warnings, *found.warnings) if figures else ()
     judged = Findings(checks=found.checks, warnings=warnings or None, options=found.options)
     _write_report(report, Findings.of(version, figures, judged), given)
     data = {
         "passed": found.passed,
         **({"version": version.version, "uri": version.uri} if version else {}),
         **(to_json(figures) if figures else {}),
+        **({"warnings": list(found.warnings)} if found.warnings else {}),
         "checks": list(map(to_json, found.checks)),
     }
     title = [f"Version {version.version}: {version.uri}"] if version else []

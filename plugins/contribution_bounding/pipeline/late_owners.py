@@ -49,13 +49,18 @@ def record_owners_read_again(dataset: Dataset, work: Workspace[Any]) -> bool:
     """Read again the owners that an earlier release has read, and record the result. Return whether any were due."""
     while is_reading_due(dataset):
         state = DatasetState.load(dataset)
-        if (learnt := read_owners_again(state, work)) and commit_entry(state, Changes("withdraw", learnt=learnt)):
+        if (learnt := read_owners_again(state, work, needs_latest=True)) and commit_entry(
+            state, Changes("withdraw", learnt=learnt)
+        ):
             return True
     return False
 
 
-def read_owners_again(state: DatasetState, work: Workspace[Any]) -> LearntOwners:
-    """Return what today's reading finds in the versions that an earlier release has read. Nothing is written."""
+def read_owners_again(state: DatasetState, work: Workspace[Any], *, needs_latest: bool = False) -> LearntOwners:
+    """Return what today's reading finds in the versions that an earlier release has read. Nothing is written.
+
+    :param needs_latest: refuse if an append dataset's latest version cannot be read, as nothing could be built on it
+    """
     if not (due := versions_to_read_again(state.manifests, state.entries)):
         return NOTHING_LEARNT
     log.info("An earlier release read the owners of %s, so they are read again.", state.dataset.root)
@@ -64,7 +69,9 @@ def read_owners_again(state: DatasetState, work: Workspace[Any]) -> LearntOwners
         if later and holds_all_of_previous(later):
             is_complete[manifest.version] = is_complete[later.version]
         elif manifest.mode == "append" or manifest.version in due:  # an append version carries older records on
-            late, is_complete[manifest.version] = _try_to_read_version(state, manifest, work)
+            is_needed = needs_latest and manifest.mode == "append" and manifest is state.newest
+            read = _read_version if is_needed else _try_to_read_version
+            late, is_complete[manifest.version] = read(state, manifest, work)
             found.append(late)
         later = manifest
     late = stack_owner_rows(*found)
@@ -73,19 +80,17 @@ def read_owners_again(state: DatasetState, work: Workspace[Any]) -> LearntOwners
 
 
 def _try_to_read_version(state: DatasetState, manifest: Manifest, work: Workspace[Any]) -> tuple[pa.Table, bool]:
-    """Return a version's late owners, and whether those are all."""
     if not state.dataset.has_folder_of(manifest):
         return stack_owner_rows(), False
     try:
         return _read_version(state, manifest, work)
     except BoundingError as error:
-        if manifest.mode == "append" and manifest is state.newest:  # nothing could be built on it
-            raise
         log.warning("The owners of version %d cannot be read again. %s", manifest.version, error)
         return stack_owner_rows(), False
 
 
 def _read_version(state: DatasetState, manifest: Manifest, work: Workspace[Any]) -> tuple[pa.Table, bool]:
+    """Return a version's late owners, and whether those are all."""
     dataset = state.dataset
     options = _as_written(options_of_version(dataset, manifest))
     knows_placeholders = not manifest.records_missing_owner or has_same_placeholders(dataset, manifest, options)

@@ -120,13 +120,9 @@ def _try_to_republish(dataset: Dataset) -> None:
     entries = dataset.log_entries(manifests)
     is_closed = require_latest(dataset, manifests).version in closed_versions(manifests, entries)
     if is_closed or versions_to_read_again(manifests, entries):
-        from contribution_bounding.pipeline.republish import catch_up, republish_if_closed  # they load the engine
+        from contribution_bounding.pipeline.republish import catch_up  # it loads the engine
 
-        try:
-            catch_up(dataset)
-            republish_if_closed(dataset)
-        except BoundingError as error:
-            log.warning("The latest version breaks a newer rule, and is refused for training. %s", error)
+        catch_up(dataset)
 
 
 def _require_check(request: PublishRequest, backend: Backend, side_folder: Location) -> Checked:

@@ -53,9 +53,12 @@ LINK_SCHEMA = pa.schema({"record_id": pa.large_string(), DEFAULT_OWNER_COLUMN: p
 
 
 def catch_up(dataset: Dataset) -> None:
-    """Read an older dataset's owners again, as each command that writes does, and replace a version that closes."""
-    if record_owners_read_again(dataset, LocalWorkspace()):
+    """Read an older dataset's owners again, and try to replace a closed latest version."""
+    record_owners_read_again(dataset, LocalWorkspace())
+    try:
         republish_if_closed(dataset)
+    except BoundingError as error:
+        log.warning("The latest version breaks a newer rule, and is refused for training. %s", error)
 
 
 def republish_if_closed(dataset: Dataset, unstored: UnstoredInputs | None = None) -> Manifest | None:

@@ -23,7 +23,7 @@ from contribution_bounding.publishing.ledger import holds_all_of_previous
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import peek_at_version
-from contribution_bounding.rules.learnt_owners import OWNER_ROWS, LearntOwners, stack_owner_rows
+from contribution_bounding.rules.learnt_owners import NOTHING_LEARNT, OWNER_ROWS, LearntOwners, stack_owner_rows
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,11 @@ def find_owners_in_cells(state: DatasetState, known: Holdings) -> LearntOwners:
         if len(ids := ids.filter(is_new)):
             releases = _find_releases(state, searched, pa.chunked_array([ids]))
             found.append(pa.table([ids, releases, owners.filter(is_new)], schema=OWNER_ROWS))
-    return LearntOwners(late=stack_owner_rows(*found))
+    if not found:
+        return NOTHING_LEARNT
+    # A version whose ledger is unreadable never shows them, and must not have them recorded over and over.
+    late = stack_owner_rows(*found).join(state.late_owners, OWNER_ROWS.names, join_type="left anti")
+    return LearntOwners(late=stack_owner_rows(late))
 
 
 def find_remains(state: DatasetState, users: IdSet, passing_over: Collection[int]) -> Remains:

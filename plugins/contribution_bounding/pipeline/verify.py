@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from contribution_bounding.checks.recount import recount
 from contribution_bounding.core.access import read_true_max_contributions
+from contribution_bounding.core.coverage import INCOMPLETE_OWNERS, versions_with_incomplete_owners
 from contribution_bounding.core.dataset import DOCUMENT_NAME, Dataset, latest
 from contribution_bounding.core.documents import Check, Manifest
 from contribution_bounding.core.errors import AlteredError
@@ -15,7 +16,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options, RecordedOptions
 from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.publishing.ledger import AppendHistory
-from contribution_bounding.publishing.old_formats import has_older_keys
+from contribution_bounding.publishing.old_formats import has_older_keys, keeps_owner_cells
 from contribution_bounding.publishing.state import load_late_owners
 from contribution_bounding.publishing.stored_options import options_of_version
 from contribution_bounding.publishing.versions import describe_version, open_version
@@ -41,6 +42,7 @@ class Verified:
     figures: Figures | None  # None where the files were altered
     options: RecordedOptions
     version: Published | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -118,7 +120,16 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
     if (true_b := read_true_max_contributions(dataset)[manifest.version]) > manifest.max_contribution:
         description = f"The manifest's largest contribution still holds. Later aliases or owners raise it to {true_b:,}"
         checks.append(Check(name="b_still_holds", description=description, passed=False))
-    return Verified((intact, agrees, *checks), figures, manifest.options, version)
+    warnings = _warn_of_incomplete_owners(dataset, manifest, records.schema.names)
+    return Verified((intact, agrees, *checks), figures, manifest.options, version, warnings)
+
+
+def _warn_of_incomplete_owners(dataset: Dataset, manifest: Manifest, columns: Sequence[str]) -> tuple[str, ...]:
+    """Warn unless the recount, which reads the stored records by today's rules, has seen all their owners."""
+    manifests = dataset.read_all(Manifest)
+    is_incomplete = manifest.version in versions_with_incomplete_owners(manifests, dataset.log_entries(manifests))
+    is_unseen = is_incomplete and not keeps_owner_cells(manifest, columns)
+    return (f"Owners may be incomplete. {INCOMPLETE_OWNERS}",) if is_unseen else ()
 
 
 def _options(request: VerifyRequest, dataset: Dataset, manifest: Manifest) -> Options:

@@ -157,7 +157,9 @@ def _find_matches(
 
     def match(batch: pa.RecordBatch) -> tuple[pa.RecordBatch, pa.RecordBatch]:
         rows, users = finder.find(batch)
-        is_match, is_held = records.holds(batch["record_id"]), ~np.array(batch["withdrawn"])[rows]
+        # Every withdrawal counts, since its row need not name an owner who was learnt afterwards.
+        is_withdrawn = np.array(batch["withdrawn"])
+        is_match, is_held = records.holds(batch["record_id"]) | is_withdrawn, ~is_withdrawn[rows]
         is_match[rows] = True
         pairs = pa.record_batch([batch["record_id"].take(rows[is_held]), users[is_held]], schema=OWNED)
         return batch.select(["record_id", "withdrawn"]).filter(pa.array(is_match)), pairs
