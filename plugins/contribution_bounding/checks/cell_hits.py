@@ -55,14 +55,16 @@ def _place_in_objects(
             yield hit._replace(part_of_cell=WHOLE_VALUE if is_whole else WITHIN_TEXT)
 
 
-def _list_values(value: Any) -> Iterator[str]:
-    """Yield each text in a value. A text that is a printed list or object holds further ones."""
-    if isinstance(value, dict):
-        value = [*value, *value.values()]
-    if isinstance(value, list):
-        yield from (text for item in value for text in _list_values(item))
-    elif isinstance(value, str):
-        yield value
-        with suppress(ValueError):
-            if isinstance(parsed := parse_printed(value, dict), list | dict):
-                yield from _list_values(parsed)
+def _list_values(text: str | None) -> Iterator[str]:
+    """Yield a text, and each text within it if it is a printed list or object, however deeply that is nested."""
+    pending: list[Any] = [text]
+    while pending:
+        if isinstance(value := pending.pop(), dict):
+            pending += [*value, *value.values()]
+        elif isinstance(value, list):
+            pending += value
+        elif isinstance(value, str):
+            yield value
+            with suppress(ValueError):
+                if isinstance(parsed := parse_printed(value, dict), list | dict):
+                    pending.append(parsed)

@@ -28,6 +28,7 @@ WHOLE_ADDRESS = re.compile(r"([^\s@]+)@[^\s@]+\.[^\s@]+")
 NUMERIC = re.compile(r"[+-]?[\d. ]+")
 TAIL = re.compile(r"[/:|@]([^/:|@]+)/?$")
 ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|[nrt])|_x(00[0-9A-F]{2})_")
+LONG_ENTITY = re.compile(r"(?<=&#)0*(\d{1,8})\d*")  # Python refuses to read a number of thousands of digits
 NO_WORD = re.compile(r"[^\w\x00-\x7f]")
 ESCAPE_MARKS = r"[^\x00-\x7f]|[\\%&]|_x00"
 # What shows that an id goes on: diana@x.org, b.ana@x.org and ana@x.org.uk are not ana@x.org.
@@ -138,7 +139,10 @@ def _find_whole(needle: Needle, text: str) -> Iterator[int]:
 def normalise(text: str) -> str:
     """Undo the escapes of URLs, HTML, JSON and workbooks, and fold case, Unicode's forms and space."""
     if re.search(ESCAPE_MARKS, text):
-        text = ESCAPE.sub(lambda found: chr(int("".join(found.groups("")) or "20", 16)), html.unescape(unquote(text)))
+        text = ESCAPE.sub(
+            lambda found: chr(int("".join(found.groups("")) or "20", 16)),
+            html.unescape(LONG_ENTITY.sub(r"\1", unquote(text))),
+        )
         visible = "".join(char for char in text if unicodedata.category(char) not in ("Cf", "Cs"))
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", visible).casefold())
         text = NO_WORD.sub(" ", text.replace("\u2019", "'"))
