@@ -109,6 +109,20 @@ def test_an_address_that_the_raw_search_finds_among_the_owners_goes_with_the_per
     assert open_versions(dataset) == {3: [1, 2]}
 
 
+def test_such_an_address_raises_the_b_of_every_snapshot(run, dataset):
+    for day in (1, 2):
+        run({1: [MARKER], 2: [f"a={MARKER}"], 3: [f"b={MARKER}"], 4: ["c"]}, day, "replace").complete()
+    reserve(dataset, 1, version=1)
+    assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["training_runs"][0]["is_understated"]
+
+
+@pytest.mark.parametrize("text", ["[" * 900 + f'"{MARKER}"' + "]" * 900, f"&#{'9' * 5000};"], ids=["deep", "entity"])
+def test_no_odd_text_beside_the_owners_stops_it(tmp_path, dataset, text):
+    records = table([[{"user": MARKER, "text": "hello"}], [{"user": "bo", "text": text}]])
+    Attempt(tmp_path, records, capacity=1, owner_columns="owners[].user").complete()
+    assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["versions_deleted"] == [1]
+
+
 def test_such_an_address_of_an_earlier_opt_out_blocks_nobody_else(run, dataset):
     run({1: [f"cy={MARKER}"], 2: ["b"], 3: ["c"]}, 1).complete()
     with pytest.raises(NothingToDo):

@@ -83,6 +83,33 @@ class TestAnUpgrade:
         command("withdraw", dataset, "--delete", users=[MARKER])
         assert open_versions(dataset) == {3: [4]}
 
+    @MODES
+    def test_a_late_owner_over_their_own_limit_closes_a_version_whose_b_holds(self, run, dataset, releases, mode):
+        run(ROWS | {5: ["d"], 6: ["d"]}, 1, mode, capacity=3, capacities={MARKER: 1}).complete()
+        releases.upgrade()
+        command("prune", dataset, "--yes")
+        assert {version: len(records) for version, records in open_versions(dataset).items()} == {2: 4}
+
+    @MODES
+    def test_a_late_owner_who_is_not_on_the_consent_list_has_opted_out(self, run, dataset, releases, mode):
+        agreed = {"capacity": 0, "capacities": dict.fromkeys("abcd", 1)}
+        run({1: ROWS[1], 4: ["d"]}, 1, mode, **agreed).complete()
+        releases.upgrade()
+        run({1: ROWS[1], 4: ["d"]}, 2, mode, **agreed).complete()
+        assert open_versions(dataset) == {2: [4]}
+        assert command("lookup", dataset, users=[MARKER])[0]["opted_out"]
+
+    def test_a_damaged_latest_version_stops_no_deletion_and_is_read_once_restored(self, run, dataset, releases):
+        run(ROWS, 1, capacity=3).complete()
+        command("withdraw", dataset, users=["d"])
+        saved = (file := dataset / manifests(dataset)[1]["files"][0]["path"]).read_bytes()
+        file.write_bytes(b"damaged")
+        releases.upgrade()
+        receipt = command("withdraw", dataset, "--delete", users=["d"])["receipt"]
+        assert (receipt["versions_deleted"], receipt["versions_incomplete"]) == ([1], [2])
+        file.write_bytes(saved)
+        assert run({}, 2, capacity=3).complete()["max_contribution"] == 3
+
     def test_a_corrected_alias_does_not_lower_what_a_late_owner_has_raised(self, run, dataset, releases):
         run(ROWS, 1, "replace", aliases={"x": "a"}).complete()
         releases.upgrade()
@@ -156,6 +183,12 @@ class TestOwnersThatAreNotStored:
         assert (receipt["records"], receipt["versions_incomplete"]) == (3, [])
         assert open_versions(dataset) == {4: [4, 5, 6]}
 
+    def test_a_record_without_any_owner_counts_as_given_again(self, tmp_path, dataset, releases):
+        options = {"links": table(["a"], [1]), "mode": "append", "capacity": 1, "on_missing_owner": "keep"}
+        Attempt(tmp_path, pa.table({"record_id": [1, 2]}), **options).complete()
+        releases.upgrade()
+        assert not Attempt(tmp_path, pa.table({"record_id": [2, 3]}), **options).complete()["has_incomplete_owners"]
+
     def test_those_of_mail_are_incomplete_after_any_later_upgrade(self, tmp_path, dataset, releases):
         messages = [f"Message-ID: <{number}>\nFrom: u{number}@x.org\n\nHi\n".encode() for number in (1, 2)]
         source = write_mbox(tmp_path / "in.mbox", *messages)
@@ -195,10 +228,14 @@ class TestALaterSnapshot:
             assert all(open_versions(dataset)[version] == [2] for version in stored_versions(dataset))
 
     @pytest.mark.parametrize("is_noted", [True, False], ids=["today", "before 0.3.0"])
-    def test_a_row_position_is_never_followed(self, tmp_path, dataset, is_noted):
+    @pytest.mark.parametrize(("ids", "deleted"), [({}, [2]), ({"record_id": [0, 1]}, [1, 2])], ids=["positions", "ids"])
+    def test_a_row_position_is_never_followed_and_an_id_also_once_it_is_deleted(
+        self, tmp_path, dataset, is_noted, ids, deleted
+    ):
         for day, owners in enumerate((["a", "b"], [MARKER, "b"])):
-            manifest = Attempt(tmp_path, pa.table({"owners": owners}), capacity=1, day=day).complete()
+            manifest = Attempt(tmp_path, pa.table({**ids, "owners": owners}), capacity=1, day=day).complete()
             if not is_noted:
-                as_before = manifest | {"written_by": "0.1.0", "ids_are_positions": False}
+                as_before = manifest | {"written_by": "0.1.0", "ids_are_positions": False, "matching_version": 2}
                 (dataset / f"manifests/0000000{day + 1}.json").write_text(json.dumps(as_before))
-        assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["versions_deleted"] == [2]
+        for _ in range(2):
+            assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["versions_deleted"] == deleted

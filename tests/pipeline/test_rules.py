@@ -185,11 +185,13 @@ class Datasets(RuleBasedStateMachine):
                     model.maybe_out &= model.all_ids_of(zeros | model.maybe_out_for_good)
         return True
 
-    def start_run_with_retry(self, mishap, **run):
+    def start_run_with_retry(self, mishap, aliases_in_force=None, **run):
         """For rules of which the model keeps no "maybe": as in Airflow, a run that was stopped is tried again."""
         with self.suffering(mishap):
             if self.start_run(**run):
                 return True
+        if aliases_in_force is not None and len(self.dataset.manifests()) > len(self.contents):
+            self.model.aliases = aliases_in_force  # it has died after its commit
         self.take_in_new_versions()
         return self.start_run(**run)
 
@@ -363,7 +365,7 @@ class Datasets(RuleBasedStateMachine):
     def change_aliases(self, given, in_force, mishap, **run):
         if self.model.aliases.items() - in_force.items():
             self.waiting.clear()  # they would state the old aliases again
-        if self.start_run_with_retry(mishap, aliases=given, **run):
+        if self.start_run_with_retry(mishap, in_force, aliases=given, **run):
             self.model.aliases = in_force
 
     @rule(**RUN, user=users, mishap=mishaps)

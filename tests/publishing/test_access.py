@@ -35,8 +35,7 @@ def histories(draw):
             records=(),
             aliases=(),
             limits=draw(st.booleans()),
-            late_owners=(gained := draw(st.sampled_from([0, 0, 0, 1]))),
-            most_gained=gained,
+            most_gained=draw(st.sampled_from([0, 0, 0, 1])),
             ids_merged=draw(st.sampled_from([1, 1, 1, 2, 3])),
             recounts=(),
             replaces_recounts=False,
@@ -56,8 +55,7 @@ def plain_reason(manifest, manifests, log):
         if manifest.version in range(later.withdrawn_since_version or later.version, later.version):
             return f"withdrawn in version {later.version}"
     is_listed = any(manifest.version in entry.versions_holding for entry in log)
-    takes_out = [entry for entry in racing if entry.users or (entry.late_owners and entry.versions_holding)]
-    if is_listed or any(entry.by != "readmit" for entry in takes_out):
+    if is_listed or any(entry.users and entry.by != "readmit" for entry in racing):
         return "An opt-out"
     if any(entry.ids_merged > 1 or entry.most_gained for entry in racing):
         return "raise its b"

@@ -40,8 +40,7 @@ def closed_versions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEn
     voiding_lifts = {entry.number for item in manifests if item.opt_outs_lifted for entry in races[item.version]}
 
     def may_conflict(entry: LogEntry) -> bool:
-        changes_counts = entry.aliases or entry.limits or entry.late_owners
-        return bool(changes_counts) or (entry.by == "run" and entry.number in voiding_lifts)
+        return bool(entry.aliases or entry.limits) or (entry.by == "run" and entry.number in voiding_lifts)
 
     reasons = {}
     for manifest in manifests:
@@ -85,8 +84,7 @@ def _find_races(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]
 
 def _find_versions_holding_somebody_out(entries: Sequence[LogEntry], races: Races) -> set[int]:
     def adds_opt_outs(entry: LogEntry) -> bool:
-        finds_more_records = entry.late_owners and entry.versions_holding
-        return entry.by != "readmit" and bool(entry.users or entry.records or finds_more_records)
+        return entry.by != "readmit" and bool(entry.users or entry.records)
 
     listed = set[int]().union(*(entry.versions_holding for entry in entries))
     return {version for version, raced in races.items() if version in listed or any(map(adds_opt_outs, raced))}

@@ -28,6 +28,7 @@ class RaceLostError(InputError):
             f"Another run added a version or a rule to {dataset.root} while this one was under way, so "
             f"this one publishes nothing. To rerun, clear the {step} task together with its downstream tasks."
         )
+        self.step = step
 
 
 @dataclass(frozen=True)

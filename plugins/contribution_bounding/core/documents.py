@@ -249,6 +249,7 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     most_gained: int = 0  # the most records of one user among these late owners
     matching_version: int = 0  # if not 0, the owners of all versions seen have been read again by these rules
     versions_incomplete: tuple[int, ...] = ()  # those of them whose owners could not all be read
+    versions_with_real_ids: tuple[int, ...] = ()  # snapshots that do not say so, but whose ids are no row positions
     has_all_limits: bool = False  # the run's capacities replaced all personal limits
     warnings: tuple[str, ...] = ()  # which the next version takes over
 

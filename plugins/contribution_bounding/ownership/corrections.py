@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.id_sets import TEXT, find_rows, take_or
-from contribution_bounding.ownership.links import Links, read_links
+from contribution_bounding.ownership.links import read_links
 from contribution_bounding.ownership.matching import current_keys
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
@@ -42,9 +42,18 @@ def find_unlisted_owners(inputs: Inputs | None, ledger: Ledger, options: Options
     stored, is_given = ledger.as_written or ledger, np.zeros(len(ledger.ids), np.bool_)
     owners = [(ledger.entry_records(), ledger.users, ledger.keys)] if ledger.as_written else []  # under new keys
     if inputs is not None and ledger.active.any():
-        records, links = _read_owners_of(inputs.records, inputs.ownership, ledger.ids, ledger.active, options)
+        extract_ids = read_record_ids(inputs.records, find_id_column(inputs.records, options.id_column))
+        record_of_row = positions_in(extract_ids, ledger.ids)
+        if inputs.ownership is None:
+            links = read_links(
+                inputs.records, None, None, options, take_or(ledger.active, record_of_row, default=False)
+            )
+            records = record_of_row[links.records]
+        else:  # it may name any record, whether the extract has that or not
+            links = read_links(inputs.ownership, inputs.ownership, ledger.ids, options, ledger.active)
+            records = links.records
         owners.append((records, links.users, links.keys))
-        is_given[records] = True
+        is_given[records] = is_given[record_of_row[record_of_row >= 0]] = True
     unlisted, listed = [OWNER_PAIRS.empty_table()], np.sort(stored.pairs())
     for records, users, keys in owners:
         pairs = records.astype(np.int64) << 32 | find_rows(keys, stored.keys)[users]  # -1 for a user whom it lacks
@@ -55,18 +64,6 @@ def find_unlisted_owners(inputs: Inputs | None, ledger: Ledger, options: Options
     columns = {"record_id": ledger.ids.take(record), "released_in": ledger.released_in[record]}
     absent = ledger.released_in[ledger.active & ~is_given]
     return pa.table(columns | {"owner": distinct["owner"]}), int(absent.min()) if len(absent) else None
-
-
-def _read_owners_of(
-    records: Source, ownership: Source | None, ids: pa.ChunkedArray, wanted: np.ndarray, options: Options
-) -> tuple[np.ndarray, Links]:
-    """Read the owners of the wanted ones among these ids. Return with the links the place in `ids` of each."""
-    if ownership is not None:  # it may name any record, whether the extract has that or not
-        links = read_links(ownership, ownership, ids, options, wanted)
-        return links.records, links
-    place_of_row = positions_in(read_record_ids(records, find_id_column(records, options.id_column)), ids)
-    links = read_links(records, None, None, options, take_or(wanted, place_of_row, default=False))
-    return place_of_row[links.records], links
 
 
 def read_corrections(records: Source, ownership: Source | None, ledger: Ledger, options: Options) -> Corrections:

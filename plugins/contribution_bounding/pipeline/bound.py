@@ -122,11 +122,13 @@ def _read_history(request: BoundRequest, plan: Plan) -> AppendHistory | None:
     """Return the versions that an append run builds on, with what it does to their records."""
     if (history := read_history(plan)) is None:
         return None
+    source = request.source
     if request.approved is not None:
         require_approved_base(history.manifests, request.approved_base)
+        source = replace(source, read_at=None)  # no run has published since, so there is no newer read to overwrite
     history.require_same_reading(plan.options, request.ownership is not None)
     require_declared_columns(request.source, plan.options)
-    return dataclasses.replace(history, upkeep=plan_upkeep(history, plan, request.source, request.on_changed))
+    return dataclasses.replace(history, upkeep=plan_upkeep(history, plan, source, request.on_changed))
 
 
 def _select(

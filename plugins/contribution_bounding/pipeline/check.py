@@ -109,6 +109,7 @@ def check(request: CheckRequest, backend: Backend) -> Checked:
             checks=tuple(checks),
             warnings=_gather_warnings(request, plan, counts.figures, [*reading_warnings, *own_warnings]),
             began_at=began_at,
+            entries_applied=len(plan.state.entries),
             matching_version=MATCHING_VERSION,
             sha256=digest,
         )

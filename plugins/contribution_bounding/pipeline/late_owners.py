@@ -18,16 +18,20 @@ import pyarrow.compute as pc
 from contribution_bounding.core.coverage import versions_to_read_again
 from contribution_bounding.core.dataset import Dataset, latest
 from contribution_bounding.core.documents import Manifest
-from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.pipeline.backend import Workspace
-from contribution_bounding.publishing.ledger import NO_UPKEEP, AppendHistory, holds_all_of_previous
+from contribution_bounding.pipeline.local import LocalWorkspace
+from contribution_bounding.publishing.ledger import NO_UPKEEP, AppendHistory, holds_all_of_previous, since_last_snapshot
 from contribution_bounding.publishing.ledger_rows import list_owners
 from contribution_bounding.publishing.ledger_scan import read_ledger_rows
-from contribution_bounding.publishing.old_formats import has_older_keys, has_real_ids, keeps_owner_cells
+from contribution_bounding.publishing.old_formats import (
+    find_unnoted_real_ids,
+    has_older_keys,
+    keeps_owner_cells,
+)
 from contribution_bounding.publishing.plan import Plan
 from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.state import DatasetState
@@ -56,6 +60,14 @@ def record_owners_read_again(dataset: Dataset, work: Workspace[Any]) -> bool:
     return False
 
 
+def try_to_read_owners_again(dataset: Dataset) -> None:
+    """Do so on this machine, for a command. If that fails it stays due, and the command can still delete versions."""
+    try:
+        record_owners_read_again(dataset, LocalWorkspace())
+    except BoundingError as error:
+        log.warning("The owners cannot be read again, and may be incomplete. %s", error)
+
+
 def read_owners_again(state: DatasetState, work: Workspace[Any], *, needs_latest: bool = False) -> LearntOwners:
     """Return what today's reading finds in the versions that an earlier release has read. Nothing is written.
 
@@ -76,7 +88,8 @@ def read_owners_again(state: DatasetState, work: Workspace[Any], *, needs_latest
         later = manifest
     late = stack_owner_rows(*found)
     distinct = late.group_by(late.column_names, use_threads=False).aggregate([])
-    return LearntOwners(late=stack_owner_rows(distinct), is_complete=is_complete)
+    with_real_ids = find_unnoted_real_ids(state.dataset, state.manifests)
+    return LearntOwners(late=stack_owner_rows(distinct), is_complete=is_complete, with_real_ids=with_real_ids)
 
 
 def _try_to_read_version(state: DatasetState, manifest: Manifest, work: Workspace[Any]) -> tuple[pa.Table, bool]:
@@ -123,9 +136,8 @@ def _find_owners_that_matter(state: DatasetState, manifest: Manifest) -> pa.Tabl
 
 def history_up_to(state: DatasetState, manifest: Manifest) -> AppendHistory:
     """Return the versions whose ledger rows tell who is in this one."""
-    if manifest.mode == "append":
-        return AppendHistory(state.dataset, state.manifests[: manifest.version], state.late_owners)
-    return AppendHistory(state.dataset, [manifest], state.late_owners_in([manifest]))
+    chain = state.manifests[: manifest.version] if manifest.mode == "append" else [manifest]
+    return AppendHistory(state.dataset, chain, state.late_owners_in(since_last_snapshot(chain)))
 
 
 def learn_from_delivery(plan: Plan, history: AppendHistory, work: Workspace[Any], inputs: Any) -> LearntOwners:
@@ -153,11 +165,11 @@ def learn_from_snapshot(plan: Plan, work: Workspace[Any], inputs: Any) -> Learnt
     before = latest(older) or state.newest
     if before is None or before.mode == "append" or before.options.get("id_column") != plan.options.id_column:
         return NOTHING_LEARNT
-    if not has_real_ids(state.dataset, state.manifests, before):
+    if before.version not in state.snapshots_with_ids:
         return NOTHING_LEARNT
     try:
         compared = work.compare_owners(inputs, _as_written(plan.options), history_up_to(state, before))
-    except AlteredError as error:  # a snapshot builds on no other, so it can still be published
+    except BoundingError as error:  # a snapshot builds on no other, so it can still be published
         log.warning("The owners could not be compared with those in version %d. %s", before.version, error)
         return NOTHING_LEARNT
     return LearntOwners(of_snapshot=stack_owner_rows(compared.unlisted))

@@ -23,8 +23,8 @@ from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.opening import open_ownership
 from contribution_bounding.pipeline.check import CheckRequest, check
-from contribution_bounding.pipeline.late_owners import history_up_to, record_owners_read_again
-from contribution_bounding.pipeline.local import LocalBackend, LocalWorkspace
+from contribution_bounding.pipeline.late_owners import history_up_to, try_to_read_owners_again
+from contribution_bounding.pipeline.local import LocalBackend
 from contribution_bounding.pipeline.next_version import NextVersion
 from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
 from contribution_bounding.publishing.checked_files import CheckedFiles
@@ -54,7 +54,7 @@ LINK_SCHEMA = pa.schema({"record_id": pa.large_string(), DEFAULT_OWNER_COLUMN: p
 
 def catch_up(dataset: Dataset) -> None:
     """Read an older dataset's owners again, and try to replace a closed latest version."""
-    record_owners_read_again(dataset, LocalWorkspace())
+    try_to_read_owners_again(dataset)
     try:
         republish_if_closed(dataset)
     except BoundingError as error:
@@ -150,9 +150,7 @@ def _options_for_recount(state: DatasetState, newest: Manifest, unstored: Unstor
         raise BoundingError(
             "The latest version keeps records with placeholder owners. List those with --missing-value."
         )
-    capacity = options.capacity
-    if newest.capacities_sha256 and (state.unrecorded.limits or not state.has_limits):
-        capacity = max(capacity, newest.max_contribution)  # its limits are unknown, so all get the most that any had
+    capacity = state.capacity_without_limit(newest)
     aliases = state.rules.aliases if state.rules.aliases.count else None
     return dataclasses.replace(options, capacity=capacity, aliases=aliases, on_suspect_ids="warn")
 

@@ -20,6 +20,7 @@ from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.ownership.record_columns import find_id_path, read_record_ids
 from contribution_bounding.pipeline.late_owners import is_reading_due, read_owners_again
+from contribution_bounding.pipeline.local import LocalWorkspace
 from contribution_bounding.publishing.holdings import Holdings, find_holdings
 from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.state import DatasetState
@@ -115,10 +116,7 @@ def lookup(request: Request) -> list[UserRecords]:
     """List each user's records, with the versions that hold them and the training runs on those versions."""
     state = DatasetState.load(request.dataset)
     named = request.read_ids(state)
-    if is_reading_due(request.dataset):
-        from contribution_bounding.pipeline.local import LocalWorkspace
-
-        state = state.knowing(read_owners_again(state, LocalWorkspace()))
+    state = state.knowing(read_owners_again(state, LocalWorkspace()))
     found, runs = find_holdings(state, named.all_ids, named.records), request.dataset.read_all(Reservation)
     histories, incomplete = _trace_records(found, runs), list_incomplete(state, runs, found.versions_unknown)
     stored = {item.version for item in state.manifests if request.dataset.has_folder_of(item)}

@@ -51,9 +51,7 @@ def find_owners_in_cells(state: DatasetState, known: Holdings) -> LearntOwners:
     """Return the users of `known` as late owners of the further records whose owners' own value holds their address."""
     search, found = _prepare_search(state, known.users), []
     user_of_address = {normalise(user): user for user in known.users}
-    # A version that is known to hold them is closed for good, unless its other records are published again.
-    settled = set(known.versions_holding) - {state.newest.version if state.newest else 0}
-    for searched in _search_versions(state, search, settled, []) if search.has_addresses else ():
+    for searched in _search_versions(state, search, (), []) if search.has_addresses else ():
         on_path = (hit for hit in searched.hits if hit.part_of_cell == AMONG_OWNERS)
         hits = [hit for hit in on_path if search.needles[hit.needle].kind == ADDRESS]
         ids = as_texts(searched.ids.take(np.array([hit.row for hit in hits], np.int64)))

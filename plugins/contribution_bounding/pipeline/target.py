@@ -12,7 +12,7 @@ from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import LogEntry, Manifest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS
-from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.ledger import AppendHistory, since_last_snapshot
 from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target
 from contribution_bounding.results.steps import LogPosition
 from contribution_bounding.wording.run_wording import STARTS_DATASET
@@ -49,7 +49,7 @@ def read_history(plan: Plan) -> AppendHistory | None:
     if plan.run.mode != "append":
         return None
     state = plan.state.knowing(plan.changes.learnt)
-    return AppendHistory.of(state.dataset, state.manifests, state.late_owners)
+    return AppendHistory.of(state.dataset, state.manifests, state.late_owners_in(since_last_snapshot(state.manifests)))
 
 
 def describe_inputs(plan: Plan, only: Collection[str] = OPTIONS.keys()) -> dict[str, Any]:

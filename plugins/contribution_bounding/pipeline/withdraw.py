@@ -19,8 +19,7 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.pipeline.erasure import erase_withdrawn
-from contribution_bounding.pipeline.late_owners import record_owners_read_again
-from contribution_bounding.pipeline.local import LocalWorkspace
+from contribution_bounding.pipeline.late_owners import try_to_read_owners_again
 from contribution_bounding.pipeline.republish import republish_if_closed
 from contribution_bounding.pipeline.requests import Named, Request
 from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
@@ -114,7 +113,7 @@ def _record_opt_out(state: DatasetState, named: Named, most: float | None, token
 
 def _record_late_owners(state: DatasetState, named: Named, found: Holdings) -> Holdings:
     """Record what the stored records say of their owners beyond the ledger. Return where the named are found then."""
-    record_owners_read_again(state.dataset, LocalWorkspace())
+    try_to_read_owners_again(state.dataset)
     while True:
         if not state.is_current():
             state = state.load_again()

@@ -19,7 +19,7 @@ from contribution_bounding.ownership.id_sets import NO_IDS, TEXT, IdSet, as_text
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.ownership.patterns import read_by_pattern
 from contribution_bounding.publishing.ledger_scan import scan_ledgers
-from contribution_bounding.publishing.old_formats import has_older_keys, has_real_ids
+from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import read_exempt
 from contribution_bounding.runtime.threads import in_order
@@ -83,7 +83,7 @@ def find_holdings(
     found = search_versions(state, state.manifests, users, records, despite_damage=despite_damage)
     if not users or not state.newest or state.newest.mode == "append":
         return found
-    with_ids = [item for item in state.manifests if has_real_ids(state.dataset, state.manifests, item)]
+    with_ids = [item for item in state.manifests if item.version in state.snapshots_with_ids]
     named = _find_in_snapshot_owners(state, users, despite_damage)
     theirs = found.records_in_any(item.version for item in with_ids) | IdSet.of(named["record_id"])
     # Only a version that lacks some of them can hold one under other owners.

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
-from contribution_bounding.core.dataset import FENCES, Dataset, latest
+from contribution_bounding.core.dataset import FENCES, Dataset, latest, recency
 from contribution_bounding.core.documents import MATCHING_VERSION, PLAIN_FORMAT, RULES_FORMAT, LogEntry, Manifest, Mode
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
@@ -86,18 +86,43 @@ def keeps_owner_cells(manifest: Manifest, columns: Collection[str]) -> bool:
     return not manifest.link_table and not MAIL_COLUMNS.issubset(columns)
 
 
-def has_real_ids(dataset: Dataset, manifests: Sequence[Manifest], manifest: Manifest) -> bool:
-    """Tell whether a snapshot's record ids are surely no row positions, which releases before 0.3.0 did not note."""
-    is_unnoted = manifest.written_by == UNNUMBERED or (manifest.is_withdrawal and manifests[0].written_by == UNNUMBERED)
-    if not is_unnoted or manifest.link_table or manifest.options.get("id_column") != DEFAULT_ID_COLUMN:
-        return not manifest.ids_are_positions
+def find_unnoted_real_ids(dataset: Dataset, manifests: Sequence[Manifest]) -> frozenset[int]:
+    """Return the snapshots whose ids are surely no row positions, among those that say nothing of it.
+
+    Releases before 0.3.0 did not note that, and a withdrawal copies their silence. So it is told from the records.
+    """
+    if manifests[0].mode == "append" or manifests[0].written_by != UNNUMBERED:
+        return frozenset()
+    unnoted = (item for item in manifests if item.written_by == UNNUMBERED or item.is_withdrawal)
+    return frozenset(
+        item.version for item in unnoted if not (item.ids_are_positions or _may_be_positions(dataset, item))
+    )
+
+
+def _may_be_positions(dataset: Dataset, manifest: Manifest) -> bool:
+    if manifest.link_table or manifest.options.get("id_column") != DEFAULT_ID_COLUMN:
+        return False
     with suppress(BoundingError):  # its records may be gone
         records = peek_at_version(dataset, manifest)
         if list(records.schema)[-1] != pa.field(DEFAULT_ID_COLUMN, pa.int64()):  # as positions were added
-            return True
+            return False
         ids, rows = records.column(DEFAULT_ID_COLUMN).to_numpy(), manifest.summary.get("records_in", np.inf)
-        return not (np.diff(ids, prepend=-1, append=rows) > 0).all()
-    return False
+        return bool((np.diff(ids, prepend=-1, append=rows) > 0).all())
+    return True
+
+
+def list_snapshots_with_ids(manifests: Sequence[Manifest], found_real: Collection[int]) -> set[int]:
+    """Return the snapshots whose record ids are no row positions, given the result of `find_unnoted_real_ids`."""
+    with_ids, newest = set(found_real), None
+    for manifest in manifests:
+        if manifest.is_withdrawal and newest:
+            has_ids = newest.version in with_ids
+        else:
+            has_ids = manifest.written_by != UNNUMBERED and not manifest.ids_are_positions
+        if has_ids:
+            with_ids.add(manifest.version)
+        newest = max(newest or manifest, manifest, key=recency)
+    return with_ids
 
 
 def find_version_with_aliases(manifests: Sequence[Manifest]) -> Manifest | None:

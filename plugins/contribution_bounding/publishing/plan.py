@@ -140,7 +140,6 @@ class Plan:
             inherited_digest = inherited.digest() if inherited.count else None
         return PlanSummary(
             state_stamp=self.state.stamp,
-            entries_seen=len(self.state.entries),
             data_time=self.run.given.data_time.isoformat(),
             is_recorded=not self.needs_entry,
             states_limits=self.limits.count("is_stated") > 0,
@@ -229,7 +228,8 @@ def _find_known_users(state: DatasetState, limits: PlannedLimits) -> IdSet:
         for manifest in find_versions_since_consent_list(state.manifests)
         for batch in read_ledger_rows(state.dataset, manifest) or ()
     ]
-    return IdSet.of(limits.collect_ids("is_unlisted").array, *owners)
+    late = match_again(state.late_owners["owner"], state.id_rules, "the ledger")
+    return IdSet.of(limits.collect_ids("is_unlisted").array, late, *owners)
 
 
 def _refuse_to_withdraw_listed_users(state: DatasetState, given: RunInputs, without_capacity: IdSet) -> None:

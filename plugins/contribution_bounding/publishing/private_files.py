@@ -69,9 +69,9 @@ def read_private_file(file: Location) -> pa.Table:
     return pa.Table.from_batches(source.batches(), source.schema)
 
 
-def store_table(dataset: Dataset, path: str, rows: pa.Table) -> tuple[StoredFile, ...]:
+def store_table(dataset: Dataset, path: str, rows: pa.Table, *, even_empty: bool = False) -> tuple[StoredFile, ...]:
     """Write a table into the dataset, and list the file. An empty table needs no file."""
-    if not len(rows):
+    if not (len(rows) or even_empty):
         return ()
     (dataset.root / "_ledger").make_private_folder()
     write_private_file(dataset.root / path, rows)

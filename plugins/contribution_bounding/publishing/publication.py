@@ -127,7 +127,7 @@ def _refuse_unseen_owners(run: Publication, state: DatasetState) -> None:
     checked = run.files.checked
     if checked.mode != "append" or checked.log_position is None:
         return
-    seen = checked.plan.entries_seen if checked.plan else checked.log_position.entries_seen
+    seen = max(checked.entries_applied, checked.log_position.entries_seen)
     if any(entry.late_owners and entry.run_token != checked.log_position.run_token for entry in state.entries[seen:]):
         raise RaceLostError(run.dataset)
 

@@ -27,11 +27,12 @@ from contribution_bounding.core.dataset import FENCES, create_json
 from contribution_bounding.core.documents import MATCHING_VERSION, RULES_FORMAT, LogEntry, Recount
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options.parsing import describe_age
+from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.holdings import Holdings, count_by_user, find_holdings
 from contribution_bounding.publishing.private_files import store_table, tabulate_ids
-from contribution_bounding.publishing.rule_tables import PlannedLimits
+from contribution_bounding.publishing.rule_tables import PlannedLimits, load_limits
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.rules.alias_changes import AliasEffect, weigh_aliases
 from contribution_bounding.rules.in_force import Changes, Rules
@@ -67,15 +68,19 @@ def commit_entry(
     gaining = IdSet.of(match_again(learnt.late["owner"], state.id_rules, "the ledger"))
     named = IdSet.of(match_again(learnt.of_snapshot["owner"], state.id_rules, "the ledger"))
     out_already = after.out & (gaining | named)
+    if learnt.with_real_ids:  # earlier releases followed no record into another snapshot
+        found = find_holdings(knowing, after.out, despite_damage=True)
     if found is None:
         newly_out = after.out - before.out  # by a new opt-out, or as a new alias of somebody who is out
         found = find_holdings(knowing, newly_out | out_already, after.records - before.records, despite_damage=True)
     effect = weigh_aliases(before, after, changes, state.changes)
-    recounts = tuple(_count_again(knowing, after, effect, gaining))
+    recounts, over_capacity = _count_again(knowing, after, effect, gaining)
 
     require_exclusive_create(dataset.root)
     format_version = _choose_format(state, changes, run)
     folder = f"_ledger/opt-outs-{secrets.token_hex(8)}"
+    # With a file of users, release 0.3.0 too knows the folder as this entry's, and closes a version that races it.
+    has_owner_files = len(learnt.late) + len(learnt.of_snapshot) > 0
     entry = LogEntry(
         format_version=format_version,
         number=len(state.entries) + 1,
@@ -84,7 +89,7 @@ def commit_entry(
         data_time=changes.data_time.astimezone(UTC).isoformat() if changes.data_time else None,
         run_token=token,
         exact_ids=state.id_rules.is_exact,
-        users=store_table(dataset, f"{folder}/users.parquet", tabulate_ids(changes.users)),
+        users=store_table(dataset, f"{folder}/users.parquet", tabulate_ids(changes.users), even_empty=has_owner_files),
         records=store_table(dataset, f"{folder}/records.parquet", tabulate_ids(changes.records)),
         aliases=store_table(dataset, f"{folder}/aliases.parquet", changes.aliases),
         limits=run.limits.store_changes(dataset, folder) if run else (),
@@ -93,13 +98,14 @@ def commit_entry(
         ceiling=changes.ceiling,
         retain_for=changes.retain_for,
         versions_seen=state.last_version,
-        versions_holding=_list_versions_to_close(state, changes, found),
+        versions_holding=tuple(sorted(_list_versions_to_close(state, changes, found) | over_capacity)),
         recounts=recounts,
         replaces_recounts=effect.is_correction,
         ids_merged=effect.ids_merged,
         most_gained=_most_of_one_user(learnt.late, after, state),
         matching_version=MATCHING_VERSION if learnt.is_complete else 0,
         versions_incomplete=tuple(sorted(knowing.incomplete)) if learnt.is_complete else (),
+        versions_with_real_ids=tuple(sorted(learnt.with_real_ids)),
         has_all_limits=run is not None and run.has_all_limits,
         warnings=(
             *effect.warnings,
@@ -117,26 +123,39 @@ def commit_entry(
     return state.with_entry(entry, changes)
 
 
-def _list_versions_to_close(state: DatasetState, changes: Changes, found: Holdings) -> tuple[int, ...]:
+def _list_versions_to_close(state: DatasetState, changes: Changes, found: Holdings) -> set[int]:
     versions = set(found.versions_holding)
     if changes.by != "readmit" and (changes.users or changes.records or len(changes.aliases)):
         # A snapshot whose manifest is absent could not be searched, and may come back from a backup.
         versions |= set(range(1, state.last_version)) - {manifest.version for manifest in state.manifests}
-    return tuple(sorted(versions))
+    return versions
 
 
-def _count_again(state: DatasetState, rules: Rules, effect: AliasEffect, gaining: IdSet) -> Iterator[Recount]:
-    """Yield the b of each version in which these aliases or late owners give a user more records than it states."""
+def _count_again(
+    state: DatasetState, rules: Rules, effect: AliasEffect, gaining: IdSet
+) -> tuple[tuple[Recount, ...], set[int]]:
+    """Return each b that these aliases or late owners raise, and the versions in which such an owner is over a cap."""
     may_raise_b = effect.ids_merged > 1 or any(manifest.exempt for manifest in state.manifests)
-    if effect.is_correction:  # all earlier recounts are void, also those for late owners
-        gaining = IdSet.of(match_again(state.late_owners["owner"], state.id_rules, "the ledger"))
-    ids = rules.aliases.all_ids_of(gaining) | (effect.ids if may_raise_b else NO_IDS)
+    late = state.late_owners if effect.is_correction else state.learnt.late  # a correction voids all earlier recounts
+    ids = IdSet.of(match_again(late["owner"], state.id_rules, "the ledger"))
+    ids = rules.aliases.all_ids_of(ids) | (effect.ids if may_raise_b else NO_IDS)
     if not (state.manifests and ids):
-        return
+        return (), set()
+    limits = Capacities.of_rows(load_limits(state).drop_null()).merge_aliases(rules.aliases) if gaining else None
+    gaining_users, recounts, over_capacity = IdSet.of(rules.aliases.resolve(gaining.array)), [], set()
     for manifest, counts in count_by_user(state, state.manifests, ids, rules.aliases, despite_damage=True):
-        most = most_if_merged(manifest, effect.ids_merged) if counts is None else counts.most
+        if counts is None:
+            gained = _most_of_one_user(late.filter(pc.field("released_in") == manifest.version), rules, state)
+            most = most_if_merged(manifest, effect.ids_merged, gained)
+        else:
+            most = counts.most
         if most > manifest.max_contribution:
-            yield Recount(manifest.version, most)
+            recounts.append(Recount(manifest.version, most))
+        elif counts is not None and limits is not None:
+            capacities, _ = capacities_of(counts.users, state.capacity_without_limit(manifest), limits)
+            if ((counts.records > capacities) & gaining_users.holds(counts.users)).any():
+                over_capacity.add(manifest.version)
+    return tuple(recounts), over_capacity
 
 
 def _most_of_one_user(late: pa.Table, rules: Rules, state: DatasetState) -> int:

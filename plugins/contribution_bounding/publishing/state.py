@@ -144,10 +144,19 @@ class DatasetState:
         return stack_owner_rows(load_late_owners(self.dataset, self.entries), self.learnt.late)
 
     def late_owners_in(self, manifests: Sequence[Manifest]) -> pa.Table:
-        """Return at least the late owners of these versions. A snapshot has none from before it was published."""
-        last_with_any = max((entry.versions_seen for entry in self.entries if entry.late_owners), default=0)
-        are_newer = all(item.mode == "replace" and item.version > last_with_any for item in manifests)
-        return self.learnt.late if are_newer else self.late_owners
+        """Return at least the late owners of these versions. In append mode they start with a whole ledger.
+
+        That has all who were known when it was written, so the files of older entries are not read.
+        """
+        read = (item.opt_outs_read if item.version <= self.last_version else len(self.entries) for item in manifests)
+        since = self.entries[min(read, default=len(self.entries)) :]
+        return stack_owner_rows(load_late_owners(self.dataset, since), self.learnt.late)
+
+    @cached_property
+    def snapshots_with_ids(self) -> set[int]:
+        """The snapshots in which a record id means the same record as in the others, unlike a row position."""
+        found = self.learnt.with_real_ids.union(*(entry.versions_with_real_ids for entry in self.entries))
+        return old_formats.list_snapshots_with_ids(self.manifests, found)
 
     def stream_snapshot_owners(self) -> Iterator[pa.RecordBatch]:
         """Yield the owners whom later snapshots' sources have named, of which each day may add many."""
@@ -171,6 +180,11 @@ class DatasetState:
     def unrecorded(self) -> UnrecordedRules:
         """The rules that a version was published under, and that nothing stored tells."""
         return UnrecordedRules.of(self.manifests, self.entries)
+
+    def capacity_without_limit(self, manifest: Manifest) -> int:
+        """Return a version's capacity for a user with no limit in the log. If its limits are unknown, that is its b."""
+        has_unknown_limits = manifest.capacities_sha256 and (self.unrecorded.limits or not self.has_limits)
+        return int(max(manifest.options["capacity"], manifest.max_contribution if has_unknown_limits else 0))
 
     @property
     def unlogged_aliases(self) -> pa.Table:

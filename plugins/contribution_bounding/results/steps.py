@@ -29,7 +29,6 @@ class PlanSummary(Struct, frozen=True, kw_only=True):
     """What publication needs of the check's plan, so that it plans again only if the dataset has changed since."""
 
     state_stamp: str  # of the manifests and entries that the plan has seen
-    entries_seen: int = 0
     data_time: str
     is_recorded: bool  # the log needs no entry from this run
     states_limits: bool  # the run gives somebody a capacity above 0
@@ -51,6 +50,7 @@ class Provenance(Struct, frozen=True, kw_only=True):
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version
     ids_are_positions: bool = False  # the source had no record ids
+    extract_stamp: str | None = None  # in the task group: changes if the extract is made again
 
 
 def provenance_of(source: Struct) -> dict[str, Any]:
@@ -159,6 +159,7 @@ class Checked(StepResult, frozen=True, kw_only=True):
     extract_uri: str | None = None  # of an update, which cannot be checked without it
     has_own_limits: bool = True
     began_at: str | None = None  # stands in for `log_position` where the check knows no dataset
+    entries_applied: int = 0  # of the dataset's log
     matching_version: int = 1  # by which it has read the owners; releases up to 0.3.0 did not say
     # The recount's `Figures`.
     records: int

@@ -21,6 +21,7 @@ class LearntOwners:
     # A snapshot's record may have grown since. So these count for opt-outs and lookups, but raise no b.
     of_snapshot: pa.Table = field(default_factory=OWNER_ROWS.empty_table)
     is_complete: Mapping[int, bool] = field(default_factory=dict)  # for each version that was read again
+    with_real_ids: frozenset[int] = frozenset()  # those of them that did not say whether their ids are row positions
 
     def __bool__(self) -> bool:
         return bool(len(self.late) or len(self.of_snapshot) or self.is_complete)

@@ -27,7 +27,7 @@ from contribution_bounding.spark.executors import map_batches, safe_errors
 from contribution_bounding.spark.files import Table, fingerprints
 from contribution_bounding.spark.object_stores import FILE
 from contribution_bounding.spark.opening import SparkInputs
-from contribution_bounding.spark.reading import read_links, read_owned, read_record_groups
+from contribution_bounding.spark.reading import ID, read_links, read_owned, read_record_groups, with_ids
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.times import read_record_times
 from contribution_bounding.tables.time_column import NO_TIME
@@ -102,8 +102,11 @@ def find_unlisted_owners(
     if inputs is None:
         rows = rows.withColumn("now", f.lit(None).cast("array<string>"))
     else:
-        given = _read_owners(inputs.records, inputs.ownership, options).where(f.size("now") > 0)
-        rows = rows.join(given, "id", "left")
+        rows = rows.join(_read_owners(inputs.records, inputs.ownership, options), "id", "left")
+    if inputs is not None and inputs.ownership is not None:  # a record of the extract may have no link
+        in_extract = with_ids(inputs.records, options.id_column, ()).select(f.col(ID).cast("string").alias("id"))
+        no_owners = f.when(f.col("in_extract"), f.array().cast("array<string>"))
+        rows = with_flag(rows, "in_extract", in_extract).withColumn("now", f.coalesce("now", no_owners))
     unlisted = f.array_except(f.array_union("owners", f.coalesce("now", "owners")), "written")
     rows = rows.select("id", "released_in", unlisted.alias("unlisted"), f.col("now").isNull().alias("is_absent"))
     rows = scratch.store(rows.where(f.col("is_absent") | (f.size("unlisted") > 0)))
