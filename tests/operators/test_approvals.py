@@ -87,3 +87,28 @@ def test_staging_outlasts_other_teardowns_for_two_weeks_and_is_never_made_again(
     assert short.run(*STEPS[done:]).records == 1
     with pytest.raises(BoundingError, match=r"staging is gone, .* nobody has approved"):
         long.run(*STEPS[done:])
+
+
+def test_an_extract_that_was_cleared_alone_gives_the_approved_ids_no_other_contents(tmp_path, capacities):
+    tasks = wait_for_approval(tmp_path, capacities)
+    tasks.run("extract")
+    capacities.write_text("user_id,capacity\na,0\n")
+    with pytest.raises(BoundingError, match="The source was extracted again"):
+        tasks.run("publish")
+
+
+@pytest.mark.parametrize("approved_after", ["extract", "check"])
+def test_an_update_that_was_overtaken_before_its_approval(tmp_path, capacities, approved_after):
+    write(tmp_path / "in.parquet", table([["a"], ["b"]], at=["2025-06-01"] * 2))
+    update = {"on_changed": "update", "time_column": "at", "capacities": str(capacities)}
+    tasks = Tasks(tmp_path, "run", "append", approved_after, **update)
+    tasks.run("extract")
+    Tasks(tmp_path, "other", "append", **update).run(*STEPS)
+    if approved_after == "extract":
+        with pytest.raises(BoundingError, match="approve again"):
+            tasks.run("bound")
+        return
+    tasks.run("bound", "check")
+    capacities.write_text("user_id,capacity\na,0\n")
+    tasks.run("publish")
+    assert latest_owners(tmp_path) == [["b"]]

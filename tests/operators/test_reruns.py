@@ -40,7 +40,7 @@ class Tasks:
         self.context = {
             "ti": SimpleNamespace(dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: None),
             "outlet_events": mock.MagicMock(),
-            "dag_run": None,
+            "dag_run": SimpleNamespace(run_type="manual"),
             "tasks": self,
         }
         self.staging = self.dag.get_task("extract").find_group(self.context).staging

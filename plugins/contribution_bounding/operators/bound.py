@@ -68,7 +68,9 @@ class BoundArguments(SelectionOptions, DatasetArguments, StepArguments, total=Fa
 
 def bound_records(call: StepCall) -> Bounded:
     """Select records, write the kept ones, and log the summary."""
+    from contribution_bounding.pipeline.approval import UnapprovedChangeError
     from contribution_bounding.pipeline.bound import BoundRequest, bound
+    from contribution_bounding.pipeline.extract import stamp_of
 
     mode, dataset = call.argument("mode"), call.argument("dataset")
     ceiling, must_exist = read_ceiling(call), call.argument("must_exist")
@@ -100,11 +102,14 @@ def bound_records(call: StepCall) -> Bounded:
         approved=call.locate(approved.uri) if approved else None,
         approved_base=approved.base if approved else None,
     )
+    stamp = stamp_of(records) if call.group else None
+    if approved and approved.extract_stamp not in (None, stamp):
+        raise UnapprovedChangeError("The source was extracted again")
     result = bound(request, call.open_backend())
     lines = run_wording.summary_lines(result.summary) + run_wording.busiest_lines(result.summary, result.busiest_owners)
     for line in lines:
         call.log.info("%s", line)
-    return replace(result, summary=result.summary.compact())
+    return replace(result, summary=result.summary.compact(), extract_stamp=stamp)
 
 
 def name_changes_asked_for(given: Mapping[str, Any]) -> list[str]:

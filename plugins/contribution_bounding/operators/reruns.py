@@ -44,13 +44,17 @@ def run_in_group(call: StepCall, group: Group, find_earlier: FindEarlier) -> Ste
 
 
 def _run_until_current(call: StepCall, group: Group, find_earlier: FindEarlier) -> StepResult:
+    from contribution_bounding.pipeline.approval import UnapprovedChangeError
+
     approved_task = group.find_approved_task(call.task_id)
     approved = read_result(runs.returned_by(call.context, approved_task)) if approved_task else None
     is_stale = _have_tables_changed(call, group, find_earlier)
     for _ in range(MOST_RACES):
         try:
             result = _with_fresh_input(call, find_earlier, is_stale, approved).run()
-        except (RaceLostError, PrunedError):
+        except (RaceLostError, PrunedError) as error:
+            if approved and isinstance(error, RaceLostError) and error.step == "extracting":
+                raise UnapprovedChangeError("Another run has added a version") from None
             call.log.info("Another run has added a version meanwhile, so the records are bounded again.")
             is_stale = True
         else:
