@@ -44,6 +44,7 @@ def test_an_opt_out_in_the_run_s_own_table_is_read_before_publication(
     capacities.write_text("user_id,capacity\na,0\n")
     tasks.run("publish")
     assert latest_owners(tmp_path) == owners
+    assert ("have taken out: 1." in str(tasks.reports)) == bool(approved_after)
     assert command("lookup", tmp_path / "dataset", users=["a"])[0]["opted_out"]
 
 

@@ -36,9 +36,11 @@ class Tasks:
             if approved_after:
                 before, after = map(self.dag.get_task, STEPS[STEPS.index(approved_after) :][:2])
                 before >> BaseOperator(task_id="ask") >> BaseOperator(task_id="approve") >> after
-        self.returned, self.worked, self.is_torn_down = {}, [], False
+        self.returned, self.worked, self.reports, self.is_torn_down = {}, [], [], False
         self.context = {
-            "ti": SimpleNamespace(dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: None),
+            "ti": SimpleNamespace(
+                dag_id="dag", run_id=run_id, map_index=-1, xcom_push=lambda *given: self.reports.append(given)
+            ),
             "outlet_events": mock.MagicMock(),
             "dag_run": SimpleNamespace(run_type="manual"),
             "tasks": self,

@@ -18,7 +18,7 @@ from contribution_bounding.core.errors import PrunedError, TransientError
 from contribution_bounding.operators import runs
 from contribution_bounding.operators.inputs import read_options, read_user_table
 from contribution_bounding.operators.step_call import Group, StepCall
-from contribution_bounding.results.steps import Checked, Extracted, StepResult, read_result
+from contribution_bounding.results.steps import Checked, Extracted, Published, StepResult, read_result
 
 MOST_RACES = 4
 FindEarlier = Callable[[StepCall], StepCall]  # gives the call of the step before
@@ -60,6 +60,8 @@ def _run_until_current(call: StepCall, group: Group, find_earlier: FindEarlier) 
         else:
             if call.step == "extract" and group.find_approved_task(group.settings["publisher"]):
                 group.staging.keep_for_approval()
+            if isinstance(result, Published) and isinstance(approved, Checked) and result.records < approved.records:
+                call.warn(f"Approved records that newer rules have taken out: {approved.records - result.records:,}.")
             return result
     raise TransientError(f"Other runs added a version first, {MOST_RACES} times in a row. A retry bounds again.")
 
