@@ -33,7 +33,7 @@ def reserve(dataset, number, version, **more):
 
 
 def stored_versions(dataset):
-    return [item["version"] for item in manifests(dataset) if (dataset / item["path"]).exists()]
+    return [item.version for item in Dataset(locate(dataset)).manifests() if (dataset / item.path).exists()]
 
 
 @MODES
@@ -62,6 +62,8 @@ def test_it_leaves_a_version_that_was_closed_for_somebody_else(run, dataset):
     assert "receipt" not in command("withdraw", dataset, users=["c"])
     assert command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]["versions_deleted"] == [2, 3]
     assert stored_versions(dataset) == [1, 4]
+    receipt = command("withdraw", dataset, "--delete", users=["b"])["receipt"]
+    assert (receipt["versions_deleted"], receipt["versions_deleted_before"]) == ([2, 3, 4], [2, 3])
 
 
 @MODES

@@ -110,6 +110,20 @@ class TestAnUpgrade:
         file.write_bytes(saved)
         assert run({}, 2, capacity=3).complete()["max_contribution"] == 3
 
+    def test_max_share_withdrawn_holds_back_no_excess_but_still_a_wrong_table(self, run, releases):
+        run(ROWS, 1, capacity=1).complete()
+        releases.upgrade()
+        with pytest.raises(BoundingError, match="max_share_withdrawn"):
+            run({}, 2, capacity=1, max_share_withdrawn=0.2, capacities={"d": 0}).bound()
+        assert run({}, 2, capacity=1, max_share_withdrawn=0.2).complete()["records_withdrawn"] == 2
+
+    def test_prune_deletes_no_more_than_it_had_listed(self, run, dataset, releases):
+        for day in (1, 2):
+            run(ROWS, day, "replace").complete()
+        releases.upgrade()
+        assert [command("prune", dataset, "--keep=1", *flag)["versions"] for flag in ([], ["--yes"])] == [[1], [1]]
+        assert list(open_versions(dataset)) == [3]
+
     def test_a_corrected_alias_does_not_lower_what_a_late_owner_has_raised(self, run, dataset, releases):
         run(ROWS, 1, "replace", aliases={"x": "a"}).complete()
         releases.upgrade()
@@ -220,12 +234,27 @@ class TestALaterSnapshot:
         assert "repeat the erasure" in manifest["warnings"][0]
         assert open_versions(dataset) == {2: [2]}
 
-    def test_a_record_from_which_the_source_has_scrubbed_a_user_goes_too(self, run, dataset):
-        run({1: ["a", MARKER], 2: ["b"]}, 1, "replace").complete()
-        for day in (2, 3):
-            run({1: ["a"], 2: ["b"]}, day, "replace").complete()
-            command("withdraw", dataset, "--delete", users=[MARKER])
-            assert all(open_versions(dataset)[version] == [2] for version in stored_versions(dataset))
+    def test_a_withdrawn_user_s_record_stays_out_of_one_that_does_not_name_them(self, run, dataset):
+        unnamed = {1: ["a"], 2: ["b"]}
+        waiting = run(unnamed, 3, "replace").bound().check()
+        run({1: ["a", MARKER], 2: ["b"]}, 2, "replace").complete()
+        command("withdraw", dataset, "--delete", users=[MARKER])
+        with pytest.raises(RaceLostError):
+            waiting.publish()
+        assert [run(unnamed, day, "replace").complete()["records"] for day in (1, 4)] == [1, 1]
+        command("readmit", dataset, users=[MARKER])
+        assert run(unnamed, 5, "replace").complete()["records"] == 2
+
+    def test_erasure_reads_an_earlier_one_by_the_owner_columns_of_the_latest(self, tmp_path, dataset):
+        Attempt(tmp_path, table([1, 2], cc=[7, None]), capacity=1).complete()
+        Attempt(tmp_path, table([3], [9], cc=[4]), capacity=1, day=2, owner_columns=["owners", "cc"]).complete()
+        assert command("withdraw", dataset, "--delete", users=["7"])["receipt"]["versions_deleted"] == [1]
+
+    def test_an_alias_of_a_user_who_was_erased_asks_for_a_repeat(self, run, dataset):
+        rows = {1: ["old"], 2: [MARKER], 3: ["b"]}
+        run(rows, 1, "replace").complete()
+        command("withdraw", dataset, "--delete", users=[MARKER])
+        assert "repeat the erasure" in run(rows, 2, "replace", aliases={"old": MARKER}).complete()["warnings"][0]
 
     @pytest.mark.parametrize("is_noted", [True, False], ids=["today", "before 0.3.0"])
     @pytest.mark.parametrize(("ids", "deleted"), [({}, [2]), ({"record_id": [0, 1]}, [1, 2])], ids=["positions", "ids"])

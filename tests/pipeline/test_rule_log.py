@@ -285,6 +285,7 @@ class TestReading:
         records = table(["a", "b"], cc=[MARKER, "c"])
         Attempt(tmp_path, records, capacity=1, owner_columns=["owners", "cc"]).complete()
         command("withdraw", dataset, users=[MARKER])
+        records = table(["a", "b"], [2, 3], cc=[MARKER, "c"])
         with pytest.raises(BoundingError, match="The column 'cc' names users who have opted out in 1 of"):
             Attempt(tmp_path, records, capacity=1, day=2).complete()
         assert Attempt(tmp_path, records.drop_columns("cc"), capacity=1, day=2).complete()["records"] == 2
@@ -308,7 +309,7 @@ class TestReading:
         ],
     )
     def test_a_change_that_voids_an_opt_out_is_refused_however_late(self, tmp_path, dataset, cells, before, after):
-        Attempt(tmp_path, table(cells), capacity=1, **before).complete()
+        Attempt(tmp_path, table(cells, [7, 8]), capacity=1, **before).complete()
         command("withdraw", dataset, users=["ana"])
         Attempt(tmp_path, table(cells[1:]), capacity=1, day=2, **after).complete()
         with pytest.raises(BoundingError, match="With an earlier owner_pattern or owner_separator, 1 of"):

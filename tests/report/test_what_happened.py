@@ -43,7 +43,7 @@ def test_withdrawals(airflow, shipped, tmp_path):
     dag = shipped("withdraw_from_dataset")
     text = page_of(withdraw("user1@example.org", "USER1@example.org", "U <user1@example.org>", "nobody"))
     assert "Withdrawn: version 2 is published, without 3 records Newly opted out: 2 users." in text
-    assert "Closed for training: version 1. Left to delete: version 1." in text
+    assert "Closed for training, as they held them: version 1. Left to delete: version 1." in text
     assert "1 id matched no published record: row 4 of the users" in text
     assert "1 closed" in text
     assert "or run contribution-bounding prune --withdrawn --yes ." in text

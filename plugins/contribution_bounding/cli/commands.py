@@ -175,12 +175,13 @@ def prune(given: Namespace) -> Outcome:
     from contribution_bounding.publishing.pruning import prune
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
-    dataset = Dataset(locate(given.input))
+    dataset, listed = Dataset(locate(given.input)), None
     if given.yes and is_reading_due(dataset):  # a version's owners cannot be read again once it is deleted
         from contribution_bounding.pipeline.republish import catch_up
 
+        listed = prune(dataset, withdrawn=given.withdrawn, keep=keep, delete=False).versions  # so that no more go
         catch_up(dataset)
-    done = prune(dataset, withdrawn=given.withdrawn, keep=keep, delete=given.yes)
+    done = prune(dataset, withdrawn=given.withdrawn, keep=keep, delete=given.yes, among=listed)
     return Outcome(to_json(done), dataset_wording.pruning_lines(done))
 
 

@@ -239,6 +239,7 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     limits: tuple[StoredFile, ...] = ()
     late_owners: tuple[StoredFile, ...] = ()  # of stored records, whose ledger rows lack them
     snapshot_owners: tuple[StoredFile, ...] = ()  # whom a later snapshot's source names on such records
+    their_records: tuple[StoredFile, ...] = ()  # of withdrawn users in snapshots, which no later snapshot may hold
     ceiling: Ceiling | None = None  # that holds from now on
     retain_for: int | None = None  # likewise, in seconds
     versions_seen: int  # the last version that was searched for these ids
@@ -256,7 +257,8 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     @property
     def files(self) -> tuple[StoredFile, ...]:
         """All files that it lists."""
-        return (*self.users, *self.records, *self.aliases, *self.limits, *self.late_owners, *self.snapshot_owners)
+        of_owners = (*self.late_owners, *self.snapshot_owners, *self.their_records)
+        return (*self.users, *self.records, *self.aliases, *self.limits, *of_owners)
 
     @property
     def folder_name(self) -> str | None:

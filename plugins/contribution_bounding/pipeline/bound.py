@@ -91,7 +91,9 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         record_owners_read_again(request.target.dataset, work)
         plan = request.target.plan(options, request.capacities, work.tables)
         with _saying_what_is_not_recorded(plan):
-            inputs = work.open(records, request.ownership, plan.find_capacities(), plan.rules.records, plan.options)
+            inputs = work.open(
+                records, request.ownership, plan.find_capacities(), plan.state.withdrawn_records, plan.options
+            )
             if history := _read_history(request, plan):
                 plan = plan.having_learnt(learn_from_delivery(plan, history, work, inputs))
                 history = _read_history(request, plan)
@@ -99,7 +101,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             _require_ids_for_withdrawals(selected, plan, records)
             if not (history or selected.ids_are_positions):
                 plan = plan.having_learnt(learn_from_snapshot(plan, work, inputs))
-        limit_removals(selected.summary, request.max_share_withdrawn)
+        limit_removals(selected.summary, request.max_share_withdrawn, plan)
         summary = _complete_summary(selected.summary, request, plan)
         _record_rules_or_skip(plan, history, summary, work.tables)
         column_changes = add_partly_missing(selected.write(request.destination) or ColumnChanges(), request.source)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from contribution_bounding.core.access import true_max_contributions
 from contribution_bounding.core.coverage import describe_uncovered
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, ModelRecord, Reservation, shared_fields
+from contribution_bounding.core.documents import Manifest, ModelRecord, PruneMark, Reservation, shared_fields
 from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location
 from contribution_bounding.ownership.id_sets import IdSet
@@ -48,6 +48,7 @@ def erase_withdrawn(dataset: Dataset, named: Named, staging: Location, reference
         erased_at=datetime.now(UTC).isoformat(),
         records=len(found.records_found),
         versions_deleted=tuple(version for version in holding if version not in left),
+        versions_deleted_before=tuple(sorted(_find_deleted_before(state, named).intersection(holding) - set(left))),
         versions_left=tuple(left),
         training_runs=tuple(_describe_runs(state, named, found, runs)),
         not_covered=tuple(describe_uncovered(state.manifests, state.entries, runs)),
@@ -59,6 +60,18 @@ def erase_withdrawn(dataset: Dataset, named: Named, staging: Location, reference
         versions_with_hits=remains.versions,
         versions_incomplete=tuple(sorted({*list_incomplete(state, all_runs, holding), *remains.versions_unsearched})),
     )
+
+
+def _find_deleted_before(state: DatasetState, named: Named) -> set[int]:
+    """Return the versions that were pruned before the last of these ids was withdrawn."""
+    times = (
+        datetime.fromisoformat(entry.recorded_at)
+        for entry, changes in zip(state.entries, state.changes, strict=True)
+        if entry.by == "withdraw" and (changes.users & named.all_ids or changes.records & named.records)
+    )
+    asked_at = max(times, default=datetime.now(UTC))
+    marks = state.dataset.read_all(PruneMark)
+    return {mark.version for mark in marks if datetime.fromisoformat(mark.pruned_at) < asked_at}
 
 
 def _describe_runs(

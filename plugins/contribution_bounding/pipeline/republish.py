@@ -56,7 +56,8 @@ def catch_up(dataset: Dataset) -> None:
     """Read an older dataset's owners again, and try to replace a closed latest version."""
     try_to_read_owners_again(dataset)
     try:
-        republish_if_closed(dataset)
+        if manifest := republish_if_closed(dataset):
+            log.warning("The latest version was closed, so version %d is published in its place.", manifest.version)
     except BoundingError as error:
         log.warning("The latest version breaks a newer rule, and is refused for training. %s", error)
 
@@ -171,7 +172,7 @@ def _find_leaving_records(
     capacities: Capacities,
 ) -> pa.ChunkedArray:
     rules = state.rules
-    found = find_holdings(state, rules.out, rules.records, despite_damage=True).records_in(newest.version)
+    found = find_holdings(state, rules.out, state.withdrawn_records, despite_damage=True).records_in(newest.version)
     unread = state.entries[newest.opt_outs_read :]
     have_caps_changed = any(entry.aliases or entry.limits or entry.late_owners for entry in unread)
     if newest.ledger and not has_older_keys(newest) and not have_caps_changed:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,11 @@ from contribution_bounding.checks.unread_opt_outs import HitRows, search_table
 from contribution_bounding.core.documents import Manifest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
+from contribution_bounding.options.owner_reading import OwnerReading
+from contribution_bounding.ownership.corrections import find_unlisted_owners
 from contribution_bounding.ownership.id_sets import TEXT, IdSet, as_texts
+from contribution_bounding.ownership.matching import match_again
+from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.pipeline.late_owners import history_up_to
 from contribution_bounding.publishing.holdings import Holdings
@@ -48,10 +53,10 @@ class Remains:
 
 
 def find_owners_in_cells(state: DatasetState, known: Holdings) -> LearntOwners:
-    """Return the users of `known` as late owners of the further records whose owners' own value holds their address."""
+    """Return the users of `known` as late owners of further records, among whose owners a stored cell names them."""
     search, found = _prepare_search(state, known.users), []
     user_of_address = {normalise(user): user for user in known.users}
-    for searched in _search_versions(state, search, (), []) if search.has_addresses else ():
+    for searched in _search_versions(state, search, known.versions_unknown, []) if search.has_addresses else ():
         on_path = (hit for hit in searched.hits if hit.part_of_cell == AMONG_OWNERS)
         hits = [hit for hit in on_path if search.needles[hit.needle].kind == ADDRESS]
         ids = as_texts(searched.ids.take(np.array([hit.row for hit in hits], np.int64)))
@@ -60,11 +65,26 @@ def find_owners_in_cells(state: DatasetState, known: Holdings) -> LearntOwners:
         if len(ids := ids.filter(is_new)):
             releases = _find_releases(state, searched, pa.chunked_array([ids]))
             found.append(pa.table([ids, releases, owners.filter(is_new)], schema=OWNER_ROWS))
-    if not found:
+    if not len(late := stack_owner_rows(*found, *_read_as_the_latest_is(state, known.users))):
         return NOTHING_LEARNT
-    # A version whose ledger is unreadable never shows them, and must not have them recorded over and over.
-    late = stack_owner_rows(*found).join(state.late_owners, OWNER_ROWS.names, join_type="left anti")
-    return LearntOwners(late=stack_owner_rows(late))
+    # Whatever goes wrong, nothing is recorded twice, so a caller that repeats until nothing is found comes to an end.
+    return LearntOwners(late=stack_owner_rows(late.join(state.late_owners, OWNER_ROWS.names, join_type="left anti")))
+
+
+def _read_as_the_latest_is(state: DatasetState, users: IdSet) -> Iterator[pa.Table]:
+    """Yield the users as owners in each earlier snapshot that stores an owner column which only the latest reads."""
+    assert state.newest is not None
+    now = OwnerReading.of(state.newest.options)
+    for manifest in state.manifests if users and not state.newest.link_table else ():
+        added = set(now.columns) - set(OwnerReading.of(manifest.options).columns)
+        for column in sorted(added) if added and state.dataset.has_folder_of(manifest) else ():
+            options = replace(options_of_version(state.dataset, manifest), aliases=None)
+            options = options.with_reading(now._replace(columns=(column,), is_exact=options.exact_ids))
+            with suppress(BoundingError):  # it need not have that column
+                inputs = Inputs(peek_at_version(state.dataset, manifest))
+                ledger = history_up_to(state, manifest).read_ledger(options)
+                rows = stack_owner_rows(find_unlisted_owners(inputs, ledger, options)[0])
+                yield rows.filter(pa.array(users.holds(match_again(rows["owner"], state.id_rules, "the ledger"))))
 
 
 def find_remains(state: DatasetState, users: IdSet, passing_over: Collection[int]) -> Remains:

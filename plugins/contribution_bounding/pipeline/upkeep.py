@@ -74,7 +74,7 @@ def _require_newest_read(history: AppendHistory, before: StepResult) -> None:
         raise RaceLostError(history.dataset, "extracting")
 
 
-def limit_removals(summary: Summary, most: float | None) -> None:
+def limit_removals(summary: Summary, most: float | None, plan: Plan) -> None:
     """Refuse a run that takes more than the share `most` out of the dataset, or out of its own window."""
     leaving = (summary.records_withdrawn or 0) + summary.records_removed
     if most is None:
@@ -86,12 +86,26 @@ def limit_removals(summary: Summary, most: float | None) -> None:
             "recorded. The delivery may be empty or partial, or lack their owners. If it is right, raise that limit."
         )
     before = leaving + (summary.records_carried_over or 0)
-    if leaving > most * before:
+    if leaving > most * before and not _only_follows_upgrade(plan):
         raise BoundingError(
             f"This run would withdraw {leaving:,} of {before:,} records for good, which is more than "
             f"max_share_withdrawn ({most:g}), so nothing is published and no rule is recorded. Look at the "
             "capacities and aliases. If they are right, raise that limit, or use the command withdraw."
         )
+
+
+def _only_follows_upgrade(plan: Plan) -> bool:
+    """Tell whether records leave because their owners were read again, and for no opt-out, alias or lower capacity."""
+    state, changes = plan.state, plan.changes
+    if state.newest is None or changes.users or plan.options.capacity < state.newest.options["capacity"]:
+        return False
+    has_new_caps = len(changes.aliases) > len(state.unlogged_aliases) or (
+        plan.limits.count("is_changed") and not state.unrecorded.limits
+    )
+    were_read_again = any(
+        entry.matching_version and entry.late_owners for entry in state.entries[state.newest.opt_outs_read :]
+    )
+    return bool(were_read_again or len(changes.learnt.late)) and not has_new_caps
 
 
 def track_missing_columns(

@@ -33,6 +33,10 @@ from contribution_bounding.results.steps import Published
 from contribution_bounding.rules.in_force import Changes
 
 ROWS_LISTED = 20
+NO_VERSION_YET = (
+    "{dataset} has no published version. Give the folder that was published to. If its first run has yet to publish, "
+    "nothing is recorded: give the users 0 in that run's capacities."
+)
 
 
 def withdraw(
@@ -53,6 +57,8 @@ def withdraw(
     # First, so that the versions which hold them are closed even if this process goes no further.
     with _on_failure_say("The opt-out may not have been recorded.", refusals=AlteredError):
         start = DatasetState.load(dataset)
+        if not start.manifests:
+            raise BoundingError(NO_VERSION_YET.format(dataset=dataset.root))
         named = request.read_ids(start)
         state, found = _record_opt_out(start, named, max_share_withdrawn, token)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):

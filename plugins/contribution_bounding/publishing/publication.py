@@ -203,7 +203,7 @@ def _chain_of(state: DatasetState, manifest: Manifest) -> list[Manifest]:
 
 
 def _holds_somebody_out(state: DatasetState, rules: Rules, manifest: Manifest) -> bool:
-    found = search_versions(state, _chain_of(state, manifest), rules.out, rules.records)
+    found = search_versions(state, _chain_of(state, manifest), rules.out, state.withdrawn_records)
     return manifest.version in found.versions_holding
 
 

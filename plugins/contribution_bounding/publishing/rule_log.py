@@ -67,12 +67,17 @@ def commit_entry(
     learnt, knowing = changes.learnt, state.knowing(changes.learnt)
     gaining = IdSet.of(match_again(learnt.late["owner"], state.id_rules, "the ledger"))
     named = IdSet.of(match_again(learnt.of_snapshot["owner"], state.id_rules, "the ledger"))
-    out_already = after.out & (gaining | named)
+    gaining_while_out = after.out & (gaining | named)
     if learnt.with_real_ids:  # earlier releases followed no record into another snapshot
         found = find_holdings(knowing, after.out, despite_damage=True)
     if found is None:
         newly_out = after.out - before.out  # by a new opt-out, or as a new alias of somebody who is out
-        found = find_holdings(knowing, newly_out | out_already, after.records - before.records, despite_damage=True)
+        found = find_holdings(
+            knowing, newly_out | gaining_while_out, after.records - before.records, despite_damage=True
+        )
+    by_new_alias = after.aliases.all_ids_of(before.listed_as_out) - before.out if len(changes.aliases) else NO_IDS
+    out_already = found.users_found & ((gaining_while_out & before.out) | by_new_alias)
+    their_records = _list_records_of_withdrawn(knowing, after, found)
     effect = weigh_aliases(before, after, changes, state.changes)
     recounts, over_capacity = _count_again(knowing, after, effect, gaining)
 
@@ -80,7 +85,7 @@ def commit_entry(
     format_version = _choose_format(state, changes, run)
     folder = f"_ledger/opt-outs-{secrets.token_hex(8)}"
     # With a file of users, release 0.3.0 too knows the folder as this entry's, and closes a version that races it.
-    has_owner_files = len(learnt.late) + len(learnt.of_snapshot) > 0
+    has_owner_files = len(learnt.late) + len(learnt.of_snapshot) + len(their_records) > 0
     entry = LogEntry(
         format_version=format_version,
         number=len(state.entries) + 1,
@@ -95,6 +100,7 @@ def commit_entry(
         limits=run.limits.store_changes(dataset, folder) if run else (),
         late_owners=store_table(dataset, f"{folder}/late-owners.parquet", learnt.late),
         snapshot_owners=store_table(dataset, f"{folder}/snapshot-owners.parquet", learnt.of_snapshot),
+        their_records=store_table(dataset, f"{folder}/their-records.parquet", their_records),
         ceiling=changes.ceiling,
         retain_for=changes.retain_for,
         versions_seen=state.last_version,
@@ -121,6 +127,17 @@ def commit_entry(
     if entry.folder_name:
         dataset.mark_committed(entry.folder_name, entry)
     return state.with_entry(entry, changes)
+
+
+def _list_records_of_withdrawn(state: DatasetState, rules: Rules, found: Holdings) -> pa.Table:
+    """Return the `record_id` and `owner` of what was found of withdrawn users, in snapshots that have real ids."""
+    pairs = pa.table({"record_id": found.owned["record_id"], "owner": found.users.array.take(found.owned["user"])})
+    if not (len(pairs) and state.newest and state.newest.mode == "replace"):
+        return pairs[:0]
+    is_withdrawn = rules.aliases.all_ids_of(rules.withdrawn).holds(pairs["owner"])
+    return pairs.filter(
+        pa.array(is_withdrawn & found.records_in_any(state.snapshots_with_ids).holds(pairs["record_id"]))
+    )
 
 
 def _list_versions_to_close(state: DatasetState, changes: Changes, found: Holdings) -> set[int]:
@@ -169,7 +186,7 @@ def _warn_of_learnt(learnt: LearntOwners, out_already: int) -> Iterator[str]:
     if out_already:
         yield (
             f"Users who had opted out, and own published records that were not known to be theirs: {out_already:,}. "
-            "The versions that hold those are closed. If they were erased, repeat the erasure."
+            "The versions that hold those are closed. If an earlier request erased them, repeat the erasure."
         )
 
 

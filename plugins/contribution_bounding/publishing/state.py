@@ -153,6 +153,19 @@ class DatasetState:
         return stack_owner_rows(load_late_owners(self.dataset, since), self.learnt.late)
 
     @cached_property
+    def withdrawn_records(self) -> IdSet:
+        """The records that no version may hold: those withdrawn by id, and those that snapshots gave a withdrawn user.
+
+        A backfill, a waiting run or a scrubbed source may bring such a record without naming that user.
+        """
+        files = [file for entry in self.entries for file in entry.their_records]
+        if not files:
+            return self.rules.records
+        pairs, withdrawn = load_table(self.dataset, files), self.rules.aliases.all_ids_of(self.rules.withdrawn)
+        is_out = withdrawn.holds(match_again(pairs["owner"], self.id_rules))
+        return self.rules.records | IdSet.of(pairs["record_id"].filter(pa.array(is_out)))
+
+    @cached_property
     def snapshots_with_ids(self) -> set[int]:
         """The snapshots in which a record id means the same record as in the others, unlike a row position."""
         found = self.learnt.with_real_ids.union(*(entry.versions_with_real_ids for entry in self.entries))

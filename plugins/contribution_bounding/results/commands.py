@@ -153,6 +153,7 @@ class Receipt(Struct, frozen=True, kw_only=True):
     staging_found: bool  # false for a local folder that does not exist, as on another machine than the workers'
     dataset: str = ""
     reference: str | None = None  # the request's own number
+    versions_deleted_before: tuple[int, ...] = ()  # those of `versions_deleted` that were gone before this request
     # What the raw search finds in the versions that remain. It may come from contents, so no manifest has it.
     records_in_doubt: int = 0  # their owners, or a whole value beside those, may be one of these people
     records_mentioning: int = 0  # within a longer text

@@ -37,7 +37,8 @@ from contribution_bounding.tables.time_column import read_times
 
 OTHER_OWNERS = (
     'record id was released before with other owners. If the new owners are right, read it with on_changed="update", '
-    "or take it out with `withdraw --records`. Otherwise mend the source."
+    "or take it out with `withdraw --records`. Until then an erasure does not know them. "
+    "If they are wrong, mend the source."
 )
 
 

@@ -198,16 +198,20 @@ def _warn_of_remains(receipt: Receipt) -> Iterator[str]:
 
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
+    before = receipt.versions_deleted_before
+    deleted_now = [version for version in receipt.versions_deleted if version not in before]
     return [
         f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
         *([f"Dataset: {receipt.dataset}"] if receipt.dataset else []),
         *([f"Reference: {receipt.reference}"] if receipt.reference else []),
-        f"Deleted, for having held them: {name_versions(receipt.versions_deleted)}.",
+        f"Deleted, for having held them: {name_versions(deleted_now)}.",
+        *([f"Held them too, and had been deleted before: {name_versions(before)}."] if before else []),
         f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
         f"Runs on versions that held them: {len(receipt.training_runs) or 'none'}.",
         *(f"  {_describe_run(run)}" for run in receipt.training_runs),
         *(f"Not covered by those epsilons: {sentence}" for sentence in receipt.not_covered),
-        "The ledger keeps the ids, but no contents, so that the opt-out holds.",
+        "This covers the owners that the dataset has recorded, and not one whom only your source names since. The "
+        "ledger keeps the ids, but no contents, so that the opt-out holds.",
     ]
 
 
