@@ -209,7 +209,7 @@ def _sum_up(rows: _Rows, counts: np.ndarray, is_protected: np.ndarray, inputs: I
         suspect_ids=sum(item.count for item in suspects),
         suspects=suspects,
         records=record_count,
-        graph_hash=str(hash_graph(rows.ids, pairs.rows, pairs.users, pairs.keys)),
+        graph_hash=str(hash_graph(rows.ids, pairs.codes, pairs.keys)),
         users=int(is_protected.sum()),
         exempt_owners=int((~is_protected).sum()),
         records_without_protected_owner=int((np.bincount(protected_rows, minlength=record_count) == 0).sum()),

@@ -25,10 +25,13 @@ def hash_ids(ids: pa.ChunkedArray, seed: int) -> np.ndarray:
     return hashes
 
 
-def hash_graph(ids: pa.ChunkedArray, rows: np.ndarray, users: np.ndarray, keys: pa.Array) -> int:
-    """Return a hash of these records and their distinct pairs of a row and a user, whatever the order of either."""
-    of_records, of_users = hash_ids(ids, 0), hash_ids(pa.chunked_array([keys]), 1)
-    record_half, user_half = (
-        (hashes.view(np.uint64) >> HALF_SHIFT).view(np.int64) for hashes in (of_records, of_users)
-    )
-    return int(np.bitwise_xor.reduce(of_records) ^ np.bitwise_xor.reduce(record_half[rows] * user_half[users]))
+def hash_graph(ids: pa.ChunkedArray, pairs: np.ndarray, keys: pa.Array) -> int:
+    """Return a hash of these records and their distinct pairs `row * 2^32 + user`, whatever the order of either."""
+    of_records, of_users = hash_ids(ids, 0).view(np.uint64), hash_ids(pa.chunked_array([keys]), 1).view(np.uint64)
+    total = np.bitwise_xor.reduce(of_records)
+    for start in range(0, len(pairs), BATCH_ROWS):
+        some = pairs[start : start + BATCH_ROWS]
+        total ^= np.bitwise_xor.reduce(
+            (of_records[some >> 32] >> HALF_SHIFT) * (of_users[some & 0xFFFFFFFF] >> HALF_SHIFT)
+        )
+    return int(total.view(np.int64))
