@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.core.documents import Manifest
-from contribution_bounding.core.errors import AlteredError
 from contribution_bounding.options import IdRules
 from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.aliases import Aliases
@@ -23,8 +21,6 @@ from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import read_exempt
 from contribution_bounding.runtime.threads import in_order
-
-log = logging.getLogger(__name__)
 
 SPANS = pa.schema({"record_id": TEXT, "first": pa.int64(), "last": pa.int64()})
 OWNED = pa.schema({"record_id": TEXT, "user": pa.int32()})
@@ -84,7 +80,7 @@ def find_holdings(
     if not users or not state.newest or state.newest.mode == "append":
         return found
     with_ids = [item for item in state.manifests if item.version in state.snapshots_with_ids]
-    named = _find_in_snapshot_owners(state, users, despite_damage)
+    named = _find_in_snapshot_owners(state, users)
     theirs = found.records_in_any(item.version for item in with_ids) | IdSet.of(named["record_id"])
     # Only a version that lacks some of them can hold one under other owners.
     others = [item for item in with_ids if len(found.records_in(item.version)) < len(theirs)]
@@ -94,19 +90,15 @@ def find_holdings(
     return replace(found, owned=pa.concat_tables([found.owned, named]), spans=spans)
 
 
-def _find_in_snapshot_owners(state: DatasetState, users: IdSet, despite_damage: bool) -> pa.Table:
+def _find_in_snapshot_owners(state: DatasetState, users: IdSet) -> pa.Table:
     """Return the pairs of `OWNED` that a snapshot's source has named, also on a record that it did not keep."""
     by_reading = {OwnerReading.of(item.options): item for item in state.manifests}
     finders = [_OwnerFinder(state, manifest, users, may_be_older=True) for manifest in by_reading.values()]
     pairs = [OWNED.empty_table()]
-    try:
-        for batch, finder in ((batch, finder) for batch in state.stream_snapshot_owners() for finder in finders):
+    for batch in state.stream_snapshot_owners():
+        for finder in finders:
             rows, found = finder.find_among(batch["owner"])
             pairs.append(pa.table([batch["record_id"].take(rows), found], schema=OWNED))
-    except AlteredError as error:
-        if not despite_damage:
-            raise
-        log.warning("Some owners whom later snapshots have named cannot be searched. %s", error)
     return pa.concat_tables(pairs)
 
 
