@@ -66,15 +66,12 @@ def test_it_leaves_a_version_that_was_closed_for_somebody_else(run, dataset):
     assert (receipt["versions_deleted"], receipt["versions_deleted_before"]) == ([2, 3, 4], [2, 3])
 
 
-@MODES
-@pytest.mark.slow
-def test_after_a_kill_at_any_write_repeating_it_finishes_and_gives_the_same_receipt(run, dataset, tmp_path, mode):
-    run(ROWS, 1, mode).complete()
-    reserve(dataset, 1, version=1)
-    shutil.copytree(dataset, tmp_path / "before")
-    for kill_at in itertools.count():
+def erase_after_each_kill(dataset, step=1):
+    """Kill the erasure at one write after another, and yield each time the receipt of its repetition."""
+    before = shutil.copytree(dataset, dataset.with_name("before"))
+    for kill_at in itertools.count(step=step):
         shutil.rmtree(dataset)
-        shutil.copytree(tmp_path / "before", dataset)
+        shutil.copytree(before, dataset)
         if os.fork() == 0:
             try:
                 die_at_storage_call(kill_at, ("link", "replace", "rmdir"))
@@ -82,13 +79,21 @@ def test_after_a_kill_at_any_write_repeating_it_finishes_and_gives_the_same_rece
             finally:
                 os._exit(0)
         was_killed = os.WIFSIGNALED(os.wait()[1])
-        receipt = command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]
-        assert (receipt["records"], receipt["versions_deleted"], len(receipt["training_runs"])) == (1, [1], 1)
-        assert open_versions(dataset) == {2: [2, 3]}
-        assert list(dataset.glob("versions/*")) == [dataset / manifests(dataset)[1]["path"]]
+        yield command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]
         if not was_killed:
             break
     assert kill_at > 5
+
+
+@MODES
+@pytest.mark.slow
+def test_after_a_kill_at_any_write_repeating_it_finishes_and_gives_the_same_receipt(run, dataset, mode):
+    run(ROWS, 1, mode).complete()
+    reserve(dataset, 1, version=1)
+    for receipt in erase_after_each_kill(dataset):
+        assert (receipt["records"], receipt["versions_deleted"], len(receipt["training_runs"])) == (1, [1], 1)
+        assert open_versions(dataset) == {2: [2, 3]}
+        assert list(dataset.glob("versions/*")) == [dataset / manifests(dataset)[1]["path"]]
 
 
 def test_it_says_when_it_has_seen_no_staging(run, dataset, tmp_path):

@@ -1,8 +1,6 @@
 """Owners who are learnt after publication: by an upgrade, from the source, or from a later snapshot."""
 
-import itertools
 import json
-import os
 import shutil
 
 import pyarrow as pa
@@ -11,10 +9,9 @@ import pytest
 from contribution_bounding import BoundingError
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.errors import NothingToDo
-from tests.pipeline.test_erasure import reserve, stored_versions
+from tests.pipeline.test_erasure import erase_after_each_kill, reserve, stored_versions
 from tests.pipeline.test_requests import MODES, command, dataset, open_versions, run  # noqa: F401
 from tests.pipeline.upgrading import Releases, hide
-from tests.publishing.test_versions import die_at_storage_call
 from tests.release.daily import ANA
 from tests.release.releases import HERE, RELEASES
 from tests.support.helpers import MARKER, manifests, table
@@ -157,25 +154,11 @@ class TestAnUpgrade:
 
     @MODES
     @pytest.mark.slow
-    def test_a_kill_at_any_write_loses_nothing(self, run, dataset, tmp_path, releases, mode):
+    def test_a_kill_at_any_write_loses_nothing(self, run, dataset, releases, mode):
         run(ROWS, 1, mode).complete()
-        shutil.copytree(dataset, tmp_path / "before")
         releases.upgrade()
-        for kill_at in itertools.count(step=2):
-            shutil.rmtree(dataset)
-            shutil.copytree(tmp_path / "before", dataset)
-            if os.fork() == 0:
-                try:
-                    die_at_storage_call(kill_at, ("link", "replace", "rmdir"))
-                    command("withdraw", dataset, "--delete", users=[MARKER])
-                finally:
-                    os._exit(0)
-            was_killed = os.WIFSIGNALED(os.wait()[1])
-            receipt = command("withdraw", dataset, "--delete", users=[MARKER])["receipt"]
+        for receipt in erase_after_each_kill(dataset, step=2):
             assert (receipt["records"], stored_versions(dataset), open_versions(dataset)) == (3, [2], {2: [4]})
-            if not was_killed:
-                break
-        assert kill_at > 5
 
 
 class TestOwnersThatAreNotStored:
