@@ -102,7 +102,7 @@ def rules() -> Rows:
         source, tables = standard_input(records), WORK / "rules"
         users = measure(*dataset_job("write_rules", source, tables)).answer
         given = {"without": None, "first with them": tables, "next": tables}
-        turns = [_run_days(source, list(given.values())) for _ in range(3)]
+        turns = [_run_days(source, [None, *given.values()])[1:] for _ in range(3)]  # each follows a snapshot
         runs = dict(zip(given, map(_typical, zip(*turns, strict=True)), strict=True))
         for name, run in runs.items():
             ratios = run.seconds / runs["without"].seconds, run.gigabytes / runs["without"].gigabytes
