@@ -14,7 +14,7 @@ from contribution_bounding import bound
 from contribution_bounding.core.documents import to_json
 from contribution_bounding.core.storage import locate
 from contribution_bounding.engine.optimal import strategy
-from contribution_bounding.selection import problem
+from contribution_bounding.ownership import id_hashes
 from contribution_bounding.spark.packed import optimal
 from contribution_bounding.spark.packed.arrays import as_sort_keys, hash_keys, sort_rows
 from contribution_bounding.spark.packed.graph import Limits
@@ -123,8 +123,8 @@ def test_optimal_without_a_proof(tmp_path, remainder, monkeypatch, order):
 
 
 def test_equal_hashes_are_ordered_by_id(tmp_path, remainder, monkeypatch):
-    real, chance = problem.hash_integers, random.Random(0)
-    monkeypatch.setattr(problem, "hash_integers", lambda *given: real(*given) >> 59 << 59)
+    real, chance = id_hashes.hash_integers, random.Random(0)
+    monkeypatch.setattr(id_hashes, "hash_integers", lambda *given: real(*given) >> 59 << 59)
     for case in range(15):
         assert_same_in_any_layout(chance, tmp_path / str(case), "random", remainder)
 

@@ -90,7 +90,7 @@ def test_spellings_placeholders_a_huge_capacity_and_colliding_hashes(spark, tmp_
     remainder(900)
     real = selection.id_hash
     monkeypatch.setattr(selection, "id_hash", lambda seed: f.shiftleft(f.shiftright(real(seed), 58), 58))
-    monkeypatch.setattr("contribution_bounding.selection.problem.hash_texts", lambda *given: hash_texts(*given) >> 58)
+    monkeypatch.setattr("contribution_bounding.ownership.id_hashes.hash_texts", lambda *given: hash_texts(*given) >> 58)
     capacities = pa.table({"user_id": ["JOS\u00c93", "\u03c3\u03b1\u03c3", "nobody"], "capacity": [0, 2**40, 1]})
     reading = {"missing_values": ["?"], "aliases": {"Jos\u00e97": "Jos\u00e93", "Jos\u00e98": "Jos\u00e99"}}
     reading["owner_separator"] = [";", " and "]

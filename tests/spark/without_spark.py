@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
-from contribution_bounding.selection import problem
+from contribution_bounding.ownership import id_hashes
 from contribution_bounding.selection.summary import Matching
 from contribution_bounding.spark.entries import read_lists
 from contribution_bounding.spark.packed.graph import Limits, build_graph, list_ids, list_users
@@ -47,7 +47,7 @@ def call_here(function, *arguments):
 def select(folder, records, cuts, shards, capacities=None, exempt=(), call=call_here, **settings):
     """Return the kept ids, the summary and the jobs. `records` has the columns that `Packer` takes."""
     options, folder = Options.parse(**settings), locate(folder)
-    hashes = problem.hash_integers(records["id"].to_numpy(), options.seed)
+    hashes = id_hashes.hash_integers(records["id"].to_numpy(), options.seed)
     rows = records.append_column("hash", [hashes]).append_column(
         "missing", [[not own for own in records["owners"].to_pylist()]]
     )
