@@ -206,7 +206,7 @@ def test_a_rule_that_would_be_missed_is_refused_on_spark(spark, tmp_path):
     Attempt(tmp_path, records, capacity=1, owner_pattern="ana|bo").complete()
     command("withdraw", tmp_path / "dataset", users=["ana"])
     with pytest.raises(BoundingError, match="With an earlier owner_pattern"):
-        complete(Attempt(tmp_path, records, capacity=1, day=2))
+        complete(Attempt(tmp_path, table(records["owners"], [2, 3]), capacity=1, day=2))
 
     linked = {"root": locate(tmp_path / "linked"), "mode": "append", "capacity": 1}
     Attempt(tmp_path, pa.table({"record_id": [1]}), links=table(["a"], [1]), **linked).complete()
