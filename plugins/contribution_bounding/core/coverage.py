@@ -64,7 +64,8 @@ def describe_uncovered(
         sentences.append(f"Records with an unknown owner in {name_runs(unknown)}, who has no cap: {count(unknown)}.")
     if incomplete := used & versions_with_incomplete_owners(manifests, entries):
         sentences.append(f"Owners may be incomplete in {name_runs(incomplete)}. {INCOMPLETE_OWNERS}")
-    if overtaken := {version for version in used if version <= last_version_before_new_owners(entries)}:
+    last_overtaken = last_version_before_new_owners(entries)
+    if overtaken := {version for version in used if version <= last_overtaken}:
         sentences.append(
             f"A later snapshot names further owners of records that {name_runs(overtaken)} may have used. If they "
             "owned those records then, they may have had more than b."

@@ -49,15 +49,14 @@ def is_reading_due(dataset: Dataset) -> bool:
     return bool(versions_to_read_again(manifests, dataset.log_entries(manifests)))
 
 
-def record_owners_read_again(dataset: Dataset, work: Workspace[Any]) -> bool:
-    """Read again the owners that an earlier release has read, and record the result. Return whether any were due."""
+def record_owners_read_again(dataset: Dataset, work: Workspace[Any]) -> None:
+    """Read again the owners that an earlier release has read, and record the result."""
     while is_reading_due(dataset):
         state = DatasetState.load(dataset)
         if (learnt := read_owners_again(state, work, needs_latest=True)) and commit_entry(
             state, Changes("withdraw", learnt=learnt)
         ):
-            return True
-    return False
+            return
 
 
 def try_to_read_owners_again(dataset: Dataset) -> None:
