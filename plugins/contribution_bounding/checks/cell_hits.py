@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from contribution_bounding.checks.raw_search import Hit, RawSearch, find_texts, normalise
 from contribution_bounding.ownership.paths import ColumnPath, Walk
-from contribution_bounding.ownership.printed_objects import parse_printed
+from contribution_bounding.ownership.printed import parse_printed
 
 AMONG_OWNERS = "owners"
 WHOLE_VALUE = "value"  # beside the path, such as a field `mail` beside `id`: most likely an owner who is not read

@@ -19,7 +19,7 @@ from contribution_bounding.options import name_and_flag
 from contribution_bounding.options.owner_reading import DEFAULT_SEPARATOR
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
-from contribution_bounding.ownership.printed_lists import PRINTED_SERIES, read_printed_list
+from contribution_bounding.ownership.printed import PRINTED_SERIES, read_printed_list
 from contribution_bounding.tables.refusals import TOO_DEEP, Place
 
 LONG_CELL_BYTES = 2**15

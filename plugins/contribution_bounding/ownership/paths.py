@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from contribution_bounding.core.columns import fold
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.ownership.matching import SQL_NULL
-from contribution_bounding.ownership.printed_objects import parse_printed
+from contribution_bounding.ownership.printed import parse_printed
 from contribution_bounding.tables.conversion import is_list, is_text, to_arrow, without_dictionary
 from contribution_bounding.tables.json_text import RepeatedKeyError, refuse_repeated_keys
 from contribution_bounding.tables.refusals import Place
