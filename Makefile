@@ -19,7 +19,7 @@ $(foreach name,$(filter $(RUN_OPTIONS),$(GIVEN)),$(eval export RUN_$(name) := $$
 # An option that is misspelt, or set before `make`, would be ignored, and with it perhaps a file of opt-outs.
 $(foreach name,$(filter-out $(RUN_OPTIONS) PYTHON LOCAL_AIRFLOW_HOME BOUNDING_%,$(GIVEN)),\
 	$(error Unknown option $(name). The options are: $(RUN_OPTIONS)))
-$(foreach name,CAPACITY CAPACITIES ALIASES OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
+$(foreach name,CAPACITY CAPACITIES ALIASES KNOWN_USERS OWNER_COLUMNS OWNERSHIP,$(if $(filter environment,$(origin $(name))),\
 	$(error Give $(name) after the target, as in: make run $(name)=...)))
 unexport $(RUN_OPTIONS)
 endif

@@ -147,6 +147,7 @@ with DAG(
         # The form can replace the deployment's aliases, but an emptied field must not drop them.
         aliases="{{ params.aliases }}" if setting("ALIASES") else "{{ params.aliases or {} }}",
         exempt=setting("EXEMPT"),
+        known_users=setting("KNOWN_USERS"),
         on_suspect_ids=setting("ON_SUSPECT_IDS"),
         on_missing_owner=setting("ON_MISSING_OWNER"),
         ownership=setting("OWNERSHIP"),

@@ -51,8 +51,8 @@ def bound(records: Any, capacity: int, **keywords: Unpack[BoundOptions]) -> Boun
     - The same ids, owners, capacities and seed keep the same records, whatever the row order or contents.
 
     A weight, group, rank or record id that is computed from contents voids the privacy guarantee. `capacities` and
-    `aliases` may each be a mapping, a table or a file, `exempt` a list, a table or a file, and `ownership` a table or a
-    file.
+    `aliases` may each be a mapping, a table or a file, `exempt` and `known_users` a list, a table or a file, and
+    `ownership` a table or a file.
 
     :raises BoundingError: for bad input, naming the place and never the value
     :param records: a pandas, Polars or Spark DataFrame, which gives one back; or a path or any Arrow table or stream

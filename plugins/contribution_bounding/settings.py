@@ -20,7 +20,10 @@ from contribution_bounding.options.pattern_addresses import refuse_address_in_pa
 __all__ = ["is_set", "setting"]
 SECTION = "contribution_bounding"
 # Without one of these a run is still green, but protects less. So a name that is nearly one of them is refused.
-PROTECTING = ("CAPACITIES", "ALIASES", "OWNER_COLUMNS", "TOTAL_EPSILON", "MAX_EPSILON", "RETAIN_FOR", "MUST_EXIST")
+PROTECTING = (
+    *("CAPACITIES", "ALIASES", "KNOWN_USERS", "OWNER_COLUMNS"),
+    *("TOTAL_EPSILON", "MAX_EPSILON", "RETAIN_FOR", "MUST_EXIST"),
+)
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,8 @@ class Setting:
 
 
 OPTION_SETTINGS = (
-    "id_column owner_separator owner_pattern aliases exempt on_suspect_ids records_path column_names schema "
-    "ownership capacities weight_column weight_by group_column group_capacity on_duplicate on_missing_owner"
+    "id_column owner_separator owner_pattern aliases exempt known_users on_suspect_ids records_path column_names "
+    "schema ownership capacities weight_column weight_by group_column group_capacity on_duplicate on_missing_owner"
 )
 SETTINGS = {
     "INPUT": Setting("files to read, in place of the queries"),

@@ -216,7 +216,7 @@ def test_no_user_id_or_content_is_stored_or_logged(assert_nothing_leaks, source)
     ragged.write_text(f"record_id,owners\n1,{MARKER},{MARKER}\n")
     assert_nothing_leaks(
         ({"source": source, "capacities": {MARKER: 1}, "missing_values": [MARKER + "x"]}, "success", 1),
-        ({"source": source, "exempt": [MARKER]}, "success", 1),
+        ({"source": source, "exempt": [MARKER], "known_users": [MARKER + "x", "a"]}, "success", 1),
         ({"source": source, "capacities": {MARKER: -1}}, "failed", 1),
         ({"source": source, "expectations": own}, "failed", 1),
         ({"source": ragged}, "failed", 1),
@@ -227,8 +227,9 @@ def test_no_value_or_password_of_a_database_is_stored_or_logged(assert_nothing_l
     monkeypatch.setenv("AIRFLOW_CONN_WRONG", postgres.as_connection(login="nobody"))
     query = "SELECT {} AS record_id, 'marker' || '-4711@secret.example' AS owners".format
     exempt = "SELECT 'marker' || '-4711' AS user_id"
+    known = "SELECT 'b' AS user_id"
     assert_nothing_leaks(
-        ({"source": source, "conn_id": "warehouse", "exempt_sql": exempt}, "success", 1),
+        ({"source": source, "conn_id": "warehouse", "exempt_sql": exempt, "known_users_sql": known}, "success", 1),
         ({"conn_id": "warehouse", "sql": query(1)}, "success", 1),
         ({"conn_id": "warehouse", "sql": query("('marker' || '-4711')::int")}, "failed", 1),
         ({"conn_id": "wrong", "sql": query(1)}, "failed", 2),

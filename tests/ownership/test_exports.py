@@ -232,6 +232,16 @@ def test_owners_that_are_bytes_are_written_as_they_are_read(tmp_path, suffix):
 
 def test_a_cell_that_could_take_long_is_refused():
     assert "a word is longer than 4,096" in refusal(table(["a" * 200_000]), owner_pattern="a*b|a")
-    # A newer Python refuses unbalanced comments itself, where an older one would run out of stack.
-    cause = refusal(table(["<" + "(" * 5000 + "@"]))
-    assert "nested more than" in cause or "a mail header in which" in cause
+    assert bound(table(["<" + "(" * 50_000 + "@"]), 1).summary["records_missing_owner"] == 1
+
+
+@pytest.mark.parametrize("cell", ["[1 2 3]", "[1. nan]", "['a' None 'b']", "[np.int64(1), UUID('1f')]", "{a,b}"])
+def test_a_printed_list_has_the_same_owners_alone_and_inside_an_object(cell):
+    assert owners_of(table([f"{{'to': {cell}}}"]), owner_columns="owners.to") == owners_of(table([cell]))
+
+
+@pytest.mark.parametrize("cell", ["Roy, Ana <ana@x.org>, bo@x.org", "Cy Wu, Bo Li <bo@x.org>, <di@x.org>"])
+def test_a_header_has_the_same_owners_in_a_cell_and_in_a_message(tmp_path, cell):
+    (message := tmp_path / "a.eml").write_text(f"Message-ID: <1>\nFrom: {cell}\n\n")
+    assert owners_of(table([cell])) == owners_of(message)
+    assert bound(table([cell]), 1).summary == bound(message, 1).summary

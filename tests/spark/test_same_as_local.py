@@ -3,6 +3,7 @@
 import json
 import shutil
 import traceback
+from dataclasses import replace
 
 import deltalake
 import pandas as pd
@@ -30,6 +31,7 @@ from contribution_bounding.spark.session import Cluster
 from contribution_bounding.tables.column_types import Declarations
 from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
+from tests.pipeline.test_known_users import tell_story_of_updates
 from tests.pipeline.test_requests import command
 from tests.release.daily import DAILY, OUT
 from tests.release.releases import HERE
@@ -184,9 +186,19 @@ def test_times_of_pandas_as_groups_weights_and_contents(spark, tmp_path, kind):
     assert (found[0], len(found[0][0])) == (found[1], 4)
 
 
-def test_exempt_owners_with_ranks_and_an_opt_out(spark, tmp_path):
+def test_exempt_and_unknown_owners_with_ranks_and_an_opt_out(spark, tmp_path):
     options = {"ownership": LINKS, "order": "preference", "capacities": {0: 0, 1: 1}, "exempt": list(range(20))}
-    assert assert_same(spark, tmp_path, NUMBERS, **options)["records_without_protected_owner"] > 0
+    summary = assert_same(spark, tmp_path, NUMBERS, known_users=list(range(10, 140)), **options)
+    assert summary["records_without_protected_owner"] > 0
+    assert summary["unknown_owners"] == 10
+
+
+@pytest.mark.system
+def test_known_users_in_an_update_and_in_the_check(spark, tmp_path):
+    tell_story_of_updates(tmp_path, SparkBackend(Cluster()))
+    attempt = Attempt(tmp_path / "other", table(["ana", "bo"]), capacity=1).bound()
+    attempt.options = replace(attempt.options, known_users=["ana"])
+    assert attempt.check(SparkBackend(Cluster())).failed == {"owners_listed"}
 
 
 @pytest.mark.system

@@ -19,7 +19,7 @@ from contribution_bounding import bound
 from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.core.storage import Location
 from contribution_bounding.tables.formats.mail import mailboxes
-from contribution_bounding.tables.formats.mail.addresses import Hidden, read_addresses
+from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
 from contribution_bounding.tables.formats.mail.message import parse_headers
 from tests.ownership.test_owners import owners_of, refusal
 from tests.support.helpers import MARKER, kept_ids, read_version
@@ -141,7 +141,7 @@ def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, blo
         ("ana. roy@x.org", ["roy@x.org", "ana.roy@x.org"]),
         (f"Di Roy, Bo <{BO}>", [None, BO]),
         (f"=?utf-8?q?_?=, Bo <{BO}>", [None, BO]),
-        ("undisclosed-recipients:;", [Hidden]),
+        ("undisclosed-recipients:;", [HIDDEN]),
         ("", []),
     ],
 )

@@ -235,3 +235,17 @@ def test_once_compares_ids_and_owners_and_never_contents(publish, dataset, later
     first, second = publish(), publish(day=2, **later)
     assert first.read_bytes() != second.read_bytes()
     assert open_version(dataset).twins() == ({1, 2} if is_twin else {2})
+
+
+def test_a_statement_says_whether_all_owners_were_held_to_known_users(run, publish):
+    def train_on(**manifest):
+        publish(**manifest)
+        statement = run(TRAIN)
+        return statement["uses_known_users"], " ".join(statement["not_protected"])
+
+    is_used, unprotected = train_on(mode="append", options={"uses_known_users": None})
+    assert not is_used
+    assert "not held to a list of known users" in unprotected
+    is_used, unprotected = train_on(day=2, mode="append", options={"uses_known_users": True})
+    assert is_used
+    assert "up to version 1, which had no list" in unprotected

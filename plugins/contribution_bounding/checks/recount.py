@@ -99,6 +99,8 @@ def recount(
     times, groups = _read_times(inputs.records, options, rows, earlier), read_groups(inputs.records, options)
 
     records = _flag_records(rows, inputs.ownership, options, extract)
+    if options.uses_known_users:
+        records["owners_listed"] = _flag_listed(rows, options)
     if earlier and times is not None and earlier.upkeep.expired_before is not None:
         records["not_expired"] = ~earlier.upkeep.flag_expired(times) & (times != NO_TIME)
     users = _count_by_user(rows, options, inputs.capacities, groups, earlier)
@@ -181,6 +183,14 @@ def _flag_records(
         agrees = rows.pairs.agree_with(extracted.plus(rows.released), len(rows.ids))
         records["same_owners"] = agrees | ~records["in_extract"]
     return records
+
+
+def _flag_listed(rows: _Rows, options: Options) -> np.ndarray:
+    """Flag the rows in which each owner whom this version charges is a known user, or exempt."""
+    pairs, is_listed = rows.pairs, np.zeros(len(rows.pairs.keys) + 1, np.bool_)
+    for given in filter(None, [options.known_users, options.exempt]):
+        is_listed[find_rows(options.aliases.resolve(given.keys) if options.aliases else given.keys, pairs.keys)] = True
+    return np.bincount(pairs.rows[rows.is_added & ~is_listed[pairs.users]], minlength=len(rows.ids)) == 0
 
 
 def _count_by_user(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from contribution_bounding.results.advice import SETTLE_SUSPECT_CELLS
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.originals import find_record_column
-from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.source import Source, number_batches
 
 log = logging.getLogger(__name__)
 
@@ -78,12 +78,9 @@ def search_table(
         return []
     searched = np.arange(table.row_count) if rows is None else rows
 
-    def number_batches() -> Iterator[tuple[int, pa.RecordBatch]]:
-        start, is_searched = 0, np.zeros(table.row_count, np.bool_)
-        is_searched[searched] = True
-        for batch in table.batches(columns) if is_searched.all() else table.where(is_searched, columns):
-            yield start, batch
-            start += len(batch)
+    is_searched = np.zeros(table.row_count, np.bool_)
+    is_searched[searched] = True
+    batches = table.batches(columns) if is_searched.all() else table.where(is_searched, columns)
 
     def search_batch(numbered: tuple[int, pa.RecordBatch]) -> list[Hit]:
         start, batch = numbered
@@ -91,7 +88,7 @@ def search_table(
             hit._replace(row=int(searched[start + hit.row])) for hit in place_hits(search, batch, paths, table.name)
         ]
 
-    return [hit for some in in_order(search_batch, number_batches()) for hit in some]
+    return [hit for some in in_order(search_batch, number_batches(batches)) for hit in some]
 
 
 def _place_in_extract(table: Source, ids: pa.ChunkedArray, options: Options, extract: Source | None, row: int) -> str:

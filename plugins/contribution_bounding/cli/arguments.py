@@ -82,6 +82,9 @@ def _add_commands_on_files(commands: Any) -> None:
         "--write-busiest", metavar="FILE", help="write the ids of the 100 busiest owners, as a start for --exempt"
     )
 
+    inspect.add_argument(
+        "--write-unknown", metavar="FILE", help="write the 1,000 most frequent owners who are not in --known-users"
+    )
     for command in (bound, sweep):
         _add_options(command, "selection", OrderOptions)
     for command in (bound, check, sweep, inspect):

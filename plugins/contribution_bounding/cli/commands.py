@@ -116,12 +116,16 @@ def inspect(given: Namespace) -> Outcome:
 
     options = load_id_tables(Options.parse(**{"capacity": 1} | _options_in(given)))
     inputs = Inputs.open(given.input, _place(given.ownership), _place(given.capacities), options)
-    busiest_file = _place(given.write_busiest)
-    found = inspect(inputs, options, given.show_ids, busiest_file)
-    written = f"Wrote the busiest owners, if any are over the capacity, to {busiest_file}."
+    busiest_file, unknown_file = _place(given.write_busiest), _place(given.write_unknown)
+    found = inspect(inputs, options, given.show_ids, busiest_file, unknown_file)
+    lines = run_wording.inspection_lines(found)
+    if busiest_file:
+        lines.append(f"Wrote the busiest owners, if any are over the capacity, to {busiest_file}.")
+    if unknown_file:
+        lines.append(f"Wrote the most frequent owners who are not in known_users to {unknown_file}.")
     return Outcome(
         to_json(found),
-        run_wording.inspection_lines(found) + ([written] if busiest_file else []),
+        lines,
         int(found.suspect_ids > 0 and options.on_suspect_ids == "error"),
     )
 
@@ -225,4 +229,5 @@ def _write_report(place: Location | None, findings: Findings, given: Namespace) 
 
 def _options_in(given: Namespace) -> dict[str, object]:
     options = {name: value for name in PARSED_NAMES if (value := getattr(given, name, None)) is not None}
-    return options | {name: _place(options[name]) for name in ("aliases", "exempt") if name in options}
+    tables = (name for name in ("aliases", "exempt", "known_users") if name in options)
+    return options | {name: _place(options[name]) for name in tables}

@@ -20,6 +20,7 @@ RULES_FORMAT = 3  # adds all rules but opt-outs to the log, and exempt owners, c
 # Raise it whenever owners are read or matched in a new way. Older datasets then have their owners read again.
 MATCHING_VERSION = 3
 DEFAULT_DELTA = 1e-6
+USES_KNOWN_USERS = "uses_known_users"  # all that a manifest's options record of that list
 FAILED_EXPECTATION = "Failed: "  # starts a manifest's warning that comes from contents, in every release
 Json = dict[str, Any]
 Mode = Literal["replace", "append"]
@@ -132,6 +133,7 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     has_incomplete_owners: bool = False  # it took over records whose owners could not all be read again
     users: int | None = None
     summary: Json = {}
+    options: Json = {}
     exempt_owners: int = 0
     records_missing_owner: int = 0
     graph_hash: str | None = None  # of its record ids and their owners; keyed, so it confirms no guess

@@ -109,6 +109,7 @@ class OwnerArguments(ReadingArguments, OwnerOptions[Template], GroupCapOptions[T
     capacities_sql: Annotated[Template | None, Option("in place of capacities, a query or a .sql file")]
     aliases_sql: Annotated[Template | None, Option("in place of aliases, a query or a .sql file")]
     exempt_sql: Annotated[Template | None, Option("in place of exempt, a query or a .sql file")]
+    known_users_sql: Annotated[Template | None, Option("in place of known_users, a query or a .sql file")]
 
 
 class DatasetArguments(TypedDict, total=False):

@@ -37,7 +37,7 @@ class BoundingOperator(BaseOperator):
     ui_color = "#dcebfa"
     operator_extra_links: Any = (ReportLink(), DatasetLink())
     template_fields_renderers = dict.fromkeys(
-        ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql"), "sql"
+        ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql", "known_users_sql"), "sql"
     )
 
     def __init__(self, **kwargs: Any) -> None:

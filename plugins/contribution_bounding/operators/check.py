@@ -58,7 +58,7 @@ class CheckContributionBoundsOperator(BoundingOperator):
     """Recount a bounded file, and judge it with Great Expectations. A failed check is not retried.
 
     Returns `uri`, `summary`, `checks` and the checked `max_contribution`. Given the bounding task's result
-    it inherits that task's options, except capacities, aliases, `exempt` and `missing_values`:
+    it inherits that task's options, except capacities, aliases, `exempt`, `known_users` and `missing_values`:
     those hold user ids, so they never pass through XCom and must be given again.
     """
 

@@ -27,7 +27,8 @@ def read_options(call: StepCall, inherited: Collection[str] = PARSED_NAMES) -> O
     """Return the task's own options. Where it is silent on one of `inherited`, that of the task before holds."""
     own = {name: call.rendered[name] for name in PARSED_NAMES if not is_unset(call.rendered.get(name))}
     refuse_address_in_pattern(own.get("owner_pattern"))
-    own |= {name: read_user_table(call, name) for name in ("aliases", "exempt")}
+    tables = {name: read_user_table(call, name) for name in ("aliases", "exempt", "known_users")}
+    own = {name: value for name, value in (own | tables).items() if value is not None}
     return Options.inherit(call.before.options if call.before else {}, inherited, **own)
 
 
@@ -42,7 +43,7 @@ def read_user_table(call: StepCall, name: str) -> Any:
     given = value.value if isinstance(value, Withheld) else value
     if isinstance(given, Mapping) and isinstance(given.get("summary"), Mapping):
         return call.locate(given, name)  # an upstream task's result
-    if isinstance(value, Withheld) or isinstance(given, Mapping):
+    if isinstance(value, Withheld) or isinstance(given, Mapping) or given is False:
         return given
     # A template says "no aliases" as {}, since one that yields nothing is refused.
     if given is None or (name == "aliases" and given == "{}"):

@@ -21,16 +21,16 @@ from contribution_bounding.options.parsing import is_unset
 from contribution_bounding.results.reports import Training
 from contribution_bounding.results.steps import Bounded, Checked, Extracted, Published, StepResult
 
+TABLES = ("ownership", "capacities", "aliases", "exempt", "known_users")
+
 
 def lineage_of(task: Any, before: StepResult | None, result: StepResult | None) -> OperatorLineage[Any, Any]:
     """Return the tables and files that a task has read and written."""
     before = before or read_source(getattr(task, "source", None))
     places = [before.uri, before.ownership_uri] if before else [getattr(task, "source", None)]
-    places += [getattr(task, name, None) for name in ("ownership", "capacities", "aliases", "exempt")]
-    inputs = [_files(uri_of(place)) for place in places if is_path(place) and place != "{}"]
-    for query in (
-        getattr(task, name, None) for name in ("sql", "ownership_sql", "capacities_sql", "aliases_sql", "exempt_sql")
-    ):
+    places += [getattr(task, name, None) for name in TABLES]
+    inputs = [_files(uri_of(place)) for place in places if is_path(place) and str(place).lower() not in ("{}", "false")]
+    for query in (getattr(task, name, None) for name in ("sql", *(f"{table}_sql" for table in TABLES))):
         if not is_unset(query):
             inputs += _tables(task.conn_id, str(query))
     if isinstance(result, Checked):  # whose records are the first input

@@ -20,7 +20,8 @@ from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_whole_number
 from contribution_bounding.results.steps import Checked, Published, StepResult
 
-LIMITS = ("capacity", "capacities", "capacities_sql", "group_capacity")  # given any, it checks the records itself
+# Given any of these, it checks the records itself.
+LIMITS = ("capacity", "capacities", "capacities_sql", "group_capacity", "known_users", "known_users_sql")
 
 
 class PublishOptions(TypedDict, total=False):

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Annotated, Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
+from contribution_bounding.core.documents import USES_KNOWN_USERS
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.declaring import Option, declared_in
 from contribution_bounding.options.owner_reading import OwnerReading
@@ -24,6 +25,7 @@ from contribution_bounding.options.parsing import (
     parse_schema,
     parse_separators,
     parse_switch,
+    parse_table_or_false,
     parse_text,
     parse_texts,
     parse_whole_number,
@@ -127,6 +129,15 @@ class OwnerOptions(TypedDict, Generic[Deferred], total=False):
         Any,
         Option("owners who get no cap and no guarantee, in the column user_id", metavar="FILE", holds_ids=True),
     ]
+    known_users: Annotated[
+        Any,
+        Option(
+            "everybody who may own a record, in the column user_id; any other owner counts as a missing one",
+            parse_table_or_false,
+            metavar="FILE",
+            holds_ids=True,
+        ),
+    ]
     on_suspect_ids: Annotated[
         SuspectIdPolicy | Deferred | None,
         Option("what to do where an id may not be one person", default="warn"),
@@ -220,6 +231,7 @@ class Options:
     owner_pattern: str | None
     aliases: Any = field(repr=False)  # as given, until `ownership.opening.load_id_tables` reads them
     exempt: Any = field(repr=False)  # likewise
+    known_users: Any = field(repr=False)  # likewise, or False for a run that ends their use on purpose
     on_suspect_ids: SuspectIdPolicy
     exact_ids: bool
     on_missing_owner: MissingOwnerPolicy
@@ -251,13 +263,16 @@ class Options:
     @classmethod
     def inherit(cls, recorded: Mapping[str, Any], only: Collection[str] = OPTIONS.keys(), /, **given: Any) -> Self:
         """Take up the options in `only` that an earlier step or run recorded, except those that are given."""
-        return cls.parse(**{name: recorded.get(name) for name in PARSED_NAMES if name in only} | given)
+        inherited = {name: recorded.get(name) for name in PARSED_NAMES if name in only}
+        if "known_users" in only and recorded.get(USES_KNOWN_USERS) is False:
+            inherited["known_users"] = False
+        return cls.parse(**inherited | given)
 
     def record(self, only: Collection[str] = OPTIONS.keys()) -> RecordedOptions:
         """Return the options as JSON, with a digest in place of user ids, and null for those that are not in `only`."""
         recorded = {}
         for name in PARSED_NAMES:
-            key = f"{name}_sha256" if OPTIONS[name].holds_ids else name
+            key = USES_KNOWN_USERS if name == "known_users" else f"{name}_sha256" if OPTIONS[name].holds_ids else name
             recorded[key] = json.loads(json.dumps(getattr(self, key))) if name in only else None
         return recorded
 
@@ -316,7 +331,17 @@ class Options:
         """The digest of the exempt owners, once they have been read."""
         return getattr(self.exempt, "sha256", None)
 
+    @property
+    def uses_known_users(self) -> bool | None:
+        """Whether there is a list of known users. None if the run says nothing of it."""
+        return None if self.known_users is None else self.known_users is not False
+
     def _refuse_contradictions(self) -> None:
+        if self.uses_known_users and self.on_missing_owner == "keep":
+            raise BoundingError(
+                "on_missing_owner='keep' would publish the records of owners who are not in known_users, without a "
+                "cap. Use 'drop' or 'error'."
+            )
         if self.order == "weight" and not self.is_weighted:
             raise BoundingError("order 'weight' needs weight_column or weight_by.")
         if self.weight_column and self.weight_by:

@@ -189,3 +189,10 @@ def parse_reference(name: str, value: object) -> str | None:
             "number, and nothing that names the person: it is repeated in logs and in the receipt."
         )
     return text
+
+
+def parse_table_or_false(name: str, value: Any) -> Any:
+    """Return False, also for the text that a template or a setting makes of it, and anything else as it is."""
+    if value is True:
+        raise BoundingError(f"{name} must be a table, a file or a list of ids, or else False.")
+    return False if isinstance(value, str) and value.lower() == "false" else value

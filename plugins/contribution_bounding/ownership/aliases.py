@@ -24,8 +24,9 @@ from contribution_bounding.ownership.id_sets import (
 )
 from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import user_keys
+from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.refusals import refuse_first
-from contribution_bounding.tables.source import BATCH_ROWS, Source
+from contribution_bounding.tables.source import BATCH_ROWS, Source, number_batches
 
 ALIAS_COLUMNS = ("alias", "user_id")
 TWO_USERS = "an earlier row gives this alias another user. Give each alias one user."
@@ -170,9 +171,12 @@ def read_user_column(source: Source, name: str, rules: IdRules, title: str, colu
     if repeated := next((each for each in columns if source.find(f"{each}.1")), None):
         raise BoundingError(f"{source.name} has several columns '{repeated}'. Keep one.")
 
-    def place(row: int) -> str:
-        return source.place(row, column)
+    def read_keys(numbered: tuple[int, pa.RecordBatch]) -> pa.Array:
+        def place(row: int) -> str:
+            return source.place(numbered[0] + row, column)
 
-    keys = user_keys(as_user_ids(source.column(column).combine_chunks(), place), rules, place)
-    refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
-    return keys
+        keys = user_keys(as_user_ids(numbered[1].column(0), place), rules, place)
+        refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
+        return keys
+
+    return as_texts(pa.chunked_array(list(in_order(read_keys, number_batches(source.batches([column])))), TEXT))

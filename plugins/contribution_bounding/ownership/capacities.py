@@ -29,6 +29,11 @@ CAPACITY_COLUMNS = ("user_id", "capacity")
 SCIENTIFIC = r"^[0-9]([.,][0-9]{1,20})?[eE]\+?[0-9]{1,2}$"
 NO_CAPACITY = "a capacity must be a whole number from 0 to 2^63 - 1."
 TWO_CAPACITIES = "an earlier row gives this user another capacity. Keep one."
+NEEDS_BOTH_COLUMNS = (
+    "Capacities need the columns user_id and capacity. If this lists who may own a record, give it as known_users. If "
+    "it lists who has consented, add their capacity and set capacity to 0: a consent list also withdraws those who "
+    "leave it."
+)
 NO_ROWS = "The capacities have no rows, so nobody is taken to have opted out."
 
 
@@ -164,7 +169,7 @@ def read_capacities(source: Source, rules: IdRules) -> Capacities:
     if not source.schema.names:
         return Capacities(NO_IDS.array, np.zeros(0, np.int64))
     keys = read_user_column(source, "user_id", rules, "Capacities", CAPACITY_COLUMNS)
-    capacity_column = source.require("capacity", "Capacities need the columns user_id and capacity.")
+    capacity_column = source.require("capacity", NEEDS_BOTH_COLUMNS)
 
     def place(row: int) -> str:
         return source.place(row, capacity_column)

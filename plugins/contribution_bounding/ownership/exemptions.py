@@ -12,8 +12,6 @@ import pyarrow.compute as pc
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 
-EXEMPT_COLUMNS = ("user_id",)
-
 
 @dataclass(frozen=True)
 class Exempt:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from contribution_bounding.ownership.limits import (
     require_memory,
     warn_of_tight_memory,
 )
-from contribution_bounding.ownership.matching import known_users, user_keys
+from contribution_bounding.ownership.matching import resolve_owners, user_keys
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.ownership.owner_columns import (
     LINK_OWNER_COLUMNS,
@@ -34,7 +34,7 @@ from contribution_bounding.runtime.machine import usable_memory
 from contribution_bounding.runtime.progress import progress
 from contribution_bounding.runtime.threads import in_order, read_ahead
 from contribution_bounding.tables.conversion import is_text
-from contribution_bounding.tables.source import Source
+from contribution_bounding.tables.source import Source, number_batches
 
 log = logging.getLogger(__name__)
 
@@ -62,10 +62,14 @@ class Links:
 
     def without(self, users: pa.Array) -> Links:
         """Return the links without these users. A record that loses all its owners has none missing for that."""
-        stays = ~np.array(pc.is_in(self.keys, users), np.bool_)
-        if stays.all():
-            return self
-        entries, new_number = stays[self.users], np.cumsum(stays, dtype=np.int32) - 1
+        is_leaving = np.array(pc.is_in(self.keys, users), np.bool_)
+        return self.only(~is_leaving[self.users]) if is_leaving.any() else self
+
+    def only(self, entries: np.ndarray) -> Links:
+        """Return the links that are flagged, without the users who then have none."""
+        stays = np.zeros(len(self.keys), np.bool_)
+        stays[self.users[entries]] = True
+        new_number = np.cumsum(stays, dtype=np.int32) - 1
         return replace(
             self,
             counts=np.bincount(self.records[entries], minlength=len(self.counts)).astype(np.int32),
@@ -108,7 +112,7 @@ def _read_columns(source: Source, paths: Sequence[ColumnPath], options: Options,
 
     with progress("Matching users"):
         as_written = user_keys(spellings, options.id_rules, first_place)
-        known = known_users(as_written, options)
+        known = resolve_owners(spellings, as_written, options)
         are_as_written = known.equals(as_written)
         are_distinct = known.equals(spellings) if is_text(spellings.type) else are_as_written
         user_of_spelling, keys = _merge_spellings(known, are_distinct)
@@ -154,7 +158,7 @@ def _read_entries(
     names, path_numbers = [path.column for path in paths], np.arange(len(paths), dtype=np.uint16)
     done, memory, has_warned = 0, usable_memory(), False
     with progress("Reading owners", source.row_count) as advance:
-        for size, found in in_order(split, _number_batches(read_ahead(source.batches(names)))):
+        for size, found in in_order(split, number_batches(read_ahead(source.batches(names)))):
             if found:
                 rows = np.concatenate([at for at, _ in found], dtype=np.int64)
                 by_row = slice(None) if (rows[1:] >= rows[:-1]).all() else _stable_order(rows)
@@ -178,14 +182,6 @@ def _warn_of_passed_over(source: Source, passed_over: Sequence[np.ndarray], coun
     rows = np.concatenate([np.zeros(0, np.int64), *passed_over])
     rows = rows[counts[rows] > 0]  # the others have a missing owner, and a warning for that
     return (describe_passed_over(len(rows), source.place(int(rows.min()))),) if len(rows) else ()
-
-
-def _number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
-    """Yield each batch with the number of its first row."""
-    start = 0
-    for batch in batches:
-        yield start, batch
-        start += len(batch)
 
 
 def _stable_order(rows: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
 ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
 ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
 ADDRESS = re.compile(r"""(?<![^\s@<>()\[\],;:|"/'])(?![/'])[^\s@<>()\[\],;:|"]{1,999}+@[^\s@<>()\[\],;:|"/']+""")
+PLAIN_ADDRESS = r"[\pL\pN\pM_.+'-]*[\pL\pN\pM_]@[\pL\pN][\pL\pN\pM_.-]*"
+TRACE_OF_ADDRESS = r"(?i)@|%(25)*40|&(amp;)*#(64|x40);|\\(u00|x)40|\Wat\W.*\."
 SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
 
 
@@ -99,8 +101,21 @@ def _trim_ids(keys: pa.Array) -> pa.Array:
     return _rewrite(keys, pc.match_substring_regex(keys, r"""\s\s|[\t\n\r\f]|\.$|^['"]"""), rule)
 
 
-def known_users(keys: pa.Array, options: Options) -> pa.Array:
+def flag_unread_addresses(texts: pa.Array) -> pa.Array:
+    """Flag the texts that hold an address, and beside it some trace of another one that cannot be read.
+
+    All but the address is taken for a name, and dropped. With `known_users`, no owner may get lost in that way.
+    """
+    rest = pc.replace_substring_regex(texts, PLAIN_ADDRESS, " ")
+    return pc.and_(pc.not_equal(rest, texts), pc.match_substring_regex(rest, TRACE_OF_ADDRESS))
+
+
+def resolve_owners(spellings: pa.Array, keys: pa.Array, options: Options) -> pa.Array:
     """Replace each key that stands for an unknown owner by null, and each alias by its user."""
+    if options.uses_known_users and is_text(spellings.type):
+        is_cut = pc.less(pc.binary_length(keys), pc.binary_length(spellings))
+        is_unread = _rewrite(is_cut, is_cut, lambda _: flag_unread_addresses(spellings.filter(is_cut)))
+        keys = pc.if_else(is_unread, None, keys) if is_unread.true_count else keys
     if options.missing_values:
         given = pa.array(options.missing_values)
         placeholders = user_keys(given, options.id_rules, lambda index: f"missing_values, item {index + 1}")

@@ -16,8 +16,9 @@ from contribution_bounding.ownership.capacities import (
     Capacities,
     open_capacities,
 )
-from contribution_bounding.ownership.exemptions import EXEMPT_COLUMNS, Exempt
+from contribution_bounding.ownership.exemptions import Exempt
 from contribution_bounding.ownership.given_tables import as_source, open_lookup_table
+from contribution_bounding.ownership.known_users import NO_KNOWN_USERS, KnownUsers
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
 from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.reading import Reading
@@ -55,20 +56,28 @@ def require_ownership(ownership: Any, options: Options) -> None:
 
 
 def load_id_tables(options: Options) -> Options:
-    """Return the options with their aliases and exempt owners read. Every step does this first."""
-    aliases, exempt = options.aliases, options.exempt
+    """Return the options with their aliases, exempt owners and known users read. Every step does this first."""
+    aliases, exempt, known_users = options.aliases, options.exempt, options.known_users
     if aliases is not None and not isinstance(aliases, Aliases):
         source = open_lookup_table("aliases", aliases, ALIAS_COLUMNS, options)
         if not source.row_count and not isinstance(aliases, Mapping):
             log.warning("The aliases have no rows. If you expected some, check their file or query.")
         aliases = read_aliases(source, options.id_rules)
     if exempt is not None and not isinstance(exempt, Exempt):
-        if isinstance(exempt, Mapping):
-            raise BoundingError("exempt is a mapping. Give a list of user ids, or a table with the column user_id.")
-        rows = pa.table({"user_id": to_arrow(list(exempt))}) if isinstance(exempt, list | tuple | Set) else exempt
-        source = open_lookup_table("exempt", rows, EXEMPT_COLUMNS, options)
-        exempt = Exempt.of(read_user_column(source, "user_id", options.id_rules, "Exempt owners", EXEMPT_COLUMNS))
-    return replace(options, aliases=aliases, exempt=exempt)
+        exempt = Exempt.of(_read_user_list("exempt", "Exempt owners", exempt, options))
+    if options.uses_known_users and not isinstance(known_users, KnownUsers):
+        known_users = KnownUsers(_read_user_list("known_users", "Known users", known_users, options))
+        if not len(known_users.keys):
+            raise BoundingError(NO_KNOWN_USERS)
+    return replace(options, aliases=aliases, exempt=exempt, known_users=known_users)
+
+
+def _read_user_list(option: str, title: str, given: Any, options: Options) -> pa.Array:
+    if isinstance(given, Mapping):
+        raise BoundingError(f"{option} is a mapping. Give a list of user ids, or a table with the column user_id.")
+    rows = pa.table({"user_id": to_arrow(list(given))}) if isinstance(given, list | tuple | Set) else given
+    source = open_lookup_table(option, rows, ("user_id",), options)
+    return read_user_column(source, "user_id", options.id_rules, title, ("user_id",))
 
 
 def open_records(records: Any, options: Options) -> Source:

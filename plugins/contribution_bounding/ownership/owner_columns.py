@@ -97,6 +97,6 @@ def _read_ids(at: Reached, options: Options, place: Place) -> Entries:
         cells, values = match_cells(values, pattern, at.in_list)
         return rows[cells], values
     if not at.in_list:
-        cells, values = split_cells(values, options.separators, place)
+        cells, values = split_cells(values, options.separators, place, is_strict=bool(options.uses_known_users))
         rows = rows[cells]
     return add_addresses_in_names(rows, values)

@@ -6,7 +6,6 @@ certain and refused where it is not; a list is never taken for one user.
 
 from __future__ import annotations
 
-import email.utils
 import re
 from collections.abc import Sequence
 
@@ -18,9 +17,10 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.options.owner_reading import DEFAULT_SEPARATOR
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
-from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC
+from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC, flag_unread_addresses
 from contribution_bounding.ownership.printed import PRINTED_SERIES, read_printed_list
-from contribution_bounding.tables.refusals import TOO_DEEP, Place
+from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
+from contribution_bounding.tables.refusals import Place
 
 LONG_CELL_BYTES = 2**15
 FENCE = "\uffff"  # not a character, so no text holds it
@@ -28,9 +28,6 @@ UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"
 Separators = tuple[str, ...]
 AMBIGUOUS = (
     "this may be a list of owners or one id. Set {} to the character between owners, or to one that no id holds."
-)
-DAMAGED_HEADER = (
-    "a mail header in which some name has no address, or has an unquoted comma. Add the address, or quote the name."
 )
 
 
@@ -81,8 +78,13 @@ def add_addresses_in_names(rows: np.ndarray, owners: pa.Array) -> tuple[np.ndarr
     return np.concatenate([rows, more_rows]), pa.concat_arrays([owners, found.flatten()])
 
 
-def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[np.ndarray, pa.Array]:
-    """Return the cell number and the text of each owner. A null stands for an owner who is listed but unknown."""
+def split_cells(
+    cells: pa.Array, separators: Separators, place: Place, *, is_strict: bool = False
+) -> tuple[np.ndarray, pa.Array]:
+    """Return the cell number and the text of each owner. A null stands for an owner who is listed but unknown.
+
+    :param is_strict: the trace of an address in what is dropped as a name counts as such an owner
+    """
     marks = separators or (DEFAULT_SEPARATOR,)
     single = "".join(re.escape(mark) for mark in marks if len(mark) == 1 and mark.isascii())
     needs_care = rf"""^\s*(?:[\[{{(]|[\w.]+[(\[])|[<"]|:\s*;|;#|@[^@{single}]*@|{PRINTED_SERIES}"""
@@ -106,8 +108,8 @@ def split_cells(cells: pa.Array, separators: Separators, place: Place) -> tuple[
                 parsed.append(_parse_cell(cell.strip(), separators))
             except BoundingError as error:
                 raise BoundingError(f"{place(int(index))}: {error}") from None
-            except RecursionError:  # the standard library's, over comments inside comments
-                raise BoundingError(f"{place(int(index))}: {TOO_DEEP}.") from None
+        for at in np.flatnonzero(flag_unread_addresses(cells.filter(careful))) if is_strict else ():
+            parsed[at].append(None)
         lists = pa.array(parsed, pa.list_(pa.string()))
         rows = np.concatenate([rows, indices[pc.list_parent_indices(lists).to_numpy()].astype(np.int64)])
         owners = pa.concat_arrays([owners, lists.flatten()])
@@ -136,22 +138,19 @@ def _parse_sharepoint(cell: str) -> list[str | None]:
     return []
 
 
-def _parse_piece(piece: str, separators: Separators) -> list[str]:
+def _parse_piece(piece: str, separators: Separators) -> Sequence[str | None]:
     """Return the owners in the text between two separators: its mail addresses, or else the text as one id."""
     bare = re.sub(r'"[^"]*"|\([^()]*\)', "", piece)
     if "@" in bare:
         one_named = re.fullmatch(r"[^<>]*+<([^<>@]++@[^<>]++)>[\s,]*", bare)
         if one_named and not re.search(r"[,|]", bare.partition("<")[0].partition("@")[2]):
-            # Its name may hold a bare comma, as Outlook writes it. An address in the name is an owner too.
-            return [one_named[1], *_other_addresses(piece, [one_named[1]])]
-        if "<" not in bare and ":" not in bare:
-            addresses = re.findall(r"[^\s,|;]+", bare)
+            found: list[str | None] = [one_named[1]]  # it stands alone, so any comma is part of its name
+        elif "<" in bare or ":" in bare:
+            found = [None if one == HIDDEN else one for one in read_addresses(piece)]
         else:
-            addresses = [address for _, address in email.utils.getaddresses([piece]) if address]
-        if addresses and all(address.count("@") == 1 for address in addresses):
-            return [*addresses, *_other_addresses(piece, addresses)]
-        if "<" in bare:
-            raise BoundingError(DAMAGED_HEADER)
+            found = re.findall(r"[^\s,|;]+", bare)
+        if found and ("<" in bare or all(one and one.count("@") == 1 for one in found)):
+            return [*found, *_other_addresses(piece, list(filter(None, found)))]
     if re.fullmatch(r'\s*"[^"]*"\s*', piece):
         return [piece.strip()[1:-1]]
     if not separators and re.search(r"[,|\t\n]", piece.strip()) and not re.match(SCIENTIFIC, piece):

@@ -39,6 +39,7 @@ def have_tables_changed(
     checked: Checked, dataset: Dataset, options: Options, capacities: Any, backend: Backend, beside: Location
 ) -> bool:
     """Read a run's capacities, aliases and exempt owners again, and tell whether its check had other ones."""
+    options = replace(options, known_users=None)  # somebody who leaves that list has not opted out
     options = load_id_tables(replace(options, joins_binary_forms=joins_binary_forms(dataset.manifests())))
     if (options.aliases_sha256, options.exempt_sha256) != (
         checked.given_aliases_sha256,

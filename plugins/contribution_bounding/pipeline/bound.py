@@ -41,12 +41,13 @@ from contribution_bounding.pipeline.upkeep import (
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target, record_plan
 from contribution_bounding.publishing.rule_tables import RuleTables
+from contribution_bounding.publishing.version_warnings import refuse_forgotten_known_users
 from contribution_bounding.results.advice import warn_of_reading
 from contribution_bounding.results.steps import Bounded, Extracted, Provenance, StepResult, provenance_of
 from contribution_bounding.results.summary import Summary
 from contribution_bounding.tables.column_types import ColumnChanges
 from contribution_bounding.tables.writing import refuse_overwriting
-from contribution_bounding.wording.run_wording import delivery_lines
+from contribution_bounding.wording.run_wording import delivery_lines, unknown_owner_lines
 
 log = logging.getLogger(__name__)
 
@@ -91,6 +92,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
         record_owners_read_again(request.target.dataset, work)
         plan = request.target.plan(options, request.capacities, work.tables)
         with _saying_what_is_not_recorded(plan):
+            refuse_forgotten_known_users(plan.state, options.uses_known_users)
             inputs = work.open(
                 records, request.ownership, plan.find_capacities(), plan.state.withdrawn_records, plan.options
             )
@@ -116,7 +118,14 @@ def _refuse_bad_request(request: BoundRequest, backend: Backend) -> None:
     if request.is_from_sql and options.on_duplicate == "first":
         raise BoundingError(NO_FIRST_ROW_IN_SQL)
     backend.require_writable(request.destination)
-    inputs = request.records, request.ownership, request.capacities, options.aliases, options.exempt
+    inputs = (
+        request.records,
+        request.ownership,
+        request.capacities,
+        options.aliases,
+        options.exempt,
+        options.known_users,
+    )
     refuse_overwriting(request.destination, *inputs)
 
 
@@ -254,4 +263,4 @@ def _explain_skip(summary: Summary) -> list[str]:
         if summary.records_vanished
         else "Nothing has to be withdrawn, so no version is published."
     )
-    return [f"{why}.", outcome, *delivery_lines(summary)]
+    return [f"{why}.", outcome, *unknown_owner_lines(summary), *delivery_lines(summary)]

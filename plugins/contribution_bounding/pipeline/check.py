@@ -14,7 +14,7 @@ from typing import Any
 from msgspec import structs
 
 from contribution_bounding.core.commit import RaceLostError
-from contribution_bounding.core.documents import MATCHING_VERSION, Check, shared_fields, to_json
+from contribution_bounding.core.documents import MATCHING_VERSION, USES_KNOWN_USERS, Check, shared_fields, to_json
 from contribution_bounding.core.storage import Location, combined_digest
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, OPTIONS, Options
@@ -73,6 +73,8 @@ class CheckRequest:
             raise BoundingError("These records were bounded with aliases. Give them to this task too.")
         if self.before.options.get("exempt_sha256") and self.options.exempt is None:
             raise BoundingError("These records were bounded with exempt owners. Give them to this task too.")
+        if self.before.options.get(USES_KNOWN_USERS) and not self.options.uses_known_users:
+            raise BoundingError("These records were bounded with known_users. Give them to this task too.")
         if self.before.on_changed == "update" and self.extract is None:
             raise BoundingError("An update is checked against its extract: the records before bounding. Give that too.")
         if self.min_share_kept is not None and self.extract is None:

@@ -155,9 +155,9 @@ def plan_run(run: Run, state: DatasetState, tables: RuleTables) -> Plan:
     may_loosen = _may_loosen(run, state)
     policy = _choose_limit_policy(run, state, may_loosen)
     limits = tables.plan_limits(state, given.capacities, policy)
-    known_users = _find_known_users(state, limits) if given.is_consent_list else NO_IDS
+    earlier_users = _find_earlier_users(state, limits) if given.is_consent_list else NO_IDS
     try:
-        changes = changes_by_run(state.rules, given, known_users, may_loosen=may_loosen)
+        changes = changes_by_run(state.rules, given, earlier_users, may_loosen=may_loosen)
         if run.mode == "append" and limits.count("is_not_restored"):
             _refuse_to_withdraw_listed_users(state, given, limits.collect_ids("is_not_restored"))
     except StaleTablesError:
@@ -221,7 +221,7 @@ def _choose_limit_policy(run: Run, state: DatasetState, may_loosen: bool) -> Lim
     )
 
 
-def _find_known_users(state: DatasetState, limits: PlannedLimits) -> IdSet:
+def _find_earlier_users(state: DatasetState, limits: PlannedLimits) -> IdSet:
     """Return the users of earlier consent lists whom this one does not name, and those of the versions since."""
     owners = [
         match_again(pc.unique(batch["owners"].flatten()), state.id_rules, "the ledger")

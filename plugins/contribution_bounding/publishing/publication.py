@@ -17,7 +17,14 @@ from msgspec.structs import replace
 
 from contribution_bounding.core.commit import BuildsOn, HasMode, RaceLostError, commit_version
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import RULES_FORMAT, LogEntry, Manifest, Publisher, StatedCeiling
+from contribution_bounding.core.documents import (
+    RULES_FORMAT,
+    USES_KNOWN_USERS,
+    LogEntry,
+    Manifest,
+    Publisher,
+    StatedCeiling,
+)
 from contribution_bounding.core.storage import copy_while_hashing
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
@@ -35,7 +42,7 @@ from contribution_bounding.publishing.rule_tables import RuleTables
 from contribution_bounding.publishing.sharing import Copier
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import options_of_version
-from contribution_bounding.publishing.version_warnings import warn_of_rules
+from contribution_bounding.publishing.version_warnings import refuse_forgotten_known_users, warn_of_rules
 from contribution_bounding.results.steps import Checked, LogPosition, PlanSummary
 from contribution_bounding.rules.by_run import RunInputs
 from contribution_bounding.rules.in_force import Changes, Rules
@@ -62,6 +69,7 @@ def publish_run(run: Publication) -> Manifest:
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = copy_version(dataset, run.files, run.publisher, run.data_time, run.copy, number, folder_name)
         state = DatasetState.load(dataset, OwnerReading.of(manifest.options).is_exact)
+        refuse_forgotten_known_users(state, manifest.options.get(USES_KNOWN_USERS))
         state, plan, lifted = _settle_rules(run, state, manifest)
         if _holds_somebody_out(state, state.rules.after(Changes("lift", users=lifted)), manifest):
             raise _refusal(dataset, checked)

@@ -7,11 +7,22 @@ from collections.abc import Iterator
 
 from contribution_bounding.core.columns import fold
 from contribution_bounding.core.dataset import latest
-from contribution_bounding.core.documents import Manifest, StatedCeiling
+from contribution_bounding.core.documents import USES_KNOWN_USERS, Manifest, StatedCeiling
+from contribution_bounding.errors import BoundingError
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.results.steps import PlanSummary
 
 log = logging.getLogger(__name__)
+
+
+def refuse_forgotten_known_users(state: DatasetState, uses_known_users: bool | None) -> None:
+    """Refuse a run that says nothing of `known_users`, if the latest or the last version has used them."""
+    versions = [state.newest, state.manifests[-1]] if state.newest else []
+    if uses_known_users is None and any(item.options.get(USES_KNOWN_USERS) for item in versions):
+        raise BoundingError(
+            f"{state.dataset.root} was last published with known_users, and this run has none. Give them again. To "
+            "go on without them for good, set known_users to False."
+        )
 
 
 def warn_of_rules(
@@ -39,6 +50,8 @@ def _find_lost_protection(before: Manifest, now: Manifest, state: DatasetState) 
     still_read = set(map(fold, now.options["owner_columns"]))
     if gone := [name for name in before.options["owner_columns"] if fold(name) not in still_read]:
         yield f"the owners in {', '.join(gone)}: those people now have no cap and no privacy guarantee."
+    if before.options.get(USES_KNOWN_USERS) and not now.options.get(USES_KNOWN_USERS):
+        yield "known_users: an id that is misread can now pass a cap or an opt-out."
     if before.options["capacity"] == 0 and now.options["capacity"] > 0:
         yield "a consent list: users who were never on it are now published."
     if state.unrecorded.limits and before.capacities_sha256 and not now.capacities_sha256:

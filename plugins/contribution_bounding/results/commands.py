@@ -29,6 +29,8 @@ class Inspection(Struct, frozen=True, kw_only=True, omit_defaults=True):
     unmatched_capacities: int
     suspect_ids: int
     suspects: tuple[Suspects, ...]
+    unknown_owners: int | None = None  # with `known_users`
+    records_with_unknown_owner: int | None = None
     ids: dict[str, dict[str, int]] | None = None  # only on request: the busiest users, and those of each kind
 
 

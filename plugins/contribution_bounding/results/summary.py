@@ -92,6 +92,9 @@ class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):
     suspect_ids: int | None = None  # None in a manifest from before ids had a second look
     suspects: tuple[Suspects, ...] = ()
     opt_outs_lifted: int | None = None  # where the dataset is known
+    # With `known_users`. Those owners are in no other count, and their records are among `records_missing_owner`.
+    unknown_owners: int | None = None
+    records_with_unknown_owner: int | None = None
     # With `exempt`. Those owners are in no other count.
     exempt_owners: int | None = None
     records_without_protected_owner: int | None = None  # among the kept ones

@@ -44,13 +44,13 @@ class RunInputs:
         return aliases.all_ids_of(self.capacities.find_listed(aliases.all_ids_of(ids)))
 
 
-def changes_by_run(rules: Rules, given: RunInputs, known_users: IdSet, *, may_loosen: bool) -> Changes:
+def changes_by_run(rules: Rules, given: RunInputs, earlier_users: IdSet, *, may_loosen: bool) -> Changes:
     """Return what a run changes at once, beside limits.
 
-    :param known_users: those of the dataset whom a consent list may have left out; none for any other run
+    :param earlier_users: those of the dataset whom a consent list may have left out; none for any other run
     :param may_loosen: the run is for the newest data, and no other run has stated rules since it began
     """
-    going_out = given.opt_outs | _find_users_off_the_list(rules, given, known_users, may_loosen)
+    going_out = given.opt_outs | _find_users_off_the_list(rules, given, earlier_users, may_loosen)
     aliases = NO_ALIASES.rows
     if given.aliases is not None:
         aliases = change_aliases(rules, given.aliases, going_out, given.opt_outs, may_loosen=may_loosen)
@@ -76,13 +76,13 @@ def lifts_by_run(rules: Rules, given: RunInputs) -> IdSet:
     return lifted
 
 
-def _find_users_off_the_list(rules: Rules, given: RunInputs, known_users: IdSet, may_loosen: bool) -> IdSet:
-    """Return the known users whom a consent list does not hold, and who are not out already."""
-    if not known_users:
+def _find_users_off_the_list(rules: Rules, given: RunInputs, earlier_users: IdSet, may_loosen: bool) -> IdSet:
+    """Return the earlier users whom a consent list does not hold, and who are not out already."""
+    if not earlier_users:
         return NO_IDS
     aliases = (given.aliases or NO_ALIASES).joined_with(rules.aliases.keys, rules.aliases.users)
-    settled = given.find_listed(known_users, aliases) | aliases.all_ids_of(given.exempt | rules.listed_as_out)
-    users = known_users - settled
+    settled = given.find_listed(earlier_users, aliases) | aliases.all_ids_of(given.exempt | rules.listed_as_out)
+    users = earlier_users - settled
     if users and not may_loosen:  # the list may be from before they agreed
         raise StaleTablesError(
             f"Users whom the dataset knows, but this run's consent list does not: {len(users):,}. Only a run for the "

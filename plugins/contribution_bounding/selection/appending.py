@@ -3,11 +3,13 @@
 - A new record is kept only within what its owners have left, counting every released record that has not expired.
 - A record that was released before is never charged to the same owner again. One that was withdrawn never returns.
 - In an update, owners whom a record has gained are charged first. A record for which one has no room is withdrawn.
+  An owner who is not in `known_users` has no room. That list says nothing about those whom a record had before.
 - Where capacities have fallen, as few earlier records are withdrawn as the order `least_contested` finds.
 """
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +25,7 @@ from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.id_sets import find_rows, take_or
+from contribution_bounding.ownership.known_users import HOW_TO_ADMIT
 from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
@@ -30,10 +33,12 @@ from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.fates import Fates, decide_fates
-from contribution_bounding.selection.problem import Problem, shuffle
+from contribution_bounding.selection.problem import Problem, flag_unknown_users, shuffle
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import read_times
+
+log = logging.getLogger(__name__)
 
 OTHER_OWNERS = (
     'record id was released before with other owners. If the new owners are right, read it with on_changed="update", '
@@ -67,7 +72,7 @@ def select_addition(
     inputs: Inputs, options: Options, stored: Ledger, upkeep: Upkeep, *, may_have_fewer: bool
 ) -> Addition:
     """Select the new records that fit what their owners have left, and the earlier records that stay."""
-    problem = Problem.read(inputs, options, ids_needed_for="append mode")
+    problem = Problem.read(inputs, options, ids_needed_for="append mode", published=stored.ids)
     ledger_record = positions_in(problem.ids, stored.ids)
     seen = ledger_record >= 0
     published = _decide_on_published(inputs, options, stored, upkeep, ledger_record[seen])
@@ -112,6 +117,7 @@ def _decide_on_published(
     fates = decide_fates(upkeep, ledger.facts, is_delivered)
     wanted = fates.wanted
     if corrections is not None:
+        wanted = wanted & ~_flag_unknown_gains(corrections, wanted, inputs, options)
         wanted = wanted & ~_flag_gains_without_room(corrections, wanted, fates.expiring, options, inputs.capacities)
     ledger = replace(ledger.charging_only(~fates.expiring), active=wanted)
     staying = flag_staying_records(ledger, options, inputs.capacities, inputs.withdrawn_ids)
@@ -134,6 +140,25 @@ def _count_published(summary: Summary, published: _Published, stored: Ledger) ->
         records_gaining_owners=int(corrections.has_gained.sum()) if corrections else 0,
         records_expired=int((stored.active & fates.expiring).sum()),
     )
+
+
+def _flag_unknown_gains(corrections: Corrections, wanted: np.ndarray, inputs: Inputs, options: Options) -> np.ndarray:
+    """Flag the wanted records that have gained an owner who is not in `known_users`, and report them."""
+    flags = np.zeros_like(wanted)
+    if options.uses_known_users and len((gained := corrections.gained.charging_only(wanted)).users):
+        is_unknown = flag_unknown_users(gained.keys, options, inputs.capacities)[gained.users]
+        flags[gained.entry_records()[is_unknown]] = True
+        report_unknown_gains(int(flags.sum()), options)
+    return flags
+
+
+def report_unknown_gains(count: int, options: Options) -> None:
+    """Warn of published records that have gained an unknown owner, or refuse them if the options say so."""
+    found = f"Published records that have gained an owner who is not in known_users: {count:,}."
+    if count and options.on_missing_owner == "error":
+        raise BoundingError(f"{found} {HOW_TO_ADMIT}")
+    if count:
+        log.warning("%s They are withdrawn.", found)
 
 
 def _flag_gains_without_room(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +19,9 @@ from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.id_hashes import hash_ids
-from contribution_bounding.ownership.id_sets import IdSet
-from contribution_bounding.ownership.links import read_links
+from contribution_bounding.ownership.id_sets import IdSet, find_rows
+from contribution_bounding.ownership.known_users import UnknownOwners, list_known_users
+from contribution_bounding.ownership.links import Links, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.patterns import MAY_MISS_OWNERS, find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import (
@@ -62,10 +63,21 @@ class Problem:
     groups: pa.Array | None = None
     exempt_owners: int | None = None  # they are in no other field
     duplicate_rows: int = 0  # likewise
+    unknown: UnknownOwners | None = None  # with `known_users`. They are in no other field but `owner_missing`
 
     @classmethod
-    def read(cls, inputs: Inputs, options: Options, *, ids_needed_for: str | None = None) -> Problem:
-        """Read the ids, owners, weights and groups of the records, and shuffle those that may be kept."""
+    def read(
+        cls,
+        inputs: Inputs,
+        options: Options,
+        *,
+        ids_needed_for: str | None = None,
+        published: pa.ChunkedArray | None = None,
+    ) -> Problem:
+        """Read the ids, owners, weights and groups of the records, and shuffle those that may be kept.
+
+        :param published: the ids of records that were released before, to which `known_users` does not apply
+        """
         records = inputs.records
         needed_for = ids_needed_for or ("an ownership table" if inputs.ownership else None)
         id_column = find_id_column(records, options.id_column, needed_for=needed_for)
@@ -75,7 +87,10 @@ class Problem:
         with ThreadPoolExecutor(1) as pool:
             shuffling = pool.submit(shuffle, ids, options.seed, records)
             links = read_links(records, inputs.ownership, ids, options)
-            exempt_owners = None
+            exempt_owners = unknown = None
+            if options.uses_known_users:
+                is_new = None if published is None else positions_in(ids, published) < 0
+                links, unknown = _drop_unknown_owners(links, is_new, inputs, options)
             if options.exempt is not None:
                 everybody, links = len(links.keys), links.without(find_exempt_users(options, inputs.capacities))
                 exempt_owners = everybody - len(links.keys)
@@ -87,13 +102,7 @@ class Problem:
 
         for warning in links.cell_warnings:
             log.warning("%s", warning)
-        missing = links.owner_missing
-        if missing.any():
-            log_missing_owners(f"in {records.place(int(missing.argmax()))}", int(missing.sum()), options)
-            if options.on_missing_owner == "drop":
-                shuffled = shuffled[~missing[shuffled]]
-        if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
-            shuffled = shuffled[positions_in(ids, pa.chunked_array([inputs.withdrawn_ids]))[shuffled] < 0]
+        shuffled = _keep_candidates(shuffled, ids, links.owner_missing, inputs, options)
         ids = ids if ids_needed_for else None
         pa.default_memory_pool().release_unused()
         weights, groups = _read_order_weights(records, graph, options), read_groups(records, options)
@@ -102,7 +111,7 @@ class Problem:
             graph,
             links.keys,
             links.spellings,
-            missing,
+            links.owner_missing,
             shuffled,
             records.place,
             links.are_numbers,
@@ -110,6 +119,7 @@ class Problem:
             groups,
             exempt_owners,
             int((~records.is_first).sum()) if isinstance(records, FirstRows) else 0,
+            unknown,
         )
 
     def match_capacities(
@@ -138,13 +148,49 @@ class Problem:
         merged_spellings = int(self.spellings.sum()) - len(self.keys)
         missing = int(self.owner_missing.sum())
         return capacities, Matching(
-            missing, unmatched, merged_spellings, suspects, self.exempt_owners, self.duplicate_rows
+            missing, unmatched, merged_spellings, suspects, self.exempt_owners, self.duplicate_rows, self.unknown
         )
 
     def first_place(self, users: np.ndarray) -> str:
         """Return the place of the first record that any of these users owns."""
         entry = int(np.isin(self.graph.owners, users, kind="table").argmax())
         return self.place(int(np.searchsorted(self.graph.offsets, entry, "right")) - 1)
+
+
+def _keep_candidates(
+    rows: np.ndarray, ids: pa.ChunkedArray, lacks_owner: np.ndarray, inputs: Inputs, options: Options
+) -> np.ndarray:
+    """Return those of the rows that may be kept, and report any missing owner."""
+    if lacks_owner.any():
+        log_missing_owners(f"in {inputs.records.place(int(lacks_owner.argmax()))}", int(lacks_owner.sum()), options)
+        if options.on_missing_owner == "drop":
+            rows = rows[~lacks_owner[rows]]
+    if inputs.withdrawn_ids is not None and len(inputs.withdrawn_ids):
+        rows = rows[positions_in(ids, pa.chunked_array([inputs.withdrawn_ids]))[rows] < 0]
+    return rows
+
+
+def flag_unknown_users(keys: pa.Array, options: Options, per_user: Capacities | None) -> np.ndarray:
+    """Flag the users whom `known_users` does not admit."""
+    return find_rows(keys, list_known_users(options, per_user and per_user.opted_out)) < 0
+
+
+def _drop_unknown_owners(
+    links: Links, is_new: np.ndarray | None, inputs: Inputs, options: Options
+) -> tuple[Links, UnknownOwners]:
+    """Make each unknown owner of a new record a missing one, and count them."""
+    is_unknown_user = flag_unknown_users(links.keys, options, inputs.capacities)
+    if not is_unknown_user.any():
+        return links, UnknownOwners(0, 0)
+    is_unknown, records = is_unknown_user[links.users], links.records
+    if is_new is not None:
+        is_unknown &= is_new[records]
+    has_unknown = np.zeros(len(links.counts), np.bool_)
+    has_unknown[records[is_unknown]] = True
+    unknown = UnknownOwners(len(np.unique(links.users[is_unknown])), int(has_unknown.sum()))
+    if unknown.owners:
+        unknown.report(inputs.records.place(int(has_unknown.argmax())), options)
+    return replace(links.only(~is_unknown), owner_missing=links.owner_missing | has_unknown), unknown
 
 
 def _read_order_weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
@@ -190,6 +236,7 @@ def log_missing_owners(first: str, count: int, options: Options) -> None:
     """Warn of records with a missing owner, or refuse them if the options say so. `first` says where the first is."""
     cause = f" {MAY_MISS_OWNERS}" if options.reading.pattern else ""
     if options.on_missing_owner == "error":
-        raise BoundingError(f"An owner is missing {first}.{cause} Set on_missing_owner to 'drop' or 'keep' to go on.")
+        others = "'drop'" if options.uses_known_users else "'drop' or 'keep'"
+        raise BoundingError(f"An owner is missing {first}.{cause} Set on_missing_owner to {others} to go on.")
     fate = "dropped" if options.on_missing_owner == "drop" else "charged to their known owners only"
     log.warning("Records with a missing owner, %s: %d. The first is %s.%s", fate, count, first, cause)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from contribution_bounding.engine.hypergraph import Hypergraph, count_values
 from contribution_bounding.engine.optimal.weights import Weighed
 from contribution_bounding.engine.rounds import Rounds
+from contribution_bounding.ownership.known_users import UnknownOwners
 from contribution_bounding.results.summary import RecordsBucket, Summary, Suspects, UsersBucket
 
 # Counts up to 8 get a bucket each, larger ones share one per doubling: a summary's size stays fixed.
@@ -28,6 +29,7 @@ class Matching:
     suspects: tuple[Suspects, ...]
     exempt_owners: int | None
     duplicate_rows: int = 0
+    unknown: UnknownOwners | None = None
 
 
 def summarise(
@@ -101,6 +103,8 @@ def build_summary(
         suspect_ids=sum(item.count for item in matching.suspects),
         suspects=matching.suspects,
         duplicate_rows=matching.duplicate_rows,
+        unknown_owners=matching.unknown and matching.unknown.owners,
+        records_with_unknown_owner=matching.unknown and matching.unknown.records,
         exempt_owners=matching.exempt_owners,
         records_without_protected_owner=None if matching.exempt_owners is None else owners_kept.get(0, 0),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import pyarrow as pa
 from msgspec import structs
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
@@ -14,7 +15,7 @@ from contribution_bounding.options import Options
 from contribution_bounding.ownership.released import Upkeep
 from contribution_bounding.publishing.ledger import AppendHistory
 from contribution_bounding.results.summary import Summary
-from contribution_bounding.selection.appending import OTHER_OWNERS
+from contribution_bounding.selection.appending import OTHER_OWNERS, report_unknown_gains
 from contribution_bounding.selection.fates import Fates, decide_fates
 from contribution_bounding.spark import selection
 from contribution_bounding.spark.history import correct_ledger, read_ledger, with_decisions, with_flag
@@ -36,6 +37,8 @@ def select_addition(
 
     charged = without_users(ledger.where("NOT expiring"), exempt)
     wanted = charged.where("wanted")
+    if upkeep.updates and options.uses_known_users:
+        wanted = wanted.join(_find_unknown_gains(scratch, wanted, options, inputs), "id", "anti")
     if upkeep.updates:
         wanted = wanted.join(_find_gains_without_room(scratch, wanted, charged, options, inputs), "id", "anti")
     staying = scratch.store(_within_capacities(scratch, wanted.select("id", "owners", "group"), options, inputs))
@@ -45,7 +48,8 @@ def select_addition(
         )
 
     left_out, too_old = _find_left_out(scratch, ledger, inputs, options, upkeep)
-    added, summary = selection.select(scratch, OwnedRecords.of_lists(owned), inputs, options, charged, left_out)
+    flagged = with_flag(owned, "published", ledger) if options.uses_known_users else owned
+    added, summary = selection.select(scratch, OwnedRecords.of_lists(flagged), inputs, options, charged, left_out)
     added = scratch.store(added)
 
     ledger = with_flag(ledger, "stays", staying)
@@ -121,6 +125,15 @@ def _refuse_other_owners(
         linked = linked.withColumn("id", f.col("id").cast("string")).join(staying, "id", "semi")
         if not linked.join(ledger.select("id", "earlier"), "id").where(has_more("owners", "earlier")).isEmpty():
             raise BoundingError(f"{inputs.ownership.name}: a {OTHER_OWNERS}")
+
+
+def _find_unknown_gains(scratch: Scratch, wanted: DataFrame, options: Options, inputs: SparkInputs) -> DataFrame:
+    """Return the wanted records that have gained an owner who is not in `known_users`, and report them."""
+    known = scratch.upload(pa.table({"user": inputs.list_known_users(options)}))
+    gains = wanted.select("id", f.explode("gained").alias("user"))
+    found = scratch.store(gains.join(known, "user", "anti").select("id").distinct())
+    report_unknown_gains(found.count(), options)
+    return found
 
 
 def _find_gains_without_room(

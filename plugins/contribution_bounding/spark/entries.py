@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.matching import known_users, user_keys
+from contribution_bounding.ownership.matching import resolve_owners, user_keys
 from contribution_bounding.ownership.owner_columns import read_owners
 from contribution_bounding.ownership.paths import ColumnPath
 
@@ -53,7 +53,7 @@ def read_cells(
         if as_integers:
             keys.append(distinct.cast(pa.int64()))
         else:
-            keys.append(known_users(user_keys(distinct, options.id_rules, place), options))
+            keys.append(resolve_owners(distinct, user_keys(distinct, options.id_rules, place), options))
             written.append(distinct.cast(pa.large_string()))
     entries = Entries(
         np.concatenate(rows),

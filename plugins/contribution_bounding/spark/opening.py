@@ -12,8 +12,9 @@ from pyspark.sql import functions as f
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, Options
 from contribution_bounding.ownership.exemptions import find_exempt_users
+from contribution_bounding.ownership.known_users import list_known_users
 from contribution_bounding.ownership.opening import links_reading, open_ownership, require_ownership
-from contribution_bounding.spark.capacities import as_frame, read_capacities
+from contribution_bounding.spark.capacities import as_frame, collect_ids, read_capacities
 from contribution_bounding.spark.files import Table, as_table
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.tables.reading import Reading
@@ -43,6 +44,13 @@ class SparkInputs:
             raise BoundingError("On Spark, records must be a Spark DataFrame or a path.")
         per_user = read_capacities(scratch, capacities, options)
         return cls(table, links, as_frame(scratch, per_user.merge_aliases(options.aliases)) if per_user else None)
+
+    def list_known_users(self, options: Options) -> pa.Array | None:
+        """Return the users who count as known, or None if there is no such list."""
+        if not options.uses_known_users:
+            return None
+        opted_out = None if self.capacities is None else collect_ids(self.capacities.where("capacity = 0")).array
+        return list_known_users(options, opted_out)
 
     def find_exempt_users(self, options: Options) -> list[str]:
         """Return the users who are exempt. An opt-out beats an exemption."""

@@ -17,7 +17,7 @@ from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType, 
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules, Options
-from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, read_capacities
+from contribution_bounding.ownership.capacities import CAPACITY_COLUMNS, NEEDS_BOTH_COLUMNS, read_capacities
 from contribution_bounding.ownership.groups import group_names
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.links import RANK_COLUMN, link_id_column, link_owner_columns
@@ -263,7 +263,7 @@ def make_comparable(table: Table, name: str, as_number: bool = False) -> Column:
 
 def read_capacity_table(table: Table, id_rules: IdRules) -> DataFrame:
     """Return distinct `user` keys as text, each with its `capacity`, and `conflict` where rows disagree."""
-    advice, name = "Capacities need the columns user_id and capacity.", table.name
+    advice, name = NEEDS_BOTH_COLUMNS, table.name
     frame = table.frame.select(*(column(table.header.require(each, advice)).alias(each) for each in CAPACITY_COLUMNS))
 
     def read(batch: pa.RecordBatch) -> list[Any]:

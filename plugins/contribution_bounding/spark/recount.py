@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from functools import partial
 
+import pyarrow as pa
 from msgspec.structs import replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as f
@@ -52,7 +53,7 @@ def recount(
         is_refunded = is_expired(upkeep) & (f.col("active") | f.col("vanished"))
         charged = ledger.where(~is_refunded).select(f.col("earlier").alias("owners"), "group")
     rows = scratch.store(_read_rows(inputs, options, extract, ledger, upkeep))
-    records = scratch.store(_flag_records(rows, options, upkeep))
+    records = scratch.store(_flag_records(_with_unlisted(scratch, rows, options), options, upkeep))
 
     users = _count_by_user(rows, options.capacity, inputs.capacities, charged)
     if options.group_capacity:
@@ -97,11 +98,23 @@ def _read_rows(
     return rows.join(extracted.select("id", f.col("owners").alias("extracted")), "id", "left")
 
 
+def _with_unlisted(scratch: Scratch, rows: DataFrame, options: Options) -> DataFrame:
+    """Flag the rows as `unlisted` in which this version charges an owner who is neither a known user nor exempt."""
+    if not options.uses_known_users:
+        return rows
+    keys = pa.concat_arrays([given.keys for given in (options.known_users, options.exempt) if given])
+    listed = scratch.upload(pa.table({"user": options.aliases.resolve(keys) if options.aliases else keys}))
+    strangers = rows.select("id", f.explode("added").alias("user")).join(listed, "user", "anti")
+    return with_flag(rows, "unlisted", strangers.select("id").distinct())
+
+
 def _flag_records(rows: DataFrame, options: Options, upkeep: Upkeep) -> DataFrame:
     """Return the suite's columns for each record."""
     flags: dict[str, Column] = {}
     if options.on_missing_owner != "keep":
         flags["owners_known"] = ~(f.col("is_new") & f.col("missing"))
+    if "unlisted" in rows.columns:
+        flags["owners_listed"] = ~f.col("unlisted")
     if "extracted" in rows.columns:
         expected = f.coalesce("released", "extracted")
         flags |= {"in_extract": expected.isNotNull(), "same_owners": expected.isNull() | (expected == f.col("owners"))}

@@ -15,6 +15,7 @@ from pyspark.sql.types import StructField, StructType
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.exemptions import find_exempt_users
+from contribution_bounding.ownership.known_users import UnknownOwners
 from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
 from contribution_bounding.ownership.patterns import find_cut_ids, refuse_cut_ids
 from contribution_bounding.ownership.record_columns import BAD_WEIGHT
@@ -55,7 +56,13 @@ class PackedRecords:
 
     @classmethod
     def pack(
-        cls, scratch: Scratch, owned: OwnedRecords, source: Table, options: Options, exempt: list[str]
+        cls,
+        scratch: Scratch,
+        owned: OwnedRecords,
+        source: Table,
+        options: Options,
+        exempt: list[str],
+        known_users: pa.Array | None = None,
     ) -> PackedRecords:
         """Pack the records without their `exempt` owners. Refuse invalid ids and weights, in the name of `source`."""
         flaws = _list_flaws(owned.frame, source, options)
@@ -63,7 +70,7 @@ class PackedRecords:
         frame = owned.frame.withColumns({"hash": id_hash(options.seed), "flaw": first_flaw})
         folder = scratch.new_folder()
         with progress("Reading owners"):
-            notes = pack_frame(frame, Packer(folder, owned.read_entries, options, exempt))
+            notes = pack_frame(frame, Packer(folder, owned.read_entries, options, exempt, known_users))
         if len(found := notes.joined("flaws")):
             raise BoundingError(flaws[found.min()][1])
         jobs = SparkJobs(scratch.spark, folder, notes)
@@ -73,6 +80,8 @@ class PackedRecords:
             raise BoundingError(
                 f"{source.name}: a record has more than {MAX_OWNERS_PER_RECORD:,} owners. Correct or remove it."
             )
+        if (unknown := _count_unknown_owners(notes)).owners:
+            unknown.report(source.name, options)
         if missing := notes.total("missing"):
             log_missing_owners(f"in {source.name}", missing, options)
         with progress("Shuffling records"):
@@ -85,6 +94,10 @@ class PackedRecords:
         """Return the `id` of each kept record."""
         read, count = partial(list_ids, outcome.kept), sum(outcome.kept_per_round)
         return self.jobs.read_parts(self.jobs.blocks, read, StructType([self.id_field]), count)
+
+
+def _count_unknown_owners(packed: Notes) -> UnknownOwners:
+    return UnknownOwners(len(np.unique(packed.joined("unknown_hashes"))), packed.total("unknown_records"))
 
 
 def id_hash(seed: int) -> Column:
@@ -108,7 +121,8 @@ def select(
         marks = left_out.toDF("text").distinct().withColumn("left_out", f.lit(True))
         frame = owned.frame.join(marks, f.col("id").cast("string") == f.col("text"), "left").drop("text")
         owned = owned._replace(frame=frame.withColumn("left_out", f.col("left_out").isNotNull()))
-    packed = PackedRecords.pack(scratch, owned, inputs.records, options, inputs.find_exempt_users(options))
+    exempt, known_users = inputs.find_exempt_users(options), inputs.list_known_users(options)
+    packed = PackedRecords.pack(scratch, owned, inputs.records, options, exempt, known_users)
 
     per_user, spent = inputs.capacities, None if ledger is None else degrees(ledger, "count")
     users, limits = read_users(packed.jobs, options), Limits(options.capacity, options.group_capacity)
@@ -192,7 +206,9 @@ def _examine_matching(
     report_suspects(suspects, options.on_suspect_ids)
     log_matching(unmatched, merged_listed)
     exempt_owners = None if options.exempt is None else len(np.unique(packed.notes.joined("exempt")))
-    return Matching(packed.notes.total("missing"), unmatched, packed.graph.merged_spellings, suspects, exempt_owners)
+    unknown = _count_unknown_owners(packed.notes) if options.uses_known_users else None
+    missing, merged = packed.notes.total("missing"), packed.graph.merged_spellings
+    return Matching(missing, unmatched, merged, suspects, exempt_owners, unknown=unknown)
 
 
 def _count_unmatched(per_user: DataFrame, users: DataFrame, options: Options, spent: DataFrame | None) -> int:

@@ -51,6 +51,14 @@ def with_columns(part: Part, added: pa.Schema, make: Callable[[int, int], Sequen
     return replace(part, schema=pa.schema([*part.schema, *added]), read=read)
 
 
+def number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Yield each batch with the number of its first row."""
+    start = 0
+    for batch in batches:
+        yield start, batch
+        start += len(batch)
+
+
 def header_forms(path: str) -> set[str]:
     """Return the folded names that a column can have in a header: `authors[].id` is itself, or lies in `authors`."""
     return {fold(path), fold(re.split(r"[.\[]", path)[0])}

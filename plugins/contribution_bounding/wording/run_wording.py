@@ -98,6 +98,7 @@ def user_lines(summary: Summary) -> list[str]:
         "unmatched_capacities": "Capacities that match no user, perhaps an opt-out that missed: {:,}.",
     }
     lines += [text.format(getattr(summary, key)) for key, text in notes.items() if getattr(summary, key)]
+    lines += unknown_owner_lines(summary)
     if summary.exempt_owners is not None:
         lines.append(describe_exemptions(summary.exempt_owners, summary.records_without_protected_owner or 0))
     if summary.records_carried_over is not None:
@@ -108,6 +109,14 @@ def user_lines(summary: Summary) -> list[str]:
         lines += [text.format(getattr(summary, key)) for key, text in UPKEEP_NOTES.items() if getattr(summary, key)]
         lines.append(f"Records in the version: {summary.records_carried_over + summary.records_kept:,}.")
     return lines + delivery_lines(summary)
+
+
+def unknown_owner_lines(counted: Summary | Inspection) -> list[str]:
+    """Count the owners who are not in `known_users` and the records that they cost, if there is such a list."""
+    if counted.unknown_owners is None:
+        return []
+    records = count(counted.records_with_unknown_owner or 0, "record")
+    return [f"Owners who are not in known_users: {counted.unknown_owners:,}. They cost {records}."]
 
 
 def busiest_lines(summary: Summary, busiest: Sequence[BusiestOwners]) -> list[str]:
@@ -180,6 +189,7 @@ def inspection_lines(found: Inspection) -> list[str]:
         "Owners per record: " + ", ".join(f"{bucket(row)}: {row.records:,}" for row in found.owners_per_record) + ".",
         *(f"Empty cells in '{name}': {number:,}." for name, number in found.empty_cells.items()),
     ]
+    lines += unknown_owner_lines(found)
     if found.unmatched_capacities:
         lines.append(f"Capacities that match no user: {found.unmatched_capacities:,}.")
     lines += [f"Suspect user ids: {found.suspect_ids:,}.", *(f"- {item}" for item in found.suspects)]

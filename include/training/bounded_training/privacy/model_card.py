@@ -27,6 +27,7 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any], on_version: Co
         "Dataset version": statement["version"],
         "Records": f"{statement['records']:,}",
         "Most records of one user": statement["capacity"],
+        "Published with a list of known users": "yes" if statement.get("uses_known_users") else "no",
         "Noise multiplier": statement["noise_multiplier"],
         "Sample rate": f"{statement['sample_rate']:g}",
         "Steps": f"{statement['steps']:,}",

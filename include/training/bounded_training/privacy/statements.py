@@ -11,7 +11,14 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from bounded_training.core.access import trainers_total
-from bounded_training.core.documents import DEFAULT_DELTA, FAILED_EXPECTATION, Reservation, to_json
+from bounded_training.core.documents import (
+    DEFAULT_DELTA,
+    FAILED_EXPECTATION,
+    USES_KNOWN_USERS,
+    ReaderManifest,
+    Reservation,
+    to_json,
+)
 from bounded_training.errors import RESERVED
 from bounded_training.privacy import budget
 from bounded_training.records.versions import Version
@@ -76,7 +83,7 @@ def warn_of_raised_total(before: Reservation, run: Reservation) -> Iterator[str]
 
 
 def _build_statement(version: Version, reservation: Reservation, asked_total: float | None) -> Statement:
-    manifest, not_protected = version.manifest, list(NOT_PROTECTED)
+    manifest, not_protected = version.manifest, [*NOT_PROTECTED, *_describe_misread_ids(version)]
     if missing := manifest["records_missing_owner"]:
         not_protected.append(f"The unknown owners of {missing:,} records, who have no cap.")
     if manifest.get("types_inferred"):
@@ -100,6 +107,7 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         **exemptions,
         "unit": "user",
         "owner_columns": manifest.get("options", {}).get("owner_columns"),
+        USES_KNOWN_USERS: bool(manifest.get("options", {}).get(USES_KNOWN_USERS)),
         "link_table": manifest.get("link_table", False),
         "types_inferred": manifest.get("types_inferred", False),
         "retention": RETENTION if manifest.get("expired_before") else None,
@@ -109,6 +117,17 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         "not_protected": not_protected,
         "not_covered": budget.Account.read(version._dataset).describe_uncovered(reservation.run),
     }
+
+
+def _describe_misread_ids(version: Version) -> Iterator[str]:
+    """Yield a sentence unless every record of the version was held to a list of known users."""
+    manifest, anybody = version.manifest, "Anybody whose id was misread, and so has a second cap"
+    if not manifest.get("options", {}).get(USES_KNOWN_USERS):
+        yield f"{anybody}. The owners were not held to a list of known users."
+    elif manifest["mode"] == "append":
+        earlier = version._dataset.read_all(ReaderManifest)[: manifest["version"]]
+        if without := [item.version for item in earlier if not item.options.get(USES_KNOWN_USERS)]:
+            yield f"{anybody}, in records that came up to version {without[-1]}, which had no list of known users."
 
 
 def _find_doubts(version: Version, run: Reservation, asked_total: float | None) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,7 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         lines.append(
             f"Another run like this one can have epsilon {fits:g}." if fits else "No other run fits the budget."
         )
-    if statement.get("exempt_owners"):
-        lines.append(describe_exemptions(statement))
-    if statement.get("retention"):
-        lines.append(statement["retention"])
+    lines += _owner_lines(statement)
     if score:
         lines += score_lines(score)
     if statement.get("public_test_auc") is not None:
@@ -45,6 +42,15 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
     if "model" in statement:  # only a job knows where its model is
         lines += [f"Model: {statement['model']}", f"Privacy statement: {statement['statement']}"]
     return lines
+
+
+def _owner_lines(statement: Mapping[str, Any]) -> Iterator[str]:
+    if statement.get("exempt_owners"):
+        yield describe_exemptions(statement)
+    if statement.get("uses_known_users"):
+        yield "This version was published with a list of known users."
+    if statement.get("retention"):
+        yield statement["retention"]
 
 
 def not_covered_lines(composed: Mapping[str, Any]) -> list[str]:

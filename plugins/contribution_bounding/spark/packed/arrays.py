@@ -33,7 +33,7 @@ def add_by_index(indices: np.ndarray, amounts: np.ndarray, length: int) -> np.nd
 
 
 def hash_keys(keys: pa.Array) -> np.ndarray:
-    """Return a hash of each integer or text. It only spreads users over shards, and no result depends on it."""
+    """Return a hash of each integer or text. It spreads users over shards, or counts them. No selection rests on it."""
     if pa.types.is_integer(keys.type):
         return _mix(keys.to_numpy().astype(np.uint64))
     if not len(keys):

@@ -11,8 +11,10 @@ import pyarrow.compute as pc
 
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.id_sets import IdSet, as_texts, find_rows
 from contribution_bounding.selection.contest import PAIR_MARK, USER_MARK
 from contribution_bounding.spark.entries import Entries, number_values, without_keys
+from contribution_bounding.spark.packed.arrays import hash_keys
 from contribution_bounding.spark.packed.jobs import Notes
 from contribution_bounding.spark.packed.lists import RECORD_BITS
 from contribution_bounding.spark.packed.parts import Message, Part
@@ -20,10 +22,14 @@ from contribution_bounding.spark.packed.parts import Message, Part
 # Messages grow as blocks times shards, so blocks are as large as one task can comfortably hold.
 BLOCK_BYTES = 96 * 2**20
 SLICE_ROWS = 2**16
+KNOWN_USERS = "known-users"
 
 
 class Packer:
-    """Packs rows that have an `id`, its `hash` and owners, and perhaps `weight`, `group`, `left_out` and `flaw`."""
+    """Packs rows that have an `id`, its `hash` and owners, and perhaps `weight`, `group` and some flags.
+
+    Those are `left_out`, `flaw`, and `published` for a record to which `known_users` does not apply.
+    """
 
     def __init__(
         self,
@@ -31,7 +37,11 @@ class Packer:
         read_entries: Callable[[pa.RecordBatch], Entries],
         options: Options,
         exempt: Sequence[str],
+        known_users: pa.Array | None = None,
     ) -> None:
+        self.has_known_users = known_users is not None
+        if self.has_known_users:
+            Part(folder, KNOWN_USERS).save("keys", values=known_users)
         self.folder, self.read_entries = folder.without_connection, read_entries
         self.exempt = pa.array(exempt, pa.large_string())
         self.drops_missing, self.has_groups = options.on_missing_owner == "drop", bool(options.group_capacity)
@@ -55,6 +65,9 @@ class Packer:
         names = batch.schema.names
         block = Part(locate(self.folder), f"block-{secrets.token_hex(8)}")
         entries, exempt_found = self.read_entries(batch), np.zeros(0, np.int32)
+        unknown_hashes, unknown_records = np.zeros(0, np.uint64), 0
+        if self.has_known_users:
+            entries, unknown_hashes, unknown_records = self._drop_unknown_owners(entries, batch)
         if len(self.exempt):
             as_exempt = pc.index_in(entries.keys.cast(pa.large_string()), self.exempt)
             entries = without_keys(entries, as_exempt.is_valid().to_numpy(zero_copy_only=False))
@@ -79,9 +92,25 @@ class Packer:
             entries=len(entries.rows),
             missing=int(entries.missing.sum()),
             exempt=exempt_found,
+            unknown_hashes=unknown_hashes,
+            unknown_records=unknown_records,
             flaws=pc.unique(batch["flaw"]).drop_null() if "flaw" in names else np.zeros(0, np.int32),
         )
         return block.notes[0]
+
+    def _drop_unknown_owners(self, entries: Entries, batch: pa.RecordBatch) -> tuple[Entries, np.ndarray, int]:
+        """Make each unknown owner of a new record a missing one. Also return their hashes, and count those records."""
+        keys, known = as_texts(entries.keys), Part(locate(self.folder), KNOWN_USERS).load("keys")["values"]
+        is_unknown_key = find_rows(keys, pa.array(known)) < 0
+        is_unknown = is_unknown_key[entries.users]
+        if "published" in batch.schema.names:
+            is_unknown &= ~np.array(batch["published"], np.bool_)[entries.rows]
+        rows, users = np.unique(entries.rows[is_unknown]), np.unique(entries.users[is_unknown])
+        entries.missing[rows] = True
+        ranks = None if entries.ranks is None else entries.ranks.filter(pa.array(~is_unknown))
+        entries = entries._replace(rows=entries.rows[~is_unknown], users=entries.users[~is_unknown], ranks=ranks)
+        is_unused = is_unknown_key & ~IdSet.of(keys.take(entries.users[is_unknown_key[entries.users]])).holds(keys)
+        return without_keys(entries, is_unused), hash_keys(keys.take(users)), len(rows)
 
 
 def list_blocks(packed: Notes) -> list[str]:

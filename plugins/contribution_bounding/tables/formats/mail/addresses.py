@@ -29,24 +29,20 @@ SPACED_MARK = re.compile(r"(?:(?<!\s)\s++)?([.@])\s*+")  # old mail allows `ana 
 UNDISCLOSED = re.compile(r"\W*(undisclosed|unlisted)[ _-]?recipients?\b", re.IGNORECASE)
 
 
-class Hidden:
-    """Stands for recipients whom the header hides on purpose, as `undisclosed-recipients:;` does."""
+HIDDEN = "<hidden>"  # stands for recipients whom the header hides on purpose, as `undisclosed-recipients:;` does
 
 
-Named = str | type[Hidden] | None
-
-
-def read_addresses(header: str) -> list[Named]:
+def read_addresses(header: str) -> list[str | None]:
     """Return the header's addresses, with None for somebody who is named without one."""
     if PLAIN_LIST.fullmatch(header):
         return PLAIN_ADDRESS.findall(header)
     items = list(_split_items(header))
-    found: list[Named] = []
+    found: list[str | None] = []
     for (item, end), (following, next_end) in zip(items, [*items[1:], ("", "")], strict=True):
         if addresses := _addresses_in(item):
             found += addresses
         elif UNDISCLOSED.match(item) or (end == ":" and next_end != "," and not following.strip()):  # an empty group
-            found.append(Hidden)
+            found.append(HIDDEN)
         elif end != ":" and not _is_blank(item) and not (end == "," and _is_surname(item, following)):
             found.append(None)
     return found

@@ -23,7 +23,7 @@ from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.conversion import texts_to_arrow
 from contribution_bounding.tables.formats.input_file import Format, InputFile, Joint
 from contribution_bounding.tables.formats.mail import mailboxes
-from contribution_bounding.tables.formats.mail.addresses import Hidden, Named, read_addresses
+from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
 from contribution_bounding.tables.formats.mail.message import ParsedMessage
 from contribution_bounding.tables.formats.mail.texts import unfold
 from contribution_bounding.tables.reading import Reading
@@ -37,6 +37,7 @@ CONTENTS = pa.schema(
 )
 BATCH_ROWS, BATCH_BYTES = 8192, 16 * 2**20
 MOST_REMEMBERED_HEADERS, LONGEST_REMEMBERED_HEADER = 2**17, 200
+Named = str | None
 People = tuple[tuple[Named, ...], ...]  # those of each header
 
 
@@ -137,11 +138,11 @@ class _Mail:
 
 def _without_hidden(people: People) -> People:
     """Hidden recipients are those in Bcc if some copy has that header, and otherwise unknown."""
-    if not any(Hidden in some for some in people):
+    if not any(HIDDEN in some for some in people):
         return people
-    are_known = any(isinstance(one, str) for one in people[OWNER_HEADERS.index("bcc")])
+    are_known = any(one not in (None, HIDDEN) for one in people[OWNER_HEADERS.index("bcc")])
     return tuple(
-        tuple(None if one is Hidden else one for one in some if not (one is Hidden and are_known)) for some in people
+        tuple(None if one == HIDDEN else one for one in some if not (one == HIDDEN and are_known)) for some in people
     )
 
 
