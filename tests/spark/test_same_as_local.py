@@ -399,12 +399,16 @@ def test_an_opted_out_address_in_a_raw_cell_fails_the_check_on_spark(spark, tmp_
 
 
 @pytest.mark.system
-def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tmp_path):
-    mbox = write_mbox(
-        tmp_path / "a.mbox", raw(1), raw(2, sender="cy@x.org"), raw(2, "Bcc: bo@x.org", sender="cy@x.org")
-    )
-    attempt = Attempt(tmp_path, mbox, capacity=1, capacities={"bo@x.org": 0}).bound(SparkBackend(Cluster()))
-    assert pq.read_table(attempt.bounded_path)["record_id"].to_pylist() == ["m1@x"]
+def test_spark_reads_mail_and_its_own_ways_of_writing_owners_come_back(spark, tmp_path, caplog):
+    without_id = b"From: di@x.org\n\nHello\n"
+    write_mbox(tmp_path / "mail/a.mbox", raw(1, body="first\n"), raw(2, sender="cy@x.org"), without_id, raw(3))
+    write_mbox(tmp_path / "mail/b.mbox", raw(2, "Bcc: bo@x.org"), raw(1, "Delivered-To: di@x.org"), without_id)
+    options = {"capacity": 9, "capacities": {"bo@x.org": 0}, "on_missing_owner": "keep"}
+    attempt = Attempt(tmp_path, tmp_path / "mail", **options).bound(SparkBackend(Cluster()))
+    expected = bound(tmp_path / "mail", **options).records.sort_by("record_id").to_pylist()
+    assert pq.read_table(attempt.bounded_path).sort_by("record_id").to_pylist() == expected
+    assert len(expected) == 4
+    assert "file 1 of 2 in the source, message 3: it has no Message-ID" in caplog.text
     for seed in (1, 5):
         frame, owners = frame_of(spark, table(lists := invent_lists(seed))).coalesce(1), f.col("owners")
         ways = [("parquet", owners), ("json", owners), ("csv", owners.cast("string")), ("csv", f.to_json(owners))]

@@ -4,12 +4,10 @@ import base64
 import gzip
 import mailbox
 import random
-import sys
 from datetime import UTC, datetime
 from email.headerregistry import Address, Group
 from email.message import EmailMessage
 from email.parser import BytesParser
-from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -18,7 +16,7 @@ from hypothesis import strategies as st
 from contribution_bounding import bound
 from contribution_bounding.core.errors import describe_safely
 from contribution_bounding.core.storage import Location
-from contribution_bounding.tables.formats.mail import mailboxes
+from contribution_bounding.tables.formats.mail import copies, mailboxes, mbox
 from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
 from contribution_bounding.tables.formats.mail.message import parse_headers
 from tests.ownership.test_owners import owners_of, refusal
@@ -106,8 +104,9 @@ def test_owners_and_texts_come_back_as_they_were_written(tmp_path_factory, store
 
 @pytest.mark.parametrize("block", [1100, 1101, 1237])
 def test_an_mbox_is_split_alike_wherever_a_block_ends(tmp_path, monkeypatch, block):
-    for name in ("HEAD_BYTES", "BLOCK_BYTES"):
-        monkeypatch.setattr(mailboxes, name, block)
+    monkeypatch.setattr(mailboxes, "HEAD_BYTES", block)
+    monkeypatch.setattr(mbox, "BLOCK_BYTES", block)
+    monkeypatch.setattr(mbox, "LOOK_AHEAD", 200)
     texts = ["x" * (37 * number) + "\n\nFrom our call on Mon Jan 8 10:00, unescaped\n" for number in range(90)]
     file = write_mbox(tmp_path / "a.mbox", *(raw(number, body=text) for number, text in enumerate(texts)))
     assert bound(file, 99).records["text"].to_pylist() == texts
@@ -208,6 +207,7 @@ def test_a_broken_message_is_counted_or_refused_with_its_place(tmp_path, caplog,
     assert len(bound(file, 9, on_missing_owner="keep").records) == 3
 
 
+NAMED_PART = 'Content-Type: text/plain; name="pay.txt"\n\nattached\n'
 NESTED = "".join(f'--{n}\nContent-Type: multipart/mixed; boundary="{n + 1}"\n\n' for n in range(1500))
 
 
@@ -220,15 +220,52 @@ NESTED = "".join(f'--{n}\nContent-Type: multipart/mixed; boundary="{n + 1}"\n\n'
         ("Content-Transfer-Encoding: base64", "SGVsbG8\n", "Hello"),
         ("Content-Type: application/pdf", "x\n", None),
         ("Content-Type: multipart/mixed", "no boundary\n", None),
-        ('Content-Type: multipart/mixed; boundary="0"', NESTED, None),
+        ('Content-Type: multipart/mixed; boundary="0"', NESTED + "line\n" * 90_000, None),
+        ('Content-Type: text/plain; a="' + ";" * 100_000, "quick\n", "quick\n"),
+        ("Content-Type: text/plain; charset=hex", "caf\u00e9\n", "caf\u00e9\n"),
+        ("Content-Transfer-Encoding: Quoted-Printable ", "caf=C3=A9\n", "caf\u00e9\n"),
+        ("Content-Type: text/enriched", "<color><param>red</param>a</color> b", "a b"),
+        ('Content-Type: multipart/mixed; boundary="<b>"', "--<b>\n\nown\n--<b>\n" + NAMED_PART + "--<b>--\n", "own"),
+        ("Content-Type: multipart/mixed; boundary=b", f"--b\n\ncaf\u00e9\n--b\n{NAMED_PART * 9999}", "caf\u00e9"),
     ],
-    ids=range(7),
+    ids=range(13),
 )
-def test_no_body_makes_a_message_broken(request, tmp_path, header, body, text):
-    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
-    sys.setrecursionlimit(1000)  # Python's own. Some libraries raise it above the depth of NESTED
+def test_no_body_makes_a_message_broken(tmp_path, header, body, text):
     (file := tmp_path / "a.eml").write_bytes(raw(1, header, body=body))
     assert bound(file, 1, on_missing_owner="error").records["text"].to_pylist() == [text]
+
+
+@pytest.mark.parametrize(
+    ("label", "codec", "text"),
+    [
+        ("ISO-8859-8-I", "iso8859-8", "\u05e9\u05dc\u05d5\u05dd"),
+        ("windows-874", "cp874", "\u0e44\u0e17\u0e22"),
+        ("CP-850", "cp850", "K\u00f6ln"),
+        ("Windows-31J", "cp932", "\u2460\u9ad9"),
+        ("x-sjis", "cp932", "\u2460\u9ad9"),
+        ("ks_c_5601-1987", "cp949", "\ub620"),
+        ("gb2312", "gbk", "\u9555"),
+        ("x-mac-roman", "mac-roman", "K\u00f6ln"),
+        ("us-ascii", "cp1252", "K\u00f6ln"),
+    ],
+)
+def test_a_character_set_is_known_by_its_usual_labels(tmp_path, label, codec, text):
+    encoded = base64.b64encode(text.encode(codec)).decode()
+    headers = f"Subject: =?{label}?B?{encoded}?=", f"Content-Type: text/plain; charset={label}"
+    (file := tmp_path / "a.eml").write_bytes(raw(1, *headers, "Content-Transfer-Encoding: base64", body=encoded))
+    assert bound(file, 1).records.select(["subject", "text"]).to_pylist() == [{"subject": text, "text": text}]
+
+
+def test_helper_processes_read_what_one_process_reads_and_only_kept_bodies_are_decoded(tmp_path, monkeypatch):
+    messages = [raw(n % 30, f"Cc: u{n}@x.org", sender=f"s{n % 30 % 7}@x.org", body=f"{n}\n") for n in range(45)]
+    file, decoded, read_text = write_mbox(tmp_path / "a.mbox", *messages), [], copies.texts.read_text
+    monkeypatch.setattr(copies.texts, "read_text", lambda body: decoded.append(body) or read_text(body))
+    alone = bound(file, 2).records
+    assert len(decoded) == len(alone) == 14
+    monkeypatch.setattr(copies, "CHUNK_MESSAGES", 4)
+    monkeypatch.setenv("BOUNDING_THREADS", "2")
+    assert bound(file, 2).records.to_pylist() == alone.to_pylist()
+    assert len(decoded) == 14
 
 
 def test_the_date_is_its_own_or_else_that_of_its_delivery(tmp_path):
@@ -242,7 +279,7 @@ def test_what_is_no_mailbox_or_is_too_large_is_refused(tmp_path, monkeypatch):
     assert "is no mbox" in refusal(write_files(tmp_path, {"a.mbox": raw(1)}))
     (old_mac := tmp_path / "d.mbox").write_bytes((SEPARATOR + raw(1)).replace(b"\n", b"\r"))
     assert "a carriage return alone" in refusal(old_mac)
-    monkeypatch.setattr(mailboxes, "MAX_MESSAGE_BYTES", 1000)
+    monkeypatch.setattr(mbox, "MAX_MESSAGE_BYTES", 1000)
     assert "message 2: a message is longer" in refusal(write_mbox(tmp_path / "c", raw(1), raw(2, body="x" * 1000)))
 
 

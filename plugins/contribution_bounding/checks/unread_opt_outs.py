@@ -23,6 +23,8 @@ from contribution_bounding.ownership.record_columns import find_id_column, posit
 from contribution_bounding.results.advice import SETTLE_SUSPECT_CELLS
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.runtime.threads import in_order
+from contribution_bounding.tables.formats.mail.copies import HEADERS, OWNERS
+from contribution_bounding.tables.formats.mail.records import are_columns_of_mail
 from contribution_bounding.tables.originals import find_record_column
 from contribution_bounding.tables.source import Source, number_batches
 
@@ -45,7 +47,9 @@ def prepare_search(opted_out: pa.Array, options: Options) -> RawSearch:
 def choose_columns(table: Source, options: Options, *, is_link_table: bool) -> tuple[list[str], list[ColumnPath]]:
     """Return the columns to search, and the paths to the owners in them. Of a link table, all but its record ids."""
     if not is_link_table:
-        paths = resolve_owner_paths(table, options.owner_columns)
+        paths, names = resolve_owner_paths(table, options.owner_columns), table.schema.names
+        if ColumnPath(OWNERS) in paths and HEADERS in names and are_columns_of_mail(names):
+            paths.append(ColumnPath(HEADERS))  # from which those were read
         return list(dict.fromkeys(path.column for path in paths)), paths
     id_column = link_id_column(table, options)
     names = [name for name in table.schema.names if name not in (id_column, find_record_column(table.schema.names))]

@@ -18,7 +18,7 @@ KNOWN_FORMATS = (1, 2, 3)
 PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
 RULES_FORMAT = 3  # adds all rules but opt-outs to the log, and exempt owners, corrections and expiry to a version
 # Raise it whenever owners are read or matched in a new way. Older datasets then have their owners read again.
-MATCHING_VERSION = 3
+MATCHING_VERSION = 4
 DEFAULT_DELTA = 1e-6
 USES_KNOWN_USERS = "uses_known_users"  # all that a manifest's options record of that list
 FAILED_EXPECTATION = "Failed: "  # starts a manifest's warning that comes from contents, in every release

@@ -25,7 +25,8 @@ class FirstRows(Source):
         parts, ends = [], np.cumsum([part.row_count for part in whole.parts])
         for part, flags in zip(whole.parts, np.split(is_first, ends[:-1]), strict=True):
             rows = Source(part.name, [part])
-            parts.append(replace(part, schema=rows.schema, row_count=int(flags.sum()), read=partial(rows.where, flags)))
+            read = partial(rows.where, flags)
+            parts.append(replace(part, schema=rows.schema, row_count=int(flags.sum()), read=read, read_chosen=None))
         super().__init__(whole.name, parts, whole.snapshot)
         self._whole, self.is_first = whole, is_first
 

@@ -35,6 +35,7 @@ WHOLE_FLOAT = r"^(-?(?:0|[1-9]\d*))\.0+$"
 NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
 COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
 BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
+MADE_INVALID = r"(@[^@.]+\.[^@]+?)(\.invalid)+$"  # as lists mark an author's address. No real one ends so
 ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
 ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
 ADDRESS = re.compile(r"""(?<![^\s@<>()\[\],;:|"/'])(?![/'])[^\s@<>()\[\],;:|"]{1,999}+@[^\s@<>()\[\],;:|"/']+""")
@@ -53,7 +54,7 @@ def user_keys(spellings: pa.Array, rules: IdRules, place: Place) -> pa.Array:
         keys = _rewrite(keys, pc.invert(pc.string_is_ascii(keys)), _fold_unicode)
     # Nearly all ids are plain, and meet no other rule.
     odd = pc.match_substring_regex(
-        keys, r"""[\s\[\]{}()<>:;,|/'"\\]|\.$|\.0+$|\d[eE]\+|@.*@|^$|^[0-9a-fA-F]{32}$|[^\x00-\x7f]"""
+        keys, r"""[\s\[\]{}()<>:;,|/'"\\]|\.$|\.0+$|\.(?i:invalid)$|\d[eE]\+|@.*@|^$|^[0-9a-fA-F]{32}$|[^\x00-\x7f]"""
     )
     keys = _rewrite(keys, odd, lambda some: _tidy_ids(some, rules.is_exact, lambda at: place(_nth_true(odd, at))))
     keys = keys if rules.is_exact else pc.ascii_lower(keys)
@@ -86,7 +87,8 @@ def _tidy_ids(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
     keys = pc.ascii_lower(unwrapped(_trim_ids(keys)))
     adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
     keys = _rewrite(keys, adorned, lambda some: _extract_addresses(some, lambda at: place(_nth_true(adorned, at))))
-    return pc.replace_substring_regex(_trim_ids(keys), UUID_DIGITS, UUID_FORM)
+    keys = pc.replace_substring_regex(_trim_ids(keys), MADE_INVALID, r"\1")
+    return pc.replace_substring_regex(keys, UUID_DIGITS, UUID_FORM)
 
 
 def _trim_ids(keys: pa.Array) -> pa.Array:

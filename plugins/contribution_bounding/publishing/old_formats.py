@@ -24,10 +24,9 @@ from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.record_columns import find_id_column, read_record_ids
 from contribution_bounding.publishing.ledger_rows import PLAIN_ROW, as_full_rows
 from contribution_bounding.publishing.versions import peek_at_version
+from contribution_bounding.tables.formats.mail.records import are_columns_of_mail
 from contribution_bounding.tables.source import Source
 
-# Of a message, only the owners that were read from its headers are kept, and not the headers themselves.
-MAIL_COLUMNS = frozenset(("record_id", "subject", "date", "text", "owners", "from", "sender", "to", "cc", "bcc"))
 UNNUMBERED = "0.1.0"  # what all releases before 0.3.0 called themselves
 
 
@@ -82,8 +81,11 @@ def has_older_keys(manifest: Manifest) -> bool:
 
 
 def keeps_owner_cells(manifest: Manifest, columns: Collection[str]) -> bool:
-    """Tell whether a version's records, which have these columns, hold all that their owners were read from."""
-    return not manifest.link_table and not MAIL_COLUMNS.issubset(columns)
+    """Tell whether a version's records, which have these columns, hold all that their owners were read from.
+
+    Those of mail never do, since a release that reads more owners may find them in a header that was not kept.
+    """
+    return not manifest.link_table and not are_columns_of_mail(columns)
 
 
 def find_unnoted_real_ids(dataset: Dataset, manifests: Sequence[Manifest]) -> frozenset[int]:

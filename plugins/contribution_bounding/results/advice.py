@@ -23,9 +23,9 @@ FAILED_CHECKS = {
     "min_share_kept": "Raise the capacity, choose the order optimal, or lower min_share_kept.",
     "owners_known": "Give these records their owners, or bound them first.",
     "owners_listed": "Bound the records with known_users as it is now.",
-    "no_opted_out_address": "Make it a known owner, with owner_pattern or a further path in owner_columns. Or remove "
-    "those records from the source, and withdraw any that are published. If it only ends another address, give that "
-    "as an alias of itself.",
+    "no_opted_out_address": "Make it a known owner, with owner_pattern, or a further path or mail header in "
+    "owner_columns. Or remove those records from the source, and withdraw any that are published. If it only ends "
+    "another address, give that as an alias of itself.",
     "no_suspect_ids": "Settle them as the warning says.",
     "own": "Look at the source's contents, or at that expectation.",
 }

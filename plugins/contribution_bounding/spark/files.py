@@ -20,11 +20,12 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.spark.column_types import schema_for_spark
 from contribution_bounding.spark.executors import is_spark_error, map_items
 from contribution_bounding.spark.lease import write_under_lease
+from contribution_bounding.spark.mail import read_mail
 from contribution_bounding.spark.scratch import Reader, Scratch, column, pattern_for, reader_of, spark_path
 from contribution_bounding.tables import originals
 from contribution_bounding.tables.files import open_some_files, partitions_of, require_in_every_file
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import find_joint_format
+from contribution_bounding.tables.formats.detection import holds_mail
 from contribution_bounding.tables.formats.parquet import parquet_part
 from contribution_bounding.tables.frames import is_spark_frame
 from contribution_bounding.tables.listing import list_files
@@ -86,8 +87,8 @@ def open_table(scratch: Scratch, place: Location, reading: Reading) -> Table:
     if lakehouse.is_table(place):  # pip's pyspark has no connector for these
         return _copy_on_driver(scratch, lakehouse.open_table(place))
     files = list_files(place, is_lookup_table=reading.is_lookup_table)
-    if find_joint_format(files):
-        return _copy_on_driver(scratch, open_some_files(place, files, reading))
+    if holds_mail(files):
+        return Table(str(place), read_mail(scratch, files, reading))
     has_partitions = any(partitions_of(file, place) for file in files)
     if all(file.name.endswith(".parquet") for file in files) and (place.exists() or not has_partitions):
         try:

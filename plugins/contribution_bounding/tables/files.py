@@ -13,8 +13,9 @@ from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import find_format, find_joint_format
+from contribution_bounding.tables.formats.detection import find_format, holds_mail
 from contribution_bounding.tables.formats.input_file import InputFile, suffix_of
+from contribution_bounding.tables.formats.mail.records import ONLY_FILE, open_mail
 from contribution_bounding.tables.formats.text import JSON_SUFFIXES
 from contribution_bounding.tables.listing import NAMED_AS_MAIL, list_files
 from contribution_bounding.tables.reading import Reading
@@ -24,7 +25,6 @@ from contribution_bounding.tables.source import Source, Spool, header_forms
 log = logging.getLogger(__name__)
 
 TIME_PARTITION = re.compile(r"(year|month|day|hour)=\d{1,4}|[^=]+=\d{4}-\d\d(-\d\d)?")
-ONLY_MAIL_FILE = "the mail file"  # that is read by itself, and so has no number
 PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 
 
@@ -37,11 +37,9 @@ def open_files(location: Location, reading: Reading) -> Source:
 
 def open_some_files(location: Location, files: Sequence[Location], reading: Reading) -> Source:
     """Open the given files of `location` as one source, with columns from their `column=value` folders."""
+    if holds_mail(files):
+        return open_mail(str(location), files, reading)
     spool, parts = Spool(), []
-    if joint := find_joint_format(files):
-        unnamed = [file.called(file.alias or ONLY_MAIL_FILE) for file in files]
-        described = _describe_files(location, unnamed, reading, spool)
-        return Source(str(location), joint.read(str(location), described))
     columns: list[set[str]] = [set() for _ in files]
     with progress("Opening files") as advance:
         for file, found in zip(_describe_files(location, files, reading, spool), columns, strict=True):
@@ -94,7 +92,7 @@ def name_in_messages(source: Location, files: Sequence[Location], number: int) -
     Folders and files are often named after a user. A file whose name had to be hidden is told by its number.
     """
     if files[number].alias or suffix_of(files[number].name) in NAMED_AS_MAIL:
-        return files[number].alias or ONLY_MAIL_FILE
+        return files[number].alias or ONLY_FILE
     path = files[number].path
     hidden = PARTITION.sub(lambda match: match[0] if TIME_PARTITION.fullmatch(match[0]) else f"{match[1]}=*", path)
     hidden = hide_addresses(hidden)

@@ -12,9 +12,9 @@ from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.formats import lakehouse
-from contribution_bounding.tables.formats.detection import DATA_SUFFIXES, TELLING_SUFFIXES, find_joint_format
+from contribution_bounding.tables.formats.detection import APPLE_MAIL, DATA_SUFFIXES, TELLING_SUFFIXES, holds_mail
 from contribution_bounding.tables.formats.input_file import HEAD_BYTES, suffix_of
-from contribution_bounding.tables.formats.mail.mailboxes import SUFFIXES as MAIL_SUFFIXES
+from contribution_bounding.tables.formats.mail import mailboxes
 
 # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
 BOOKKEEPING = re.compile(r"/[._]|/~\$|/$")
@@ -25,7 +25,7 @@ SIDE_FILE = re.compile(
     re.IGNORECASE,
 )
 SPLITS = "/dataset_dict.json"
-NAMED_AS_MAIL = frozenset((*MAIL_SUFFIXES, "emlx", "msg", "ost", "pst"))
+NAMED_AS_MAIL = frozenset((*mailboxes.SUFFIXES, "emlx", "msg", "ost", "pst"))
 MANIFEST = re.compile(r"manifest(\.(json|csv))?$", re.IGNORECASE)
 
 
@@ -50,15 +50,17 @@ def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Loc
     def by_number(path: str) -> Location:
         return location.at(path).called(f"file {numbers[path]} of {len(numbers)} in the source")
 
-    def is_joint(path: str) -> bool:
-        return find_joint_format([by_number(path)]) is not None
+    def is_mail(path: str) -> bool:
+        return holds_mail([by_number(path)])
 
     visible = [path for path in paths if not is_side_file(path) and not BOOKKEEPING.search(path[len(root) :])]
-    joint = find_joint_format(map(by_number, visible or paths))
-    has_mail = joint or any(suffix_of(path.rpartition("/")[2]) in NAMED_AS_MAIL for path in visible)
+    is_all_mail = holds_mail(map(by_number, visible or paths))
+    has_mail = is_all_mail or any(suffix_of(path.rpartition("/")[2]) in NAMED_AS_MAIL for path in visible)
     locate = by_number if has_mail else location.at
-    if joint:
-        paths = [path for path in joint.choose_files(root, paths, is_joint) if not is_side_file(path) or is_joint(path)]
+    if is_all_mail:
+        paths = [
+            path for path in mailboxes.choose_files(root, paths, is_mail) if not is_side_file(path) or is_mail(path)
+        ]
         _refuse_other_formats(location, map(locate, paths))
     else:
         paths = _follow_manifests(location, _follow_saved_datasets(location, visible))
@@ -86,6 +88,8 @@ def _refuse_other_formats(location: Location, files: Iterable[Location]) -> None
 
 def _refuse_other_names(location: Location, files: Iterable[Location]) -> None:
     for file in files:
+        if suffix_of(file.name) == "emlx":
+            raise BoundingError(f"{location}: {file} is {APPLE_MAIL}.")
         if suffix_of(file.name) not in DATA_SUFFIXES:
             raise BoundingError(
                 f"{location} also holds {file.alias or hide_addresses(file.name)}, which is not named as data. "

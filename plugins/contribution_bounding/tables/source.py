@@ -35,6 +35,7 @@ class Part:
     names_are_safe: bool = True
     origins: Sequence[tuple[str, int]] = ()  # of an extract: the files that it was copied from, with their rows
     describe_row: Callable[[int], str] | None = None  # where a row stands, if its name and number would not say
+    read_chosen: Callable[[list[str], np.ndarray], Iterable[pa.RecordBatch]] | None = None  # if that spares work
 
 
 def with_columns(part: Part, added: pa.Schema, make: Callable[[int, int], Sequence[pa.Array]]) -> Part:
@@ -130,28 +131,32 @@ class Source:
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Yield all rows in order and in the source's types, with the given columns or else all of them."""
+        return self.where(None, columns)
+
+    def where(self, chosen: np.ndarray | None, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """Yield the rows that are marked in `chosen`, as `batches` yields all."""
         schema = self.schema if columns is None else pa.schema(map(self.schema.field, dict.fromkeys(columns)))
+        start = 0
         for part, own_names in zip(self.parts, self._own_names, strict=True):
+            flags, start = None if chosen is None else chosen[start : start + part.row_count], start + part.row_count
             wanted = [own_names[name] for name in schema.names if name in own_names]
             if not wanted:
-                nulls = [pa.nulls(part.row_count, field.type) for field in schema]
-                yield pa.RecordBatch.from_arrays(nulls, schema=schema)
+                count = part.row_count if flags is None else int(flags.sum())
+                yield pa.RecordBatch.from_arrays([pa.nulls(count, field.type) for field in schema], schema=schema)
                 continue
-            for batch in part.read(wanted):
+            if flags is not None and part.read_chosen:
+                batches, flags = part.read_chosen(wanted, flags), None
+            else:
+                batches = part.read(wanted)
+            for first, batch in number_batches(batches):
                 arrays = [_convert_column(batch, own_names.get(field.name), field, part) for field in schema]
-                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+                rows = pa.RecordBatch.from_arrays(arrays, schema=schema)
+                yield rows if flags is None else rows.filter(pa.array(flags[first : first + len(rows)]))
 
     def column(self, name: str) -> pa.ChunkedArray:
         """Read one whole column into memory."""
         chunks = [batch.column(0) for batch in self.batches([name])]
         return pa.chunked_array(chunks, self.schema.field(name).type)
-
-    def where(self, chosen: np.ndarray, columns: Sequence[str] | None = None) -> Iterator[pa.RecordBatch]:
-        """Yield one batch for each batch read, holding the rows marked in `chosen`."""
-        start = 0
-        for batch in self.batches(columns):
-            yield batch.filter(pa.array(chosen[start : start + len(batch)]))
-            start += len(batch)
 
 
 class Fragment(Source):

@@ -94,19 +94,9 @@ class InputFile:
 
 
 @dataclass(frozen=True)
-class Joint:
-    """How a source is read as a whole, where one record may lie in several of its files."""
-
-    # From a folder, the paths below it, and a test of whether a file's first bytes have this format.
-    choose_files: Callable[[str, Sequence[str], Callable[[str], object]], list[str]]
-    read: Callable[[str, Iterator[InputFile]], list[Part]]  # from the source's name and its files
-
-
-@dataclass(frozen=True)
 class Format:
     """A kind of file: how it is recognised, and its reader."""
 
     suffixes: Sequence[str]  # by which a folder's files count as data
     recognises: Callable[[InputFile], object]
     read: Callable[[InputFile], list[Part]]
-    joint: Joint | None = None

@@ -1,15 +1,14 @@
-"""One message, through the standard library's parser. Its headers are parsed first, and its body only on demand."""
+"""The headers of one message."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
 from datetime import datetime
-from email.message import Message
 from email.parser import BytesParser
 
 from contribution_bounding.tables.formats.mail import texts
-from contribution_bounding.tables.formats.mail.mailboxes import END_OF_HEADERS, RawMessage
+from contribution_bounding.tables.formats.mail.mbox import END_OF_HEADERS, RawMessage
 
 MOST_HEADER_BYTES, MOST_ID_CHARACTERS = 2**22, 998
 DELETED = {
@@ -19,6 +18,7 @@ DELETED = {
 }
 HEADER = re.compile(r"([!-9;-~]++):[ \t]*+([^\r\n]*+(?:\r?\n[ \t][^\r\n]*+)*+)\r?\n")
 PLAIN_HEADERS = re.compile(r"(?:[!-9;-~]++:[^\r\n]*+\r?\n(?:[ \t][^\r\n]*+\r?\n)*+)++(?:\r?\n)?")
+BODY_HEADERS = ("content-type", "content-transfer-encoding")
 BRACKETED = re.compile(r"<([^<>]*)>")
 
 
@@ -44,7 +44,7 @@ class ParsedMessage:
         self.headers: dict[str, list[str]] = {}
         for name, value in fields:
             self.headers.setdefault(name.lower(), []).append(value)
-        given = self._first("message-id") or ""
+        given = self.first("message-id") or ""
         self.id = "".join((found[1] if (found := BRACKETED.search(given)) else given).split())[:MOST_ID_CHARACTERS]
 
     @property
@@ -58,7 +58,7 @@ class ParsedMessage:
             return "its headers are cut off"
         if self._has_stray_line:
             return "a line among its headers is no header, so those after it are lost"
-        if not (self._first("from") or self._first("sender")):
+        if not (self.first("from") or self.first("sender")):
             return "it names no sender"
         return None if self.id else "it has no Message-ID, so its other copies cannot be found"
 
@@ -66,36 +66,24 @@ class ParsedMessage:
     def is_deleted(self) -> bool:
         """Whether its mailbox marks it as deleted. It stays in the file until the mailbox is compacted."""
         marked = (
-            pattern.fullmatch(self._first(name) or "") for name, pattern in DELETED.items() if name in self.headers
+            pattern.fullmatch(self.first(name) or "") for name, pattern in DELETED.items() if name in self.headers
         )
         return self._raw.is_deleted or any(marked)
 
-    def read_contents(self) -> tuple[str | None, datetime | None, str | None]:
-        """Return its subject, its date and its plain text. Without a date of its own it has that of its delivery."""
-        subject, date = self._first("subject"), texts.read_date(self._first("date"))
-        if date is None:
-            delivered = " ".join(self._raw.separator.decode("latin-1").split()[2:])
-            date = texts.read_date((self._first("received") or "").rpartition(";")[2], delivered)
-        return subject and texts.decode_words(subject), date, self._read_text()
+    def read_date(self) -> datetime | None:
+        """Return its own date, or else that of its delivery."""
+        if date := texts.read_date(self.first("date")):
+            return date
+        delivered = " ".join(self._raw.separator.decode("latin-1").split()[2:])
+        return texts.read_date((self.first("received") or "").rpartition(";")[2], delivered)
 
-    def _read_text(self) -> str | None:
-        # A message of these two headers alone, since the library searches all headers for each that it needs.
-        kind, encoding = (self._first(name) or "" for name in ("content-type", "content-transfer-encoding"))
-        body = self._raw.data[self._body_start :]
-        try:
-            if self._has_stray_line:  # the body may begin among the headers
-                return texts.read_text(BytesParser().parsebytes(self._raw.data))
-            if kind.lower().startswith("multipart/"):
-                return texts.read_text(BytesParser().parsebytes(f"Content-Type: {kind}\n\n".encode() + body))
-            part = Message()
-            part.set_raw("Content-Type", kind or "text/plain")
-            part.set_raw("Content-Transfer-Encoding", encoding)
-            part.set_payload(body)
-            return texts.read_text(part)
-        except MemoryError:
-            raise
-        except Exception:  # such as parts nested too deep. To drop the record for it would select by contents
-            return None
+    def cut_out_body(self) -> bytes:
+        """Return its body, with just the headers that `texts.read_text` needs."""
+        if self._has_stray_line:  # the body may begin among the headers
+            return self._raw.data
+        head = "".join(f"{name}: {self.headers[name][0]}\n" for name in BODY_HEADERS if name in self.headers)
+        return head.encode("ascii", "surrogateescape") + b"\n" + self._raw.data[self._body_start :]
 
-    def _first(self, name: str) -> str | None:
+    def first(self, name: str) -> str | None:
+        """Return the value of the first header of this name, on one line."""
         return texts.unfold(self.headers[name][0]) if name in self.headers else None

@@ -3,34 +3,47 @@
 from __future__ import annotations
 
 import binascii
+import codecs
 import email.utils
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.message import Message
+from email.parser import BytesParser
+from email.policy import Compat32
 from html.parser import HTMLParser
+from typing import Any
+
+from contribution_bounding.tables.refusals import MAX_NESTING
 
 ENCODED_WORD = re.compile(r"=\?([\w*.:-]++)\?([bBqQ])\?([^?]*+)\?=")
 RUN_OF_WORDS = re.compile(rf"{ENCODED_WORD.pattern}(?:\s*+{ENCODED_WORD.pattern})*+")
-CHARSET = re.compile(r"""charset\*?\s*=\s*["']?([\w.:-]+)""")
 FOLD = re.compile(r"\r?\n")
 # Programs name a smaller character set than they use, and browsers allow for that in the same way.
-WIDER_CHARSETS = {"iso-8859-1": "cp1252", "gb2312": "gb18030", "gbk": "gb18030", "ks_c_5601-1987": "cp949"}
-NOT_CHARSETS = re.compile(r"us-ascii|.*(escape|idna|punycode)")
+WIDER_CHARSETS = {"ascii": "utf-8", "iso8859-1": "cp1252", "iso8859-9": "cp1254", "tis-620": "cp874"}
+WIDER_CHARSETS |= {"gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950", "euc_kr": "cp949", "shift_jis": "cp932"}
+OTHER_LABELS = ((r"^x-|(?<=8859-\d)-[ie]$", ""), (r"^(windows|cp)-31j$", "cp932"), (r"^(windows|cp)-(?=\d)", "cp"))
+NOT_CHARSETS = re.compile("escape|idna|punycode")  # Python has codecs of these names too
+MOST_HEADER_CHARACTERS = 2000  # within a body. The library takes quadratic time over the parameters of one
+WITH_TAGS = ("text/html", "text/enriched", "text/richtext")
 
 
 def decode(data: bytes, charset: str | None = None) -> str:
-    """Decode by the declared character set. If that fails or is none, try UTF-8, and then replace what is left."""
-    declared = [] if not charset or NOT_CHARSETS.match(charset) else [WIDER_CHARSETS.get(charset, charset)]
-    for name in (*declared, "utf-8"):
-        try:
+    """Decode by the declared character set, or else as UTF-8. What is valid in neither is taken for Windows-1252."""
+    label = (charset or "utf-8").strip().lower()
+    for other, usual in OTHER_LABELS if label != "utf-8" else ():
+        label = re.sub(other, usual, label)
+    try:
+        codec = codecs.lookup("ascii" if NOT_CHARSETS.search(label) else label).name
+        b"a".decode(codec, "ignore")  # which refuses a codec that is not for text
+    except (LookupError, ValueError):
+        codec = "ascii"
+    wider = WIDER_CHARSETS.get(codec, codec)
+    for name in (wider, "utf-8"):
+        with suppress(ValueError):
             return data.decode(name)
-        except (LookupError, ValueError):
-            continue
-    with suppress(LookupError, ValueError, IndexError):
-        return data.decode(declared[0], "replace")
-    return data.decode("cp1252", "replace")
+    return data.decode("cp1252" if codec == "ascii" or not charset else wider, "replace")
 
 
 def unfold(value: str) -> str:
@@ -70,10 +83,42 @@ def read_date(*candidates: str | None) -> datetime | None:
     return None
 
 
-def read_text(message: Message) -> str | None:
+def read_text(body: bytes) -> str | None:
     """Return the plain text of a message, or else its HTML without tags. Attachments are left out."""
-    texts = list(_texts_of(message))
+    try:
+        texts = list(_texts_of(BytesParser(_Part, policy=_Lenient()).parsebytes(body)))
+    except MemoryError:
+        raise
+    except Exception:  # such as parts nested too deep. To drop the record for it would select by contents
+        return None
     return "\n".join(texts).replace("\r\n", "\n") if texts else None
+
+
+def without_attachments(body: bytes) -> bytes | None:
+    """Return a message that has the same text as this one, and nothing else."""
+    text = read_text(body)
+    return None if text is None else b"\n" + text.encode(errors="replace")
+
+
+class _Lenient(Compat32):
+    """The library's quick policy, without the space after a value, which would hide an encoding from it."""
+
+    def header_fetch_parse(self, name: str, value: str) -> str:
+        return value.strip()[:MOST_HEADER_CHARACTERS]
+
+
+class _Part(Message):
+    depth = 0
+
+    def attach(self, payload: Any) -> None:
+        payload.depth = self.depth + 1
+        if payload.depth > MAX_NESTING:  # the library holds each line against the boundaries of all parts around it
+            raise RecursionError
+        super().attach(payload)
+
+    def get_boundary(self, failobj: Any = None) -> Any:
+        given = self.get_param("boundary")  # the library would also strip angle brackets inside the quotes
+        return given.rstrip() if isinstance(given, str) else super().get_boundary(failobj)
 
 
 def _texts_of(part: Message) -> Iterator[str]:
@@ -85,22 +130,21 @@ def _texts_of(part: Message) -> Iterator[str]:
             yield from next(filter(None, (list(_texts_of(item)) for item in inner)), ())
         else:
             yield from (text for item in inner for text in _texts_of(item))
-    elif kind in ("text/plain", "text/html"):
+    elif kind in ("text/plain", *WITH_TAGS):
         payload = part.get_payload(decode=True)
-        charset = CHARSET.search(str(part["content-type"]).lower())  # `get_content_charset` takes ten times as long
-        text = decode(payload, charset[1] if charset else None) if isinstance(payload, bytes) else ""
+        text = decode(payload, part.get_content_charset()) if isinstance(payload, bytes) else ""
         yield text if kind == "text/plain" else _TextOfHtml.read(text)
 
 
 def _is_attached(part: Message) -> bool:
-    return part.get_content_disposition() == "attachment"
+    return part.get_content_disposition() == "attachment" or (bool(part.get_filename()) and not part.is_multipart())
 
 
 class _TextOfHtml(HTMLParser):
     """Gathers what a page shows, with a line for each block."""
 
     BLOCKS = frozenset(("br", "p", "div", "li", "tr", "blockquote", "h1", "h2", "h3", "h4", "h5", "h6", "hr"))
-    UNSEEN = frozenset(("script", "style", "title"))
+    UNSEEN = frozenset(("script", "style", "title", "param"))
 
     def __init__(self) -> None:
         super().__init__()

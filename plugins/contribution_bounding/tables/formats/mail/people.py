@@ -1,0 +1,88 @@
+"""Whom the headers of a message name as its author or as a recipient."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
+from contribution_bounding.tables.formats.mail.texts import decode_words, unfold
+
+Headers = Mapping[str, Sequence[str]]  # by name in lower case, with the values as they are stored
+Named = list[str | None]
+
+USUAL_HEADERS = ("from", "sender", "to", "cc", "bcc")
+BLIND_COPIES = ("bcc", "x-libpst-forensic-bcc")
+# Servers and lists invent headers of their own, so those that name somebody are told by the last word of their name.
+NAMES_SOMEBODY = re.compile(r"(?<!^in-reply-)(from|sender|author|to|cc|rcpt|recipients?|user|for|path|received)$")
+# Of those, these say where answers and errors should go, or hold an address that a server has made up for that.
+NAMES_NO_OWNER = re.compile(r"reply|followup|errors|notif|receipt|confirm|report|complain|abuse|envelope-?from|path$")
+IS_WHOLE_LIST = re.compile(r"resent-|x-libpst-forensic-bcc")  # so somebody without an address is an unknown owner
+NAMES_MAILBOX = ("delivered-to", "x-original-to")  # which on its own machine needs no host
+OF_SERVERS = ("received", "for")  # which also hold the IP addresses of people
+OF_LISTS = ("list-id", "list-post", "mailing-list", "x-beenthere")
+RECEIVED_FOR = re.compile(r"\bfor\s++<?([^\s<>;@]++@[^\s<>;]++)")
+HAS_HOST = re.compile(r"@[^@.]++\.")
+NO_ADDRESS = "MAILER-DAEMON"  # as readpst writes for a sender of whom Outlook kept none
+
+
+def read_header(headers: Headers, name: str) -> Named:
+    """Return whom all headers of one name hold."""
+    values = headers.get(name, ())
+    if len(values) == 1:
+        return read_addresses(unfold(values[0]))
+    return list(dict.fromkeys(one for value in values for one in read_addresses(unfold(value))))
+
+
+def as_owners(named: Named) -> Named:
+    """Take a sender who stands in for one without an address as an unknown owner."""
+    return [None if one == NO_ADDRESS else one for one in named] if NO_ADDRESS in named else named
+
+
+def find_further_owners(headers: Headers, naming: Sequence[str]) -> Iterator[str | None]:
+    """Yield the owners beyond the usual headers. `naming` are those of the message's that match `NAMES_SOMEBODY`."""
+    for name in naming:
+        if name == "received":
+            yield from (found for value in headers[name] if "@" in value for found in _read_received(unfold(value)))
+        elif name in USUAL_HEADERS or NAMES_NO_OWNER.search(name):
+            continue
+        elif IS_WHOLE_LIST.match(name):
+            yield from as_owners(read_header(headers, name))
+        else:
+            yield from _read_whole_addresses(headers, name)
+            if name in NAMES_MAILBOX:
+                yield from (value for value in map(unfold, headers[name]) if re.fullmatch(r"[\w.+-]+", value))
+    yield from _find_author_behind_list(headers, naming)
+
+
+def list_unparsed(headers: Headers, naming: Sequence[str]) -> Iterator[str]:
+    """Yield the headers that name somebody, for the check's search. Of a server's notes, only the words with an @."""
+    for name in naming:
+        for value in map(unfold, headers[name]):
+            if name.endswith(OF_SERVERS):
+                value = " ".join(word for word in value.split() if "@" in word) if "@" in value else ""
+            if value:
+                yield f"{name}: {value}"
+
+
+def _read_received(value: str) -> Iterator[str]:
+    return (found for found in RECEIVED_FOR.findall(value) if HAS_HOST.search(found))
+
+
+def _read_whole_addresses(headers: Headers, name: str) -> list[str]:
+    return [one for one in read_header(headers, name) if one and one != HIDDEN and HAS_HOST.search(one)]
+
+
+def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterator[str | None]:
+    """Yield the `Reply-To` of a list's mail, and an unknown owner if no header has the author of `Ana Roy via bees`."""
+    author, via, _ = decode_words(unfold(headers["from"][0])).partition(" via ") if "from" in headers else ("", "", "")
+    if not via and not any(name in headers for name in OF_LISTS):
+        return
+    yield from _read_whole_addresses(headers, "reply-to")
+    if via and "@" not in author:
+        of_list = {str(one).lower() for name in ("from", "to") for one in read_header(headers, name)}
+        places = [name for name in naming if name == "reply-to" or re.search("original-?(from|sender)|mailfrom", name)]
+        others = {one.lower() for name in places for one in _read_whole_addresses(headers, name)} - of_list
+        name = author.rpartition("(")[2].strip("\"' ")
+        if not others and not any(name in decode_words(unfold(value)) for value in headers.get("cc", ())):
+            yield None
