@@ -4,6 +4,7 @@ import base64
 import gzip
 import mailbox
 import random
+import re
 from datetime import UTC, datetime
 from email.headerregistry import Address, Group
 from email.message import EmailMessage
@@ -157,9 +158,10 @@ def test_an_address_header(header, expected):
 def test_headers_are_what_the_standard_library_makes_of_them(pieces):
     head = b"Cc:" + b"".join(pieces) + b"\n\n"
     expected, (fields, has_stray_line) = BytesParser().parsebytes(head, headersonly=True), parse_headers(head)
-    assert [(name, value.lstrip()) for name, value in fields] == [
-        (name, value.lstrip()) for name, value in expected.raw_items()
-    ]
+    values = {name: [] for name in map(str.lower, expected)}
+    for name, value in expected.raw_items():
+        values[name.lower()].append(re.sub(r"\r?\n", "", value).replace("\udce9", "\u00e9").strip())
+    assert fields == values
     assert has_stray_line == bool(expected.defects or expected.get_payload())
 
 
@@ -258,8 +260,8 @@ def test_a_character_set_is_known_by_its_usual_labels(tmp_path, label, codec, te
 
 def test_helper_processes_read_what_one_process_reads_and_only_kept_bodies_are_decoded(tmp_path, monkeypatch):
     messages = [raw(n % 30, f"Cc: u{n}@x.org", sender=f"s{n % 30 % 7}@x.org", body=f"{n}\n") for n in range(45)]
-    file, decoded, read_text = write_mbox(tmp_path / "a.mbox", *messages), [], copies.texts.read_text
-    monkeypatch.setattr(copies.texts, "read_text", lambda body: decoded.append(body) or read_text(body))
+    file, decoded, read_text = write_mbox(tmp_path / "a.mbox", *messages), [], copies.DECODERS["text"]
+    monkeypatch.setitem(copies.DECODERS, "text", lambda body: decoded.append(body) or read_text(body))
     alone = bound(file, 2).records
     assert len(decoded) == len(alone) == 14
     monkeypatch.setattr(copies, "CHUNK_MESSAGES", 4)

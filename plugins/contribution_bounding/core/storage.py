@@ -80,11 +80,11 @@ class Location:
 
     def at(self, path: str) -> Location:
         """Return another path on the same store."""
-        return replace(self, path=path, alias=None)
+        return Location(self.fs, path, self.prefix, None, self.account)
 
     def called(self, alias: str | None) -> Location:
         """Return the same place under another name in messages."""
-        return replace(self, alias=alias)
+        return Location(self.fs, self.path, self.prefix, alias, self.account)  # `replace` shows in a large Maildir
 
     def exists(self) -> bool:
         """Ask the store, and not a cached listing, whether it is there."""

@@ -17,7 +17,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from contribution_bounding.core.errors import TransientError, describe_safely
-from contribution_bounding.runtime.machine import usable_cores
+from contribution_bounding.runtime.machine import collect_garbage_seldom, usable_cores
 from contribution_bounding.runtime.threads import in_order
 
 Item = TypeVar("Item")
@@ -81,4 +81,5 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    with collect_garbage_seldom():
+        _serve()

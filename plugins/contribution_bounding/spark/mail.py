@@ -15,7 +15,7 @@ from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.spark.executors import map_partitions, number_items
 from contribution_bounding.spark.scratch import Scratch, column
 from contribution_bounding.tables.formats.mail import copies as columns
-from contribution_bounding.tables.formats.mail.copies import Layout, decode_texts, in_chunks, read_copies
+from contribution_bounding.tables.formats.mail.copies import Layout, decode_contents, in_chunks, read_copies
 from contribution_bounding.tables.formats.mail.mailboxes import read_messages
 from contribution_bounding.tables.formats.mail.merging import MergedCopies
 from contribution_bounding.tables.formats.mail.records import NOTES, ONLY_FILE, choose_layout, report_notes
@@ -37,7 +37,7 @@ def read_mail(scratch: Scratch, files: Sequence[Location], reading: Reading) -> 
     def merge(batches: Iterable[pa.RecordBatch]) -> Iterator[list[Any]]:
         if parts := Spool().add("mail", batches, names_are_safe=True):
             merged = MergedCopies(Source("mail", parts), layout)
-            yield from (decode_texts(batch).columns for batch in merged.read(layout.records.names))
+            yield from (decode_contents(batch).columns for batch in merged.read(layout.records.names))
 
     by_id = copies.repartition("record_id").sortWithinPartitions(columns.POSITION)
     records = scratch.store(map_partitions(by_id, merge, from_arrow_schema(layout.records)))

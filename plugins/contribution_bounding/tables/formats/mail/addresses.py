@@ -34,7 +34,7 @@ HIDDEN = "<hidden>"  # stands for recipients whom the header hides on purpose, a
 
 def read_addresses(header: str) -> list[str | None]:
     """Return the header's addresses, with None for somebody who is named without one."""
-    if PLAIN_LIST.fullmatch(header):
+    if not header or PLAIN_LIST.fullmatch(header):
         return PLAIN_ADDRESS.findall(header)
     items = list(_split_items(header))
     found: list[str | None] = []

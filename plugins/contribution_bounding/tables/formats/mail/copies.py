@@ -23,12 +23,16 @@ TEXTS = pa.list_(pa.string())
 CONTENTS = pa.schema(
     {DEFAULT_ID_COLUMN: pa.string(), "subject": pa.string(), "date": pa.timestamp("us", "UTC"), "text": pa.string()}
 )
+DECODERS: dict[str, Any] = {"subject": texts.decode_words, "date": texts.read_date, "text": texts.read_text}
 NO_MESSAGE_ID = "no-message-id "  # no Message-ID has a space
 # What released versions hashed for hidden recipients. The ids of their records rest on it.
 HIDDEN_IN_IDS = "<class 'contribution_bounding.tables.formats.mail.addresses.Hidden'>"
 NO_DATE = "it has no date, so it lies in no window"
 CHUNK_MESSAGES, CHUNK_BYTES = 4096, 8 * 2**20
 LARGE_BODY_BYTES = 2**16  # such a body is mostly attachments, which are not worth storing until it is needed
+
+
+Namings = dict[tuple[str, ...], list[str]]  # for the names of a message's headers, those that name somebody
 
 
 class Layout(NamedTuple):
@@ -49,10 +53,13 @@ class Layout(NamedTuple):
 
     @property
     def copies(self) -> pa.Schema:
-        """The columns of the copies, whose `text` is still the body as it is stored."""
+        """The columns of the copies, whose contents are not decoded yet: see `decode_contents`."""
         notes = {BLIND: TEXTS, IS_RECORD: pa.bool_(), PLACE: pa.string(), FAULT: pa.string(), DOUBT: pa.string()}
-        records = self.records.set(CONTENTS.get_field_index("text"), pa.field("text", pa.binary()))
-        return pa.schema([*records, *notes.items(), (POSITION, pa.int64())])
+        stored = dict(zip(self.records.names, self.records.types, strict=True)) | {
+            "date": pa.string(),
+            "text": pa.binary(),
+        }
+        return pa.schema(stored | notes | {POSITION: pa.int64()})
 
 
 def in_chunks(messages: Iterable[RawMessage], first_position: int = 0) -> Iterator[tuple[int, list[RawMessage]]]:
@@ -69,40 +76,37 @@ def in_chunks(messages: Iterable[RawMessage], first_position: int = 0) -> Iterat
 
 def read_copies(layout: Layout, chunk: tuple[int, Sequence[RawMessage]]) -> pa.RecordBatch:
     """Return a row of `layout.copies` for each message."""
-    is_naming: dict[str, bool] = {}
-    rows = [(*_read_copy(raw, layout, is_naming), position) for position, raw in enumerate(chunk[1], chunk[0])]
+    known_namings: Namings = {}
+    rows = [(*_read_copy(raw, layout, known_namings), position) for position, raw in enumerate(chunk[1], chunk[0])]
     schema = layout.copies
     columns = zip(*rows, strict=True) if rows else [()] * len(schema)
     return pa.record_batch(list(map(_to_array, columns, schema.types)), schema=schema)
 
 
-def _read_copy(raw: RawMessage, layout: Layout, is_naming: dict[str, bool]) -> tuple[Any, ...]:
+def _read_copy(raw: RawMessage, layout: Layout, known_namings: Namings) -> tuple[Any, ...]:
     message = ParsedMessage(raw)
-    headers, date, is_deleted = message.headers, message.read_date(), message.is_deleted
-    for name in headers.keys() - is_naming.keys():
-        is_naming[name] = bool(people.NAMES_SOMEBODY.search(name))
-    naming = [name for name in headers if is_naming[name]]
+    headers, dates, is_deleted = message.headers, message.list_dates(), message.is_deleted
+    if (naming := known_namings.get(names := tuple(headers))) is None:
+        naming = known_namings[names] = list(filter(people.NAMES_SOMEBODY.search, names))
 
     usual = [people.read_header(headers, name) if name in headers else [] for name in people.USUAL_HEADERS]
     record_id = message.id or _make_up_id(usual)
     usual = list(map(people.as_owners, usual))
-    owners = [
-        *dict.fromkeys([*(one for named in usual for one in named), *people.find_further_owners(headers, naming)])
-    ]
+    owners = [*dict.fromkeys(itertools.chain(*usual, people.find_further_owners(headers, naming)))]
     lists = [owners, *usual, *(people.read_header(headers, name) for name in layout.more_headers)]
     blind = [one for name in people.BLIND_COPIES if name in headers for one in people.read_header(headers, name)]
     lines = list(people.list_unparsed(headers, naming))
 
-    lacks_date = layout.needs_date and date is None and not is_deleted
+    lacks_date = layout.needs_date and not is_deleted and texts.read_date(dates) is None
     fault = (message.fault if message.id or not is_deleted else None) or (NO_DATE if lacks_date else None)
     if fault:
         lists = [[*named, None] for named in lists]
-    is_record, subject = not (is_deleted or lacks_date), message.first("subject")
+    is_record = not (is_deleted or lacks_date)
     body = message.cut_out_body() if is_record else None
     if body and len(body) > LARGE_BODY_BYTES:
         body = texts.without_attachments(body)
     notes = [one for one in blind if one not in (None, HIDDEN)], is_record, raw.place, fault, raw.doubt
-    return record_id, subject and texts.decode_words(subject), date, body, *lists, lines, *notes
+    return record_id, message.first("subject"), dates, body, *lists, lines, *notes
 
 
 def _make_up_id(usual: Sequence[people.Named]) -> str:
@@ -115,11 +119,15 @@ def _to_array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
     if kind != TEXTS:
         return texts_to_arrow(values) if kind == pa.string() else pa.array(values, kind)
     offsets = pa.array([0, *itertools.accumulate(map(len, values))], pa.int32())
-    return pa.ListArray.from_arrays(offsets, texts_to_arrow([one for named in values for one in named]))
+    return pa.ListArray.from_arrays(offsets, texts_to_arrow([*itertools.chain.from_iterable(values)]))
 
 
-def decode_texts(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Return the batch with the plain text of each message in place of its stored body."""
-    decoded = texts_to_arrow([body and texts.read_text(body) for body in batch["text"].to_pylist()])
+def decode_contents(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Return the batch with any of its subjects, dates and texts decoded."""
+
+    def decode(name: str) -> pa.Array:
+        values = [None if value is None else DECODERS[name](value) for value in batch[name].to_pylist()]
+        return _to_array(values, CONTENTS.field(name).type)
+
     names = batch.schema.names
-    return pa.record_batch([decoded if name == "text" else batch[name] for name in names], names)
+    return pa.record_batch([decode(name) if name in DECODERS else batch[name] for name in names], names)

@@ -16,16 +16,17 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.tables.refusals import MAX_MESSAGE_BYTES
 
 HEADER_LINE = rb"\n(?:[A-Za-z][\w.-]{0,80}+:|[ \t]|>From )[^\n]*+"
-SEPARATOR = b"From (?=%b)" % b"|".join(
+AFTER_FROM = b"(?=%b)" % b"|".join(
     (
         rb"\S{0,300}+(?: at \S{1,99}+)? +(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun) +\w{3} +\d\d? +\d\d?:\d\d",
         rb"[^\s@]{0,300}+@[^\n]{0,400}+\n[A-Za-z][\w.-]{0,80}+:",
         rb"[^\n]{0,400}+(?:%b){0,200}?\n(?i:from|to|message-id|received|return-path):" % HEADER_LINE,
     )
 )
-OF_A_PATCH = rb"From [0-9a-f]{40,64} Mon Sep 17 00:00:00 2001"  # as Git starts one, also within a body
-STARTS_AS_MBOX = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=%b)" % SEPARATOR)
-NEXT_MESSAGE, NEXT_PATCH = re.compile(rb"\n(?!%b)%b" % (OF_A_PATCH, SEPARATOR)), re.compile(rb"\n" + SEPARATOR)
+OF_A_PATCH = rb"[0-9a-f]{40,64} Mon Sep 17 00:00:00 2001"  # as Git starts one, also within a body
+STARTS_AS_MBOX = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?=From %b)" % AFTER_FROM)
+NEXT_MESSAGE = re.compile(rb"\nFrom (?!%b)%b" % (OF_A_PATCH, AFTER_FROM))
+NEXT_PATCH = re.compile(rb"\nFrom %b" % AFTER_FROM)
 LOOK_AHEAD = 2**16
 END_OF_HEADERS = re.compile(rb"\n\r?\n")
 CONTENT_LENGTH = re.compile(rb"\n[Cc]ontent-[Ll]ength: *(\d{1,9})\s")
@@ -52,7 +53,7 @@ class Mbox:
 
     def __init__(self, start: bytes, stream: IO[bytes], name: str) -> None:
         self._buffer, self._stream, self._name, self._has_more = bytearray(start), stream, name, True
-        self._next = NEXT_PATCH if re.match(OF_A_PATCH, start) else NEXT_MESSAGE
+        self._next = NEXT_PATCH if re.match(b"From " + OF_A_PATCH, start) else NEXT_MESSAGE
         self._body_sizes: dict[int, int] = {}  # by the hash of a Message-ID
         self._all_have_lengths = True
 
@@ -105,7 +106,7 @@ class Mbox:
     def _find_doubt(self, stored: bytes, body: int) -> str | None:
         if not self._all_have_lengths and stored.find(b"\nFrom ", body - 1) >= 0:
             return UNESCAPED
-        size, given = len(stored[body:].rstrip()), MESSAGE_ID.search(stored, 0, body)
+        size, given = len(stored.rstrip()) - body, MESSAGE_ID.search(stored, 0, body)
         return TWO_TEXTS if given and self._body_sizes.setdefault(hash(given[1]), size) != size else None
 
 

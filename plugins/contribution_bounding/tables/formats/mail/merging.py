@@ -31,7 +31,7 @@ class MergedCopies:
         self._record_of_further = firsts[is_further][by_record]
 
     def read(self, columns: Sequence[str], chosen: np.ndarray | None = None) -> Iterator[pa.RecordBatch]:
-        """Yield these columns of all records, or of the chosen ones. `text` is still the body as it is stored."""
+        """Yield these columns of all records, or of the chosen ones. Their contents are not decoded yet."""
         wanted = self.rows if chosen is None else self.rows[chosen]
         for start, batch in number_batches(self._copies.batches([*columns, BLIND])):
             rows = wanted[slice(*np.searchsorted(wanted, [start, start + len(batch)]))]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from datetime import datetime
 from email.parser import BytesParser
 
 from contribution_bounding.tables.formats.mail import texts
@@ -16,22 +14,34 @@ DELETED = {
     "x-mozilla-status": re.compile(r"(?i)\w{3}[89a-f]"),  # the bit 0x8: expunged
     "x-mozilla-status2": re.compile(r"(?i)\w{2}[2367abef]\w{5}"),  # the bit 0x200000: deleted on the IMAP server
 }
-HEADER = re.compile(r"([!-9;-~]++):[ \t]*+([^\r\n]*+(?:\r?\n[ \t][^\r\n]*+)*+)\r?\n")
+UNFOLDED_HEADER = re.compile(r"([^:\n]++):([^\n]*+)\n")
 PLAIN_HEADERS = re.compile(r"(?:[!-9;-~]++:[^\r\n]*+\r?\n(?:[ \t][^\r\n]*+\r?\n)*+)++(?:\r?\n)?")
 BODY_HEADERS = ("content-type", "content-transfer-encoding")
 BRACKETED = re.compile(r"<([^<>]*)>")
 
 
-def parse_headers(head: bytes) -> tuple[Iterable[tuple[str, str]], bool]:
-    """Return each header's name and value, and whether some line is no header.
+def parse_headers(head: bytes) -> tuple[dict[str, list[str]], bool]:
+    """Return the values of each header, on one line and under its name in lower case, and whether some line is none.
 
     Where every line is plainly a header, a pattern gives what the library would, in a fifth of the time.
     """
-    text = head.decode("ascii", "surrogateescape")
+    text, has_stray_line = head.decode("ascii", "surrogateescape"), False
     if PLAIN_HEADERS.fullmatch(text):
-        return HEADER.findall(text), False
-    parsed = BytesParser().parsebytes(head, headersonly=True)
-    return parsed.raw_items(), bool(parsed.defects or parsed.get_payload())
+        fields = UNFOLDED_HEADER.findall(_unfold(text))
+    else:
+        parsed = BytesParser().parsebytes(head, headersonly=True)
+        fields = [(name, _unfold(value)) for name, value in parsed.raw_items()]
+        has_stray_line = bool(parsed.defects or parsed.get_payload())
+    if not head.isascii():
+        fields = [(name, texts.decode(value.encode("ascii", "surrogateescape"))) for name, value in fields]
+    headers: dict[str, list[str]] = {}
+    for name, value in fields:
+        headers.setdefault(name.lower(), []).append(value.strip())
+    return headers, has_stray_line
+
+
+def _unfold(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\n ", " ").replace("\n\t", "\t")
 
 
 class ParsedMessage:
@@ -40,10 +50,7 @@ class ParsedMessage:
     def __init__(self, raw: RawMessage) -> None:
         end = END_OF_HEADERS.search(raw.data, 0, MOST_HEADER_BYTES)
         self._raw, self._body_start = raw, end.end() if end else len(raw.data)
-        fields, self._has_stray_line = parse_headers(raw.data[: min(self._body_start, MOST_HEADER_BYTES)])
-        self.headers: dict[str, list[str]] = {}
-        for name, value in fields:
-            self.headers.setdefault(name.lower(), []).append(value)
+        self.headers, self._has_stray_line = parse_headers(raw.data[: min(self._body_start, MOST_HEADER_BYTES)])
         given = self.first("message-id") or ""
         self.id = "".join((found[1] if (found := BRACKETED.search(given)) else given).split())[:MOST_ID_CHARACTERS]
 
@@ -65,25 +72,22 @@ class ParsedMessage:
     @property
     def is_deleted(self) -> bool:
         """Whether its mailbox marks it as deleted. It stays in the file until the mailbox is compacted."""
-        marked = (
-            pattern.fullmatch(self.first(name) or "") for name, pattern in DELETED.items() if name in self.headers
-        )
-        return self._raw.is_deleted or any(marked)
+        if self.headers.keys().isdisjoint(DELETED):
+            return self._raw.is_deleted
+        return self._raw.is_deleted or any(mark.fullmatch(self.first(name) or "") for name, mark in DELETED.items())
 
-    def read_date(self) -> datetime | None:
-        """Return its own date, or else that of its delivery."""
-        if date := texts.read_date(self.first("date")):
-            return date
-        delivered = " ".join(self._raw.separator.decode("latin-1").split()[2:])
-        return texts.read_date((self.first("received") or "").rpartition(";")[2], delivered)
+    def list_dates(self) -> str:
+        """Return its own date and then those of its delivery, as lines for `texts.read_date`."""
+        delivered = b"".join(self._raw.separator.split(None, 2)[2:]).decode("latin-1")
+        return f"{self.first('date') or ''}\n{(self.first('received') or '').rpartition(';')[2]}\n{delivered}"
 
     def cut_out_body(self) -> bytes:
         """Return its body, with just the headers that `texts.read_text` needs."""
         if self._has_stray_line:  # the body may begin among the headers
             return self._raw.data
         head = "".join(f"{name}: {self.headers[name][0]}\n" for name in BODY_HEADERS if name in self.headers)
-        return head.encode("ascii", "surrogateescape") + b"\n" + self._raw.data[self._body_start :]
+        return head.encode(errors="replace") + b"\n" + self._raw.data[self._body_start :]
 
     def first(self, name: str) -> str | None:
-        """Return the value of the first header of this name, on one line."""
-        return texts.unfold(self.headers[name][0]) if name in self.headers else None
+        """Return the value of the first header of this name."""
+        return self.headers[name][0] if name in self.headers else None

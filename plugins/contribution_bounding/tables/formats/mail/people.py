@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
-from contribution_bounding.tables.formats.mail.texts import decode_words, unfold
+from contribution_bounding.tables.formats.mail.texts import decode_words
 
-Headers = Mapping[str, Sequence[str]]  # by name in lower case, with the values as they are stored
+Headers = Mapping[str, Sequence[str]]  # by name in lower case
 Named = list[str | None]
 
 USUAL_HEADERS = ("from", "sender", "to", "cc", "bcc")
@@ -30,8 +30,8 @@ def read_header(headers: Headers, name: str) -> Named:
     """Return whom all headers of one name hold."""
     values = headers.get(name, ())
     if len(values) == 1:
-        return read_addresses(unfold(values[0]))
-    return list(dict.fromkeys(one for value in values for one in read_addresses(unfold(value))))
+        return read_addresses(values[0])
+    return list(dict.fromkeys(one for value in values for one in read_addresses(value)))
 
 
 def as_owners(named: Named) -> Named:
@@ -42,31 +42,30 @@ def as_owners(named: Named) -> Named:
 def find_further_owners(headers: Headers, naming: Sequence[str]) -> Iterator[str | None]:
     """Yield the owners beyond the usual headers. `naming` are those of the message's that match `NAMES_SOMEBODY`."""
     for name in naming:
+        if name in USUAL_HEADERS:
+            continue
         if name == "received":
-            yield from (found for value in headers[name] if "@" in value for found in _read_received(unfold(value)))
-        elif name in USUAL_HEADERS or NAMES_NO_OWNER.search(name):
+            received = " ".join(headers[name])
+            yield from filter(HAS_HOST.search, RECEIVED_FOR.findall(received)) if "@" in received else ()
+        elif NAMES_NO_OWNER.search(name):
             continue
         elif IS_WHOLE_LIST.match(name):
             yield from as_owners(read_header(headers, name))
         else:
             yield from _read_whole_addresses(headers, name)
             if name in NAMES_MAILBOX:
-                yield from (value for value in map(unfold, headers[name]) if re.fullmatch(r"[\w.+-]+", value))
+                yield from (value for value in headers[name] if re.fullmatch(r"[\w.+-]+", value))
     yield from _find_author_behind_list(headers, naming)
 
 
 def list_unparsed(headers: Headers, naming: Sequence[str]) -> Iterator[str]:
     """Yield the headers that name somebody, for the check's search. Of a server's notes, only the words with an @."""
     for name in naming:
-        for value in map(unfold, headers[name]):
+        for value in headers[name]:
             if name.endswith(OF_SERVERS):
                 value = " ".join(word for word in value.split() if "@" in word) if "@" in value else ""
             if value:
                 yield f"{name}: {value}"
-
-
-def _read_received(value: str) -> Iterator[str]:
-    return (found for found in RECEIVED_FOR.findall(value) if HAS_HOST.search(found))
 
 
 def _read_whole_addresses(headers: Headers, name: str) -> list[str]:
@@ -75,8 +74,8 @@ def _read_whole_addresses(headers: Headers, name: str) -> list[str]:
 
 def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterator[str | None]:
     """Yield the `Reply-To` of a list's mail, and an unknown owner if no header has the author of `Ana Roy via bees`."""
-    author, via, _ = decode_words(unfold(headers["from"][0])).partition(" via ") if "from" in headers else ("", "", "")
-    if not via and not any(name in headers for name in OF_LISTS):
+    author, via, _ = decode_words(headers["from"][0]).partition(" via ") if "from" in headers else ("", "", "")
+    if not via and headers.keys().isdisjoint(OF_LISTS):
         return
     yield from _read_whole_addresses(headers, "reply-to")
     if via and "@" not in author:
@@ -84,5 +83,5 @@ def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterato
         places = [name for name in naming if name == "reply-to" or re.search("original-?(from|sender)|mailfrom", name)]
         others = {one.lower() for name in places for one in _read_whole_addresses(headers, name)} - of_list
         name = author.rpartition("(")[2].strip("\"' ")
-        if not others and not any(name in decode_words(unfold(value)) for value in headers.get("cc", ())):
+        if not others and not any(name in decode_words(value) for value in headers.get("cc", ())):
             yield None

@@ -1,4 +1,4 @@
-"""Mail as a source of records. A body is decoded only when its record's text is read."""
+"""Mail as a source of records. Contents are decoded only for the records of which they are read."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from contribution_bounding.options import name_and_flag
 from contribution_bounding.runtime.processes import in_processes
 from contribution_bounding.runtime.progress import progress
 from contribution_bounding.tables.formats.mail import copies as columns
-from contribution_bounding.tables.formats.mail.copies import Layout, decode_texts, in_chunks, read_copies
+from contribution_bounding.tables.formats.mail.copies import Layout, decode_contents, in_chunks, read_copies
 from contribution_bounding.tables.formats.mail.mailboxes import read_messages
 from contribution_bounding.tables.formats.mail.merging import MergedCopies
 from contribution_bounding.tables.reading import Reading
@@ -60,7 +60,7 @@ def open_mail(name: str, files: Sequence[Location], reading: Reading) -> Source:
 
     def read(names: list[str], chosen: np.ndarray | None = None) -> Iterable[pa.RecordBatch]:
         batches = merged.read(names, chosen)
-        return in_processes(decode_texts, batches) if "text" in names else batches
+        return in_processes(decode_contents, batches) if columns.DECODERS.keys() & names else batches
 
     def describe_row(row: int) -> str:
         return str(copies.column(columns.PLACE)[int(merged.rows[row])])

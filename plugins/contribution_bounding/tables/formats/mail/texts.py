@@ -19,7 +19,6 @@ from contribution_bounding.tables.refusals import MAX_NESTING
 
 ENCODED_WORD = re.compile(r"=\?([\w*.:-]++)\?([bBqQ])\?([^?]*+)\?=")
 RUN_OF_WORDS = re.compile(rf"{ENCODED_WORD.pattern}(?:\s*+{ENCODED_WORD.pattern})*+")
-FOLD = re.compile(r"\r?\n")
 # Programs name a smaller character set than they use, and browsers allow for that in the same way.
 WIDER_CHARSETS = {"ascii": "utf-8", "iso8859-1": "cp1252", "iso8859-9": "cp1254", "tis-620": "cp874"}
 WIDER_CHARSETS |= {"gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950", "euc_kr": "cp949", "shift_jis": "cp932"}
@@ -32,7 +31,7 @@ WITH_TAGS = ("text/html", "text/enriched", "text/richtext")
 def decode(data: bytes, charset: str | None = None) -> str:
     """Decode by the declared character set, or else as UTF-8. What is valid in neither is taken for Windows-1252."""
     label = (charset or "utf-8").strip().lower()
-    for other, usual in OTHER_LABELS if label != "utf-8" else ():
+    for other, usual in OTHER_LABELS if label not in ("utf-8", "us-ascii") else ():
         label = re.sub(other, usual, label)
     try:
         codec = codecs.lookup("ascii" if NOT_CHARSETS.search(label) else label).name
@@ -44,12 +43,6 @@ def decode(data: bytes, charset: str | None = None) -> str:
         with suppress(ValueError):
             return data.decode(name)
     return data.decode("cp1252" if codec == "ascii" or not charset else wider, "replace")
-
-
-def unfold(value: str) -> str:
-    """Return a header's value on one line, with any bytes beyond ASCII decoded."""
-    value = value if value.isascii() else decode(value.encode("ascii", "surrogateescape"))
-    return (FOLD.sub("", value) if "\n" in value else value).strip()
 
 
 def decode_words(value: str) -> str:
@@ -71,9 +64,9 @@ def _decode_run(run: re.Match[str]) -> str:
     return "".join(decode(bytes(data), charset) for charset, data in pieces)
 
 
-def read_date(*candidates: str | None) -> datetime | None:
-    """Return the first of the dates that can be read, in UTC. One without a zone is UTC."""
-    for text in filter(None, candidates):
+def read_date(lines: str) -> datetime | None:
+    """Return the first line that can be read as a date, in UTC. One without a zone is UTC."""
+    for text in filter(None, map(str.strip, lines.split("\n"))):
         for parse in (email.utils.parsedate_to_datetime, datetime.fromisoformat):
             try:
                 time = parse(text)
