@@ -3,6 +3,7 @@
 import gzip
 import importlib.util
 import json
+import os
 import random
 import uuid
 from datetime import UTC, date, datetime
@@ -41,6 +42,11 @@ AVRO_FIELDS = {
         {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
         Decimal("1.10"),
         pa.decimal128(9, 2),
+    ),
+    "wide": (
+        {"type": "bytes", "logicalType": "decimal", "precision": 77, "scale": 38},
+        Decimal("1.5"),
+        pa.decimal256(76, 38),
     ),
     "kind": ({"type": "enum", "name": "Kind", "symbols": ["A"]}, "A", pa.string()),
     "again": ("Kind", "A", pa.string()),
@@ -221,6 +227,8 @@ def test_batches_stay_small_wherever_the_large_rows_are(tmp_path, is_repeated):
     [
         (b'\xef\xbb\xbf<?xml version="1.0"?>\n<row a="b, c"/>', {}, "is XML or HTML"),
         ('<?xml version="1.0"?>'.encode("utf-16"), {}, "is XML or HTML"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 1\n", {}, "a pointer of Git LFS"),
+        (b"99   \nMessage-ID: <1@x.org>\nFrom: a@x.org\n\nHello\n", {}, "Apple Mail's own form, .emlx"),
         (b"SQLite format 3\0" + bytes(99), {}, "is a SQLite database"),
         (b"[" * 2000 + b"]" * 2000, {"records_path": "a"}, "nested more than 32 deep"),
         (b'{"a": ' + b"[" * 2000 + b"]" * 2000 + b"}", {"records_path": "a.b"}, "nested more than 32 deep"),
@@ -230,6 +238,27 @@ def test_batches_stay_small_wherever_the_large_rows_are(tmp_path, is_repeated):
 def test_a_refusal_gives_the_one_cause(tmp_path, content, options, cause):
     (file := tmp_path / "a.json").write_bytes(content)
     assert cause in refusal(file, **options)
+
+
+def test_a_pipe_is_refused_as_one(tmp_path):
+    os.mkfifo(pipe := tmp_path / "capacities.csv")
+    assert "is a pipe" in refusal(table(["a"]), capacities=pipe)
+
+
+@pytest.mark.parametrize(
+    ("shards", "is_mixed"),
+    [
+        (["train-00000-of-00002", "train-00001-of-00002"], False),
+        (["train-00000-of-00002"], True),
+        (["train-00000-of-00001", "train-00000-of-00002", "train-00001-of-00002"], True),
+        (["train-00000-of-00001", "test-00000-of-00001"], True),
+    ],
+)
+def test_shards_that_do_not_belong_together_are_warned_of(tmp_path, caplog, shards, is_mixed):
+    for name in shards:
+        write(tmp_path / f"{name}.parquet", table(["a"], [name]))
+    bound(tmp_path, 1)
+    assert ("shards of several splits or exports" in caplog.text) == is_mixed
 
 
 def test_a_name_that_holds_an_address_or_an_escape_is_made_harmless(tmp_path, capsys):

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import json
+import logging
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from urllib.parse import unquote
 
 from contribution_bounding.core.errors import hide_addresses
@@ -16,6 +19,8 @@ from contribution_bounding.tables.formats.detection import APPLE_MAIL, DATA_SUFF
 from contribution_bounding.tables.formats.input_file import HEAD_BYTES, suffix_of
 from contribution_bounding.tables.formats.mail import mailboxes
 
+log = logging.getLogger(__name__)
+
 # As in Spark and Arrow, names that start with a dot or an underscore (in Excel, ~$) are bookkeeping.
 BOOKKEEPING = re.compile(r"/[._]|/~\$|/$")
 SIDE_FILE = re.compile(
@@ -24,6 +29,7 @@ SIDE_FILE = re.compile(
     r"|cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow|[^/]*\.(crc|md5|sha\d+|metadata))$",
     re.IGNORECASE,
 )
+SHARD = re.compile(r"(.*)-\d{5}-of-(\d{5})[^/]*")
 SPLITS = "/dataset_dict.json"
 NAMED_AS_MAIL = frozenset((*mailboxes.SUFFIXES, "emlx", "msg", "ost", "pst"))
 MANIFEST = re.compile(r"manifest(\.(json|csv))?$", re.IGNORECASE)
@@ -36,6 +42,8 @@ def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Loc
 
     :param is_lookup_table: every row matters, so no text file is taken for notes by its name
     """
+    if location.is_local and (Path(location.path).is_fifo() or Path(location.path).is_char_device()):
+        raise BoundingError(f"{location} is a pipe or a device, which cannot be read twice. Save it as a file first.")
     if location.exists() and location.fs.isfile(location.path):
         lakehouse.refuse_part_of_table(location, [location.path])
         return [location]
@@ -65,6 +73,7 @@ def list_files(location: Location, *, is_lookup_table: bool = False) -> list[Loc
     else:
         paths = _follow_manifests(location, _follow_saved_datasets(location, visible))
         _refuse_other_names(location, map(locate, paths))
+        _warn_of_stale_shards(location, paths)
     if not paths:
         raise BoundingError(f"{location} holds or matches no file. Check the path: names like .x and _x are skipped.")
     return list(map(locate, paths))
@@ -95,6 +104,17 @@ def _refuse_other_names(location: Location, files: Iterable[Location]) -> None:
                 f"{location} also holds {file.alias or hide_addresses(file.name)}, which is not named as data. "
                 "Use a glob such as *.parquet."
             )
+
+
+def _warn_of_stale_shards(location: Location, paths: Sequence[str]) -> None:
+    """Warn unless the files that are named like `train-00001-of-00002` are all the shards of one export."""
+    shards = Counter((found[1], int(found[2])) for path in paths if (found := SHARD.fullmatch(path)))
+    if len(shards) > 1 or any(count != total for (_, total), count in shards.items()):
+        log.warning(
+            "%s has shards of several splits or exports, or lacks some of one. An earlier export may hold rows that "
+            "were deleted since. Choose the files of one with a glob, such as train-*-of-00002.parquet.",
+            location,
+        )
 
 
 def _follow_saved_datasets(location: Location, paths: Sequence[str]) -> list[str]:

@@ -15,7 +15,7 @@ from contribution_bounding.tables.formats.input_file import Format, InputFile
 from contribution_bounding.tables.refusals import MAX_NESTING, TOO_DEEP
 from contribution_bounding.tables.source import Part
 
-BATCH_ROWS, MOST_DECIMAL_DIGITS = 2048, 38
+BATCH_ROWS, MOST_DECIMAL_DIGITS, MOST_WIDE_DIGITS = 2048, 38, 76
 PLAIN_TYPES = {
     "null": pa.null(),
     "boolean": pa.bool_(),
@@ -73,6 +73,8 @@ class _Types:
     def _of_complex(self, kind: dict[str, Any], depth: int) -> _Column:
         match kind["type"], kind.get("logicalType"):
             case "bytes" | "fixed", "decimal":
+                # BigQuery declares 77 digits, of which the first is only ever used in part. Arrow holds 76.
+                kind = kind | {"precision": min(kind["precision"], MOST_WIDE_DIGITS)}
                 decimal = pa.decimal128 if kind["precision"] <= MOST_DECIMAL_DIGITS else pa.decimal256
                 return _Column(decimal(kind["precision"], kind.get("scale", 0)))
             case "string", "uuid":
@@ -134,7 +136,7 @@ def _read(file: InputFile) -> list[Part]:
         except Exception as error:  # fastavro has no error of its own for bad bytes
             if isinstance(error, OSError) and (error.errno or type(error) is not OSError):
                 raise
-            cause = "is cut short or damaged, or holds a date outside the years 1 to 9999"
+            cause = "is cut short or damaged, or holds a date outside the years 1 to 9999 or a number of 77 digits"
             cause = "uses a codec that is not installed" if "codec" in str(error)[:60] else cause
             raise BoundingError(f"{file.name} is an Avro file that {cause}. Export it again.") from None
 
