@@ -25,6 +25,7 @@ PARTS = {
         local_engine.pacing,
         local_engine.suspects,
         reading.mail,
+        reading.known_users,
         reading.raw_search,
         datasets.tasks,
         datasets.requests,

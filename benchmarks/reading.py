@@ -1,4 +1,4 @@
-"""Reading mail, and searching raw owner cells. Each part returns the rows of a table."""
+"""Reading mail and known users, and searching raw owner cells. Each part returns the rows of a table."""
 
 from __future__ import annotations
 
@@ -25,6 +25,19 @@ def mail() -> Rows:
         assert run.answer["records_in"] == bare.answer == count
         figures = (f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{bare.seconds:.1f}")
         rows.append([kind, f"{count:,}", *figures, f"{run.seconds / bare.seconds:.2f}"])
+    return rows
+
+
+def known_users() -> Rows:
+    """File to file, 10M records, b = 4, with a list of 10M users that lacks one owner in a hundred"""
+    rows = [["ids", "seconds", "with the list", "peak GB with it", "unknown owners", "time with / without"]]
+    for ids in ("64-bit", "e-mail"):
+        source = standard_input(RECORDS, text_ids=ids == "e-mail")
+        if not (users := WORK / f"known-{ids}.parquet").exists():
+            measure(*_own_job("write_known_users", source, users, RECORDS))
+        plain, listed = side_by_side(ours(source, CAPACITY), ours(source, CAPACITY, "--known-users", users))
+        figures = (f"{plain.seconds:.1f}", f"{listed.seconds:.1f}", f"{listed.gigabytes:.2f}")
+        rows.append([ids, *figures, f"{listed.answer['unknown_owners']:,}", f"{listed.seconds / plain.seconds:.2f}"])
     return rows
 
 

@@ -72,6 +72,25 @@ def write_addresses(path: str, records: int, users: int) -> None:
     pq.write_table(pa.table({"record_id": np.arange(records), "owners": lists}), path)
 
 
+def write_known_users(source: str, path: str, count: int) -> None:
+    """Write, in random order, all but a hundredth of an input's owners, and as many others as make up the count."""
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+    chance = np.random.default_rng(0)
+    owners = pq.read_table(source, columns=["owners"])["owners"].combine_chunks().flatten().unique()
+    owners = owners.filter(pa.array(chance.random(len(owners)) > 0.01))
+    others = pa.array(chance.integers(2**62, size=count - len(owners)))
+    if owners.type != others.type:
+        others = pc.binary_join_element_wise(
+            "other", pa.array(np.arange(len(others))).cast("string"), "@example.org", ""
+        )
+    users = pa.concat_arrays([owners, others.cast(owners.type)])
+    pq.write_table(pa.table({"user_id": users.take(chance.permutation(count))}), path)
+
+
 def run_with_opt_outs(source: str, folder: str, most: int, capacity: int) -> list[float]:
     """Run the four tasks in this process, and return the cells of one row of the part `raw_search`."""
     import pyarrow.parquet as pq

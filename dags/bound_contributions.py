@@ -54,6 +54,12 @@ def owners_field(name: str, description: str) -> Param:
     return Param(setting(name), type=["null", "string"], title=title, section="Owners", description=description)
 
 
+def policy_on_suspects(params: dict[str, Any]) -> str:
+    """Be strict where the form changes how owners are read, since a slip there would become the latest version."""
+    is_changed = any((params[name] or None) != setting(name.upper()) for name in ("owner_separator", "owner_pattern"))
+    return "error" if is_changed else setting("ON_SUSPECT_IDS", "warn")
+
+
 def window_field(title: str, description: str) -> Param:
     """Return a field of the form for one end of the window."""
     return Param(
@@ -71,6 +77,7 @@ with DAG(
     max_active_runs=1,
     default_args={"retries": 2, "retry_delay": timedelta(seconds=setting("RETRY_SECONDS"))},
     template_searchpath=str(PROJECT / "include" / "sql"),
+    user_defined_macros={"policy_on_suspects": policy_on_suspects},
     tags=["differential-privacy"],
     # Airflow's number field changes what is typed. With "string" first and `examples`, the form shows a text field.
     # The task then holds the text to the limits.
@@ -148,7 +155,7 @@ with DAG(
         aliases="{{ params.aliases }}" if setting("ALIASES") else "{{ params.aliases or {} }}",
         exempt=setting("EXEMPT"),
         known_users=setting("KNOWN_USERS"),
-        on_suspect_ids=setting("ON_SUSPECT_IDS"),
+        on_suspect_ids="{{ policy_on_suspects(params) }}",
         on_missing_owner=setting("ON_MISSING_OWNER"),
         ownership=setting("OWNERSHIP"),
         capacities=setting("CAPACITIES"),

@@ -124,3 +124,13 @@ with DAG("own", schedule=None, params={{"b": Param(1, type=["string", "integer"]
 """
     )
     assert airflow.run(dag, {"b": "usual"}).state == "success"
+
+
+def test_a_form_that_changes_how_owners_are_read_is_strict_and_known_users_are_a_setting(airflow, dataset, monkeypatch):
+    write(dataset.with_name("in.parquet"), table([f"u{n}@x.org" for n in range(20)]))
+    run = airflow.run(airflow.shipped("bound_contributions"), {"owner_separator": "."})
+    assert "seems to cut mail addresses apart" in run.message
+    (known := dataset.with_name("known.csv")).write_text("user_id\nu1@x.org\n")
+    monkeypatch.setenv("BOUNDING_KNOWN_USERS", str(known))
+    assert airflow.run(airflow.shipped("bound_contributions")).state == "success"
+    assert [manifest["records"] for manifest in manifests(dataset)] == [20, 1]

@@ -39,7 +39,7 @@ def test_every_way_to_find_rows_gives_the_first(ids, among, many, hash_bits):
 def test_hashes_alone_find_ordinary_ids():
     """Otherwise `find_rows` would be right, but by the slow way."""
     among, ids = texts(f"u{number % 7000}" for number in range(9000)), texts(f"u{number}" for number in range(8000))
-    assert hash_join.find_first_by_hash(ids, among).tolist() == [*range(7000), *[-1] * 1000]
+    assert hash_join.index_by_hash(among)(ids).tolist() == [*range(7000), *[-1] * 1000]
 
 
 @given(st.lists(few_ids), st.lists(few_ids))

@@ -96,7 +96,9 @@ def test_the_list_applies_after_matching_and_aliases_and_spares_the_exempt_and_t
 
 def test_whole_numbers_meet_their_text():
     assert kept_ids(bound(table([7, 8]), 1, known_users=["7"])) == [0]
-    assert kept_ids(bound(table(["7", "8"]), 1, known_users=pa.table({"user_id": [8]}))) == [1]
+    owners = ["7", "8", "08", "-8", str(2**63 - 1), str(2**63), "9", "ana", "bo"]
+    listed = pa.table({"user_id": [2**63 - 1, 8, -8, 1]})
+    assert kept_ids(bound(table(owners), 1, known_users=listed, aliases={1: "bo"})) == [1, 3, 4, 8]
 
 
 @pytest.mark.parametrize(

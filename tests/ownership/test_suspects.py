@@ -6,6 +6,8 @@ import uuid
 
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from contribution_bounding import bound
 from contribution_bounding.cli import main
@@ -38,6 +40,71 @@ def test_an_opt_out_that_nearly_matches_is_named_first(user, opted_out, caplog):
     assert next(iter(kinds(records, 9, capacities={opted_out: 0}).items())) == ("opt_out", 1)
     assert caplog.messages[0].startswith("User ids that nearly match an opt-out")
     assert "marker" not in caplog.text
+
+
+ADDRESSES = [f"{first}.{last}@x.org" for first in ("ana", "bo", "cy") for last in ("roy", "li", "wu")]
+NAMES = [address.partition("@")[0].replace(".", " ") for address in ADDRESSES]
+
+
+@pytest.mark.parametrize(
+    ("others", "odd", "kind"),
+    [
+        (ADDRESSES, "ana.roy@x.org.test-google-a.com", "several"),
+        (ADDRESSES, "1234+ana.roy@x.org", "several"),
+        (ADDRESSES, "prvs=12=ana.roy@x.org", "several"),
+        (ADDRESSES, "bounce-ana.roy@x.org", "several"),
+        (NAMES, "ana roy phd", "several"),
+        (NAMES, "ana roy2", "several"),
+        (NAMES, "ana roy bo li", "several"),
+        (NAMES, "di&nbspek", "rare"),
+        (ADDRESSES, "di\u2022ek@x.org", "several"),
+        (ADDRESSES, "di.ek#EXT#@x.org", "rare"),
+        (ADDRESSES, "bo.ana.roy@x.org", None),
+        (ADDRESSES, "o'neil+news@x.org", None),
+        (NAMES, "bo ana roy", None),
+        (NAMES, "\u0141ucja \u674e", None),
+    ],
+)
+def test_the_general_rules(others, odd, kind):
+    assert kinds(table([[user] for user in [*others, odd]]), 9) == ({kind: 1} if kind else {})
+
+
+@given(st.integers(0, 10**6))
+def test_an_opt_out_is_found_whatever_is_stuck_to_it_or_however_it_is_escaped(seed):
+    chance = random.Random(seed)
+    others = chance.choice([ADDRESSES, NAMES])
+    out, junk = chance.choice(others), f"q{chance.getrandbits(20):x}"
+    escape = chance.choice(["%{:02X}", "&#{};", "&#x{:x};", "\\u{:04x}", "_x{:04X}_"]).format
+    odd = chance.choice(
+        [
+            "".join(escape(ord(char)) if not char.isalpha() or chance.random() < 0.2 else char for char in out),
+            junk + chance.choice("+=#*!~._-") + out,
+            out + chance.choice("+=#*!~._-") + junk,
+        ]
+    )
+    assert "opt_out" in kinds(table([[user] for user in [*others, odd] if user != out]), 9, capacities={out: 0}), odd
+
+
+def test_an_opt_out_that_is_doubly_encoded_is_refused():
+    name = "\u0141ucja Nowak"
+    records = table([name.encode().decode("latin-1"), "Bo Li"])
+    assert "have opted out, and are doubly encoded" in refusal(records, capacities={name: 0})
+    assert kept_ids(bound(records, 1, capacities={name: 0}, known_users=["Bo Li"])) == [1]
+
+
+def test_each_warning_recommends_known_users_unless_there_are_some():
+    for known_users in (None, RECORDS["owners"].to_pylist()):
+        suspects = bound(RECORDS, 1, known_users=known_users).summary["suspects"]
+        assert {"known_users" in item["advice"] for item in suspects} == {known_users is None}
+
+
+def test_a_pattern_that_begins_inside_an_address(caplog):
+    records = table(["hana.lee@x.org", "Hana.Lee@x.org", "<bo@x.org>"])
+    assert "row 2, column 'owners': owner_pattern begins inside" in refusal(records, owner_pattern="[a-z.]+@[a-z.]+")
+    assert bound(records, 1, owner_pattern="(?i)[a-z.]+@[a-z.]+").summary["users"] == 2
+    assert not caplog.text
+    bound(records, 1, owner_pattern=r"\w+@\w+\.\w+")
+    assert "owner_pattern begins inside a mail address: 2. The first is in records, row 1." in caplog.text
 
 
 def test_error_stops_before_anything_is_written_and_the_check_fails_too(tmp_path, capsys):

@@ -6,19 +6,18 @@ A cell may hold contents too, so `cell_hits` tells where in it each hit lies.
 
 from __future__ import annotations
 
-import html
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.checks.word_filter import WordFilter
+from contribution_bounding.ownership.escapes import ESCAPE_MARKS, undo_escapes
 from contribution_bounding.tables.conversion import is_list, is_text, utf8_and_offsets
 
 ADDRESS, ID, PART, VOUCHED = "address", "id", "part", "vouched"
@@ -27,10 +26,8 @@ MOST_SURROUNDINGS = 3  # a part such as `no-reply` that stands in more ids than 
 WHOLE_ADDRESS = re.compile(r"([^\s@]+)@[^\s@]+\.[^\s@]+")
 NUMERIC = re.compile(r"[+-]?[\d. ]+")
 TAIL = re.compile(r"[/:|@]([^/:|@]+)/?$")
-ESCAPE = re.compile(r"\\(?:u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|[nrt])|_x(00[0-9A-F]{2})_")
-LONG_ENTITY = re.compile(r"(?<=&#)0*(\d{1,8})\d*")  # Python refuses to read a number of thousands of digits
 NO_WORD = re.compile(r"[^\w\x00-\x7f]")
-ESCAPE_MARKS = r"[^\x00-\x7f]|[\\%&]|_x00"
+ODD_BYTES = rf"[^\x00-\x7f]|{ESCAPE_MARKS}"
 # What shows that an id goes on: diana@x.org, b.ana@x.org and ana@x.org.uk are not ana@x.org.
 GOES_ON_BEFORE = re.compile(r"\w[.@+-]{0,2}$|(\w\w|[^\Wub])'$")  # but u'ana@x.org' is
 GOES_ON_AFTER = {ADDRESS: r"[.-]?[^\W_]", ID: r"[.@+'-]?\w", PART: r"[.'-]?\w", VOUCHED: r"[.@+'-]?\w"}
@@ -138,11 +135,8 @@ def _find_whole(needle: Needle, text: str) -> Iterator[int]:
 
 def normalise(text: str) -> str:
     """Undo the escapes of URLs, HTML, JSON and workbooks, and fold case, Unicode's forms and space."""
-    if re.search(ESCAPE_MARKS, text):
-        text = ESCAPE.sub(
-            lambda found: chr(int("".join(found.groups("")) or "20", 16)),
-            html.unescape(LONG_ENTITY.sub(r"\1", unquote(text))),
-        )
+    if re.search(ODD_BYTES, text):
+        text = re.sub(r"\\[nrt]", " ", undo_escapes(text))
         visible = "".join(char for char in text if unicodedata.category(char) not in ("Cf", "Cs"))
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", visible).casefold())
         text = NO_WORD.sub(" ", text.replace("\u2019", "'"))
@@ -159,7 +153,7 @@ def _without_escapes(texts: pa.Array) -> pa.Array:
         and not (b"_" in stored and b"_x00" in stored)
     ):
         return texts
-    is_odd = pc.match_substring_regex(texts, ESCAPE_MARKS).fill_null(False)
+    is_odd = pc.match_substring_regex(texts, ODD_BYTES).fill_null(False)
     odd = texts.filter(is_odd).dictionary_encode()
     plain = pa.array(map(normalise, odd.dictionary.to_pylist()), texts.type)
     return pc.replace_with_mask(texts, is_odd, plain.take(odd.indices))

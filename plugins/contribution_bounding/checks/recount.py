@@ -188,9 +188,11 @@ def _flag_records(
 def _flag_listed(rows: _Rows, options: Options) -> np.ndarray:
     """Flag the rows in which each owner whom this version charges is a known user, or exempt."""
     pairs, is_listed = rows.pairs, np.zeros(len(rows.pairs.keys) + 1, np.bool_)
-    for given in filter(None, [options.known_users, options.exempt]):
-        is_listed[find_rows(options.aliases.resolve(given.keys) if options.aliases else given.keys, pairs.keys)] = True
-    return np.bincount(pairs.rows[rows.is_added & ~is_listed[pairs.users]], minlength=len(rows.ids)) == 0
+    for keys in (options.known_users.read_keys(), *([options.exempt.keys] if options.exempt else [])):
+        is_listed[find_rows(options.aliases.resolve(keys) if options.aliases else keys, pairs.keys)] = True
+    flags = np.ones(len(rows.ids), np.bool_)
+    flags[pairs.rows[rows.is_added & ~is_listed[pairs.users]]] = False
+    return flags
 
 
 def _count_by_user(

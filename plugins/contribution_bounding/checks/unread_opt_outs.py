@@ -22,6 +22,7 @@ from contribution_bounding.ownership.paths import ColumnPath
 from contribution_bounding.ownership.record_columns import find_id_column, positions_in, read_record_ids
 from contribution_bounding.results.advice import SETTLE_SUSPECT_CELLS
 from contribution_bounding.results.steps import Figures
+from contribution_bounding.results.summary import USE_KNOWN_USERS
 from contribution_bounding.runtime.threads import in_order
 from contribution_bounding.tables.formats.mail.copies import HEADERS, OWNERS
 from contribution_bounding.tables.formats.mail.records import are_columns_of_mail
@@ -142,7 +143,8 @@ def add_hits(figures: Figures, search: RawSearch, hits: Sequence[Hit], place: Ca
     if found.doubtful:
         warnings.append(
             "User ids that have opted out, or a rare part of one, stand in owner cells that were read as other users: "
-            f"{len(found.doubtful):,} cells. The first is in {place(min(found.doubtful))}. {SETTLE_SUSPECT_CELLS}"
+            f"{len(found.doubtful):,} cells. The first is in {place(min(found.doubtful))}. {SETTLE_SUSPECT_CELLS} "
+            f"{USE_KNOWN_USERS}"
         )
     if found.mentioning:
         warnings.append(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -166,17 +167,28 @@ def read_user_column(source: Source, name: str, rules: IdRules, title: str, colu
     """Return the user keys of a column that must name exactly one user in each row."""
     if not source.schema.names:
         return pa.array([], pa.large_string())
+    pieces = map_user_keys(lambda keys: keys, source, find_user_column(source, name, title, columns), rules)
+    return as_texts(pa.chunked_array(list(pieces), TEXT))
+
+
+def find_user_column(source: Source, name: str, title: str, columns: tuple[str, ...]) -> str:
+    """Return the source's own spelling of one of the columns that a table of users must have."""
     noun = "columns" if len(columns) > 1 else "column"
     column = source.require(name, f"{title} need the {noun} {' and '.join(columns)}.")
     if repeated := next((each for each in columns if source.find(f"{each}.1")), None):
         raise BoundingError(f"{source.name} has several columns '{repeated}'. Keep one.")
+    return column
 
-    def read_keys(numbered: tuple[int, pa.RecordBatch]) -> pa.Array:
+
+def map_user_keys(work: Callable[[pa.Array], Any], source: Source, column: str, rules: IdRules) -> Iterator[Any]:
+    """Apply `work` to each batch of a column's user keys, on all cores."""
+
+    def read_keys(numbered: tuple[int, pa.RecordBatch]) -> Any:
         def place(row: int) -> str:
             return source.place(numbered[0] + row, column)
 
         keys = user_keys(as_user_ids(numbered[1].column(0), place), rules, place)
         refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
-        return keys
+        return work(keys)
 
-    return as_texts(pa.chunked_array(list(in_order(read_keys, number_batches(source.batches([column])))), TEXT))
+    return in_order(read_keys, number_batches(source.batches([column])))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 
@@ -13,11 +15,14 @@ ROW_MASK = 2**32 - 1  # a slot has the upper half of a hash, and below it a row 
 AHEAD = 16
 
 
-def find_first_by_hash(ids: pa.Array, among: pa.Array) -> Array:
-    """Return for each id the first row of `among` that hashes alike, or -1. The caller must compare the two."""
+def index_by_hash(among: pa.Array) -> Callable[[pa.Array], Array]:
+    """Return a function that gives for each id the first row of `among` that hashes alike, or -1.
+
+    The caller must compare the two.
+    """
     table = np.zeros(1 << (3 * len(among) // 2).bit_length(), np.int64)
     first_rows = _look_up(table, hash_texts(*utf8_and_offsets(among), 0), True)
-    return first_rows if ids is among else _look_up(table, hash_texts(*utf8_and_offsets(ids), 0), False)
+    return lambda ids: first_rows if ids is among else _look_up(table, hash_texts(*utf8_and_offsets(ids), 0), False)
 
 
 @kernel

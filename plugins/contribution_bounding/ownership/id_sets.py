@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -26,12 +26,27 @@ def find_rows(ids: pa.Array, among: pa.Array) -> np.ndarray:
     """Return the first row of each id in `among`, or -1. Both are text, and `among` has no null."""
     if not len(ids) or not len(among):
         return np.full(len(ids), -1, np.int32)
-    if min(len(ids), len(among)) >= MANY:
-        with suppress(ImportError):  # Spark's executors need not have the compiler
-            from contribution_bounding.ownership.hash_join import find_first_by_hash
+    return index_rows(among)(ids) if len(ids) >= MANY else _find_with_arrow(ids, among)
 
-            if _are_true_matches(ids, among, by_hash := find_first_by_hash(ids, among)):
-                return by_hash
+
+def index_rows(among: pa.Array) -> Callable[[pa.Array], np.ndarray]:
+    """Return `find_rows` for this `among`, to be called on several arrays."""
+    if len(among) >= MANY:
+        with suppress(ImportError):  # Spark's executors need not have the compiler
+            from contribution_bounding.ownership.hash_join import index_by_hash
+
+            find_by_hash = index_by_hash(among)
+
+            def find(ids: pa.Array) -> np.ndarray:
+                if len(ids) and _are_true_matches(ids, among, rows := find_by_hash(ids)):
+                    return rows
+                return _find_with_arrow(ids, among)
+
+            return find
+    return lambda ids: _find_with_arrow(ids, among)
+
+
+def _find_with_arrow(ids: pa.Array, among: pa.Array) -> np.ndarray:
     if len(ids) * MUCH_FEWER < len(among):  # building a hash table costs far more than looking into one
         candidates = np.flatnonzero(pc.is_in(among, ids))
         return take_or(candidates, find_rows(ids, among.take(candidates)), default=-1)

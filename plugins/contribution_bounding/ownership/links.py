@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,8 +23,8 @@ from contribution_bounding.ownership.limits import (
 from contribution_bounding.ownership.matching import resolve_owners, user_keys
 from contribution_bounding.ownership.numbering import Numbering
 from contribution_bounding.ownership.owner_columns import (
+    DOUBTS,
     LINK_OWNER_COLUMNS,
-    describe_passed_over,
     read_owners,
     resolve_owner_paths,
 )
@@ -63,20 +63,21 @@ class Links:
     def without(self, users: pa.Array) -> Links:
         """Return the links without these users. A record that loses all its owners has none missing for that."""
         is_leaving = np.array(pc.is_in(self.keys, users), np.bool_)
-        return self.only(~is_leaving[self.users]) if is_leaving.any() else self
+        return self.without_entries(np.flatnonzero(is_leaving[self.users])) if is_leaving.any() else self
 
-    def only(self, entries: np.ndarray) -> Links:
-        """Return the links that are flagged, without the users who then have none."""
+    def without_entries(self, entries: np.ndarray) -> Links:
+        """Return the links without these items of `users`, and without anybody who then has none."""
+        counts, users = self.counts.copy(), np.delete(self.users, entries)
+        np.subtract.at(counts, np.searchsorted(counts.cumsum(), entries, "right"), counts.dtype.type(1))
         stays = np.zeros(len(self.keys), np.bool_)
-        stays[self.users[entries]] = True
-        new_number = np.cumsum(stays, dtype=np.int32) - 1
+        stays[users] = True
         return replace(
             self,
-            counts=np.bincount(self.records[entries], minlength=len(self.counts)).astype(np.int32),
-            users=new_number[self.users[entries]],
+            counts=counts,
+            users=(np.cumsum(stays, dtype=np.int32) - 1)[users],
             keys=self.keys.filter(pa.array(stays)),
             spellings=self.spellings[stays],
-            ranks=None if self.ranks is None else self.ranks[entries],
+            ranks=None if self.ranks is None else np.delete(self.ranks, entries),
         )
 
 
@@ -140,7 +141,7 @@ def _read_entries(
     several paths), the distinct spellings, and any warning on the cells.
     """
 
-    passed_over: list[np.ndarray] = []
+    doubts = {doubt: [np.zeros(0, np.int64)] for doubt in DOUBTS}
 
     def split(numbered: tuple[int, pa.RecordBatch]) -> tuple[int, list[tuple[np.ndarray, pa.Array]]]:
         start, batch = numbered
@@ -150,7 +151,8 @@ def _read_entries(
             return size, []
         batch = batch if only is None else batch.take(rows)
         owners = read_owners(batch, paths, options, lambda column, row: source.place(start + int(rows[row]), column))
-        passed_over.append(start + rows[owners.passed_over])
+        for doubt, doubtful in owners.doubts.items():
+            doubts[doubt].append(start + rows[doubtful])
         return size, [(at if only is None else rows[at], ids) for at, ids in owners.by_path]
 
     # A bytearray grows in place, where joining pieces would need the memory twice.
@@ -174,14 +176,15 @@ def _read_entries(
                 so_far = done, len(codes) // 4, numbering.bytes_held
                 require_memory(source, memory, *so_far)
                 has_warned = has_warned or warn_of_tight_memory(source, memory, *so_far)
-    warnings = _warn_of_passed_over(source, passed_over, counts)
+    warnings = tuple(_describe_doubts(source, doubts, counts))
     return counts, np.frombuffer(codes, np.int32), np.frombuffer(columns, np.uint16), numbering.distinct(), warnings
 
 
-def _warn_of_passed_over(source: Source, passed_over: Sequence[np.ndarray], counts: np.ndarray) -> tuple[str, ...]:
-    rows = np.concatenate([np.zeros(0, np.int64), *passed_over])
-    rows = rows[counts[rows] > 0]  # the others have a missing owner, and a warning for that
-    return (describe_passed_over(len(rows), source.place(int(rows.min()))),) if len(rows) else ()
+def _describe_doubts(source: Source, doubts: dict[str, list[np.ndarray]], counts: np.ndarray) -> Iterator[str]:
+    for doubt, pieces in doubts.items():
+        rows = np.concatenate(pieces)
+        if len(rows := rows[counts[rows] > 0]):  # the others have a missing owner, and a warning for that
+            yield doubt.format(count=len(rows), place=source.place(int(rows.min())))
 
 
 def _stable_order(rows: np.ndarray) -> np.ndarray:

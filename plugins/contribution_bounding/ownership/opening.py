@@ -18,7 +18,7 @@ from contribution_bounding.ownership.capacities import (
 )
 from contribution_bounding.ownership.exemptions import Exempt
 from contribution_bounding.ownership.given_tables import as_source, open_lookup_table
-from contribution_bounding.ownership.known_users import NO_KNOWN_USERS, KnownUsers
+from contribution_bounding.ownership.known_users import KnownUsers
 from contribution_bounding.ownership.owner_columns import LINK_OWNER_COLUMNS
 from contribution_bounding.tables.conversion import to_arrow
 from contribution_bounding.tables.reading import Reading
@@ -64,20 +64,18 @@ def load_id_tables(options: Options) -> Options:
             log.warning("The aliases have no rows. If you expected some, check their file or query.")
         aliases = read_aliases(source, options.id_rules)
     if exempt is not None and not isinstance(exempt, Exempt):
-        exempt = Exempt.of(_read_user_list("exempt", "Exempt owners", exempt, options))
+        source = _open_user_list("exempt", exempt, options)
+        exempt = Exempt.of(read_user_column(source, "user_id", options.id_rules, "Exempt owners", ("user_id",)))
     if options.uses_known_users and not isinstance(known_users, KnownUsers):
-        known_users = KnownUsers(_read_user_list("known_users", "Known users", known_users, options))
-        if not len(known_users.keys):
-            raise BoundingError(NO_KNOWN_USERS)
+        known_users = KnownUsers(_open_user_list("known_users", known_users, options), options.id_rules)
     return replace(options, aliases=aliases, exempt=exempt, known_users=known_users)
 
 
-def _read_user_list(option: str, title: str, given: Any, options: Options) -> pa.Array:
+def _open_user_list(option: str, given: Any, options: Options) -> Source:
     if isinstance(given, Mapping):
         raise BoundingError(f"{option} is a mapping. Give a list of user ids, or a table with the column user_id.")
     rows = pa.table({"user_id": to_arrow(list(given))}) if isinstance(given, list | tuple | Set) else given
-    source = open_lookup_table(option, rows, ("user_id",), options)
-    return read_user_column(source, "user_id", options.id_rules, title, ("user_id",))
+    return open_lookup_table(option, rows, ("user_id",), options)
 
 
 def open_records(records: Any, options: Options) -> Source:

@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.engine.compiled import Array, kernel, read_only
-from contribution_bounding.tables.conversion import utf8_and_offsets
+from contribution_bounding.ownership.escapes import ESCAPE_MARKS, undo_escapes
+from contribution_bounding.tables.conversion import texts_to_arrow, utf8_and_offsets
 
 # What a byte can be.
 LETTER, DIGIT, AT, JOINER, SPACE, ODD, FOREIGN = (1 << bit for bit in range(7))
@@ -23,7 +24,7 @@ OTHER_FORMS = (
 MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _byte_classes() -> np.ndarray:
+def byte_classes() -> np.ndarray:
     """Return the class, such as `LETTER` or `DIGIT`, of each of the 256 bytes."""
     classes = np.full(256, ODD, np.uint8)
     classes[128:] = FOREIGN
@@ -41,26 +42,30 @@ def compute_outlines(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     hashes, classes = _scan_ids(ids)
     is_odd = classes & (ODD | FOREIGN) > 0
     is_odd |= (classes & (SPACE | JOINER | AT)) == SPACE | JOINER  # as in `ana at x.org`
+    is_odd |= np.array(pc.match_substring(ids, "_x00"), np.bool_)  # a workbook's escape
     if len(odd := np.flatnonzero(is_odd)):
         hashes[odd] = _scan_ids(_simplify_ids(ids.take(odd)))[0]
     return hashes, classes
 
 
 def _simplify_ids(ids: pa.Array) -> pa.Array:
-    """Drop accents, punctuation and the `+tag` of an address from each id, and turn `Roy, Ana` round."""
+    """Drop escapes, accents, punctuation and the `+tag` of an address from each id, and turn `Roy, Ana` round."""
+    if (is_escaped := pc.match_substring_regex(ids, ESCAPE_MARKS)).true_count:
+        plain = texts_to_arrow([undo_escapes(text).casefold() for text in ids.filter(is_escaped).to_pylist()])
+        ids = pc.replace_with_mask(ids, is_escaped, plain.cast(ids.type))
     for sign, pattern, replacement in OTHER_FORMS:
-        ids = _replace_where(ids, pc.match_substring(ids, sign), pattern, replacement)
-    ids = _replace_where(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
-    ids = _replace_where(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
+        ids = replace_where(ids, pc.match_substring(ids, sign), pattern, replacement)
+    ids = replace_where(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
+    ids = replace_where(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
     ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")
     # Only the marks of alphabets that use them as accents: in others they are vowels.
-    ids = _replace_where(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
+    ids = replace_where(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
     for letter, plain in PLAIN_LETTERS.items():
         ids = pc.replace_substring(ids, letter, plain)
     return pc.utf8_rpad(ids, 1, " ")
 
 
-def _replace_where(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
+def replace_where(ids: pa.Array, may_match: pa.Array, pattern: str, replacement: str) -> pa.Array:
     """Replace a pattern only in the ids flagged in `may_match`, because a pattern is slow to compile and to run."""
     if not may_match.true_count:
         return ids
@@ -71,7 +76,7 @@ def _scan_ids(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the hash and the byte classes of each id, just as it is written."""
     hashes, classes = np.zeros(len(ids), np.uint64), np.zeros(len(ids), np.uint8)
     utf8, offsets = map(read_only, utf8_and_offsets(ids))
-    _scan(utf8, offsets, _byte_classes(), hashes, classes)
+    _scan(utf8, offsets, byte_classes(), hashes, classes)
     return hashes, classes
 
 

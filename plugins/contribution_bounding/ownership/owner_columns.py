@@ -16,6 +16,7 @@ from contribution_bounding.ownership.id_types import as_user_ids
 from contribution_bounding.ownership.matching import SQL_NULL
 from contribution_bounding.ownership.owner_text import (
     add_addresses_in_names,
+    flag_cut_addresses,
     match_cells,
     refuse_long_words,
     split_cells,
@@ -29,6 +30,15 @@ from contribution_bounding.tables.source import Source
 LINK_OWNER_COLUMNS = ("owner", "user_id", "owner_id", "user", DEFAULT_OWNER_COLUMN)
 ADVICE = "Name the owners with {}, or give ownership."
 SEVERAL_ADVICE = "For several columns, pass a list, or repeat --owner-column."
+PASSED_OVER = (
+    "Records in which an object holds something, but no owner under the path: {count:,}. The first is in {place}. If "
+    "owners lie elsewhere in it, add that path to owner_columns."
+)
+CUT_ADDRESS = (
+    "Records in which owner_pattern begins inside a mail address: {count:,}. The first is in {place}. Several people "
+    "may so share one id. Make the pattern match whole addresses."
+)
+DOUBTS = (PASSED_OVER, CUT_ADDRESS)
 Entries = tuple[np.ndarray, pa.Array]  # the row and the id of each owner. A null id is an unknown owner
 
 
@@ -36,7 +46,7 @@ class Owners(NamedTuple):
     """The owners in a batch of rows."""
 
     by_path: list[Entries]
-    passed_over: np.ndarray  # the rows with an object that holds something, but no owner under any path into it
+    doubts: dict[str, np.ndarray]  # for each of the warnings in `DOUBTS`, the rows that it is about
 
 
 def resolve_owner_paths(source: Source, names: tuple[str, ...]) -> list[ColumnPath]:
@@ -56,10 +66,15 @@ def read_owners(
     batch: pa.RecordBatch, paths: Sequence[ColumnPath], options: Options, place: Callable[[str, int], str]
 ) -> Owners:
     """Return the owners at each path. An empty cell names nobody. `place` names a column's row for an error."""
-    by_path, dead_ends = [], []
+    by_path, dead_ends, has_cut_address = [], [], np.zeros(len(batch), np.bool_)
     for path in paths:
         walk = Walk(path, partial(place, path.column), may_be_absent=options.is_own_output)
-        found = [_read_ids(at, options, walk.place_in(at)) for at in walk.find_values(batch.column(path.column))]
+        found = []
+        for at in walk.find_values(batch.column(path.column)):
+            found.append(_read_ids(at, options, walk.place_in(at)))
+            if (pattern := options.reading.pattern) and is_text(at.values.type):
+                refused_at = None if options.is_own_output else walk.place_in(at)  # nothing may stop an erasure
+                has_cut_address[at.rows[flag_cut_addresses(at.values.cast(pa.string()), pattern, refused_at)]] = True
         by_path.append(found[0] if len(found) == 1 else _join(found))
         dead_ends += walk.dead_ends
     passed_over = np.zeros(len(batch), np.bool_)
@@ -70,15 +85,7 @@ def read_owners(
             if fold(f"{path.written}.{path.inner}").replace("[]", "").startswith(".".join(end.steps) + "."):
                 is_open[rows] = False
         passed_over |= is_open
-    return Owners(by_path, np.flatnonzero(passed_over))
-
-
-def describe_passed_over(count: int, first_place: str) -> str:
-    """Return the warning about rows in which an owner may lie beside the path."""
-    return (
-        f"Records in which an object holds something, but no owner under the path: {count:,}. The first is in "
-        f"{first_place}. If owners lie elsewhere in it, add that path to owner_columns."
-    )
+    return Owners(by_path, {PASSED_OVER: np.flatnonzero(passed_over), CUT_ADDRESS: np.flatnonzero(has_cut_address)})
 
 
 def _join(found: Sequence[Entries]) -> Entries:

@@ -20,11 +20,16 @@ from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC, flag_unread_addresses
 from contribution_bounding.ownership.printed import PRINTED_SERIES, read_printed_list
 from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
-from contribution_bounding.tables.refusals import Place
+from contribution_bounding.tables.refusals import Place, refuse_first
 
 LONG_CELL_BYTES = 2**15
 FENCE = "\uffff"  # not a character, so no text holds it
 UNREAD_ADDRESS = r"[\pL\pN_]@[\pL\pN]"
+BEGINS_IN_ADDRESS = rf"^[^{FENCE}]*(?:{FENCE}[^{FENCE}]*{FENCE}[^{FENCE}]*)*[\pL\pN][._+-]?{FENCE}[\pL\pN._+-]+@"
+TWO_IDS = (
+    "owner_pattern begins inside a mail address, at a letter in another case, so one address would have two ids. "
+    "Begin the pattern with (?i)."
+)
 Separators = tuple[str, ...]
 AMBIGUOUS = (
     "this may be a list of owners or one id. Set {} to the character between owners, or to one that no id holds."
@@ -45,8 +50,7 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
             "owner_pattern is not a regular expression in RE2's syntax. Check its brackets and escapes."
         ) from None
     # Arrow finds only a cell's first match, but it replaces all: so fence each in, and take every second piece.
-    fenced = pc.replace_substring_regex(pc.replace_substring(cells, FENCE, ""), pattern, rf"{FENCE}\0{FENCE}")
-    pieces = pc.split_pattern(fenced, FENCE)
+    pieces = pc.split_pattern(_fence_matches(cells, pattern), FENCE)
     rows, counts = pc.list_parent_indices(pieces).to_numpy(), pc.list_value_length(pieces).fill_null(0).to_numpy()
     is_match = (np.arange(len(rows)) - (counts.cumsum() - counts)[rows]) % 2 == 1
     is_blank = np.array(pc.match_substring_regex(cells, r"^\s*(\[\]|\{\})?\s*$").fill_null(True))
@@ -55,6 +59,26 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
     unknown = np.flatnonzero(has_unknown)
     owners = pa.concat_arrays([pieces.flatten().filter(pa.array(is_match)), pa.nulls(len(unknown), cells.type)])
     return np.concatenate([rows[is_match], unknown]), owners
+
+
+def flag_cut_addresses(cells: pa.Array, pattern: str, place: Place | None) -> np.ndarray:
+    """Flag the cells in which a match begins inside a mail address, so that several people may share it.
+
+    With a `place`, refuse one that does so only for the case of a letter: that address has two ids.
+    """
+
+    def flag(cells: pa.Array, pattern: str) -> pa.Array:
+        return pc.match_substring_regex(_fence_matches(cells, pattern), BEGINS_IN_ADDRESS).fill_null(False)
+
+    is_cut = flag(cells, pattern)
+    if place and is_cut.true_count:
+        rows = np.flatnonzero(is_cut)
+        refuse_first(pc.invert(flag(cells.take(rows), f"(?i){pattern}")), lambda at: place(int(rows[at])), TWO_IDS)
+    return np.array(is_cut, np.bool_)
+
+
+def _fence_matches(cells: pa.Array, pattern: str) -> pa.Array:
+    return pc.replace_substring_regex(pc.replace_substring(cells, FENCE, ""), pattern, rf"{FENCE}\0{FENCE}")
 
 
 def refuse_long_words(cells: pa.Array, place: Place) -> None:

@@ -1,4 +1,4 @@
-"""A second look at the distinct user ids. It merges nothing, and shares no rule with matching.
+"""A second look at the distinct user ids. It merges nothing. Add no form to it: `known_users` is the cure for those.
 
 The recount reads ids as the engine does, so it cannot see a misreading. This can.
 """
@@ -16,10 +16,24 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.id_sets import find_rows
+from contribution_bounding.ownership.held_ids import find_held_ids
+from contribution_bounding.ownership.id_sets import TEXT, IdSet, find_rows
+from contribution_bounding.ownership.limits import MAX_ID_BYTES
+from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.ownership.number_forms import join_phone_numbers, join_rounded_numbers
-from contribution_bounding.ownership.outlines import AT, DIGIT, FOREIGN, JOINER, LETTER, ODD, SPACE, compute_outlines
-from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, Suspects
+from contribution_bounding.ownership.outlines import (
+    AT,
+    DIGIT,
+    FOREIGN,
+    JOINER,
+    LETTER,
+    ODD,
+    SPACE,
+    compute_outlines,
+    replace_where,
+)
+from contribution_bounding.results.summary import HOW_TO_SETTLE, KINDS, USE_KNOWN_USERS, Suspects
+from contribution_bounding.tables.conversion import utf8_and_offsets
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +48,9 @@ FRAGMENT = (
     r"|(?i:[\x{e2}\x{e3}][\x{a1}-\x{bf}\x{3bc}\x{20ac}])|(?i:\set al$|\d more$)"
 )
 CERTAIN_GAP = r"(?i)[\x00-\x1f;\x{ff1b}\x{ff0c}\x{ff5c}\x{3001}\x{60c}\x{61b}\x{2022}]|(^|\s)(and|und|&)(\s|$)"
-POSSIBLE_GAP = (
-    r"(?i)[^\pL\pN\pM\s.,_@'\x{2019}+-]+|\s[+-]\s|\s(et|with|via|on behalf of)\s|^(dr|prof|mr|mrs|ms)\.?\s|[\d,]+$"
-)
+OTHER_SIGN = "\x01"  # stands for all signs beyond ASCII
+MARKS = [chr(code) for code in range(1, 128) if not chr(code).isalnum() and chr(code) not in "._-@'"]
+NEVER_RARE, RARE_SHARE = " +", 0.01
 SALESFORCE_SHORT, SALESFORCE_LONG = 15, 18
 
 
@@ -45,15 +59,22 @@ class SuspectUsers:
     """The numbers of the suspect users, for each kind that was found. A user is listed under the gravest kind only."""
 
     users: dict[str, np.ndarray]
+    are_known: bool  # the run has a list of known users
 
     def describe(self, first_place: Callable[[np.ndarray], str]) -> tuple[Suspects, ...]:
         """Return a finding for each kind, with its count and the place that `first_place` gives for its users."""
-        return tuple(Suspects(kind, len(some), first_place(some), KINDS[kind][1]) for kind, some in self.users.items())
+        more = "" if self.are_known else f" {USE_KNOWN_USERS}"
+        return tuple(
+            Suspects(kind, len(some), first_place(some), KINDS[kind][1] + more) for kind, some in self.users.items()
+        )
 
 
 def report_suspects(suspects: Sequence[Suspects], policy: str) -> None:
-    """Log a warning for each kind of suspect id, or raise an error for them all if `policy` is "error"."""
-    if suspects and policy == "error":
+    """Log a warning for each kind of suspect id, or raise an error for them all if `policy` is "error".
+
+    An opt-out that is garbled is no doubt but a certainty, and is always refused.
+    """
+    if suspects and (policy == "error" or suspects[0].kind == "garbled_opt_out"):
         raise BoundingError(f"{' '.join(map(str, suspects))} {HOW_TO_SETTLE}")
     for item in suspects:
         log.warning("%s", item)
@@ -73,30 +94,36 @@ def find_suspect_ids(
     `keys` are the users in the data, and `records` counts the records of each. `earlier` holds the same two arrays for
     past releases.
     """
-    people = _KnownUsers.of(keys, records, per_user, earlier)
+    people = _People.of(keys, records, per_user, earlier)
     is_open = np.ones(len(people.keys), np.bool_)
     if options.aliases is not None:
         is_open = ~np.array(pc.is_in(people.keys, options.aliases.vouched_for))
     alike, like_opt_out = _flag_lookalikes(people, is_open, options.capacity)
-    several, holds_opt_out = _flag_combined_ids(people)
+    plain, ids_with = _count_marks(people)
+    several, holds_opt_out = _flag_combined_ids(people, plain, ids_with)
+    fragments = _flag_fragments(people)
     found = {
+        "garbled_opt_out": _flag_garbled_opt_outs(people, fragments, options),
         "opt_out": (like_opt_out | holds_opt_out) & (people.capacity != 0),
         "placeholder": people.matching(PLACEHOLDER, _may_be_placeholder(people)),
         "spelling": alike,
         "several": several,
-        "fragment": _flag_fragments(people),
+        "fragment": fragments,
         "name": _flag_names_among_addresses(people),
+        "rare": _flag_rare_marks(people, plain, ids_with),
     }
     is_open[len(keys) :] = False
     users = {}
     for kind, flags in found.items():
         users[kind] = np.flatnonzero(flags & is_open)
         is_open = is_open & ~flags
-    return SuspectUsers({kind: users[kind] for kind in KINDS if len(users.get(kind, ()))})
+    return SuspectUsers(
+        {kind: users[kind] for kind in KINDS if len(users.get(kind, ()))}, bool(options.uses_known_users)
+    )
 
 
 @dataclass(frozen=True)
-class _KnownUsers:
+class _People:
     """The users in the data, and after them those that only earlier releases or the capacities know."""
 
     keys: pa.Array
@@ -114,7 +141,7 @@ class _KnownUsers:
         records: np.ndarray,
         per_user: Capacities | None,
         earlier: tuple[pa.Array, np.ndarray] | None,
-    ) -> _KnownUsers:
+    ) -> _People:
         """Gather the users of the data, of earlier releases and of the capacities, and compute their outlines."""
         in_data, counts = len(keys), records.astype(np.int64)
         if earlier is not None:
@@ -143,10 +170,6 @@ class _KnownUsers:
         flags[among] = pc.match_substring_regex(self.keys.take(np.flatnonzero(among)), pattern)
         return flags
 
-    def most_have(self, classes: int) -> bool:
-        """Tell whether more than half of the ids in the data hold a byte of any of these classes."""
-        return bool(2 * self.having(classes)[: self.in_data].sum() > self.in_data)
-
 
 def _add_users(keys: pa.Array, others: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """Return the keys followed by those of `others` that they lack, and where each of `others` then stands."""
@@ -156,7 +179,7 @@ def _add_users(keys: pa.Array, others: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return everybody, np.where(is_new, len(keys) + is_new.cumsum() - 1, rows)
 
 
-def _flag_lookalikes(people: _KnownUsers, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
+def _flag_lookalikes(people: _People, is_open: np.ndarray, default: int) -> tuple[np.ndarray, np.ndarray]:
     """Flag the users who share an outline where that matters to a cap, and those who share one with an opt-out."""
     alike, like_opt_out = np.zeros((2, len(is_open)), np.bool_)
     ordered = np.sort(people.hashes[is_open])
@@ -173,57 +196,68 @@ def _flag_lookalikes(people: _KnownUsers, is_open: np.ndarray, default: int) -> 
     return alike, like_opt_out
 
 
-def _flag_combined_ids(people: _KnownUsers) -> tuple[np.ndarray, np.ndarray]:
-    """Flag ids that consist of other users' ids or have something stuck to one, and ids so related to an opt-out."""
-    spaced, punctuated = people.having(SPACE), people.having(ODD | FOREIGN)
-    several = people.matching(CERTAIN_GAP, spaced | punctuated)
-    holds_opt_out = np.zeros_like(several)
+def _count_marks(people: _People) -> tuple[pa.Array, dict[str, int]]:
+    """Return the ids with `OTHER_SIGN` for all but letters beyond ASCII, and how many owners' ids have each mark."""
+    plain = people.keys
+    for classes, pattern, replacement in (
+        (FOREIGN, r"[\x{2018}\x{2019}]", "'"),
+        (FOREIGN, r"[^\pL\pN\pM\x00-\x7f]", OTHER_SIGN),
+        (SPACE | DIGIT, r"(\pL)(\d+)$", r"\1 \2"),  # as a title page numbers its authors
+    ):
+        plain = replace_where(plain, pa.array(people.classes & classes == classes), pattern, replacement)
+    marked = plain.take(np.flatnonzero(people.having(ODD | FOREIGN | SPACE) & (people.records > 0)))
+    present = np.bincount(utf8_and_offsets(marked)[0], minlength=128) if len(marked) else np.zeros(128)
+    return plain, {mark: pc.match_substring(marked, mark).true_count for mark in MARKS if present[ord(mark)]}
 
-    def try_pieces(among: np.ndarray, cut: Callable[[pa.Array], pa.Array], *, all_known: bool = False) -> None:
-        if not len(rows := np.flatnonzero(among)):
-            return
-        lists = cut(people.keys.take(rows))
-        wholes, hashes = rows[pc.list_parent_indices(lists).to_numpy()], compute_outlines(lists.flatten())[0]
-        is_part = (hashes != 0) & (hashes != people.hashes[wholes])
-        wholes, pieces = wholes[is_part], pa.array(hashes[is_part])
-        users = pa.array(people.hashes)
-        is_known = np.array(pc.is_in(pieces, users.filter(pc.is_in(users, pieces))))
-        counts = np.ones_like(is_known) if not all_known else ~np.isin(wholes, wholes[~is_known])
-        several[wholes[is_known & counts]] = True
-        holds_opt_out[wholes[counts & np.isin(pieces, people.hashes[people.capacity == 0])]] = True
-        of_missed_opt_outs = hashes[is_part][is_known & (wholes >= people.in_data) & (people.capacity[wholes] == 0)]
-        holds_opt_out[np.isin(people.hashes, of_missed_opt_outs)] = True
 
-    def at(pattern: str) -> Callable[[pa.Array], pa.Array]:
-        return lambda ids: pc.split_pattern_regex(pc.replace_substring_regex(ids, pattern, "\0"), r"\x00")
+def _flag_rare_marks(people: _People, plain: pa.Array, ids_with: dict[str, int]) -> np.ndarray:
+    """Flag the ids with a mark that nearly no other owner's id has."""
+    flags, owners = np.zeros(len(plain), np.bool_), np.count_nonzero(people.records)
+    for mark, count in ids_with.items() if owners > 2 else ():
+        if count <= max(1, RARE_SHARE * owners) and mark not in NEVER_RARE:
+            rows = np.flatnonzero(people.having(ODD | FOREIGN))
+            flags[rows] |= np.array(pc.match_substring(plain.take(rows), mark), np.bool_)
+    return flags
 
-    try_pieces(several.copy(), at(CERTAIN_GAP + "|,"))
-    try_pieces(people.matching(POSSIBLE_GAP, spaced | (punctuated & ~people.having(DIGIT))), at(POSSIBLE_GAP))
-    try_pieces(punctuated & people.having(DIGIT) & ~spaced, at(r"[|/:()\[\]#*]"), all_known=people.most_have(ODD))
-    try_pieces(people.matching(",", punctuated), at(","), all_known=people.most_have(SPACE))
-    if people.most_have(SPACE):  # names, of which one may well begin with another
-        try_pieces(people.matching(r"^(\S+\s){3}", spaced), _split_after_second_word, all_known=True)
-        try_pieces(spaced & ~people.having(LETTER | FOREIGN), at(" "))
-    else:
-        try_pieces(spaced, at(" "))
+
+def _flag_combined_ids(people: _People, plain: pa.Array, ids_with: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the ids that hold another user's, or a sign of several. Also flag those that are so tied to an opt-out."""
+    several, is_out = people.matching(CERTAIN_GAP, people.having(SPACE | ODD | FOREIGN)), people.capacity == 0
+    if not len(plain):
+        return several, is_out
     is_long_form = (people.lengths == SALESFORCE_LONG) & (people.classes == LETTER | DIGIT)
-    try_pieces(is_long_form, at(f".{{{SALESFORCE_LONG - SALESFORCE_SHORT}}}$"))
-    return several, holds_opt_out
+    plain = replace_where(plain, pa.array(is_long_form), f"^.{{{SALESFORCE_SHORT}}}", r"\0;")
+    owners = np.count_nonzero(people.records)
+    usual_marks = "".join(mark for mark, count in ids_with.items() if 2 * count > owners > 2)
+    holders, held, hashes = find_held_ids(plain, usual_marks)
+    several[holders] = True
+    near_opt_out = np.isin(hashes, held[is_out[holders]])
+    near_opt_out[holders[np.isin(held, hashes[is_out])]] = True
+    return several, near_opt_out
 
 
-def _split_after_second_word(ids: pa.Array) -> pa.Array:
-    """Split each id in two after its second word."""
-    return pc.split_pattern(pc.replace_substring_regex(ids, r"^(\S+\s\S+)\s", "\\1\0"), "\0")
+def _flag_garbled_opt_outs(people: _People, fragments: np.ndarray, options: Options) -> np.ndarray:
+    """Flag the ids that are what an opt-out becomes if its UTF-8 is read as a Western encoding."""
+    if not (fragments & people.having(FOREIGN)).any():
+        return np.zeros_like(fragments)
+    opt_outs = people.keys.take(np.flatnonzero((people.capacity == 0) & people.having(FOREIGN))).to_pylist()
+    spellings = (spelling.encode() for key in opt_outs for spelling in (key, key.title(), key.upper()))
+    garbled = [
+        data.decode(codec, "ignore")[: MAX_ID_BYTES // 4] for data in spellings for codec in ("latin-1", "cp1252")
+    ]
+    keys = IdSet.of(user_keys(pa.array(garbled, TEXT), options.id_rules, lambda index: "the opt-outs"))
+    flags: np.ndarray = fragments & keys.holds(people.keys) & (people.capacity != 0)
+    return flags
 
 
-def _may_be_placeholder(people: _KnownUsers) -> np.ndarray:
+def _may_be_placeholder(people: _People) -> np.ndarray:
     """Flag the ids whose length and bytes allow a placeholder, so that the slow pattern sees only those."""
     has_no_digit = ~people.having(DIGIT) | people.having(ODD) | (people.classes == DIGIT | JOINER)
     flags: np.ndarray = has_no_digit & ~people.having(AT) & (people.lengths <= LONGEST_PLACEHOLDER)
     return flags
 
 
-def _flag_fragments(people: _KnownUsers) -> np.ndarray:
+def _flag_fragments(people: _People) -> np.ndarray:
     """Flag the ids that look cut short or garbled, such as those with an unpaired quote or bracket."""
     flags = people.matching(FRAGMENT, people.having(ODD | FOREIGN | SPACE))
     rows = np.flatnonzero(people.having(ODD))
@@ -238,7 +272,7 @@ def _flag_fragments(people: _KnownUsers) -> np.ndarray:
     return flags
 
 
-def _flag_names_among_addresses(people: _KnownUsers) -> np.ndarray:
+def _flag_names_among_addresses(people: _People) -> np.ndarray:
     """Flag the ids that look like names, if more than a tenth of the ids are mail addresses.
 
     Outlook writes a colleague by name or by directory entry, and a stranger by address.

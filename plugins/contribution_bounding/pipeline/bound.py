@@ -103,6 +103,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             _require_ids_for_withdrawals(selected, plan, records)
             if not (history or selected.ids_are_positions):
                 plan = plan.having_learnt(learn_from_snapshot(plan, work, inputs))
+        _refuse_bad_separator(selected.summary, options)
         limit_removals(selected.summary, request.max_share_withdrawn, plan)
         summary = _complete_summary(selected.summary, request, plan)
         _record_rules_or_skip(plan, history, summary, work.tables)
@@ -159,6 +160,13 @@ def _require_ids_for_withdrawals(selected: Selected, plan: Plan, records: Locati
             f"{records} has no column '{plan.options.id_column}', so the records that were withdrawn by their id "
             f"cannot be found in it. {id_advice()}"
         )
+
+
+def _refuse_bad_separator(summary: Summary, options: Options) -> None:
+    """Stop for a separator that cuts addresses apart, where suspect ids would stop the run."""
+    for warning in warn_of_reading(summary, options.reading.as_options()) if options.on_suspect_ids == "error" else ():
+        if warning.kind == "bad_separator":
+            raise BoundingError(warning.text)
 
 
 def _complete_summary(summary: Summary, request: BoundRequest, plan: Plan) -> Summary:

@@ -14,6 +14,7 @@ from contribution_bounding.engine.hypergraph import Hypergraph
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import capacities_of
+from contribution_bounding.ownership.known_users import flag_unknown_users
 from contribution_bounding.ownership.links import link_id_column, link_owner_columns, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.owner_columns import read_owners, resolve_owner_paths
@@ -21,7 +22,7 @@ from contribution_bounding.ownership.record_columns import find_id_column, read_
 from contribution_bounding.ownership.suspects import find_suspect_ids
 from contribution_bounding.results.commands import Inspection, OwnersBucket
 from contribution_bounding.selection.busiest import find_busiest
-from contribution_bounding.selection.problem import Problem, flag_unknown_users
+from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.summary import buckets, frequencies
 from contribution_bounding.tables.writing import write_file
 

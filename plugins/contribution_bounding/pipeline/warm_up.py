@@ -10,7 +10,7 @@ import pyarrow as pa
 from contribution_bounding.engine.compiled import cache_folders
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
-from contribution_bounding.ownership.hash_join import find_first_by_hash
+from contribution_bounding.ownership.hash_join import index_by_hash
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
@@ -35,5 +35,5 @@ def warm_up() -> str:
             for groups in ({}, {"group_column": "group", "group_capacity": 1}):
                 options = Options.parse(capacity=1, **way, **groups)
                 select(Problem.read(Inputs.open(records, links, None, options), options), options, None)
-    find_first_by_hash(users.cast(pa.string()), users.cast(pa.string()))  # only large tables of users reach it
+    index_by_hash(users.cast(pa.string()))  # only large tables of users reach it
     return os.path.commonpath(folders)

@@ -11,14 +11,23 @@ ROUNDS_LISTED = 100
 TOPS = (10, 100)  # how many of the busiest owners are weighed
 # What is doubtful, and what settles it. The gravest come first.
 KINDS = {
+    "garbled_opt_out": (
+        "have opted out, and are doubly encoded: their UTF-8 was read as Latin-1",
+        "Mend the export, or add them to aliases.",
+    ),
     "opt_out": ("nearly match an opt-out, which missed them", "Add them to aliases, or to the capacities."),
     "spelling": ("may be other spellings of one user", "Merge them with aliases."),
-    "several": ("may hold several users, or one with something stuck to it", "Set owner_separator or owner_pattern."),
+    "several": (
+        "may hold several users, or one with something stuck to it",
+        "Set owner_separator, owner_pattern or aliases.",
+    ),
     "fragment": ("look cut off or garbled", "Look at owner_separator, owner_pattern and encoding."),
     "placeholder": ("look like placeholders for an unknown owner", "List them in missing_values."),
     "name": ("are names among addresses, so their users may have an address too", "Map them with aliases."),
+    "rare": ("have a character that nearly no other id has", "Look at owner_separator, owner_pattern and aliases."),
     "unexamined": ("are too many for a second look on Spark", "Run `inspect` on a part of the data."),
 }
+USE_KNOWN_USERS = "With known_users, a misread id would only cost its records."
 HOW_TO_SETTLE = "`contribution-bounding inspect --show-ids` lists them. Give one that is right as an alias of itself."
 
 

@@ -25,7 +25,7 @@ from contribution_bounding.ownership.capacities import Capacities, capacities_of
 from contribution_bounding.ownership.corrections import Corrections, read_corrections
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.id_sets import find_rows, take_or
-from contribution_bounding.ownership.known_users import HOW_TO_ADMIT
+from contribution_bounding.ownership.known_users import HOW_TO_ADMIT, flag_unknown_users
 from contribution_bounding.ownership.links import link_id_column, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.record_columns import positions_in, read_record_ids
@@ -33,7 +33,7 @@ from contribution_bounding.ownership.released import Ledger, Upkeep
 from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.selection.contest import Contest
 from contribution_bounding.selection.fates import Fates, decide_fates
-from contribution_bounding.selection.problem import Problem, flag_unknown_users, shuffle
+from contribution_bounding.selection.problem import Problem, shuffle
 from contribution_bounding.selection.solve import select
 from contribution_bounding.tables.source import Source
 from contribution_bounding.tables.time_column import read_times

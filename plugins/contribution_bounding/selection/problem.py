@@ -19,8 +19,8 @@ from contribution_bounding.ownership.duplicates import FirstRows
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.groups import read_groups
 from contribution_bounding.ownership.id_hashes import hash_ids
-from contribution_bounding.ownership.id_sets import IdSet, find_rows
-from contribution_bounding.ownership.known_users import UnknownOwners, list_known_users
+from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.known_users import UnknownOwners, flag_unknown_users
 from contribution_bounding.ownership.links import Links, read_links
 from contribution_bounding.ownership.opening import Inputs
 from contribution_bounding.ownership.patterns import MAY_MISS_OWNERS, find_cut_ids, refuse_cut_ids
@@ -170,11 +170,6 @@ def _keep_candidates(
     return rows
 
 
-def flag_unknown_users(keys: pa.Array, options: Options, per_user: Capacities | None) -> np.ndarray:
-    """Flag the users whom `known_users` does not admit."""
-    return find_rows(keys, list_known_users(options, per_user and per_user.opted_out)) < 0
-
-
 def _drop_unknown_owners(
     links: Links, is_new: np.ndarray | None, inputs: Inputs, options: Options
 ) -> tuple[Links, UnknownOwners]:
@@ -182,15 +177,16 @@ def _drop_unknown_owners(
     is_unknown_user = flag_unknown_users(links.keys, options, inputs.capacities)
     if not is_unknown_user.any():
         return links, UnknownOwners(0, 0)
-    is_unknown, records = is_unknown_user[links.users], links.records
+    entries = np.flatnonzero(is_unknown_user[links.users])
+    records = np.searchsorted(links.counts.cumsum(), entries, "right")
     if is_new is not None:
-        is_unknown &= is_new[records]
+        entries, records = entries[is_new[records]], records[is_new[records]]
     has_unknown = np.zeros(len(links.counts), np.bool_)
-    has_unknown[records[is_unknown]] = True
-    unknown = UnknownOwners(len(np.unique(links.users[is_unknown])), int(has_unknown.sum()))
+    has_unknown[records] = True
+    unknown = UnknownOwners(len(np.unique(links.users[entries])), int(has_unknown.sum()))
     if unknown.owners:
         unknown.report(inputs.records.place(int(has_unknown.argmax())), options)
-    return replace(links.only(~is_unknown), owner_missing=links.owner_missing | has_unknown), unknown
+    return replace(links.without_entries(entries), owner_missing=links.owner_missing | has_unknown), unknown
 
 
 def _read_order_weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:

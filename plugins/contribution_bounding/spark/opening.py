@@ -12,7 +12,7 @@ from pyspark.sql import functions as f
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, Options
 from contribution_bounding.ownership.exemptions import find_exempt_users
-from contribution_bounding.ownership.known_users import list_known_users
+from contribution_bounding.ownership.known_users import list_unlisted_known_users
 from contribution_bounding.ownership.opening import links_reading, open_ownership, require_ownership
 from contribution_bounding.spark.capacities import as_frame, collect_ids, read_capacities
 from contribution_bounding.spark.files import Table, as_table
@@ -50,7 +50,7 @@ class SparkInputs:
         if not options.uses_known_users:
             return None
         opted_out = None if self.capacities is None else collect_ids(self.capacities.where("capacity = 0")).array
-        return list_known_users(options, opted_out)
+        return pa.concat_arrays([options.known_users.read_keys(), list_unlisted_known_users(options, opted_out).array])
 
     def find_exempt_users(self, options: Options) -> list[str]:
         """Return the users who are exempt. An opt-out beats an exemption."""

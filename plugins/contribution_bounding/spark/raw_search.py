@@ -15,7 +15,7 @@ from contribution_bounding.checks.raw_search import Hit, holds_text
 from contribution_bounding.checks.unread_opt_outs import add_hits, choose_columns, prepare_search
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.links import link_id_column
-from contribution_bounding.ownership.owner_columns import describe_passed_over, read_owners, resolve_owner_paths
+from contribution_bounding.ownership.owner_columns import DOUBTS, read_owners, resolve_owner_paths
 from contribution_bounding.results.steps import Figures
 from contribution_bounding.spark.executors import map_batches
 from contribution_bounding.spark.files import Table
@@ -31,7 +31,7 @@ def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options:
     """Search the owner cells or the link rows of the records that have these `ids`, and add what is found."""
     table = inputs.ownership or inputs.records
     if inputs.ownership is None:
-        figures = replace(figures, cell_warnings=_warn_of_passed_over(table, options))
+        figures = replace(figures, cell_warnings=_describe_doubts(table, options))
     if inputs.capacities is None:
         return figures
     opted_out = to_arrow(inputs.capacities.where("capacity = 0").select("user")).column(0)
@@ -66,15 +66,17 @@ def search_cells(figures: Figures, inputs: SparkInputs, ids: DataFrame, options:
     return add_hits(figures, search, [Hit(*row) for row in found], lambda row: table.name)
 
 
-def _warn_of_passed_over(table: Table, options: Options) -> tuple[str, ...]:
-    paths = [path for path in resolve_owner_paths(table.header, options.owner_columns) if path.inner]
-    if not paths:
+def _describe_doubts(table: Table, options: Options) -> tuple[str, ...]:
+    paths = resolve_owner_paths(table.header, options.owner_columns)
+    if not (paths := [path for path in paths if path.inner or options.reading.pattern]):
         return ()
     name = table.name
 
     def count(batch: pa.RecordBatch) -> list[Any]:
-        return [[len(read_owners(batch, paths, options, lambda column, row: name).passed_over)]]
+        doubts = read_owners(batch, paths, options, lambda column, row: name).doubts
+        return [list(doubts), list(map(len, doubts.values()))]
 
     cells = table.only(*(path.column for path in paths)).frame
-    total = map_batches(cells, count, StructType().add("count", "long")).agg(f.sum("count")).collect()[0][0]
-    return (describe_passed_over(total, name),) if total else ()
+    counts = map_batches(cells, count, StructType().add("doubt", "string").add("count", "long"))
+    totals = {row[0]: row[1] for row in counts.groupBy("doubt").sum("count").collect()}
+    return tuple(doubt.format(count=totals[doubt], place=name) for doubt in DOUBTS if totals.get(doubt))

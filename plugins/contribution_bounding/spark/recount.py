@@ -102,7 +102,7 @@ def _with_unlisted(scratch: Scratch, rows: DataFrame, options: Options) -> DataF
     """Flag the rows as `unlisted` in which this version charges an owner who is neither a known user nor exempt."""
     if not options.uses_known_users:
         return rows
-    keys = pa.concat_arrays([given.keys for given in (options.known_users, options.exempt) if given])
+    keys = pa.concat_arrays([options.known_users.read_keys(), *([options.exempt.keys] if options.exempt else [])])
     listed = scratch.upload(pa.table({"user": options.aliases.resolve(keys) if options.aliases else keys}))
     strangers = rows.select("id", f.explode("added").alias("user")).join(listed, "user", "anti")
     return with_flag(rows, "unlisted", strangers.select("id").distinct())

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from contribution_bounding.options import Options
 from contribution_bounding.ownership.capacities import Capacities
 from contribution_bounding.ownership.suspects import find_suspect_ids
-from contribution_bounding.results.summary import KINDS, Suspects
+from contribution_bounding.results.summary import KINDS, USE_KNOWN_USERS, Suspects
 from contribution_bounding.spark.scratch import Scratch
 
 MOST_USERS = 20_000_000
@@ -28,7 +28,7 @@ def find_suspects(
     Each frame has two columns: a user, and their number of records or their capacity.
     """
     if count > MOST_USERS:
-        return (Suspects("unexamined", count, name, KINDS["unexamined"][1]),)
+        return (Suspects("unexamined", count, name, f"{KINDS['unexamined'][1]} {USE_KNOWN_USERS}"),)
 
     def collected(frame: DataFrame) -> tuple[pa.Array, pa.Array]:
         keys, numbers = scratch.download(frame).columns
