@@ -108,6 +108,7 @@ def write_files(folder: Path) -> None:
     pq.write_table(pa.Table.from_pylist(rows), folder / "messages.parquet")
     with (folder / "capacities.csv").open("w", newline="") as file:
         csv.writer(file).writerows([("user_id", "capacity"), *capacities()])
+    (folder / "people.csv").write_text("\n".join(["user_id", *map(address, range(USERS)), ""]))
     write_mailbox(folder / "inbox.mbox")
 
 
@@ -125,4 +126,4 @@ def write_mailbox(path: Path) -> None:
 
 if __name__ == "__main__":
     write_files(Path("output"))
-    print("Wrote messages.parquet, capacities.csv and inbox.mbox into output/.")
+    print("Wrote messages.parquet, capacities.csv, people.csv and inbox.mbox into output/.")
