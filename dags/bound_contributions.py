@@ -20,6 +20,7 @@ from contribution_bounding.settings import is_set, setting
 
 PROJECT = Path(__file__).resolve().parents[1]
 MAX_CAPACITY = setting("MAX_CAPACITY")
+ON_SUSPECT_IDS = setting("ON_SUSPECT_IDS", "warn")
 
 if is_set("WEIGHT_COLUMN"):
     ORDERS = ["weight", "optimal"]
@@ -57,7 +58,7 @@ def owners_field(name: str, description: str) -> Param:
 def policy_on_suspects(params: dict[str, Any]) -> str:
     """Be strict where the form changes how owners are read, since a slip there would become the latest version."""
     is_changed = any((params[name] or None) != setting(name.upper()) for name in ("owner_separator", "owner_pattern"))
-    return "error" if is_changed else setting("ON_SUSPECT_IDS", "warn")
+    return "error" if is_changed else ON_SUSPECT_IDS
 
 
 def window_field(title: str, description: str) -> Param:

@@ -11,6 +11,7 @@ import pytest
 
 from contribution_bounding import BoundingError
 from contribution_bounding.cli import main
+from contribution_bounding.core.documents import MATCHING_VERSION
 from contribution_bounding.core.storage import locate
 from tests.pipeline.test_requests import command, open_versions
 from tests.release import facts, stories
@@ -111,7 +112,7 @@ def test_spellings_that_now_merge_get_no_fresh_capacity_and_are_not_taken_for_a_
 
     root = locate(stored("spelt"))
     manifest = attempt([*stories.SPELT, "Roy A", "Wu C", "Oz E; Li B"]).complete()
-    assert (manifest["summary"]["records_seen_before"], manifest["matching_version"]) == (4, 3)
+    assert (manifest["summary"]["records_seen_before"], manifest["matching_version"]) == (4, MATCHING_VERSION)
     assert read_version(root.path, manifest)["record_id"].to_pylist() == [0, 1, 2, 3, 5, 6]
     with pytest.raises(BoundingError, match="other owners"):
         attempt(["Roy A; Ng F"]).bound()

@@ -67,7 +67,7 @@ def test_withdrawals(airflow, shipped, tmp_path):
         ({"aliases": "/absent.csv"}, ['/absent.csv does not exist. Check the path. Correct "Aliases" in']),
         ({"aliases": MARKER.replace("@", "")}, ["aliases names no file that exists", 'Correct "Aliases" in']),
         ({"owner_pattern": r"user\d+@example\.org"}, ["leaves 60 of 60 records with", 'Correct "Owner pattern" in']),
-        ({"owner_separator": [";", "."]}, ["is published, and the owner separator looks wrong", "owner_separator '.'"]),
+        ({"owner_separator": [";", "."]}, ["owner_separator '.'", 'Correct "Owner separators" in']),
         (
             {"owner_pattern": rf"user\d+@example\.org|{MARKER}\d"},
             ["owner_pattern holds a mail address", 'Correct "Owner pattern" in'],
