@@ -266,6 +266,7 @@ def test_helper_processes_read_what_one_process_reads_and_only_kept_bodies_are_d
     assert len(decoded) == len(alone) == 14
     monkeypatch.setattr(copies, "CHUNK_MESSAGES", 4)
     monkeypatch.setenv("BOUNDING_THREADS", "2")
+    monkeypatch.syspath_prepend(write_files(tmp_path / "site", {"sitecustomize.py": b"print('Tracing', flush=True)"}))
     assert bound(file, 2).records.to_pylist() == alone.to_pylist()
     assert len(decoded) == 14
 

@@ -1,18 +1,18 @@
 """Python work on several cores.
 
-`multiprocessing` does not serve: Airflow's workers may be daemons, which it forbids to have children, a fork is not
-safe beside threads, and a spawned child would run the user's script again.
+The pools of `multiprocessing` do not serve: Airflow's workers may be daemons, which it forbids to have children, a fork
+is not safe beside threads, and a spawned child would run the user's script again.
 """
 
 from __future__ import annotations
 
 import itertools
 import os
-import pickle
 import subprocess
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -32,7 +32,7 @@ def in_processes(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
     if len(first) < FEWEST_ITEMS or usable_cores() == 1:
         yield from map(work, itertools.chain(first, iterator))
         return
-    idle: SimpleQueue[Any] = SimpleQueue()
+    idle: SimpleQueue[Connection] = SimpleQueue()
 
     def call(item: Item) -> Any:
         try:
@@ -40,13 +40,10 @@ def in_processes(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
         except Empty:
             helper = helpers.enter_context(_start_helper())
         failure, result = "it has died, perhaps for lack of memory.", None
-        with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError):
-            pickle.dump((work, item), helper.stdin)
-            helper.stdin.flush()
-            failure, result = pickle.load(helper.stdout)
+        with suppress(ConnectionError, EOFError):
+            helper.send((work, item))
+            failure, result = helper.recv()
         if failure:
-            with suppress(BrokenPipeError):
-                helper.stdin.close()
             raise TransientError(f"A helper process failed: {failure} With BOUNDING_THREADS=1 there is none.")
         idle.put(helper)
         return result
@@ -55,31 +52,33 @@ def in_processes(work: Callable[[Item], Result], items: Iterable[Item]) -> Itera
         yield from in_order(call, itertools.chain(first, iterator))
 
 
-def _start_helper() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,  # a warning could quote data
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-    )
+@contextmanager
+def _start_helper() -> Iterator[Connection]:
+    ours, theirs = Pipe()  # and not its standard output, where anything may print
+    with theirs:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+            pass_fds=[theirs.fileno()],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,  # a warning could quote data
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        )
+    with process, ours:
+        yield ours
 
 
-def _serve() -> None:
-    """Answer calls until the input is closed, as it also is when the parent is killed."""
-    while True:
-        try:
-            work, item = pickle.load(sys.stdin.buffer)
-        except EOFError:
-            return
-        try:
-            answer = None, work(item)
-        except Exception as error:
-            answer = describe_safely(error), None  # type: ignore[assignment]
-        pickle.dump(answer, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+def _serve(parent: Connection) -> None:
+    """Answer calls until the connection is closed, as it also is when the parent is killed."""
+    with suppress(EOFError):
+        while True:
+            work, item = parent.recv()
+            try:
+                parent.send((None, work(item)))
+            except Exception as error:
+                parent.send((describe_safely(error), None))
 
 
 if __name__ == "__main__":
     with collect_garbage_seldom():
-        _serve()
+        _serve(Connection(int(sys.argv[1])))
