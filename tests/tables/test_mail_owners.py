@@ -41,6 +41,11 @@ VIA = f"\"'Ana Roy' via bees\" <{LIST}>"
         (VIA, [f"Reply-To: {LIST}", f"Cc: Ana Roy <{ANA}>"], {LIST, ANA}),
         (f"Bees <{LIST}>", ["List-Id: <bees.x.org>", f"Reply-To: {ANA}"], {LIST, ANA}),
         (VIA, [f"Reply-To: {LIST}"], None),
+        (VIA, ["Reply-To: wasps@lists.x.org", f"Cc: Diana Ana Royce <{BO}>"], None),
+        (f"ana--- via bees <{LIST}>", [f"Cc: {ANA}"], {LIST, ANA}),
+        (f'"Ana Roy (via bees Mailing List)" <{LIST}>', [], None),
+        (f"Ana Roy <{LIST}>", [f"List-Post: <mailto:{LIST}>"], None),
+        (f"Ana Roy <{ANA}>", [f"List-Post: <mailto:{LIST}>"], {ANA}),
         ("bees at lists.x.org (Ana Roy via bees)", [], None),
         ('"Ana Roy" <MAILER-DAEMON>', [f"To: {BO}"], None),
         (ANA, ["X-libpst-forensic-bcc: Bo Li"], None),
@@ -99,6 +104,20 @@ def test_an_mbox_that_may_hold_a_pasted_message_is_said_to(tmp_path, caplog):
     assert "in doubt" not in caplog.text
     bound(write_mbox(tmp_path / "a.mbox", raw(1, body=f"See:\n\n{PASTED}mine\n"), raw(9, sender=CY)), 9)
     assert "in doubt: 1. The first is the mail file, message 3: an earlier message" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        raw(1, body=f"See:\n{PASTED}"),
+        raw(1, f"Content-Length: {len(PASTED) - 5}", body=f"\n{PASTED}mine\n"),
+        raw(1, f"Content-Length: {len(PASTED)}", body=PASTED),
+        raw(1, "Content-Length: 1", body=f"\n\n{LINES[-1]}"),
+    ],
+)
+def test_a_separator_that_is_unusual_or_passed_over_is_a_doubt(tmp_path, caplog, first):
+    bound(write_mbox(tmp_path / "a.mbox", first, raw(2)), 9)
+    assert "in doubt: 1. The first is the mail file, message 1: a line that starts with 'From '" in caplog.text
 
 
 def test_a_line_that_thunderbird_leaves_below_the_separator_is_no_header(tmp_path):

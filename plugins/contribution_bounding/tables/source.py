@@ -49,7 +49,7 @@ def with_columns(part: Part, added: pa.Schema, make: Callable[[int, int], Sequen
             )
             start += len(batch)
 
-    return replace(part, schema=pa.schema([*part.schema, *added]), read=read)
+    return replace(part, schema=pa.schema([*part.schema, *added]), read=read, read_chosen=None)
 
 
 def number_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:

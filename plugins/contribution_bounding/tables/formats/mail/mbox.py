@@ -30,10 +30,10 @@ NEXT_PATCH = re.compile(rb"\nFrom %b" % AFTER_FROM)
 LOOK_AHEAD = 2**16
 END_OF_HEADERS = re.compile(rb"\n\r?\n")
 CONTENT_LENGTH = re.compile(rb"\n[Cc]ontent-[Ll]ength: *(\d{1,9})\s")
-MESSAGE_ID = re.compile(rb"\nMessage-I[Dd]:\s*+(\S+)")
+MESSAGE_ID = re.compile(rb"\n(?i:message-id):\s*+(\S+)")
 ESCAPED_FROM = re.compile(rb"\n>(>*From )")
 
-UNESCAPED = "a line of its text starts with 'From ', so in this mbox a pasted message would pass for a real one"
+UNESCAPED = "a line that starts with 'From ' may or may not begin a message, so two people's texts may be mixed up"
 TWO_TEXTS = "an earlier message of this mbox has its Message-ID and another text, and may have been pasted into a reply"
 
 
@@ -55,7 +55,6 @@ class Mbox:
         self._buffer, self._stream, self._name, self._has_more = bytearray(start), stream, name, True
         self._next = NEXT_PATCH if re.match(b"From " + OF_A_PATCH, start) else NEXT_MESSAGE
         self._body_sizes: dict[int, int] = {}  # by the hash of a Message-ID
-        self._all_have_lengths = True
 
     def __iter__(self) -> Iterator[RawMessage]:
         number = 0
@@ -65,9 +64,9 @@ class Mbox:
             blank = END_OF_HEADERS.search(self._buffer, 0, end)
             body = blank.end() if blank else end
             length = CONTENT_LENGTH.search(self._buffer, 0, body)
-            self._all_have_lengths &= length is not None
-            if blank and length and body + int(length[1]) > end:
-                end = self._find_end_by_length(body + int(length[1])) or end
+            claimed = body + int(length[1]) if blank and length else 0
+            if passes_separator := claimed > end:
+                end = self._find_end_by_length(claimed) or end
             refuse_long(end, place)
             stored = bytes(self._buffer[:end])
             del self._buffer[:end]
@@ -75,7 +74,8 @@ class Mbox:
             data = data.partition(b"\n")[2] if data.startswith(b">From ") else data  # Thunderbird keeps an earlier one
             data = data[:-2] if data.endswith(b"\n\r\n") else data[:-1] if data.endswith(b"\n\n") else data
             data = ESCAPED_FROM.sub(rb"\n\1", data) if b">From " in data else data
-            yield RawMessage(data, place, separator, is_cut=not blank, doubt=self._find_doubt(stored, body))
+            doubt = UNESCAPED if passes_separator else self._find_doubt(stored, body, has_length=claimed > 0)
+            yield RawMessage(data, place, separator, is_cut=not blank, doubt=doubt)
 
     def _find_separator(self, place: str) -> int:
         """Return where the next message begins, or else the end of the stream."""
@@ -103,9 +103,11 @@ class Mbox:
         self._buffer += (more := self._stream.read(BLOCK_BYTES))
         self._has_more = bool(more)
 
-    def _find_doubt(self, stored: bytes, body: int) -> str | None:
-        if not self._all_have_lengths and stored.find(b"\nFrom ", body - 1) >= 0:
+    def _find_doubt(self, stored: bytes, body: int, *, has_length: bool) -> str | None:
+        if stored.find(b"\nFrom ", body - 1) >= 0 and (not has_length or NEXT_PATCH.search(stored, body - 1)):
             return UNESCAPED
+        if self._buffer and not has_length and not stored.endswith((b"\n\n", b"\n\r\n")):
+            return UNESCAPED  # programs put an empty line before a separator
         size, given = len(stored.rstrip()) - body, MESSAGE_ID.search(stored, 0, body)
         return TWO_TEXTS if given and self._body_sizes.setdefault(hash(given[1]), size) != size else None
 

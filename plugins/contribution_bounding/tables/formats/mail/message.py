@@ -6,6 +6,7 @@ import re
 from email.parser import BytesParser
 
 from contribution_bounding.tables.formats.mail import texts
+from contribution_bounding.tables.formats.mail.addresses import BRACKETED
 from contribution_bounding.tables.formats.mail.mbox import END_OF_HEADERS, RawMessage
 
 MOST_HEADER_BYTES, MOST_ID_CHARACTERS = 2**22, 998
@@ -17,7 +18,6 @@ DELETED = {
 UNFOLDED_HEADER = re.compile(r"([^:\n]++):([^\n]*+)\n")
 PLAIN_HEADERS = re.compile(r"(?:[!-9;-~]++:[^\r\n]*+\r?\n(?:[ \t][^\r\n]*+\r?\n)*+)++(?:\r?\n)?")
 BODY_HEADERS = ("content-type", "content-transfer-encoding")
-BRACKETED = re.compile(r"<([^<>]*)>")
 
 
 def parse_headers(head: bytes) -> tuple[dict[str, list[str]], bool]:

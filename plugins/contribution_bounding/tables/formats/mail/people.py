@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import email.utils
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -21,6 +22,8 @@ IS_WHOLE_LIST = re.compile(r"resent-|x-libpst-forensic-bcc")  # so somebody with
 NAMES_MAILBOX = ("delivered-to", "x-original-to")  # which on its own machine needs no host
 OF_SERVERS = ("received", "for")  # which also hold the IP addresses of people
 OF_LISTS = ("list-id", "list-post", "mailing-list", "x-beenthere")
+VIA = re.compile(r"[ (]via ")
+OF_ORIGINAL = re.compile("original-?(from|sender)|mailfrom")
 RECEIVED_FOR = re.compile(r"\bfor\s++<?([^\s<>;@]++@[^\s<>;]++)")
 HAS_HOST = re.compile(r"@[^@.]++\.")
 NO_ADDRESS = "MAILER-DAEMON"  # as readpst writes for a sender of whom Outlook kept none
@@ -74,14 +77,28 @@ def _read_whole_addresses(headers: Headers, name: str) -> list[str]:
 
 def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterator[str | None]:
     """Yield the `Reply-To` of a list's mail, and an unknown owner if no header has the author of `Ana Roy via bees`."""
-    author, via, _ = decode_words(headers["from"][0]).partition(" via ") if "from" in headers else ("", "", "")
+    sender = decode_words(headers["from"][0]) if "from" in headers else ""
+    via = VIA.search(sender) if "via " in sender else None
     if not via and headers.keys().isdisjoint(OF_LISTS):
         return
-    yield from _read_whole_addresses(headers, "reply-to")
-    if via and "@" not in author:
-        of_list = {str(one).lower() for name in ("from", "to") for one in read_header(headers, name)}
-        places = [name for name in naming if name == "reply-to" or re.search("original-?(from|sender)|mailfrom", name)]
-        others = {one.lower() for name in places for one in _read_whole_addresses(headers, name)} - of_list
-        name = author.rpartition("(")[2].strip("\"' ")
-        if not others and not any(name in decode_words(value) for value in headers.get("cc", ())):
-            yield None
+    yield from (reply_to := _read_whole_addresses(headers, "reply-to"))
+    own = {str(one).lower() for one in read_header(headers, "from")}
+    is_from_list = any(one.lower() in own for one in _read_whole_addresses(headers, "list-post"))
+    author = sender[: via.start()] if via else sender.rpartition("<")[0] if is_from_list else ""
+    if not (name := _bare(author.rpartition("(")[2])) or "@" in author:
+        return
+    # The author is whom a header of the list's own names, or a `Reply-To` on another host, or a `Cc` of that name.
+    originals = [one for header in filter(OF_ORIGINAL.search, naming) for one in _read_whole_addresses(headers, header)]
+    hosts, recipients = (
+        {one.rpartition("@")[2] for one in own},
+        {str(one).lower() for one in read_header(headers, "to")},
+    )
+    elsewhere = [one for one in reply_to if one.rpartition("@")[2].lower() not in hosts]
+    named = email.utils.getaddresses([*headers.get("reply-to", ()), *headers.get("cc", ())])
+    namesakes = [one for shown, one in named if name in (_bare(decode_words(shown)), one.partition("@")[0])]
+    if not {one.lower() for one in (*originals, *elsewhere, *namesakes) if "@" in one} - own - recipients:
+        yield None
+
+
+def _bare(name: str) -> str:
+    return name.strip("\"'\\ -")
