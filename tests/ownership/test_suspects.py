@@ -54,6 +54,7 @@ NAMES = [address.partition("@")[0].replace(".", " ") for address in ADDRESSES]
         (ADDRESSES, "prvs=12=ana.roy@x.org", "several"),
         (ADDRESSES, "bounce-ana.roy@x.org", "several"),
         (NAMES, "ana roy phd", "several"),
+        ([*NAMES, "cher", "pele"], "cher pele", "several"),
         (NAMES, "ana roy2", "several"),
         (NAMES, "ana roy bo li", "several"),
         (NAMES, "di&nbspek", "rare"),
@@ -83,6 +84,18 @@ def test_an_opt_out_is_found_whatever_is_stuck_to_it_or_however_it_is_escaped(se
         ]
     )
     assert "opt_out" in kinds(table([[user] for user in [*others, odd] if user != out]), 9, capacities={out: 0}), odd
+
+
+@pytest.mark.parametrize(
+    ("ids", "out"),
+    [
+        (["101 102", "103 104", "105 106 107"], "107"),
+        ([*NAMES, "Cher - Sales"], "Cher"),
+        ([*NAMES, "Dr. \u00c1da Ek"], "Ada Ek"),
+    ],
+)
+def test_an_opt_out_is_found_among_ids_that_all_have_spaces(ids, out):
+    assert kinds(table(ids), 9, capacities={out: 0}) == {"opt_out": 1}
 
 
 def test_an_opt_out_that_is_doubly_encoded_is_refused():

@@ -2,7 +2,7 @@
 
 That counts wherever an unusual mark sets it off, as in `123+ana@x.org`, and wherever a whole address goes on. Dots and
 the marks that most ids have also join the words of ordinary names, and Maria Silva is not Ana Maria Silva. There it
-counts only if the rest is a user too, or has a word that no ordinary id has.
+counts only if the rest is a user too, if the rest of several words has one that no ordinary id has, or if it opted out.
 """
 
 from __future__ import annotations
@@ -31,8 +31,8 @@ class HeldIds(NamedTuple):
     hashes: np.ndarray  # of all ids
 
 
-def find_held_ids(ids: pa.Array, usual_marks: str) -> HeldIds:
-    """Search ids in which all beyond ASCII are letters. Most of them have the `usual_marks`."""
+def find_held_ids(ids: pa.Array, usual_marks: str, is_out: np.ndarray) -> HeldIds:
+    """Search ids in which all beyond ASCII are letters. Most have the `usual_marks`, and `is_out` flags opt-outs."""
     roles = np.where(byte_classes() & (LETTER | DIGIT | FOREIGN) > 0, IN_WORD, SETS_OFF).astype(np.uint8)
     roles[list(JOINERS + usual_marks.encode())] = 0
     roles[ord("@")] = IS_AT
@@ -48,7 +48,11 @@ def find_held_ids(ids: pa.Array, usual_marks: str) -> HeldIds:
     runs = runs[:count][_are_among(runs[:count, HASH].view(np.uint64), hashes)]
     counts = runs[:, IS_SET_OFF] > 0
     if not counts.all():
-        counts |= _has_strange_rest(runs, words[: starts[-1]], starts) | _is_one_of_two(runs, starts)
+        has_several_words = runs[:, END] - runs[:, FIRST] > 1
+        counts |= has_several_words & _has_strange_rest(runs, has_several_words, words[: starts[-1]], starts)
+        counts |= _is_one_of_two(runs, starts)
+        is_no_address = ~np.array(pc.match_substring(ids.take(runs[:, HOLDER]), "@"), np.bool_)  # as b.ana@ is not ana@
+        counts |= is_no_address & np.isin(runs[:, HASH].view(np.uint64), hashes[is_out])
     return HeldIds(runs[counts, HOLDER], runs[counts, HASH].view(np.uint64), hashes)
 
 
@@ -57,10 +61,10 @@ def _are_among(few: np.ndarray, many: np.ndarray) -> np.ndarray:
     return np.array(pc.is_in(values, (many := pa.array(many)).filter(pc.is_in(many, values))), np.bool_)
 
 
-def _has_strange_rest(runs: np.ndarray, words: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Flag the runs beside which stands a word that only ids which hold another have."""
+def _has_strange_rest(runs: np.ndarray, is_chosen: np.ndarray, words: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Flag the runs beside which stands a word that only the holders of the chosen runs have."""
     is_holder = np.zeros(len(starts) - 1, np.bool_)
-    is_holder[runs[:, HOLDER]] = True
+    is_holder[runs[is_chosen, HOLDER]] = True
     is_strange = np.repeat(is_holder, np.diff(starts))
     is_strange[is_strange] = ~_are_among(words[is_strange], words[~is_strange])
     before = np.append(0, is_strange.cumsum())
@@ -121,7 +125,7 @@ def _list_runs(words: Array, gaps: Array, starts: Array, bits: Array, runs: Arra
                 run = _extend(run, words[end - 1])
                 host = end - 1 if end - 1 > first and gaps[end - 1] & IS_AT else host
                 is_set_off = begins_clearly and (end == stop or gaps[end] & SETS_OFF > 0 or end - host > 1)
-                if end - first == stop - start or not (is_set_off or end - first > 1):
+                if end - first == stop - start:
                     continue
                 byte, bit = _find_bit(run, bits)
                 if bits[byte] & bit:

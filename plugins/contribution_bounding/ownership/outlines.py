@@ -21,6 +21,7 @@ OTHER_FORMS = (
     (":", r"^(tel|sms|whatsapp|signal):", ""),
     ("\\", r"\\[bcdhkrtuv]\b", ""),  # TeX's accents that are named by a letter
 )
+ACCENTS = r"[\x{300}-\x{36f}]"  # not the marks of other alphabets, where they are vowels
 MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -58,8 +59,7 @@ def _simplify_ids(ids: pa.Array) -> pa.Array:
     ids = replace_where(ids, pc.match_substring(ids, "+"), r"\+[^@\s]*@", "@")  # ana+news@x.org
     ids = replace_where(ids, pc.match_substring(ids, ","), r"^([^,]+),([^,]+)$", r"\2 \1")  # Roy, Ana
     ids = pc.utf8_normalize(pc.replace_substring(ids, " ", ""), "NFKD")
-    # Only the marks of alphabets that use them as accents: in others they are vowels.
-    ids = replace_where(ids, pc.invert(pc.utf8_is_alnum(ids)), r"[\x{300}-\x{36f}]|[^\pL\pN\pM@]", "")
+    ids = replace_where(ids, pc.invert(pc.utf8_is_alnum(ids)), rf"{ACCENTS}|[^\pL\pN\pM@]", "")
     for letter, plain in PLAIN_LETTERS.items():
         ids = pc.replace_substring(ids, letter, plain)
     return pc.utf8_rpad(ids, 1, " ")

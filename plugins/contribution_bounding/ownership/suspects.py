@@ -22,6 +22,7 @@ from contribution_bounding.ownership.limits import MAX_ID_BYTES
 from contribution_bounding.ownership.matching import user_keys
 from contribution_bounding.ownership.number_forms import join_phone_numbers, join_rounded_numbers
 from contribution_bounding.ownership.outlines import (
+    ACCENTS,
     AT,
     DIGIT,
     FOREIGN,
@@ -227,9 +228,13 @@ def _flag_combined_ids(people: _People, plain: pa.Array, ids_with: dict[str, int
         return several, is_out
     is_long_form = (people.lengths == SALESFORCE_LONG) & (people.classes == LETTER | DIGIT)
     plain = replace_where(plain, pa.array(is_long_form), f"^.{{{SALESFORCE_SHORT}}}", r"\0;")
+    plain = replace_where(plain, pa.array(people.having(SPACE) & people.having(DIGIT)), r"(\d) ", r"\1;")
+    if (is_foreign := pa.array(people.having(FOREIGN))).true_count:
+        bare = pc.replace_substring_regex(pc.utf8_normalize(plain.filter(is_foreign), "NFD"), ACCENTS, "")
+        plain = pc.replace_with_mask(plain, is_foreign, bare)
     owners = np.count_nonzero(people.records)
     usual_marks = "".join(mark for mark, count in ids_with.items() if 2 * count > owners > 2)
-    holders, held, hashes = find_held_ids(plain, usual_marks)
+    holders, held, hashes = find_held_ids(plain, usual_marks, is_out)
     several[holders] = True
     near_opt_out = np.isin(hashes, held[is_out[holders]])
     near_opt_out[holders[np.isin(held, hashes[is_out])]] = True
