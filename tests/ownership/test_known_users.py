@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import suppress
 from urllib.parse import quote
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -18,6 +19,7 @@ from contribution_bounding import BoundingError, bound
 from contribution_bounding.cli import main
 from tests.ownership.test_owners import refusal
 from tests.support.helpers import MARKER, kept_ids, table, write
+from tests.support.pipeline import Attempt
 
 PEOPLE = [
     ["ana.roy@x.org", "ben@x.org", "cyrus+a@y.org", "zo\u00eb@x.org"],
@@ -35,6 +37,8 @@ REWRITINGS = [
     lambda text: text.encode().decode("latin-1"),
     lambda text: text.replace("@", " at "),
     lambda text: repr([text]),
+    lambda text: text.replace("@", "\uff20"),
+    lambda text: text.replace("@", "_x0040_"),
     "<{}>".format,
     "{{{}}}".format,
 ]
@@ -69,12 +73,14 @@ def test_whatever_is_done_to_a_cell_nobody_passes_a_cap_or_an_opt_out(seed):
     chance = random.Random(seed)
     known = chance.choice(PEOPLE)
     truth = [chance.sample(known, chance.randint(1, 2)) for _ in range(20)]
-    cells = {row: cell for row, owners in enumerate(truth) if kept_alone(cell := invent_cell(chance, owners), known)}
+    pattern = {"owner_pattern": r"[\pL\d_.+]+@[\w.]+"} if "@" in known[0] and chance.random() < 0.4 else {}
+    invented = enumerate(invent_cell(chance, owners) for owners in truth)
+    cells = {row: cell for row, cell in invented if kept_alone(cell, known, **pattern)}
     cells |= {len(truth): known[1]}
     truth.append([known[1]])
     records = table(list(cells.values()), list(cells))
     for capacity in (1, 99):
-        kept = kept_ids(bound(records, capacity, known_users=known, capacities={known[0]: 0}))
+        kept = kept_ids(bound(records, capacity, known_users=known, capacities={known[0]: 0}, **pattern))
         counts = Counter(owner for row in kept for owner in truth[row])
         assert known[0] not in counts, [cells[row] for row in kept if known[0] in truth[row]]
         assert 0 < max(counts.values()) <= capacity, [cells[row] for row in kept]
@@ -90,8 +96,21 @@ def test_the_list_applies_after_matching_and_aliases_and_spares_the_exempt_and_t
     assert kept_ids(result) == [0, 3, 4]
     counts = ("unknown_owners", "records_with_unknown_owner", "records_missing_owner", "users", "users_opted_out")
     assert [result.summary[name] for name in counts] == [3, 3, 3, 4, 1]
-    assert "not in known_users: 3, of 3 records, which are left out. The first is in records, row 2" in caplog.text
+    assert (
+        "not in known_users: 3. Records with such an owner: 3, which are left out. The first is in records, row 2"
+        in caplog.text
+    )
     assert "marker" not in caplog.text
+
+
+def test_only_brackets_make_a_word_beside_an_address_a_name():
+    cells = [
+        "bsmith ana@x.org",
+        "[Row('ana@x.org', cc='stranger')]",
+        "Ana at Acme Inc. <ana@x.org>",
+        "mailto:ana@x.org",
+    ]
+    assert kept_ids(bound(table(cells), 9, known_users=pd.Series(["ana@x.org", "bsmith"]))) == [2, 3]
 
 
 def test_whole_numbers_meet_their_text():
@@ -104,7 +123,10 @@ def test_whole_numbers_meet_their_text():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"on_missing_owner": "error"}, "not in known_users: 3, of 3 records. The first is in records, row 2"),
+        (
+            {"on_missing_owner": "error"},
+            "not in known_users: 3. Records with such an owner: 3. The first is in records, row 2",
+        ),
         ({"on_missing_owner": "keep"}, "Use 'drop' or 'error'"),
         ({"known_users": []}, "known_users has no rows"),
         ({"known_users": {"ana": 1}}, "known_users is a mapping"),
@@ -127,6 +149,10 @@ def test_the_commands_count_verify_and_list_the_unknown_owners(tmp_path, capsys)
     assert "not in known_users: 2. They cost 3 records." in page.read_text()
     assert "3 of 4 records have an owner who is not in known_users" in page.read_text()
     assert [main(["check", file, *flags]) for file in (output, source)] == [0, 1]
+    assert main(["check", source, "--capacity=9", "--known-users=false"]) == 0
+    appended = Attempt(tmp_path, table([["ana"], ["x"]]), capacity=9, mode="append")
+    appended.complete()
+    assert main(["check", str(tmp_path / "dataset"), *flags]) == 1
     strict = "--on-missing-owner=error"
     assert main(["inspect", source, *flags, strict, "--write-unknown", str(listed := tmp_path / "unknown.csv")]) == 0
     assert list(csv.reader(listed.read_text().splitlines())) == [["user_id", "records"], [MARKER, "2"], ["x", "1"]]

@@ -87,11 +87,18 @@ class _Rows:
 
 
 def recount(
-    inputs: Inputs, options: Options, extract: Source | None, history: AppendHistory | None, *, lists_rows: bool = False
+    inputs: Inputs,
+    options: Options,
+    extract: Source | None,
+    history: AppendHistory | None,
+    *,
+    lists_rows: bool = False,
+    is_published: bool = False,
 ) -> Recount:
     """Count each user's records in the bounded output, and compare it with the extract and the history, if given.
 
-    `lists_rows` asks for the ledger rows of the version even if it has no history.
+    `lists_rows` asks for the ledger rows of the version even if it has no history. Of a version that `is_published`,
+    all owners are held to any `known_users`, since none is new.
     """
     earlier = _read_earlier(history, extract, inputs.ownership, options) if history else None
     reads_owners = not (history and history.has_link_table and inputs.ownership is None)
@@ -100,7 +107,7 @@ def recount(
 
     records = _flag_records(rows, inputs.ownership, options, extract)
     if options.uses_known_users:
-        records["owners_listed"] = _flag_listed(rows, options)
+        records["owners_listed"] = _flag_listed(rows, rows.is_added | is_published, options)
     if earlier and times is not None and earlier.upkeep.expired_before is not None:
         records["not_expired"] = ~earlier.upkeep.flag_expired(times) & (times != NO_TIME)
     users = _count_by_user(rows, options, inputs.capacities, groups, earlier)
@@ -185,13 +192,13 @@ def _flag_records(
     return records
 
 
-def _flag_listed(rows: _Rows, options: Options) -> np.ndarray:
-    """Flag the rows in which each owner whom this version charges is a known user, or exempt."""
+def _flag_listed(rows: _Rows, is_tested: np.ndarray, options: Options) -> np.ndarray:
+    """Flag the rows in which each owner whose pair `is_tested` is a known user, or exempt."""
     pairs, is_listed = rows.pairs, np.zeros(len(rows.pairs.keys) + 1, np.bool_)
     for keys in (options.known_users.read_keys(), *([options.exempt.keys] if options.exempt else [])):
         is_listed[find_rows(options.aliases.resolve(keys) if options.aliases else keys, pairs.keys)] = True
     flags = np.ones(len(rows.ids), np.bool_)
-    flags[pairs.rows[rows.is_added & ~is_listed[pairs.users]]] = False
+    flags[pairs.rows[is_tested & ~is_listed[pairs.users]]] = False
     return flags
 
 

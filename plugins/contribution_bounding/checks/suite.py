@@ -40,7 +40,7 @@ with silenced():
 COUNTS_ONLY = {"result_format": "BASIC", "partial_unexpected_count": 0}
 FLAGS = {
     "owners_known": "Every record's owners are known",
-    "owners_listed": "Every new owner of a record is in known_users",
+    "owners_listed": "Every owner who is charged is in known_users",
     "in_extract": "Every record is in the extract",
     "same_owners": "Every record has the owners that it had",
     "not_withdrawn": "No withdrawn record has come back",

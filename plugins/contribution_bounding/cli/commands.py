@@ -17,7 +17,13 @@ from contribution_bounding.core.errors import hide_addresses
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
-from contribution_bounding.options.parsing import parse_number, parse_reference, parse_share, parse_whole_number
+from contribution_bounding.options.parsing import (
+    parse_number,
+    parse_reference,
+    parse_share,
+    parse_table_or_false,
+    parse_whole_number,
+)
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.settings import setting
 from contribution_bounding.wording import dataset_wording, run_wording
@@ -230,4 +236,6 @@ def _write_report(place: Location | None, findings: Findings, given: Namespace) 
 def _options_in(given: Namespace) -> dict[str, object]:
     options = {name: value for name in PARSED_NAMES if (value := getattr(given, name, None)) is not None}
     tables = (name for name in ("aliases", "exempt", "known_users") if name in options)
-    return options | {name: _place(options[name]) for name in tables}
+    return options | {
+        name: _place(options[name]) for name in tables if parse_table_or_false(name, options[name]) is not False
+    }

@@ -68,7 +68,7 @@ class UnknownOwners(NamedTuple):
 
     def report(self, first_place: str, options: Options) -> None:
         """Warn of them, or refuse them if the options say so."""
-        found = f"Owners who are not in known_users: {self.owners:,}, of {self.records:,} records"
+        found = f"Owners who are not in known_users: {self.owners:,}. Records with such an owner: {self.records:,}"
         if options.on_missing_owner == "error":
             raise BoundingError(f"{found}. The first is in {first_place}. {HOW_TO_ADMIT}")
         log.warning("%s, which are left out. The first is in %s. %s", found, first_place, HOW_TO_ADMIT)

@@ -19,9 +19,10 @@ import pyarrow.compute as pc
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules, Options
+from contribution_bounding.ownership.escapes import ESCAPE_MARKS, undo_escapes
 from contribution_bounding.ownership.id_sets import as_texts, keep_last
 from contribution_bounding.ownership.id_types import LOST_DIGITS, refuse_long
-from contribution_bounding.tables.conversion import is_text
+from contribution_bounding.tables.conversion import is_text, texts_to_arrow
 from contribution_bounding.tables.refusals import Place, refuse_first
 
 SQL_NULL = "\\N"
@@ -40,7 +41,8 @@ ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
 ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
 ADDRESS = re.compile(r"""(?<![^\s@<>()\[\],;:|"/'])(?![/'])[^\s@<>()\[\],;:|"]{1,999}+@[^\s@<>()\[\],;:|"/']+""")
 PLAIN_ADDRESS = r"[\pL\pN\pM_.+'-]*[\pL\pN\pM_]@[\pL\pN][\pL\pN\pM_.-]*"
-TRACE_OF_ADDRESS = r"(?i)@|%(25)*40|&(amp;)*#(64|x40);|\\(u00|x)40|\Wat\W.*\."
+TRACE_OF_ADDRESS = r"(?i)@|=40|[\W_]at[\W_].*\.\W*\w"
+NO_FURTHER_ID = r"(?i)[<(\[]|^[^\pL\pN]*(?:mailto:|smtp:|[ub]')?[^\pL\pN]*$"  # brackets show which word is a name
 SEVERAL_ADDRESSES = "one owner holds several addresses. Make them separate list items, or set owner_separator."
 
 
@@ -103,20 +105,32 @@ def _trim_ids(keys: pa.Array) -> pa.Array:
     return _rewrite(keys, pc.match_substring_regex(keys, r"""\s\s|[\t\n\r\f]|\.$|^['"]"""), rule)
 
 
-def flag_unread_addresses(texts: pa.Array) -> pa.Array:
-    """Flag the texts that hold an address, and beside it some trace of another one that cannot be read.
+def flag_unread_owners(texts: pa.Array, *, are_single_ids: bool = False) -> pa.Array:
+    """Flag the texts that hold an address, and beside it a trace of another one, or in a single id any bare word.
 
     All but the address is taken for a name, and dropped. With `known_users`, no owner may get lost in that way.
     """
+
+    def unescape(some: pa.Array) -> pa.Array:
+        plain = texts_to_arrow([undo_escapes(undo_escapes(text)) for text in some.to_pylist()])
+        return pc.utf8_normalize(plain.cast(some.type), "NFKD")
+
     rest = pc.replace_substring_regex(texts, PLAIN_ADDRESS, " ")
-    return pc.and_(pc.not_equal(rest, texts), pc.match_substring_regex(rest, TRACE_OF_ADDRESS))
+    has_address = pc.not_equal(rest, texts)
+    rest = _rewrite(rest, pc.match_substring_regex(rest, rf"{ESCAPE_MARKS}|[^\x00-\x7f]"), unescape)
+    is_unread = pc.match_substring_regex(rest, TRACE_OF_ADDRESS)
+    if are_single_ids:
+        is_unread = pc.or_(is_unread, pc.invert(pc.match_substring_regex(rest, NO_FURTHER_ID)))
+    return pc.and_(has_address, is_unread).fill_null(False)
 
 
 def resolve_owners(spellings: pa.Array, keys: pa.Array, options: Options) -> pa.Array:
     """Replace each key that stands for an unknown owner by null, and each alias by its user."""
     if options.uses_known_users and is_text(spellings.type):
         is_cut = pc.less(pc.binary_length(keys), pc.binary_length(spellings))
-        is_unread = _rewrite(is_cut, is_cut, lambda _: flag_unread_addresses(spellings.filter(is_cut)))
+        is_unread = _rewrite(
+            is_cut, is_cut, lambda _: flag_unread_owners(spellings.filter(is_cut), are_single_ids=True)
+        )
         keys = pc.if_else(is_unread, None, keys) if is_unread.true_count else keys
     if options.missing_values:
         given = pa.array(options.missing_values)

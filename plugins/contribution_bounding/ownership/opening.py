@@ -74,7 +74,8 @@ def load_id_tables(options: Options) -> Options:
 def _open_user_list(option: str, given: Any, options: Options) -> Source:
     if isinstance(given, Mapping):
         raise BoundingError(f"{option} is a mapping. Give a list of user ids, or a table with the column user_id.")
-    rows = pa.table({"user_id": to_arrow(list(given))}) if isinstance(given, list | tuple | Set) else given
+    is_list = isinstance(given, list | tuple | Set) or getattr(given, "ndim", None) == 1  # as a column of pandas is
+    rows = pa.table({"user_id": to_arrow(list(given))}) if is_list else given
     return open_lookup_table(option, rows, ("user_id",), options)
 
 

@@ -101,7 +101,7 @@ def _read_ids(at: Reached, options: Options, place: Place) -> Entries:
         values = pc.if_else(pc.equal(values, SQL_NULL), None, values)
     if pattern := options.reading.pattern:
         refuse_long_words(values, place)
-        cells, values = match_cells(values, pattern, at.in_list)
+        cells, values = match_cells(values, pattern, at.in_list, is_strict=bool(options.uses_known_users))
         return rows[cells], values
     if not at.in_list:
         cells, values = split_cells(values, options.separators, place, is_strict=bool(options.uses_known_users))

@@ -17,7 +17,7 @@ from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import name_and_flag
 from contribution_bounding.options.owner_reading import DEFAULT_SEPARATOR
 from contribution_bounding.ownership.limits import MAX_ID_BYTES
-from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC, flag_unread_addresses
+from contribution_bounding.ownership.matching import ADDRESS, SCIENTIFIC, flag_unread_owners
 from contribution_bounding.ownership.printed import PRINTED_SERIES, read_printed_list
 from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
 from contribution_bounding.tables.refusals import Place, refuse_first
@@ -36,11 +36,11 @@ AMBIGUOUS = (
 )
 
 
-def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndarray, pa.Array]:
+def match_cells(cells: pa.Array, pattern: str, are_items: bool, *, is_strict: bool) -> tuple[np.ndarray, pa.Array]:
     """Return the cell number and the text of each match of `pattern`.
 
     A cell has an unknown owner, which is returned as a null, if it holds something but no match, or if a mail address
-    is left between the matches.
+    is left between the matches. With `is_strict`, the trace of one is enough.
     """
     try:
         if pc.match_substring_regex(pa.array([""]), pattern)[0].as_py():
@@ -56,6 +56,8 @@ def match_cells(cells: pa.Array, pattern: str, are_items: bool) -> tuple[np.ndar
     is_blank = np.array(pc.match_substring_regex(cells, r"^\s*(\[\]|\{\})?\s*$").fill_null(True))
     has_unknown = (counts <= 1) & (are_items | ~is_blank)
     has_unknown[rows[~is_match & np.array(pc.match_substring_regex(pieces.flatten(), UNREAD_ADDRESS))]] = True
+    if is_strict:
+        has_unknown |= np.array(flag_unread_owners(cells), np.bool_)
     unknown = np.flatnonzero(has_unknown)
     owners = pa.concat_arrays([pieces.flatten().filter(pa.array(is_match)), pa.nulls(len(unknown), cells.type)])
     return np.concatenate([rows[is_match], unknown]), owners
@@ -132,7 +134,7 @@ def split_cells(
                 parsed.append(_parse_cell(cell.strip(), separators))
             except BoundingError as error:
                 raise BoundingError(f"{place(int(index))}: {error}") from None
-        for at in np.flatnonzero(flag_unread_addresses(cells.filter(careful))) if is_strict else ():
+        for at in np.flatnonzero(flag_unread_owners(cells.filter(careful))) if is_strict else ():
             parsed[at].append(None)
         lists = pa.array(parsed, pa.list_(pa.string()))
         rows = np.concatenate([rows, indices[pc.list_parent_indices(lists).to_numpy()].astype(np.int64)])

@@ -20,7 +20,7 @@ def read_by_pattern(ids: pa.Array, pattern: str | None, rules: IdRules) -> tuple
     if not pattern or not len(ids):
         return np.zeros(0, np.int64), NO_IDS.array
     # Stored ids are in lower case, and the pattern was written for ids as the source spells them.
-    rows, matches = match_cells(ids, pattern if rules.is_exact else f"(?i){pattern}", are_items=False)
+    rows, matches = match_cells(ids, pattern if rules.is_exact else f"(?i){pattern}", are_items=False, is_strict=False)
     parts = user_keys(matches, rules, lambda index: "the capacities or aliases")
     is_other = pc.not_equal(parts, ids.take(rows)).fill_null(False)
     return rows[np.array(is_other)], parts.filter(is_other)

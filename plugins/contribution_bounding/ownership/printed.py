@@ -158,6 +158,11 @@ class _ListParser(_Parser):
         super().__init__(text, dict)
         self._separator = separator
 
+    def _as_call(self, name: str, items: list[Any], pairs: list[tuple[str, Any]]) -> Any:
+        if pairs and items and isinstance(items[0], str):  # `Row('ana', cc='bo')`
+            return [*items, *(value for _, value in pairs)]
+        return super()._as_call(name, items, pairs)
+
     def read_ids(self) -> list[str | None]:
         """Read the whole text."""
         items = self.read_value()

@@ -64,7 +64,7 @@ def verify(request: VerifyRequest) -> Verified:
 
 
 def _recount_and_judge(inputs: Inputs, options: Options, history: AppendHistory | None) -> tuple[Figures, list[Check]]:
-    counts = recount(inputs, options, None, history)
+    counts = recount(inputs, options, None, history, is_published=True)
     from contribution_bounding.checks.suite import judge  # takes seconds to import, so bad input is refused first
 
     return counts.figures, judge(*counts.frames(), counts.figures, options.on_suspect_ids, {})
