@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from contribution_bounding.core.columns import DEFAULT_ID_COLUMN
+from contribution_bounding.engine.compiled import Array, kernel, prefetch, read_only
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import DEFAULT_OWNER_COLUMN, Options
 from contribution_bounding.ownership.limits import (
@@ -21,7 +22,7 @@ from contribution_bounding.ownership.limits import (
     warn_of_tight_memory,
 )
 from contribution_bounding.ownership.matching import resolve_owners, user_keys
-from contribution_bounding.ownership.numbering import Numbering
+from contribution_bounding.ownership.numbering import AHEAD, Numbering
 from contribution_bounding.ownership.owner_columns import (
     DOUBTS,
     LINK_OWNER_COLUMNS,
@@ -63,22 +64,42 @@ class Links:
     def without(self, users: pa.Array) -> Links:
         """Return the links without these users. A record that loses all its owners has none missing for that."""
         is_leaving = np.array(pc.is_in(self.keys, users), np.bool_)
-        return self.without_entries(np.flatnonzero(is_leaving[self.users])) if is_leaving.any() else self
+        return self.without_flagged(is_leaving) if is_leaving.any() else self
 
-    def without_entries(self, entries: np.ndarray) -> Links:
-        """Return the links without these items of `users`, and without anybody who then has none."""
-        counts, users = self.counts.copy(), np.delete(self.users, entries)
-        np.subtract.at(counts, np.searchsorted(counts.cumsum(), entries, "right"), counts.dtype.type(1))
-        stays = np.zeros(len(self.keys), np.bool_)
-        stays[users] = True
+    def without_flagged(self, is_leaving: np.ndarray, is_spared: np.ndarray | None = None) -> Links:
+        """Return the links without the flagged users, who remain only in any records that are spared."""
+        stays, is_kept = ~is_leaving, np.zeros(len(self.users), np.bool_)
+        if is_spared is not None:
+            is_kept = np.repeat(is_spared, self.counts)
+            stays[self.users[is_kept]] = True
+        numbers = np.maximum(np.cumsum(stays, dtype=np.int32) - 1, 0)
+        counts, users = self.counts.astype(np.int32), np.empty(len(self.users), np.int32)
+        size = _keep_owners(read_only(self.users), np.where(is_leaving, ~numbers, numbers), is_kept, counts, users)
         return replace(
             self,
             counts=counts,
-            users=(np.cumsum(stays, dtype=np.int32) - 1)[users],
+            users=users[:size],
             keys=self.keys.filter(pa.array(stays)),
             spellings=self.spellings[stays],
-            ranks=None if self.ranks is None else np.delete(self.ranks, entries),
+            ranks=None if self.ranks is None else self.ranks[is_kept],
         )
+
+
+@kernel
+def _keep_owners(users: Array, numbers: Array, is_kept: Array, counts: Array, kept: Array) -> int:
+    """Fill `kept` with new numbers, lower `counts`, and return the size. A leaving user's number is inverted."""
+    entry = size = 0
+    for record in range(len(counts)):
+        for _ in range(counts[record]):
+            prefetch(numbers, users[min(entry + AHEAD, len(users) - 1)])
+            number = numbers[users[entry]]
+            is_kept[entry] |= number >= 0
+            if is_kept[entry]:
+                kept[size], size = max(number, ~number), size + 1
+            else:
+                counts[record] -= 1
+            entry += 1
+    return size
 
 
 def read_links(

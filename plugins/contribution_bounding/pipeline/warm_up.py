@@ -11,7 +11,7 @@ from contribution_bounding.engine.compiled import cache_folders
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, Options
 from contribution_bounding.ownership.hash_join import index_by_hash
-from contribution_bounding.ownership.opening import Inputs
+from contribution_bounding.ownership.opening import Inputs, load_id_tables
 from contribution_bounding.selection.problem import Problem
 from contribution_bounding.selection.solve import select
 
@@ -33,7 +33,7 @@ def warm_up() -> str:
         links = pa.table({"record_id": numbers.repeat(2), "owner": owners, "rank": np.arange(len(users)) % 3})
         for way in ways:
             for groups in ({}, {"group_column": "group", "group_capacity": 1}):
-                options = Options.parse(capacity=1, **way, **groups)
+                options = load_id_tables(Options.parse(capacity=1, exempt=[20], **way, **groups))
                 select(Problem.read(Inputs.open(records, links, None, options), options), options, None)
     index_by_hash(users.cast(pa.string()))  # only large tables of users reach it
     return os.path.commonpath(folders)

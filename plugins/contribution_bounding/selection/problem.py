@@ -177,16 +177,14 @@ def _drop_unknown_owners(
     is_unknown_user = flag_unknown_users(links.keys, options, inputs.capacities)
     if not is_unknown_user.any():
         return links, UnknownOwners(0, 0)
-    entries = np.flatnonzero(is_unknown_user[links.users])
-    records = np.searchsorted(links.counts.cumsum(), entries, "right")
-    if is_new is not None:
-        entries, records = entries[is_new[records]], records[is_new[records]]
-    has_unknown = np.zeros(len(links.counts), np.bool_)
-    has_unknown[records] = True
-    unknown = UnknownOwners(len(np.unique(links.users[entries])), int(has_unknown.sum()))
+    known = links.without_flagged(is_unknown_user, None if is_new is None else ~is_new)
+    has_unknown = known.counts < links.counts
+    if is_new is not None:  # those of published records do not count
+        is_unknown_user &= np.bincount(links.users[np.repeat(is_new, links.counts)], minlength=len(links.keys)) > 0
+    unknown = UnknownOwners(int(is_unknown_user.sum()), int(has_unknown.sum()))
     if unknown.owners:
         unknown.report(inputs.records.place(int(has_unknown.argmax())), options)
-    return replace(links.without_entries(entries), owner_missing=links.owner_missing | has_unknown), unknown
+    return replace(known, owner_missing=links.owner_missing | has_unknown), unknown
 
 
 def _read_order_weights(records: Source, graph: Hypergraph, options: Options) -> np.ndarray | None:
