@@ -42,9 +42,10 @@ def find_held_ids(ids: pa.Array, usual_marks: str, is_out: np.ndarray) -> HeldId
     starts, hashes = np.zeros(len(ids) + 1, np.int64), np.zeros(len(ids), np.uint64)
     may_be_id = np.zeros(1 << (4 * len(ids)).bit_length(), np.uint8)  # a bit for each end of a hash
     _hash_words(utf8, offsets, roles, words, gaps, starts, hashes, may_be_id)
+    is_size = np.bincount(np.diff(starts), minlength=MOST_WORDS + 1) > 0  # some id has so many words
     runs = np.empty((len(ids), 5), np.int64)
-    if (count := _list_runs(words, gaps, starts, may_be_id, runs)) > len(runs):
-        _list_runs(words, gaps, starts, may_be_id, runs := np.empty((count, 5), np.int64))
+    if (count := _list_runs(words, gaps, starts, is_size, may_be_id, runs)) > len(runs):
+        _list_runs(words, gaps, starts, is_size, may_be_id, runs := np.empty((count, 5), np.int64))
     runs = runs[:count][_are_among(runs[:count, HASH].view(np.uint64), hashes)]
     counts = runs[:, IS_SET_OFF] > 0
     if not counts.all():
@@ -114,7 +115,7 @@ def _hash_words(
 
 
 @kernel
-def _list_runs(words: Array, gaps: Array, starts: Array, bits: Array, runs: Array) -> int:
+def _list_runs(words: Array, gaps: Array, starts: Array, is_size: Array, bits: Array, runs: Array) -> int:
     """Fill `runs` with those that may be an id, as far as it has room. Return how many there are."""
     count = 0
     for index in range(len(starts) - 1):
@@ -125,7 +126,7 @@ def _list_runs(words: Array, gaps: Array, starts: Array, bits: Array, runs: Arra
                 run = _extend(run, words[end - 1])
                 host = end - 1 if end - 1 > first and gaps[end - 1] & IS_AT else host
                 is_set_off = begins_clearly and (end == stop or gaps[end] & SETS_OFF > 0 or end - host > 1)
-                if end - first == stop - start:
+                if end - first == stop - start or not is_size[end - first]:
                     continue
                 byte, bit = _find_bit(run, bits)
                 if bits[byte] & bit:
