@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import json
 import os
 import tempfile
 from unittest import mock
@@ -169,9 +170,11 @@ def pacing() -> Rows:
 
 def suspects() -> Rows:
     """The second look at user ids, b = 4"""
-    names = WORK / "names.parquet"
+    names, addresses = WORK / "names.parquet", WORK / "addresses.parquet"
     measure(*job("personal_names", names, RECORDS // 10, 100_000))
     sources = {"addresses, 10M records": standard_input(RECORDS, text_ids=True), "names, 1M records": names}
+    measure("benchmarks.reading_jobs", "write_addresses", json.dumps([str(addresses), RECORDS // 10, 100_000]))
+    sources["personal addresses, 1M records"] = addresses
     rows = [["ids", "users", "share of the run", "suspect", "by kind"]]
     for name, source in (sources | {path.stem: path for path in sorted(PUBLIC_DATA.glob("*.parquet"))}).items():
         found = measure(*job("second_look", source, CAPACITY)).answer

@@ -21,7 +21,8 @@ def mail() -> Rows:
     for kind, count in (("mbox", MESSAGES), ("Maildir", MESSAGES // 5)):
         if not (source := WORK / f"mail-{count}-{kind}").exists():
             measure(*_own_job("write_mailbox", source, kind, count))
-        run, bare = side_by_side(ours(source, CAPACITY), _own_job("parse_all", source, kind), repeats=1)
+        repeats = 3 if kind == "Maildir" else 1  # whoever reads its many files first waits for the disk
+        run, bare = side_by_side(ours(source, CAPACITY), _own_job("parse_all", source, kind), repeats=repeats)
         assert run.answer["records_in"] == bare.answer == count
         figures = (f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{bare.seconds:.1f}")
         rows.append([kind, f"{count:,}", *figures, f"{run.seconds / bare.seconds:.2f}"])
