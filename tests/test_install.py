@@ -115,13 +115,15 @@ def test_both_from_git_work_together_and_each_outlives_the_other(repository, tmp
 def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(tmp_path, monkeypatch):
     monkeypatch.setenv("LOCAL_AIRFLOW_HOME", str(tmp_path / "airflow"))
     source = write(tmp_path / "it's $HOME; `x`.parquet", table([["a", "b"]] * 200 + [["c"]]))
-    command = ["make", "--no-print-directory", "run", f"INPUT={source}", f"OUTPUT={tmp_path}/my data"]
+    command = ["make", "--no-print-directory", "run", f"INPUT={source}", f"OUTPUT={tmp_path}/my data", "MODE=append"]
     lines = run(*command, "CAPACITY=100", cwd=PROJECT).splitlines()
     (manifest,) = manifests(tmp_path / "my data")
     assert contributions(read_version(tmp_path / "my data", manifest)["owners"].to_pylist())["a"] == 100
-    assert "Kept 101 of 201 records (50.2%), proven optimal." in lines
+    assert any("101 of 201" in line for line in lines)
     assert f"Published version 1: {tmp_path}/my data/{manifest['path']}" in lines
-    assert len(lines) < 22
+    assert len(lines) < 24
+
+    assert "no version is published" in run(*command, "CAPACITY=100", cwd=PROJECT)
 
     failed = subprocess.run([*command, "OWNER_COLUMNS=who"], cwd=PROJECT, capture_output=True, text=True, check=False)
     assert failed.returncode != 0

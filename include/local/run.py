@@ -92,11 +92,10 @@ def bound_and_tell(variables: dict[str, str], conf: dict[str, Any]) -> int:
     outcome, log = run_in_airflow("bound_contributions", variables, conf)
     if outcome.get("state") != "success":
         return explain_failure(outcome, log)
-    last = outcome["reports"][-1]
-    if last["outcome"] == "skipped":
-        print(last["message"])
+    if skipped := [report["message"] for report in outcome["reports"] if report["outcome"] == "skipped"]:
+        print(next(filter(None, skipped), "Nothing was published."))
         return 0
-    result = from_json(last["result"], Published)
+    result = from_json(outcome["reports"][-1]["result"], Published)
     summary = from_json(result.summary, Summary)
     results = [report["result"] or {} for report in outcome["reports"]]
     cell_warnings = [warning for each in results for warning in each.get("cell_warnings", ())]
