@@ -38,6 +38,9 @@ VIA = f"\"'Ana Roy' via bees\" <{LIST}>"
         ("Ana <ana@x.org.INVALID>", ["To: bo@x.invalid"], {ANA, "bo@x.invalid"}),
         (VIA, [f"X-Original-From: Ana <{ANA}>"], {LIST, ANA}),
         (VIA, [f"Reply-To: {ANA}"], {LIST, ANA}),
+        ('"Ana Roy" <desk@x.org>', [f"Reply-To: Ana Roy <{ANA}>, Bo Li <{BO}>"], {"desk@x.org", ANA}),
+        (f"Ana <{ANA}>", ["Reply-To: " + "(" * 2000], {ANA}),
+        (ANA, [f"X-MS-Exchange-ForwardingLoop: {BO};1c2d-77"], {ANA, BO}),
         (VIA, [f"Reply-To: {LIST}", f"Cc: Ana Roy <{ANA}>"], {LIST, ANA}),
         (f"Bees <{LIST}>", ["List-Id: <bees.x.org>", f"Reply-To: {ANA}"], {LIST, ANA}),
         (VIA, [f"Reply-To: {LIST}"], None),
@@ -55,6 +58,12 @@ def test_the_owners_of_a_message(tmp_path, sender, headers, owners):
     file = write_mbox(tmp_path / "a.mbox", raw(1, *headers, sender=sender))
     assert bound(file, 1).summary["records_missing_owner"] == (owners is None)
     assert owners is None or owners_of(file) == [owners]
+
+
+def test_an_alias_meets_an_exchange_address_as_the_header_spells_it(tmp_path):
+    entry = "/O=X/OU=EXCHANGE ADMINISTRATIVE GROUP (FYDIBOHF23SPDLT)/CN=RECIPIENTS/CN=BO"
+    file = write_mbox(tmp_path / "a.mbox", raw(1, sender=f"Bo <{entry}>"), raw(2))
+    assert kept_ids(bound(file, 9, aliases={entry: BO}, capacities={BO: 0})) == ["m2@x"]
 
 
 def test_the_search_sees_the_headers_of_all_copies_but_no_contents(tmp_path):

@@ -37,6 +37,7 @@ NAMED_ADDRESS = r"^[^<>]*<\s*(?:mailto:)?([^<>\s]+@[^<>\s]+)\s*>\s*$"
 COMMENTED_ADDRESS = r"^(\S+@\S+)\s+\([^()]*\)\s*$"
 BRACKETED = r"^(?:\[([^\[\],]+)\]|\{([^{},]+)\})$"
 MADE_INVALID = r"(@[^@.]+\.[^@]+?)(\.invalid)+$"  # as lists mark an author's address. No real one ends so
+EXCHANGE_GROUP = r"^(/o=[^()]*)\([^()]*\)"  # in a mail header the brackets are a comment, so they count nowhere
 ORNAMENT = r"""[\s\[\]:;,|/'"@]"""
 ADORNED_ADDRESS = rf"{ORNAMENT}.*@|@.*{ORNAMENT}"
 ADDRESS = re.compile(r"""(?<![^\s@<>()\[\],;:|"/'])(?![/'])[^\s@<>()\[\],;:|"]{1,999}+@[^\s@<>()\[\],;:|"/']+""")
@@ -90,6 +91,7 @@ def _tidy_ids(keys: pa.Array, exact: bool, place: Place) -> pa.Array:
     adorned = pc.match_substring_regex(keys, ADORNED_ADDRESS)
     keys = _rewrite(keys, adorned, lambda some: _extract_addresses(some, lambda at: place(_nth_true(adorned, at))))
     keys = pc.replace_substring_regex(_trim_ids(keys), MADE_INVALID, r"\1")
+    keys = pc.replace_substring_regex(keys, EXCHANGE_GROUP, r"\1")
     return pc.replace_substring_regex(keys, UUID_DIGITS, UUID_FORM)
 
 

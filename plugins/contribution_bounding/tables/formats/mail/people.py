@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from contribution_bounding.tables.formats.mail.addresses import HIDDEN, read_addresses
 from contribution_bounding.tables.formats.mail.texts import decode_words
+from contribution_bounding.tables.refusals import MAX_NESTING
 
 Headers = Mapping[str, Sequence[str]]  # by name in lower case
 Named = list[str | None]
@@ -15,7 +16,7 @@ Named = list[str | None]
 USUAL_HEADERS = ("from", "sender", "to", "cc", "bcc")
 BLIND_COPIES = ("bcc", "x-libpst-forensic-bcc")
 # Servers and lists invent headers of their own, so those that name somebody are told by the last word of their name.
-NAMES_SOMEBODY = re.compile(r"(?<!^in-reply-)(from|sender|author|to|cc|rcpt|recipients?|user|for|path|received)$")
+NAMES_SOMEBODY = re.compile(r"(?<!^in-reply-)(from|sender|author|to|cc|rcpt|recipients?|user|for|loop|path|received)$")
 # Of those, these say where answers and errors should go, or hold an address that a server has made up for that.
 NAMES_NO_OWNER = re.compile(r"reply|followup|errors|notif|receipt|confirm|report|complain|abuse|envelope-?from|path$")
 IS_WHOLE_LIST = re.compile(r"resent-|x-libpst-forensic-bcc")  # so somebody without an address is an unknown owner
@@ -80,6 +81,8 @@ def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterato
     sender = decode_words(headers["from"][0]) if "from" in headers else ""
     via = VIA.search(sender) if "via " in sender else None
     if not via and headers.keys().isdisjoint(OF_LISTS):
+        if "reply-to" in headers and (name := _bare(sender.rpartition("<")[0])):  # as a helpdesk sends for somebody
+            yield from _find_namesakes(name, headers["reply-to"])
         return
     yield from (reply_to := _read_whole_addresses(headers, "reply-to"))
     own = {str(one).lower() for one in read_header(headers, "from")}
@@ -94,10 +97,20 @@ def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterato
         {str(one).lower() for one in read_header(headers, "to")},
     )
     elsewhere = [one for one in reply_to if one.rpartition("@")[2].lower() not in hosts]
-    named = email.utils.getaddresses([*headers.get("reply-to", ()), *headers.get("cc", ())])
-    namesakes = [one for shown, one in named if name in (_bare(decode_words(shown)), one.partition("@")[0])]
-    if not {one.lower() for one in (*originals, *elsewhere, *namesakes) if "@" in one} - own - recipients:
+    namesakes = _find_namesakes(name, [*headers.get("reply-to", ()), *headers.get("cc", ())])
+    if not {one.lower() for one in (*originals, *elsewhere, *namesakes)} - own - recipients:
         yield None
+
+
+def _find_namesakes(name: str, values: Sequence[str]) -> list[str]:
+    """Return the addresses in these headers that bear this name."""
+    named = email.utils.getaddresses(values) if _are_flat(values) else []
+    return [one for shown, one in named if "@" in one and name in (_bare(decode_words(shown)), one.partition("@")[0])]
+
+
+def _are_flat(values: Sequence[str]) -> bool:
+    """The library recurses into comments and groups, and a header must not be able to stop a run."""
+    return all(value.count("(") + value.count(":") <= MAX_NESTING for value in values)
 
 
 def _bare(name: str) -> str:
