@@ -229,8 +229,8 @@ def test_no_value_or_password_of_a_database_is_stored_or_logged(assert_nothing_l
     exempt = "SELECT 'marker' || '-4711' AS user_id"
     known = "SELECT 'b' AS user_id"
     assert_nothing_leaks(
-        ({"source": source, "conn_id": "warehouse", "exempt_sql": exempt, "known_users_sql": known}, "success", 1),
         ({"conn_id": "warehouse", "sql": query(1)}, "success", 1),
+        ({"source": source, "conn_id": "warehouse", "exempt_sql": exempt, "known_users_sql": known}, "success", 1),
         ({"conn_id": "warehouse", "sql": query("('marker' || '-4711')::int")}, "failed", 1),
         ({"conn_id": "wrong", "sql": query(1)}, "failed", 2),
     )

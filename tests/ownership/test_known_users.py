@@ -110,7 +110,7 @@ def test_only_brackets_make_a_word_beside_an_address_a_name():
         "Ana at Acme Inc. <ana@x.org>",
         "mailto:ana@x.org",
     ]
-    assert kept_ids(bound(table(cells), 9, known_users=pd.Series(["ana@x.org", "bsmith"]))) == [2, 3]
+    assert kept_ids(bound(table(cells), 9, known_users=pd.Series(["ana@x.org", None, "", "bsmith"]))) == [2, 3]
 
 
 def test_whole_numbers_meet_their_text():
@@ -130,7 +130,6 @@ def test_whole_numbers_meet_their_text():
         ({"on_missing_owner": "keep"}, "Use 'drop' or 'error'"),
         ({"known_users": []}, "known_users has no rows"),
         ({"known_users": {"ana": 1}}, "known_users is a mapping"),
-        ({"known_users": ["ana", ""]}, "row 2, column 'user_id': the user id is empty"),
         (
             {"known_users": None, "capacities": pa.table({"user_id": ["ana"]})},
             "give it as known_users. If it lists who",
@@ -150,9 +149,9 @@ def test_the_commands_count_verify_and_list_the_unknown_owners(tmp_path, capsys)
     assert "3 of 4 records have an owner who is not in known_users" in page.read_text()
     assert [main(["check", file, *flags]) for file in (output, source)] == [0, 1]
     assert main(["check", source, "--capacity=9", "--known-users=false"]) == 0
-    appended = Attempt(tmp_path, table([["ana"], ["x"]]), capacity=9, mode="append")
-    appended.complete()
-    assert main(["check", str(tmp_path / "dataset"), *flags]) == 1
+    for day, owner in enumerate(["x", "ana"], 1):  # each version answers for the records that it added
+        Attempt(tmp_path, table([[owner]], [day]), capacity=9, mode="append", day=day).complete()
+        assert main(["check", str(tmp_path / "dataset"), *flags]) == (owner == "x")
     strict = "--on-missing-owner=error"
     assert main(["inspect", source, *flags, strict, "--write-unknown", str(listed := tmp_path / "unknown.csv")]) == 0
     assert list(csv.reader(listed.read_text().splitlines())) == [["user_id", "records"], [MARKER, "2"], ["x", "1"]]

@@ -93,12 +93,12 @@ def recount(
     history: AppendHistory | None,
     *,
     lists_rows: bool = False,
-    is_published: bool = False,
+    published_as: int | None = None,
 ) -> Recount:
     """Count each user's records in the bounded output, and compare it with the extract and the history, if given.
 
-    `lists_rows` asks for the ledger rows of the version even if it has no history. Of a version that `is_published`,
-    all owners are held to any `known_users`, since none is new.
+    `lists_rows` asks for the ledger rows of the version even if it has no history. `published_as` is the number of a
+    version that its history holds already.
     """
     earlier = _read_earlier(history, extract, inputs.ownership, options) if history else None
     reads_owners = not (history and history.has_link_table and inputs.ownership is None)
@@ -107,7 +107,12 @@ def recount(
 
     records = _flag_records(rows, inputs.ownership, options, extract)
     if options.uses_known_users:
-        records["owners_listed"] = _flag_listed(rows, rows.is_added | is_published, options)
+        is_tested = rows.is_added
+        if earlier and published_as:
+            is_tested = (
+                is_tested | take_or(earlier.ledger.released_in == published_as, rows.in_ledger, False)[rows.pairs.rows]
+            )
+        records["owners_listed"] = _flag_listed(rows, is_tested, options)
     if earlier and times is not None and earlier.upkeep.expired_before is not None:
         records["not_expired"] = ~earlier.upkeep.flag_expired(times) & (times != NO_TIME)
     users = _count_by_user(rows, options, inputs.capacities, groups, earlier)

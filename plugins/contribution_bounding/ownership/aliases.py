@@ -180,7 +180,9 @@ def find_user_column(source: Source, name: str, title: str, columns: tuple[str, 
     return column
 
 
-def map_user_keys(work: Callable[[pa.Array], Any], source: Source, column: str, rules: IdRules) -> Iterator[Any]:
+def map_user_keys(
+    work: Callable[[pa.Array], Any], source: Source, column: str, rules: IdRules, *, skips_empty: bool = False
+) -> Iterator[Any]:
     """Apply `work` to each batch of a column's user keys, on all cores."""
 
     def read_keys(numbered: tuple[int, pa.RecordBatch]) -> Any:
@@ -188,7 +190,8 @@ def map_user_keys(work: Callable[[pa.Array], Any], source: Source, column: str, 
             return source.place(numbered[0] + row, column)
 
         keys = user_keys(as_user_ids(numbered[1].column(0), place), rules, place)
-        refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
-        return work(keys)
+        if not skips_empty:
+            refuse_first(keys.is_null(), place, "the user id is empty. Fill it in, or remove the row.")
+        return work(keys.drop_null())
 
     return in_order(read_keys, number_batches(source.batches([column])))

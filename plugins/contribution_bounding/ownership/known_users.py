@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ import pyarrow.compute as pc
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import IdRules, Options
 from contribution_bounding.options.parsing import INT64_MAX
-from contribution_bounding.ownership.aliases import find_user_column, map_user_keys, read_user_column
+from contribution_bounding.ownership.aliases import find_user_column, map_user_keys
 from contribution_bounding.ownership.capacities import Capacities
-from contribution_bounding.ownership.id_sets import IdSet, index_rows
+from contribution_bounding.ownership.id_sets import TEXT, IdSet, as_texts, index_rows
 from contribution_bounding.tables.source import Source
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,11 @@ class KnownUsers:
 
     def read_keys(self) -> pa.Array:
         """Return all keys, with any repeats."""
-        return read_user_column(self._source, "user_id", self._rules, "Known users", ("user_id",))
+        return as_texts(pa.chunked_array(list(self._map_keys(lambda keys: keys)), TEXT))
+
+    def _map_keys(self, work: Callable[[pa.Array], Any]) -> Iterator[Any]:
+        # A row without an id admits nobody, so it is harmless. Lists of staff have such rows.
+        return map_user_keys(work, self._source, self._column, self._rules, skips_empty=True)
 
     def holds(self, keys: pa.Array) -> np.ndarray:
         """Flag those of these distinct keys that are on the list."""
@@ -44,7 +49,7 @@ class KnownUsers:
             by_size = np.argsort(numbers)  # so that the search stays in the processor's cache
             flags[rows[by_size]] = listed[np.searchsorted(listed[:-1], numbers[by_size])] == numbers[by_size]
         else:
-            for rows in map_user_keys(index_rows(keys), self._source, self._column, self._rules):
+            for rows in self._map_keys(index_rows(keys)):
                 flags[rows] = True
         return flags[:-1]
 

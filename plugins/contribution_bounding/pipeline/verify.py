@@ -63,8 +63,10 @@ def verify(request: VerifyRequest) -> Verified:
     return Verified(tuple(checks), figures, options.record(only=NAMES_BESIDE_ORDER))
 
 
-def _recount_and_judge(inputs: Inputs, options: Options, history: AppendHistory | None) -> tuple[Figures, list[Check]]:
-    counts = recount(inputs, options, None, history, is_published=True)
+def _recount_and_judge(
+    inputs: Inputs, options: Options, history: AppendHistory | None, version: int | None = None
+) -> tuple[Figures, list[Check]]:
+    counts = recount(inputs, options, None, history, published_as=version)
     from contribution_bounding.checks.suite import judge  # takes seconds to import, so bad input is refused first
 
     return counts.figures, judge(*counts.frames(), counts.figures, options.on_suspect_ids, {})
@@ -102,7 +104,7 @@ def _verify_version(request: VerifyRequest, dataset: Dataset, manifest: Manifest
             known_then = load_late_owners(dataset, dataset.log_entries(manifests)[: manifest.opt_outs_read])
             history = AppendHistory.of(dataset, manifests[: manifest.version], known_then)
         figures, checks = _recount_and_judge(
-            Inputs.open(records, request.ownership, request.capacities, options), options, history
+            Inputs.open(records, request.ownership, request.capacities, options), options, history, manifest.version
         )
     except AlteredError as error:
         altered = Check(name="files_intact", description=f"The files are as published. {error}", passed=False)
