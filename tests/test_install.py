@@ -125,7 +125,8 @@ def test_make_run_publishes_a_file_with_an_awkward_name_and_explains_a_failure(t
 
     assert "no version is published" in run(*command, "CAPACITY=100", cwd=PROJECT)
 
-    failed = subprocess.run([*command, "OWNER_COLUMNS=who"], cwd=PROJECT, capture_output=True, text=True, check=False)
+    command += ["OWNER_COLUMNS=who", f"OUTPUT={tmp_path}/other"]
+    failed = subprocess.run(command, cwd=PROJECT, capture_output=True, text=True, check=False)
     assert failed.returncode != 0
     assert f"{source} has no column 'who'" in failed.stderr.splitlines()[0]
     assert "with OWNER_COLUMNS" in failed.stderr.splitlines()[0]

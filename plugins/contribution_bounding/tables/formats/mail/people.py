@@ -92,10 +92,8 @@ def _find_author_behind_list(headers: Headers, naming: Sequence[str]) -> Iterato
         return
     # The author is whom a header of the list's own names, or a `Reply-To` on another host, or a `Cc` of that name.
     originals = [one for header in filter(OF_ORIGINAL.search, naming) for one in _read_whole_addresses(headers, header)]
-    hosts, recipients = (
-        {one.rpartition("@")[2] for one in own},
-        {str(one).lower() for one in read_header(headers, "to")},
-    )
+    hosts = {one.rpartition("@")[2] for one in own}
+    recipients = {str(one).lower() for one in read_header(headers, "to")}
     elsewhere = [one for one in reply_to if one.rpartition("@")[2].lower() not in hosts]
     namesakes = _find_namesakes(name, [*headers.get("reply-to", ()), *headers.get("cc", ())])
     if not {one.lower() for one in (*originals, *elsewhere, *namesakes)} - own - recipients:
