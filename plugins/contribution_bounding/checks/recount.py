@@ -109,9 +109,8 @@ def recount(
     if options.uses_known_users:
         is_tested = rows.is_added
         if earlier and published_as:
-            is_tested = (
-                is_tested | take_or(earlier.ledger.released_in == published_as, rows.in_ledger, False)[rows.pairs.rows]
-            )
+            came_with_it = take_or(earlier.ledger.released_in == published_as, rows.in_ledger, default=False)
+            is_tested = is_tested | came_with_it[rows.pairs.rows]
         records["owners_listed"] = _flag_listed(rows, is_tested, options)
     if earlier and times is not None and earlier.upkeep.expired_before is not None:
         records["not_expired"] = ~earlier.upkeep.flag_expired(times) & (times != NO_TIME)

@@ -109,6 +109,7 @@ class Packer:
         entries.missing[rows] = True
         ranks = None if entries.ranks is None else entries.ranks.filter(pa.array(~is_unknown))
         entries = entries._replace(rows=entries.rows[~is_unknown], users=entries.users[~is_unknown], ranks=ranks)
+        # By value, since a key stands once for each spelling, and not every one of those has an entry.
         is_unused = is_unknown_key & ~IdSet.of(keys.take(entries.users[is_unknown_key[entries.users]])).holds(keys)
         return without_keys(entries, is_unused), hash_keys(keys.take(users)), len(rows)
 
