@@ -140,6 +140,8 @@ with DAG(
         "bounding",
         **source,
         destination=setting("OUTPUT", str(PROJECT / "output" / "messages")),
+        registry=setting("REGISTRY"),
+        within_budget=setting("WITHIN_BUDGET"),
         engine=setting("ENGINE"),
         spark_conn_id=setting("SPARK_CONN_ID"),
         staging=setting("STAGING"),

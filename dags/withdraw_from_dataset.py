@@ -3,7 +3,7 @@
 
 Publishes the latest version again without some users or records, at once. They stay out of every later run, and
 older versions that hold them are refused for training. With **Delete**, those are deleted too, and the
-run's report shows a receipt.
+run's report shows a receipt. If the deployment has a registry, all this happens in every member.
 
 Give the **location of a file**, and never an id: Airflow keeps what is typed into this form.
 """
@@ -17,6 +17,13 @@ from contribution_bounding.operators import WithdrawOperator
 from contribution_bounding.settings import setting
 
 DATASET = setting("OUTPUT", str(Path(__file__).resolve().parents[1] / "output" / "messages"))
+REGISTRY = setting("REGISTRY")
+EVERYWHERE = Param(
+    True,
+    type="boolean",
+    title="Every dataset",
+    description=f"Withdraw the users from all members of the registry {REGISTRY}. Turn it off to withdraw records.",
+)
 
 
 def location(title: str, column: str) -> Param:
@@ -32,12 +39,14 @@ with DAG(
     description=f"Take users or records out of the dataset {DATASET}",
     doc_md=__doc__,
     schedule=None,
+    user_defined_macros={"registry": REGISTRY, "dataset": DATASET},
     tags=["differential-privacy"],
     # Airflow's number field changes what is typed. With "string" first and `examples`, the form shows a text field.
     # The task then holds the text to the limits.
     params={
         "users": location("Users", "the column user_id"),
         "records": location("Records", "the dataset's id column"),
+        **({"everywhere": EVERYWHERE} if REGISTRY else {}),
         "delete": Param(
             False,
             type="boolean",
@@ -64,7 +73,7 @@ with DAG(
 ):
     WithdrawOperator(
         task_id="withdraw",
-        dataset=DATASET,
+        dataset="{{ registry if params.everywhere else dataset }}" if REGISTRY else DATASET,
         users="{{ params.users }}",
         records="{{ params.records }}",
         delete="{{ params.delete }}",

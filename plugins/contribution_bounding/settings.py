@@ -22,7 +22,7 @@ SECTION = "contribution_bounding"
 # Without one of these a run is still green, but protects less. So a name that is nearly one of them is refused.
 PROTECTING = (
     *("CAPACITIES", "ALIASES", "KNOWN_USERS", "OWNER_COLUMNS"),
-    *("TOTAL_EPSILON", "MAX_EPSILON", "RETAIN_FOR", "MUST_EXIST"),
+    *("TOTAL_EPSILON", "MAX_EPSILON", "RETAIN_FOR", "MUST_EXIST", "REGISTRY"),
 )
 
 
@@ -43,6 +43,8 @@ SETTINGS = {
     "INPUT": Setting("files to read, in place of the queries"),
     "CONN_ID": Setting("the database of the queries", "sample_messages"),
     "OUTPUT": Setting("the dataset; by default output/messages in the project"),
+    "REGISTRY": Setting("a folder or URI through which datasets share withdrawals, aliases and each person's budget"),
+    "WITHIN_BUDGET": Setting("true caps each person at what they can still afford; it needs REGISTRY and replace mode"),
     "STAGING": Setting("a folder or URI that all workers reach; by default one under AIRFLOW_HOME"),
     "MODE": Setting("replace or append", "replace"),
     "SCHEDULE": Setting("a cron expression, in UTC", "0 0 * * *"),

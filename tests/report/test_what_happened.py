@@ -15,7 +15,7 @@ from contribution_bounding.compat import ParamValidationError
 from contribution_bounding.operators import ContributionBoundingOperator
 from contribution_bounding.options.times import RunTimes
 from contribution_bounding.report.page import render_datasets, render_page
-from contribution_bounding.ui.datasets import page_of_datasets, read_dataset
+from contribution_bounding.ui.datasets import page_of_datasets, read_place
 from tests.pipeline.test_requests import command
 from tests.report.test_page import page_of, words
 from tests.support.helpers import MARKER, manifests, table, write
@@ -185,7 +185,7 @@ def test_the_page_of_a_dataset_in_a_browser_and_on_a_phone(page, tmp_path, theme
         Attempt(tmp_path, RECORDS, capacity=capacity, day=day).complete()
     command("withdraw", tmp_path / "dataset", users=["user1@example.org"])
     command("prune", tmp_path / "dataset", "--keep=3", "--yes")
-    html = render_datasets([read_dataset(str(tmp_path / name)) for name in ("dataset", "moved")], "dag")
+    html = render_datasets([read_place(str(tmp_path / name))[0] for name in ("dataset", "moved")], "dag")
     text = words(html)
     for expected in (
         "Version 4 is the latest, and is open",

@@ -25,7 +25,7 @@ from contribution_bounding.results.steps import ChecksFailedError
 from tests.support.helpers import write
 
 LOCAL = LocalBackend()
-BOUND_ARGUMENTS = ("on_changed", "time_column", "must_exist", "max_share_withdrawn")
+BOUND_ARGUMENTS = ("on_changed", "time_column", "must_exist", "max_share_withdrawn", "within_budget")
 
 
 def on_day(day):
@@ -41,6 +41,7 @@ class Attempt:
         self.dataset = Dataset(root or locate(folder / "dataset"))
         self.times, self.mode, self.position, self.extracted = RunTimes(on_day(day)), mode, None, None
         ceiling, retain_for, window = (options.pop(name, None) for name in ("ceiling", "retain_for", "window"))
+        self.registry = (registry := options.pop("registry", None)) and locate(registry)
         self.ceiling = ceiling and StatedCeiling(*ceiling)
         self.retain_for = retain_for and parse_age("retain_for", retain_for)
         self.upkeep = {name: options.pop(name) for name in BOUND_ARGUMENTS if name in options}
@@ -61,7 +62,7 @@ class Attempt:
     def target(self):
         self.position = self.position or note_position(self.dataset)
         data_time = self.times.data_time(self.extracted and self.extracted.window)
-        return Target(self.dataset, self.mode, data_time, self.position, self.ceiling, self.retain_for)
+        return Target(self.dataset, self.mode, data_time, self.position, self.ceiling, self.retain_for, self.registry)
 
     def bound(self, backend=LOCAL, **more):
         inputs = (self.capacities, self.links, self.target, self.extracted)
@@ -86,7 +87,9 @@ class Attempt:
 
     def publish(self, backend=LOCAL):
         """The manifest, as it is stored."""
-        request = PublishRequest(self.result, self.dataset, self.run, self.times, locate, ceiling=self.ceiling)
+        request = PublishRequest(
+            self.result, self.dataset, self.run, self.times, locate, ceiling=self.ceiling, registry=self.registry
+        )
         return json.loads(self.dataset.file_of(Manifest, publish(request, backend).version).read())
 
     def publish_after_approval(self, backend=LOCAL):

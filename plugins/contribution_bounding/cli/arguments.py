@@ -12,6 +12,7 @@ from contribution_bounding.options import CAPACITY, Engine, GroupCapOptions, Ord
 from contribution_bounding.options.declaring import declared_in
 from contribution_bounding.options.parsing import suggest
 
+DATASET_OR_REGISTRY = "the folder or URI that was published to, or a registry for all its members"
 INPUT_HELP = "a file, folder, quoted glob or URI: Parquet, CSV, JSON, Arrow, ORC, Excel, Delta or Iceberg"
 
 
@@ -95,7 +96,7 @@ def _add_commands_on_files(commands: Any) -> None:
 
 def _add_commands_on_datasets(commands: Any) -> None:
     versions = _add_command(commands, "versions", "list the versions of a published dataset")
-    versions.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+    versions.add_argument("input", metavar="DATASET", help=DATASET_OR_REGISTRY)
 
     for name, summary in (
         ("withdraw", "publish the latest version again without some users or records, who then stay out"),
@@ -103,13 +104,15 @@ def _add_commands_on_datasets(commands: Any) -> None:
         ("lookup", "list which records of some users are in which versions and training runs"),
     ):
         command = _add_command(commands, name, summary)
-        command.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
+        command.add_argument("input", metavar="DATASET", help=DATASET_OR_REGISTRY)
         command.add_argument(
             "--users", required=name == "lookup", metavar="FILE", help="with the column user_id; - is standard input"
         )
         if name != "lookup":
             command.add_argument("--records", metavar="FILE", help="with the dataset's id column")
         command.add_argument("--encoding", metavar="NAME", help="of a file that is not Unicode")
+        if name == "readmit":
+            command.add_argument("--aliases", metavar="FILE", help="of a registry: end those in the column alias")
         if name == "withdraw":
             command.add_argument(
                 "--delete", action="store_true", help="also delete the versions that hold them, and print a receipt"
@@ -128,6 +131,7 @@ def _add_commands_on_datasets(commands: Any) -> None:
     prune.add_argument("input", metavar="DATASET", help="the folder or URI that was published to")
     prune.add_argument("--withdrawn", action="store_true", help="the versions that hold withdrawn records")
     prune.add_argument("--keep", metavar="N", help="all but the newest N versions")
+    prune.add_argument("--gone", metavar="MEMBER", help="of a registry: a member that you have deleted for good")
     prune.add_argument("--yes", action="store_true", help="delete; without it, only list")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -14,6 +15,7 @@ from contribution_bounding.connect.backends import Cluster, backend_on
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Json, to_json
 from contribution_bounding.core.errors import hide_addresses
+from contribution_bounding.core.registry import Registry
 from contribution_bounding.core.storage import Location, locate, standard_input
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import OPTIONS, PARSED_NAMES, Options
@@ -26,7 +28,7 @@ from contribution_bounding.options.parsing import (
 )
 from contribution_bounding.report.findings import Findings
 from contribution_bounding.settings import setting
-from contribution_bounding.wording import dataset_wording, run_wording
+from contribution_bounding.wording import dataset_wording, registry_wording, run_wording
 
 
 @dataclass(frozen=True)
@@ -140,12 +142,26 @@ def versions(given: Namespace) -> Outcome:
     """List a dataset's versions."""
     from contribution_bounding.publishing.listing import list_versions
 
-    rows = list_versions(Dataset(locate(given.input)))
+    if registry := Registry.at(dataset := Dataset(locate(given.input))):
+        return _list_members(registry)
+    rows = list_versions(dataset)
     return Outcome(list(map(to_json, rows)), dataset_wording.version_lines(rows))
+
+
+def _list_members(registry: Registry) -> Outcome:
+    from contribution_bounding.pipeline.members import list_members
+
+    spending, listed, problems = list_members(registry)
+    lines = [line for name, rows in listed for line in (f"Member {name}", *dataset_wording.version_lines(rows), "")]
+    for problem in problems:
+        print(f"warning: A member is not listed. {problem}", file=sys.stderr)
+    data = [to_json(row) | {"dataset": name} for name, rows in listed for row in rows]
+    return Outcome(data, lines + dataset_wording.spending_lines(spending))
 
 
 def withdraw(given: Namespace) -> Outcome:
     """Take users or records out of a dataset."""
+    from contribution_bounding.pipeline.registry_requests import withdraw_everywhere
     from contribution_bounding.pipeline.staging import default_staging
     from contribution_bounding.pipeline.withdraw import withdraw
     from contribution_bounding.publishing.old_formats import UnstoredInputs
@@ -155,9 +171,15 @@ def withdraw(given: Namespace) -> Outcome:
     most = (
         None if given.max_share_withdrawn is None else parse_share("--max-share-withdrawn", given.max_share_withdrawn)
     )
+    reference = parse_reference("--reference", given.reference)
     with _request(given) as request:
-        done = withdraw(request, unstored, most, staging, reference=parse_reference("--reference", given.reference))
-    return Outcome(to_json(done), dataset_wording.withdrawal_lines(done))
+        if registry := Registry.at(request.dataset):
+            done = withdraw_everywhere(registry, request, most, staging, reference=reference)
+        else:
+            done = withdraw(request, unstored, most, staging, reference=reference)
+    if done.members_unfinished:
+        print(f"error: {registry_wording.UNFINISHED.format(' '.join(done.members_unfinished))}", file=sys.stderr)
+    return Outcome(to_json(done), dataset_wording.withdrawal_lines(done), 2 if done.members_unfinished else 0)
 
 
 def readmit(given: Namespace) -> Outcome:
@@ -165,6 +187,14 @@ def readmit(given: Namespace) -> Outcome:
     from contribution_bounding.pipeline.requests import readmit
 
     with _request(given) as request:
+        if registry := Registry.at(request.dataset):
+            from contribution_bounding.pipeline.registry_requests import readmit_everywhere
+
+            people, aliases, problems = readmit_everywhere(registry, request, _place(given.aliases))
+            data = {"opt_outs_lifted": people, "aliases_ended": aliases, "members_not_reached": problems}
+            return Outcome(data, registry_wording.readmission_lines(people, aliases, problems))
+        if given.aliases is not None:
+            raise BoundingError("--aliases is for a registry. A dataset's own are corrected by its next run.")
         count = readmit(request)
         is_appended = request.dataset.manifests()[0].mode == "append"
     return Outcome({"opt_outs_lifted": count}, dataset_wording.readmission_lines(count, is_appended))
@@ -175,6 +205,11 @@ def lookup(given: Namespace) -> Outcome:
     from contribution_bounding.pipeline.requests import lookup
 
     with _request(given) as request:
+        if registry := Registry.at(request.dataset):
+            from contribution_bounding.pipeline.registry_requests import look_up_everywhere
+
+            people = look_up_everywhere(registry, request)
+            return Outcome(msgspec.to_builtins(people), list(registry_wording.person_lines(people)))
         answers = lookup(request)
     return Outcome(msgspec.to_builtins(answers), dataset_wording.lookup_lines(answers))
 
@@ -186,6 +221,8 @@ def prune(given: Namespace) -> Outcome:
 
     keep = None if given.keep is None else parse_whole_number("--keep", given.keep, 1)
     dataset, listed = Dataset(locate(given.input)), None
+    if (registry := Registry.at(dataset)) or given.gone is not None:
+        return _record_gone(registry, given)
     if given.yes and is_reading_due(dataset):  # a version's owners cannot be read again once it is deleted
         from contribution_bounding.pipeline.republish import catch_up
 
@@ -193,6 +230,17 @@ def prune(given: Namespace) -> Outcome:
         catch_up(dataset)
     done = prune(dataset, withdrawn=given.withdrawn, keep=keep, delete=given.yes, among=listed)
     return Outcome(to_json(done), dataset_wording.pruning_lines(done))
+
+
+def _record_gone(registry: Registry | None, given: Namespace) -> Outcome:
+    from contribution_bounding.publishing.membership import record_gone
+
+    if registry is None or not given.gone or not given.yes:
+        raise BoundingError(
+            "A registry has no versions to prune. It takes only --gone MEMBER --yes, and a dataset does not."
+        )
+    record_gone(registry, member := locate(given.gone))
+    return Outcome({"gone": str(member)}, [f"Erasures no longer wait for {member}. What it has spent stays spent."])
 
 
 def warm_up(given: Namespace) -> Outcome:

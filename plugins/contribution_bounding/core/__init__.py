@@ -11,6 +11,8 @@ imports here are relative, and none is of Airflow or PyTorch.
 - `commit`: how a version comes to exist
 - `access`: which versions open for training
 - `coverage`: whom a stated epsilon does not cover
+- `registry`: what several datasets share
+- `people`, `composition` and `losses`: what each person in a registry has spent. Only these load Arrow and SciPy
 """
 
 __version__ = "0.4.0"  # of both packages

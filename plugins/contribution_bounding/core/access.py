@@ -21,8 +21,9 @@ from datetime import UTC, datetime, timedelta
 from itertools import accumulate
 
 from .dataset import Dataset, latest
-from .documents import Ceiling, LogEntry, ModelRecord, ReaderManifest, Recount, Reservation
+from .documents import DEFAULT_DELTA, Ceiling, LogEntry, ModelRecord, ReaderManifest, Recount, Reservation
 from .errors import InputError, PrunedError
+from .registry import require_not_lagging, runs_of
 
 Races = dict[int, list[LogEntry]]  # by version
 TIME_TO_FINISH = timedelta(days=7)  # for a run on a version that has expired
@@ -121,8 +122,9 @@ def require_not_expired(manifests: Sequence[ReaderManifest], version: int) -> No
 def versions_in_training(dataset: Dataset) -> set[int]:
     """Return the versions of recent training runs that have recorded no model, and so may still be going or resume."""
     finished, since = {record.run for record in dataset.read_all(ModelRecord)}, datetime.now(UTC) - TIME_TO_FINISH
-    runs = (run for run in dataset.reservations() if run.kind == "training" and run.written_by)
-    return {run.version for run in runs if run.run not in finished and datetime.fromisoformat(run.reserved_at) > since}
+    runs = (run for run in runs_of(dataset) if run.kind == "training" and run.written_by)
+    recent = (run for run in runs if datetime.fromisoformat(run.reserved_at) > since)
+    return {run.version for run in recent if run.number_in_dataset not in finished}
 
 
 def ceiling_in_force(entries: Sequence[LogEntry]) -> Ceiling | None:
@@ -137,10 +139,27 @@ def trainers_total(runs: Sequence[Reservation]) -> float | None:
     return runs[-1].total_epsilon if runs[-1].max_epsilon is None else runs[-1].trainers_total
 
 
-def total_in_force(runs: Sequence[Reservation], ceiling: Ceiling | None) -> float | None:
-    """Return the budget of a run that gives no `total_epsilon`, or None if there is no limit."""
-    totals = (trainers_total(runs), ceiling.epsilon if ceiling else None)
-    return min((total for total in totals if total is not None), default=None)
+def find_limit(
+    runs: Sequence[Reservation], ceiling: Ceiling | None, asked_total: float | None = None, delta: float | None = None
+) -> tuple[float | None, float]:
+    """Return the budget for a run that gives this total and this delta, and the delta at which it is judged.
+
+    A trainers' total is judged at the strictest delta so far, and counts only where it is below the ceiling.
+    """
+    total = trainers_total(runs) if asked_total is None else float(asked_total)
+    if trainers_total(runs) is not None:
+        delta = min(delta or 1, runs[-1].composed_delta)
+    if ceiling is None:
+        return total, delta or DEFAULT_DELTA
+    if total is None or total >= ceiling.epsilon:
+        return ceiling.epsilon, ceiling.delta
+    return total, min(delta or 1, ceiling.delta)
+
+
+def find_delta(runs: Sequence[Reservation], ceiling: Ceiling | None) -> float:
+    """Return the delta at which spending is stated: that of the budget, or else that of the last run."""
+    total, judged_at = find_limit(runs, ceiling)
+    return runs[-1].composed_delta if runs and total is None else judged_at
 
 
 def true_max_contributions(manifests: Sequence[ReaderManifest], entries: Sequence[LogEntry]) -> dict[int, int]:
@@ -194,11 +213,13 @@ def versions_with_void_lifts(manifests: Sequence[ReaderManifest], entries: Seque
 def require_not_closed(dataset: Dataset, version: int) -> None:
     """Refuse a version that is closed at this moment."""
     manifests = dataset.require_whole_history(dataset.read_all(ReaderManifest))
-    if reason := closed_versions(manifests, dataset.log_entries(manifests), since=version).get(version):
+    entries = dataset.log_entries(manifests)
+    if reason := closed_versions(manifests, entries, since=version).get(version):
         raise InputError(
             f"Version {version} is closed. {reason} Use a later version, which the next run or withdrawal publishes if "
             "there is none, or ask for this one with allow_withdrawn (--allow-withdrawn)."
         )
+    require_not_lagging(dataset, entries)
 
 
 def pruned_versions(dataset: Dataset, manifests: Sequence[ReaderManifest]) -> set[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ from msgspec import ValidationError
 from .documents import (
     KNOWN_FORMATS,
     PLAIN_FORMAT,
+    REGISTRY_FORMAT,
     RULES_FORMAT,
     Document,
     Json,
@@ -31,12 +32,16 @@ from .documents import (
     to_json,
 )
 from .errors import AlteredError, InputError
-from .storage import Fingerprint, Location
+from .storage import Fingerprint, Location, locate
 
-DOCUMENT_NAME = re.compile(r"(?!0{8}|9{8})\d{8}\.json")
+DOCUMENT_NAME = re.compile(r"(?!0{8}|9{7}[89])\d{8}\.json")
 # Older releases look at the format of manifests alone. So while only the log has a later format, a file that they take
 # for a manifest makes them refuse the dataset. Format 2 passes over the number 0.
-FENCES = {PLAIN_FORMAT: "manifests/00000000.json", RULES_FORMAT: "manifests/99999999.json"}
+FENCES = {
+    PLAIN_FORMAT: "manifests/00000000.json",
+    RULES_FORMAT: "manifests/99999999.json",
+    REGISTRY_FORMAT: "manifests/99999998.json",
+}
 COMMIT_MARK = "_committed"  # in a folder of `_ledger/`, it names the document that lists the folder
 AnyDocument = TypeVar("AnyDocument", bound=Document)
 AnyManifest = TypeVar("AnyManifest", bound=ReaderManifest)
@@ -47,8 +52,16 @@ class Dataset:
     """Every method lists the store afresh, so it sees what other processes have committed, lost or changed."""
 
     root: Location
+    find: Callable[[str], Location] = field(default=locate, repr=False, compare=False)  # its registry, or a member
+    _others: dict[str, Dataset] = field(default_factory=dict, repr=False, compare=False)
     # A dataset has a manifest for each day of its life, and a step reads them all several times.
     _parsed: dict[tuple[type, int], tuple[object, Any]] = field(default_factory=dict, repr=False, compare=False)
+
+    def reach(self, uri: str) -> Dataset:
+        """Return the registry or the member that one of its documents names."""
+        if uri not in self._others:
+            self._others[uri] = Dataset(self.find(uri), self.find)
+        return self._others[uri]
 
     def file_of(self, kind: type[Document], number: int) -> Location:
         """Return where the document of this kind and number is, or would be."""
@@ -129,7 +142,7 @@ class Dataset:
                 self._require_document(self.root / kind / file_name)
 
     def reservations(self) -> list[Reservation]:
-        """Read what each training run has reserved, and refuse if one is gone."""
+        """Read the runs that are stored here, and refuse if one is gone. A member's are in `registry.runs_of`."""
         runs = self.read_all(Reservation)
         self._require_unbroken(Reservation, [run.run for run in runs], len(runs), "what was spent")
         return runs

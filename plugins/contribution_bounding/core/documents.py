@@ -14,9 +14,10 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-KNOWN_FORMATS = (1, 2, 3)
+KNOWN_FORMATS = (1, 2, 3, 4)
 PLAIN_FORMAT = 2  # is written for as long as it can say everything, so that trainers of that format go on working
 RULES_FORMAT = 3  # adds all rules but opt-outs to the log, and exempt owners, corrections and expiry to a version
+REGISTRY_FORMAT = 4  # of a registry and its members
 # Raise it whenever owners are read or matched in a new way. Older datasets then have their owners read again.
 MATCHING_VERSION = 4
 DEFAULT_DELTA = 1e-6
@@ -52,7 +53,7 @@ def shared_fields(source: Struct, target: type[Struct]) -> dict[str, Any]:
 class StoredFile(Struct, frozen=True):
     """A Parquet file of the dataset, with its checksum."""
 
-    path: Annotated[str, Meta(pattern=r"\A(versions|_ledger)/[\w-]+/[\w-]+\.parquet\Z")]
+    path: Annotated[str, Meta(pattern=r"\A(versions|_ledger|people)/[\w-]+/[\w-]+\.parquet\Z")]
     rows: int
     bytes: int
     sha256: str
@@ -137,11 +138,18 @@ class ReaderManifest(Document, frozen=True, kw_only=True):
     exempt_owners: int = 0
     records_missing_owner: int = 0
     graph_hash: str | None = None  # of its record ids and their owners; keyed, so it confirms no guess
+    budget_capacity: int = 0  # with `within_budget`: the b for whose noise people's capacities were lowered
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.data_time)
         if not self.checks or not all(check.passed for check in self.checks):
             raise ValueError("a version is published only after its checks have passed")
+
+    @property
+    def counts_name(self) -> str:
+        """What a registry calls it. A number alone could come twice, if a member is restored from a backup."""
+        paths = " ".join(file.path for file in self.files)
+        return f"{self.version:08d}-{hashlib.sha256(paths.encode()).hexdigest()[:8]}"
 
 
 class Manifest(ReaderManifest, frozen=True, kw_only=True):
@@ -223,6 +231,23 @@ class StatedCeiling(NamedTuple):
         return Ceiling(self.epsilon, self.delta or (earlier.delta if earlier else DEFAULT_DELTA))
 
 
+class Membership(Struct, frozen=True):
+    """Where a member stands in its registry."""
+
+    registry: str  # the folder or URI
+    member: str  # random, and the same for as long as the dataset lasts
+    entries_applied: int  # of the registry's log
+
+
+class Member(Struct, frozen=True, omit_defaults=True):
+    """What a registry knows of a dataset that has joined it."""
+
+    dataset: str  # the folder or URI
+    owner_pattern: str | None
+    key_check: str  # shows that the key of the pseudonyms is still the same
+    is_gone: bool = False  # somebody has vouched that its files are deleted
+
+
 class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     """One change to the dataset's rules. Trainers read it, so the ids themselves are in files under `_ledger/`."""
 
@@ -255,6 +280,14 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
     versions_with_real_ids: tuple[int, ...] = ()  # snapshots that do not say so, but whose ids are no row positions
     has_all_limits: bool = False  # the run's capacities replaced all personal limits
     warnings: tuple[str, ...] = ()  # which the next version takes over
+    # In a member.
+    membership: Membership | None = None  # from this entry on
+    is_shared: bool = False  # its users were withdrawn from the registry, or readmitted there
+    # In a registry.
+    member: str | None = None  # whose place, ceiling or late owners these are
+    place: Member | None = None
+    moves: tuple[StoredFile, ...] = ()  # what its aliases do to pseudonyms
+    gains: tuple[StoredFile, ...] = ()  # how many records each of its late owners gains, by pseudonym
 
     @property
     def files(self) -> tuple[StoredFile, ...]:
@@ -267,7 +300,7 @@ class LogEntry(Document, frozen=True, kw_only=True, omit_defaults=True):
         """The name of its folder in `_ledger/`, which shows if it is lost. One that changes no rule has none."""
         if self.files:
             return self.files[0].path.split("/")[1]
-        return f"rules-{self.number}" if self.ceiling or self.retain_for else None
+        return f"rules-{self.number}" if self.ceiling or self.retain_for or self.membership or self.place else None
 
 
 class PruneMark(Document, frozen=True, kw_only=True):
@@ -305,6 +338,14 @@ class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
     trainers_total: float | None = None  # under a ceiling: the total that trainers had set, which may be above it
     token: str | None = None  # shared with the checkpoint that may resume the run
     checkpoint: str | None = None  # where that is
+    member: str | None = None  # in a registry: whose version it reads
+    counts: str | None = None  # the name of that version's table of counts
+    run_before_joining: int | None = None
+
+    @property
+    def number_in_dataset(self) -> int:
+        """The number under which its dataset keeps its steps and its model."""
+        return self.run_before_joining or self.run
 
 
 class ModelRecord(Document, frozen=True, kw_only=True):

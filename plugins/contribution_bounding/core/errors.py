@@ -15,6 +15,18 @@ class AlteredError(InputError):
     """Stored files are not those that were published."""
 
 
+class RegistryError(AlteredError):
+    """A member's registry cannot be read. That says nothing against the version, so a paid run can go on later."""
+
+
+class LagError(RegistryError):
+    """A member has yet to take in its registry's rules, or to tell it of a version."""
+
+
+class AbsentMemberError(InputError):
+    """A registry's member is not where the registry has it."""
+
+
 class PrunedError(InputError):
     """The version's records were deleted on purpose."""
 
@@ -30,6 +42,12 @@ def hide_addresses(path: str) -> str:
     """
     hidden = re.sub(r"[^/=]+(?:@|%40)[^/]+", "*", path) if "@" in path or "%40" in path else path
     return hidden if hidden.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in hidden)
+
+
+def hide_addresses_in_uri(uri: str) -> str:
+    """Do so in the path of a URI. Before that, an at sign only follows a connection or a container."""
+    start = store[0] if (store := re.match(r"\w+://[^/]*", uri)) else ""
+    return start + hide_addresses(uri.removeprefix(start))
 
 
 def describe_safely(error: BaseException) -> str:

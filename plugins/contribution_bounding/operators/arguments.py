@@ -19,7 +19,7 @@ Template: TypeAlias = str | XComArg  # text for Jinja, or an upstream task's res
 Capacity: TypeAlias = Annotated[int | Template | None, CAPACITY]
 Source: TypeAlias = Annotated[Any, Option("a file, folder, glob or URI, or an upstream task's result")]
 AIRFLOW_NAMES = {*inspect.signature(BaseOperator.__init__).parameters, "task_concurrency"} - {"self", "kwargs"}
-PARSED_EARLY = ("max_epsilon", "max_delta", "retain_for", "must_exist")
+PARSED_EARLY = ("max_epsilon", "max_delta", "retain_for", "must_exist", "within_budget")
 REFUSE_UNKNOWN_CONF = Option(
     "fail if the run's conf has a key that is no Param of the DAG", default=False, is_templated=False
 )
@@ -118,6 +118,9 @@ class DatasetArguments(TypedDict, total=False):
     must_exist: Annotated[
         bool | Template | None,
         Option("refuse to start a new dataset, as after the old one was moved", parse_switch, False),
+    ]
+    registry: Annotated[
+        Any, Option("a folder or URI through which datasets share withdrawals, aliases and a budget for each person")
     ]
     max_epsilon: Annotated[
         float | Template | None,

@@ -35,7 +35,7 @@ def add_outlet(outlets: Any, destination: Any, alias: str) -> list[Any]:
 
 def announce_version(outlets: Sequence[Any], context: Context, version: StepResult) -> None:
     """Emit the event of a version, also of one that stands already: its attempt may have died before the event."""
-    event = {key: getattr(version, key) for key in EVENT_KEYS}
+    event = {key: getattr(version, key) for key in EVENT_KEYS if hasattr(version, key)}  # a registry has no version
     for outlet in outlets:
         if isinstance(outlet, AssetAlias):
             context["outlet_events"][outlet].add(dataset_asset(version.dataset), extra=event)

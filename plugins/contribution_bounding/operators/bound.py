@@ -22,14 +22,15 @@ from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.inputs import (
     find_target,
     locate_ownership,
+    locate_registry,
     read_ceiling,
     read_options,
     read_user_table,
 )
 from contribution_bounding.operators.step_call import StepCall
-from contribution_bounding.options import NO_FIRST_ROW_ON_SPARK, TABLE_NAMES, OrderOptions
+from contribution_bounding.options import NO_BUDGET_IN_APPEND, NO_FIRST_ROW_ON_SPARK, TABLE_NAMES, OrderOptions
 from contribution_bounding.options.declaring import Option, takes_options
-from contribution_bounding.options.parsing import is_unset, parse_age, parse_share
+from contribution_bounding.options.parsing import is_unset, parse_age, parse_share, parse_switch
 from contribution_bounding.results.steps import Bounded, Extracted
 from contribution_bounding.wording import run_wording
 
@@ -52,6 +53,10 @@ class SelectionOptions(OrderOptions[Template], total=False):
     on_changed: Annotated[
         OnChanged | Template | None,
         Option("in append mode, update makes a window that is read again the truth for that window", default="keep"),
+    ]
+    within_budget: Annotated[
+        bool | Template | None,
+        Option("in a registry and in replace mode, cap each person at what they can still afford", parse_switch, False),
     ]
     retain_for: Annotated[
         timedelta | Template | None, Option('in append mode, the age at which records leave, such as "365d"', parse_age)
@@ -76,6 +81,7 @@ def bound_records(call: StepCall) -> Bounded:
     ceiling, must_exist = read_ceiling(call), call.argument("must_exist")
     _refuse_contradictions(call.rendered)
     needing = {"mode 'append'": mode == "append", "max_epsilon": ceiling, "must_exist": must_exist}
+    needing |= {name: call.argument(name) for name in ("registry", "within_budget")}
     if dataset is None and (asked := [name for name, value in needing.items() if value]):
         raise BoundingError(f"{asked[0]} needs dataset: the destination that versions are published to.")
     records = call.locate_source()
@@ -92,13 +98,14 @@ def bound_records(call: StepCall) -> Bounded:
         destination=call.locate_output(name),
         capacities=read_user_table(call, "capacities"),
         ownership=locate_ownership(call),
-        target=find_target(call, dataset, mode, ceiling, call.argument("retain_for")),
+        target=find_target(call, dataset, mode, ceiling, call.argument("retain_for"), locate_registry(call)),
         before=call.before,
         max_share_withdrawn=call.argument("max_share_withdrawn"),
         as_folder=as_folder,
         on_changed=call.argument("on_changed"),
         time_column=call.argument("time_column"),
         must_exist=must_exist,
+        within_budget=call.argument("within_budget"),
         approved=call.locate(approved.uri) if approved else None,
         approved_base=approved.base if approved else None,
     )
@@ -124,6 +131,8 @@ def _refuse_contradictions(given: Mapping[str, Any]) -> None:
     """Refuse arguments that cannot go together: while the DAG is parsed, and again once templates are rendered."""
     if (asked := name_changes_asked_for(given)) and (given["mode"] == "replace" or is_unset(given["mode"])):
         raise BoundingError(f"{asked[0]} is for mode 'append'. A snapshot holds only what its window has now.")
+    if given["within_budget"] is True and given["mode"] == "append":
+        raise BoundingError(NO_BUDGET_IN_APPEND)
     if given["on_duplicate"] == "first" and given["engine"] == "spark":
         raise BoundingError(NO_FIRST_ROW_ON_SPARK)
 

@@ -83,4 +83,4 @@ def dataset_at(root: Location) -> Dataset:
             "would start a new dataset, without the opt-outs and the budget. Set BOUNDING_OUTPUT, or the task's "
             "destination, to a folder or URI that lasts."
         )
-    return Dataset(root)
+    return Dataset(root, locate_with_connection)

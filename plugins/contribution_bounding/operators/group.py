@@ -62,7 +62,7 @@ class GroupArguments(
 ARGUMENTS = arguments_in(GroupArguments)
 ARGUMENTS["engine"] = replace(ARGUMENTS["engine"], default="local")
 # The operators fill in these defaults, so that `default_args` can set them.
-ARGUMENTS |= {name: replace(ARGUMENTS[name], default=None) for name in ("must_exist", "on_changed")}
+ARGUMENTS |= {name: replace(ARGUMENTS[name], default=None) for name in ("must_exist", "on_changed", "within_budget")}
 ALWAYS_GIVEN = ("source", "sql", "destination", "capacity", "mode")  # `default_args` may mean other things by these
 TASK_GROUP_NAMES = set(inspect.signature(TaskGroup).parameters)
 

@@ -72,12 +72,20 @@ def read_ceiling(call: StepCall) -> StatedCeiling | None:
     return None if epsilon is None else StatedCeiling(epsilon, delta)
 
 
+def locate_registry(call: StepCall) -> Location | None:
+    """Find the registry that the task was given."""
+    _refuse_vanished(call, "registry")
+    given = call.argument("registry")
+    return None if given is None else dataset_at(call.locate(given, "registry")).root
+
+
 def find_target(
     call: StepCall,
     dataset: Any,
     mode: Mode,
     ceiling: StatedCeiling | None = None,
     retain_for: int | None = None,
+    registry: Location | None = None,
 ) -> Target:
     """Return the dataset that the records are meant for, if one is named."""
     from contribution_bounding.pipeline.target import NO_TARGET, Target, note_position
@@ -89,7 +97,7 @@ def find_target(
     before = call.before
     is_same_dataset = before is not None and (call.group is not None or before.dataset == stored.root.uri)
     noted = before.log_position if before and is_same_dataset else None
-    return Target(stored, mode, data_time, noted or note_position(stored), ceiling, retain_for)
+    return Target(stored, mode, data_time, noted or note_position(stored), ceiling, retain_for, registry)
 
 
 def build_check_request(call: StepCall, extract: Any = None, **more: Any) -> CheckRequest:

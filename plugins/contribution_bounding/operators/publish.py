@@ -13,7 +13,7 @@ from contribution_bounding.operators.arguments import (
 )
 from contribution_bounding.operators.base import BoundingOperator
 from contribution_bounding.operators.connections import dataset_at
-from contribution_bounding.operators.inputs import build_check_request, read_ceiling
+from contribution_bounding.operators.inputs import build_check_request, locate_registry, read_ceiling
 from contribution_bounding.operators.runs import identify, times_of
 from contribution_bounding.operators.step_call import StepCall
 from contribution_bounding.options.declaring import Option, takes_options
@@ -60,6 +60,7 @@ def publish_records(call: StepCall) -> Published:
         keep_versions=call.argument("keep_versions"),
         ceiling=read_ceiling(call),
         must_exist=call.argument("must_exist"),
+        registry=locate_registry(call),
         own_check=build_check_request(call) if needs_check else None,
     )
     return publish(request, call.open_backend())

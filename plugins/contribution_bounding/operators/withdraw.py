@@ -4,7 +4,10 @@ from typing import Annotated, Any, Required, Unpack
 
 from msgspec.structs import replace
 
+from contribution_bounding.connect.stores import locate_with_connection
 from contribution_bounding.core.dataset import Dataset
+from contribution_bounding.core.errors import TransientError
+from contribution_bounding.core.registry import Registry
 from contribution_bounding.operators.arguments import (
     REFUSE_UNKNOWN_CONF,
     EngineArguments,
@@ -20,14 +23,17 @@ from contribution_bounding.options import TableOptions
 from contribution_bounding.options.declaring import Option, takes_options
 from contribution_bounding.options.parsing import parse_reference, parse_share, parse_switch
 from contribution_bounding.pipeline.staging import default_staging
-from contribution_bounding.results.steps import Published
+from contribution_bounding.results.steps import Published, Withdrawn
 from contribution_bounding.wording import dataset_wording
+from contribution_bounding.wording.registry_wording import UNFINISHED
 
 
 class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, total=False):
     """All that this operator takes. A source, columns and an engine are ignored: earlier releases accepted them."""
 
-    dataset: Required[Annotated[Any, Option("the folder or URI that was published to")]]
+    dataset: Required[
+        Annotated[Any, Option("the folder or URI that was published to, or a registry for all its members")]
+    ]
     users: Annotated[Any, Option("the location of a file with the column user_id; never the ids themselves")]
     records: Annotated[Any, Option("the location of a file with the dataset's id column")]
     max_share_withdrawn: Annotated[
@@ -46,32 +52,41 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
     source: Source
 
 
-def withdraw_records(call: StepCall) -> Published:
-    """Withdraw, and return the version that is then the latest."""
+def withdraw_records(call: StepCall) -> Published | Withdrawn:
+    """Withdraw. Of a dataset, return the version that is then the latest."""
+    from contribution_bounding.pipeline.registry_requests import withdraw_everywhere
     from contribution_bounding.pipeline.requests import Request
     from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
 
     if call.argument("refuse_unknown_conf"):
         refuse_unknown_conf(call.context)
     files = {name: call.locate(call.argument(name), name) for name in ("users", "records") if call.argument(name)}
-    dataset = Dataset(call.locate(call.argument("dataset"), "dataset"))
+    dataset = Dataset(call.locate(call.argument("dataset"), "dataset"), locate_with_connection)
     request = Request(dataset, files.get("users"), files.get("records"))
     staging = None
     if call.argument("delete"):
         staging = call.locate(call.argument("staging") or default_staging(), "staging")
     most, token = call.argument("max_share_withdrawn"), identify(call.context, call.task_id).key
-    withdrawal = withdraw(request, None, most, staging, reference=call.argument("reference"), token=token)
-    for line in dataset_wording.withdrawal_lines(withdrawal):
+    if registry := Registry.at(dataset):
+        done = withdraw_everywhere(registry, request, most, staging, reference=call.argument("reference"), token=token)
+    else:
+        done = withdraw(request, None, most, staging, reference=call.argument("reference"), token=token)
+    for line in dataset_wording.withdrawal_lines(done):
         call.log.info("%s", line)
+    if done.members_unfinished:  # a retry is the repeat that finishes them
+        raise TransientError(UNFINISHED.format(" ".join(done.members_unfinished)))
+    warnings, uri = dataset_wording.withdrawal_warnings(done), dataset.root.uri
+    if registry:
+        return Withdrawn(uri=uri, dataset=uri, warnings=warnings, withdrawal=done, receipt=done.receipt)
     latest = describe_latest(dataset)
-    warnings = (*latest.warnings, *dataset_wording.withdrawal_warnings(withdrawal))
-    return replace(latest, warnings=warnings, receipt=withdrawal.receipt, withdrawal=withdrawal)
+    return replace(latest, warnings=(*latest.warnings, *warnings), receipt=done.receipt, withdrawal=done)
 
 
 class WithdrawOperator(BoundingOperator):
     """Publish the latest version again without some users or records, who then stay out until they are readmitted.
 
-    Returns the latest version as `PublishDatasetOperator` does, and emits the same Asset event.
+    Returns the latest version as `PublishDatasetOperator` does, and emits the same Asset event. Given a registry, it
+    does so in every member, returns `withdrawal` and `receipt`, and fails while any member is unfinished.
     """
 
     step = "withdraw"

@@ -42,6 +42,7 @@ Deferred = TypeVar("Deferred")
 RecordedOptions = dict[str, Any]  # as XCom and manifests hold them: see `Options.record`
 
 DEFAULT_OWNER_COLUMN = "owners"
+NO_BUDGET_IN_APPEND = "within_budget is for mode 'replace'. An append version would have to withdraw records for good."
 NO_FIRST_ROW_IN_SQL = (
     'on_duplicate="first" is for files. The rows of a query have no order, so let it choose one for each id.'
 )

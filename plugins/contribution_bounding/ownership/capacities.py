@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, Protocol
@@ -34,6 +34,7 @@ NEEDS_BOTH_COLUMNS = (
     "it lists who has consented, add their capacity and set capacity to 0: a consent list also withdraws those who "
     "leave it."
 )
+LowerRoom = Callable[[pa.Array, np.ndarray], np.ndarray]  # from some users and their room, to less room
 NO_ROWS = "The capacities have no rows, so nobody is taken to have opted out."
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from contribution_bounding.core.storage import Fingerprint, Location
     from contribution_bounding.options import Options
     from contribution_bounding.options.times import Window
-    from contribution_bounding.ownership.capacities import CapacityTable
+    from contribution_bounding.ownership.capacities import CapacityTable, LowerRoom
     from contribution_bounding.ownership.id_sets import IdSet
     from contribution_bounding.publishing.ledger import AppendHistory
     from contribution_bounding.publishing.rule_tables import RuleTables
@@ -105,7 +105,14 @@ class Workspace(Protocol[Opened]):
     def compare_owners(self, inputs: Opened | None, options: Options, history: AppendHistory) -> Compared:
         """Compare the owners of these records, if any, with the ledger. `options` must have no aliases."""
 
-    def select(self, inputs: Opened, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
+    def select(
+        self,
+        inputs: Opened,
+        options: Options,
+        ids_needed_for: str | None,
+        add_positions: bool,
+        lower: LowerRoom | None = None,
+    ) -> Selected:
         """Select records. `ids_needed_for` says why row positions may not serve as ids, if they may not."""
 
     def select_addition(self, inputs: Opened, options: Options, history: AppendHistory, as_folder: bool) -> Selected:

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from contribution_bounding.core.documents import OnChanged, shared_fields
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError, NothingToDo
-from contribution_bounding.options import NO_FIRST_ROW_IN_SQL, Options
+from contribution_bounding.options import NO_BUDGET_IN_APPEND, NO_FIRST_ROW_IN_SQL, Options
 from contribution_bounding.options.times import Window, window_of
 from contribution_bounding.ownership.record_columns import id_advice
 from contribution_bounding.pipeline.approval import require_approved_base
@@ -26,6 +26,7 @@ from contribution_bounding.pipeline.late_owners import (
     learn_from_snapshot,
     record_owners_read_again,
 )
+from contribution_bounding.pipeline.members import update_other_members
 from contribution_bounding.pipeline.target import describe_inputs, read_history, require_or_announce
 from contribution_bounding.pipeline.upkeep import (
     add_partly_missing,
@@ -39,9 +40,11 @@ from contribution_bounding.pipeline.upkeep import (
     warn_of_source,
 )
 from contribution_bounding.publishing.ledger import AppendHistory
+from contribution_bounding.publishing.membership import follow_registry
 from contribution_bounding.publishing.plan import NO_TARGET, Plan, Target, record_plan
 from contribution_bounding.publishing.rule_tables import RuleTables
 from contribution_bounding.publishing.version_warnings import refuse_forgotten_known_users
+from contribution_bounding.publishing.within_budget import Forecast
 from contribution_bounding.results.advice import warn_of_reading
 from contribution_bounding.results.steps import Bounded, Extracted, Provenance, StepResult, provenance_of
 from contribution_bounding.results.summary import Summary
@@ -69,6 +72,7 @@ class BoundRequest:
     on_changed: OnChanged = "keep"
     time_column: str | None = None  # by default that of `before`
     must_exist: bool = False
+    within_budget: bool = False
     approved: Location | None = None  # an earlier result for the same records, from which this one may only take
     approved_base: str | None = None  # in append mode, the version that it was built on
 
@@ -89,8 +93,8 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
     records = _find_originals(request) or request.records
     options = dataclasses.replace(request.options, time_column=request.time_column or request.source.time_column)
     with backend.working("Bounding", request.destination) as work:
-        record_owners_read_again(request.target.dataset, work)
-        plan = request.target.plan(options, request.capacities, work.tables)
+        plan = _plan(request, options, work)
+        forecast = Forecast.of(plan.state, options.capacity) if request.within_budget else None
         with _saying_what_is_not_recorded(plan):
             refuse_forgotten_known_users(plan.state, options.uses_known_users)
             inputs = work.open(
@@ -99,23 +103,36 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
             if history := _read_history(request, plan):
                 plan = plan.having_learnt(learn_from_delivery(plan, history, work, inputs))
                 history = _read_history(request, plan)
-            selected = _select(request, plan, history, work, inputs)
+            selected = _select(request, plan, history, work, inputs, forecast)
             _require_ids_for_withdrawals(selected, plan, records)
             if not (history or selected.ids_are_positions):
                 plan = plan.having_learnt(learn_from_snapshot(plan, work, inputs))
         _refuse_bad_separator(selected.summary, options)
         limit_removals(selected.summary, request.max_share_withdrawn, plan)
-        summary = _complete_summary(selected.summary, request, plan)
+        summary = _complete_summary(selected.summary, request, plan, forecast)
         _record_rules_or_skip(plan, history, summary, work.tables)
+        _refuse_if_all_is_spent(summary)
         column_changes = add_partly_missing(selected.write(request.destination) or ColumnChanges(), request.source)
         result = _describe(request, plan, records, work.origin(inputs), dataclasses.replace(selected, summary=summary))
-    return _with_upkeep(result, plan, history, column_changes) if history else result
+    if history:
+        return _with_upkeep(result, plan, history, column_changes)
+    return replace(result, budget_capacity=forecast.capacity if forecast else 0)
+
+
+def _plan(request: BoundRequest, options: Options, work: Workspace[Any]) -> Plan:
+    """Bring the dataset up to date with this release and with its registry, and plan the run under its rules."""
+    target = request.target
+    record_owners_read_again(target.dataset, work)
+    follow_registry(target.dataset, target.registry, options.reading)
+    return target.plan(options, request.capacities, work.tables)
 
 
 def _refuse_bad_request(request: BoundRequest, backend: Backend) -> None:
     options = request.options
     if request.target.uri:
         require_or_announce(request.target.dataset, must_exist=request.must_exist)
+    if request.within_budget and request.target.mode == "append":
+        raise BoundingError(NO_BUDGET_IN_APPEND)
     if request.is_from_sql and options.on_duplicate == "first":
         raise BoundingError(NO_FIRST_ROW_IN_SQL)
     backend.require_writable(request.destination)
@@ -144,14 +161,21 @@ def _read_history(request: BoundRequest, plan: Plan) -> AppendHistory | None:
 
 
 def _select(
-    request: BoundRequest, plan: Plan, history: AppendHistory | None, work: Workspace[Any], inputs: Any
+    request: BoundRequest,
+    plan: Plan,
+    history: AppendHistory | None,
+    work: Workspace[Any],
+    inputs: Any,
+    forecast: Forecast | None,
 ) -> Selected:
     if request.approved is not None:
         inputs = work.confine(inputs, plan.options, request.approved, history)
     if history is not None:
         return work.select_addition(inputs, plan.options, history, request.as_folder)
     ids_needed_for = "a SQL source" if request.is_from_sql else None
-    return work.select(inputs, plan.options, ids_needed_for, request.add_positions)
+    return work.select(
+        inputs, plan.options, ids_needed_for, request.add_positions, forecast.lower if forecast else None
+    )
 
 
 def _require_ids_for_withdrawals(selected: Selected, plan: Plan, records: Location) -> None:
@@ -169,11 +193,22 @@ def _refuse_bad_separator(summary: Summary, options: Options) -> None:
             raise BoundingError(warning.text)
 
 
-def _complete_summary(summary: Summary, request: BoundRequest, plan: Plan) -> Summary:
-    """Add the counts that selection cannot know: the rows outside the window, and the lifted opt-outs."""
+def _complete_summary(summary: Summary, request: BoundRequest, plan: Plan, forecast: Forecast | None) -> Summary:
+    """Add the counts that selection cannot know: rows outside the window, lifted opt-outs, and who was lowered."""
+    if request.within_budget:
+        lowered, left_out = (forecast.lowered, forecast.left_out) if forecast else (0, 0)
+        summary = replace(summary, users_lowered_for_budget=lowered, users_out_of_budget=left_out)
     if isinstance(request.before, Extracted):
         summary = replace(summary, **shared_fields(request.before.summary, Summary))
     return replace(summary, opt_outs_lifted=len(plan.lifted)) if request.target.uri else summary
+
+
+def _refuse_if_all_is_spent(summary: Summary) -> None:
+    if summary.users_out_of_budget and not summary.records_kept:
+        raise BoundingError(
+            f"No record is left, as {summary.users_out_of_budget:,} of the {summary.users:,} users cannot afford one "
+            "in another run like the last. Nothing is published. Wait for new people, or raise max_epsilon."
+        )
 
 
 def _record_rules_or_skip(plan: Plan, history: AppendHistory | None, summary: Summary, tables: RuleTables) -> None:
@@ -183,12 +218,19 @@ def _record_rules_or_skip(plan: Plan, history: AppendHistory | None, summary: Su
     publishing task may not be given those.
     """
     if history is not None and not summary.changes_records:
-        closed = record_plan(plan, tables).state.closed
+        closed = _record(plan, tables).state.closed
         if not history.needs_new_version(summary, plan.options, closed):
             warnings = [*warn_of_reading(summary, plan.options.record()), *warn_of_source(summary, history.upkeep, {})]
             raise NothingToDo(" ".join([*_explain_skip(summary), *map(str, warnings)]))
     elif plan.state.manifests or plan.changes.ceiling or plan.changes.retain_for:
-        record_plan(plan, tables)
+        _record(plan, tables)
+
+
+def _record(plan: Plan, tables: RuleTables) -> Plan:
+    recorded = record_plan(plan, tables)
+    if len(recorded.changes.aliases):  # which has closed the other members of a registry
+        update_other_members(recorded.state.dataset)
+    return recorded
 
 
 def _describe(request: BoundRequest, plan: Plan, records: Location, origin: Origin, selected: Selected) -> Bounded:

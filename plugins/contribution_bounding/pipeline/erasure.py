@@ -17,6 +17,7 @@ from contribution_bounding.core.coverage import describe_uncovered
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest, ModelRecord, PruneMark, Reservation, shared_fields
 from contribution_bounding.core.errors import hide_addresses
+from contribution_bounding.core.registry import runs_of
 from contribution_bounding.core.storage import Location
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.matching import match_again
@@ -39,7 +40,7 @@ def erase_withdrawn(dataset: Dataset, named: Named, staging: Location, reference
     staging_deleted, staging_left = remove_stale_staging(staging)
 
     left = [item.version for item in state.manifests if item.version in holding and dataset.has_folder_of(item)]
-    all_runs = dataset.reservations()
+    all_runs = runs_of(dataset)
     runs = [run for run in all_runs if run.version in holding]
     remains = find_remains(state, named.all_ids, passing_over=left)
     return Receipt(
@@ -82,7 +83,7 @@ def _describe_runs(
     manifests = {manifest.version: manifest for manifest in state.manifests}
     statements = {record.run: record.statement for record in state.dataset.read_all(ModelRecord)}
     for run in runs:
-        model = statements.get(run.run, {}).get("model")
+        model = statements.get(run.number_in_dataset, {}).get("model")
         is_told = run.kind != "training" or run.written_by is not None
         fields = shared_fields(run, TrainingRun)
         # A job removes its checkpoint once the model is stored.
@@ -90,7 +91,7 @@ def _describe_runs(
         yield TrainingRun(
             **fields,
             is_understated=true_b.get(run.version, 0) > run.capacity,
-            has_model=run.run in statements if is_told else None,
+            has_model=run.number_in_dataset in statements if is_told else None,
             model=model and hide_addresses(model),
             people_exempt=_count_exempt(state, manifests[run.version], named, found),
         )

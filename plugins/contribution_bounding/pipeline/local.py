@@ -17,7 +17,7 @@ from contribution_bounding.core.storage import BLOCK_BYTES, Fingerprint, Locatio
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.times import BEGINNING, Window
-from contribution_bounding.ownership.capacities import CapacityTable
+from contribution_bounding.ownership.capacities import CapacityTable, LowerRoom
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.opening import Inputs, open_records
 from contribution_bounding.ownership.record_columns import find_id_column, find_id_path, read_record_ids
@@ -117,12 +117,21 @@ class LocalWorkspace:
 
         return Compared(*find_unlisted_owners(inputs, history.read_ledger(options), options))
 
-    def select(self, inputs: Inputs, options: Options, ids_needed_for: str | None, add_positions: bool) -> Selected:
+    def select(
+        self,
+        inputs: Inputs,
+        options: Options,
+        ids_needed_for: str | None,
+        add_positions: bool,
+        lower: LowerRoom | None = None,
+    ) -> Selected:
         """Run the rounds. With `add_positions`, records without ids get their row position as one."""
         from contribution_bounding.selection.problem import Problem
         from contribution_bounding.selection.solve import select
 
-        selection = select(Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities)
+        selection = select(
+            Problem.read(inputs, options, ids_needed_for=ids_needed_for), options, inputs.capacities, lower=lower
+        )
         has_ids = find_id_path(inputs.records, options.id_column) is not None
 
         def write(destination: Location) -> None:

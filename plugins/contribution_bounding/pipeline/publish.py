@@ -11,22 +11,23 @@ from functools import partial
 
 from msgspec import structs
 
-from contribution_bounding.core.access import closed_versions
 from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
-from contribution_bounding.core.coverage import versions_to_read_again
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Manifest, Mode, Publisher, StatedCeiling
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.options.times import RunTimes
 from contribution_bounding.pipeline.backend import Backend
 from contribution_bounding.pipeline.check import CheckRequest, check
+from contribution_bounding.pipeline.members import catch_up_if_due, update_counts_of, update_other_members
 from contribution_bounding.pipeline.target import require_or_announce
 from contribution_bounding.publishing.checked_files import CheckedFiles
+from contribution_bounding.publishing.membership import follow_registry
 from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.publication import Publication, publish_run
 from contribution_bounding.publishing.rule_tables import RuleTables
-from contribution_bounding.publishing.versions import describe_version, require_latest
+from contribution_bounding.publishing.versions import describe_version
 from contribution_bounding.results.steps import Checked, Published, StepResult
 
 log = logging.getLogger(__name__)
@@ -59,6 +60,7 @@ class PublishRequest:
     keep_versions: int | None = None
     ceiling: StatedCeiling | None = None
     must_exist: bool = False
+    registry: Location | None = None
 
 
 def publish(request: PublishRequest, backend: Backend) -> Published:
@@ -68,6 +70,7 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
     side_folder = dataset.root / "_ledger" / f"check-{secrets.token_hex(8)}"
     try:
         files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)
+        follow_registry(dataset, request.registry, OwnerReading.of(files.checked.options))
         data_time = request.times.data_time(files.checked.window)
         tables = partial(_open_tables, backend, files.records)
         copy = backend.copy_while_hashing
@@ -107,22 +110,13 @@ def _finish(dataset: Dataset, manifest: Manifest, keep_versions: int | None) -> 
     """Do what follows a commit. A task that is killed after its commit does all of this in its retry."""
     if not (note := dataset.root / "_README.txt").exists():
         note.write(NOTE.encode())
-    _try_to_republish(dataset)
+    catch_up_if_due(dataset)
+    update_counts_of(dataset)
+    update_other_members(dataset)
     if keep_versions is not None:
         for version in prune(dataset, withdrawn=False, keep=keep_versions, delete=True).versions:
             log.info("Deleted the records of version %d.", version)
     return describe_version(dataset, manifest)
-
-
-def _try_to_republish(dataset: Dataset) -> None:
-    """Publish the latest version again if a backfill, a racing run or today's reading of its owners has closed it."""
-    manifests = dataset.manifests()
-    entries = dataset.log_entries(manifests)
-    is_closed = require_latest(dataset, manifests).version in closed_versions(manifests, entries)
-    if is_closed or versions_to_read_again(manifests, entries):
-        from contribution_bounding.pipeline.republish import catch_up  # it loads the engine
-
-        catch_up(dataset)
 
 
 def _require_check(request: PublishRequest, backend: Backend, side_folder: Location) -> Checked:

@@ -35,7 +35,7 @@ from contribution_bounding.publishing.ledger_scan import read_ledger_rows
 from contribution_bounding.publishing.old_formats import UnstoredInputs, derive_ledger_rows, has_older_keys
 from contribution_bounding.publishing.private_files import key_digest
 from contribution_bounding.publishing.publication import publish_withdrawal
-from contribution_bounding.publishing.rule_log import commit_entry
+from contribution_bounding.publishing.rule_log import apply_shared_rules, commit_entry
 from contribution_bounding.publishing.rule_tables import load_limits
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import has_same_placeholders, options_of_version
@@ -67,6 +67,7 @@ def republish_if_closed(dataset: Dataset, unstored: UnstoredInputs | None = None
     published = None
     while True:
         state = DatasetState.load(dataset)
+        state = apply_shared_rules(state) if state.newest else state
         if state.newest is None or state.newest.version not in state.closed:
             return published
         work = dataset.root / "_ledger" / f"withdrawal-{secrets.token_hex(8)}-for-{state.last_version + 1}"

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import pyarrow as pa
 
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Reservation
+from contribution_bounding.core.errors import hide_addresses_in_uri
+from contribution_bounding.core.registry import runs_of
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import NAMES_BESIDE_ORDER, Options
@@ -22,7 +25,7 @@ from contribution_bounding.ownership.record_columns import find_id_path, read_re
 from contribution_bounding.pipeline.late_owners import is_reading_due, read_owners_again
 from contribution_bounding.pipeline.local import LocalWorkspace
 from contribution_bounding.publishing.holdings import Holdings, find_holdings
-from contribution_bounding.publishing.rule_log import commit_entry
+from contribution_bounding.publishing.rule_log import apply_shared_rules, commit_entry
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import RecordHistory, UserRecords
@@ -63,9 +66,8 @@ class Request:
 
         :param by_pattern: a person's ids include what the owner pattern finds in theirs, which others may share
         """
-        newest = require_latest(self.dataset, state.manifests)
         self._require_files()
-        options = Options.inherit(newest.options, NAMES_BESIDE_ORDER, encoding=self.encoding)
+        options = Options.inherit(_find_recorded_options(state), NAMES_BESIDE_ORDER, encoding=self.encoding)
         users, records = NO_IDS.array, NO_IDS.array
         if self.users is not None:
             source = open_lookup_table("users", self.users, ["user_id"], options)
@@ -98,6 +100,13 @@ class Request:
                 )
 
 
+def _find_recorded_options(state: DatasetState) -> Mapping[str, Any]:
+    """Return the options of the latest version, or of a registry those that its members share."""
+    if state.entries and (first := state.entries[0].place):
+        return {"capacity": 1, "owner_pattern": first.owner_pattern, "exact_ids": state.id_rules.is_exact}
+    return require_latest(state.dataset, state.manifests).options
+
+
 def readmit(request: Request) -> int:
     """Lift the opt-outs of some users and records, and return how many. Nothing withdrawn or spent comes back."""
     if is_reading_due(request.dataset):  # first, so that the versions which hold them are closed
@@ -105,8 +114,11 @@ def readmit(request: Request) -> int:
 
         catch_up(request.dataset)
     while True:
-        state = DatasetState.load(request.dataset)
+        state = apply_shared_rules(DatasetState.load(request.dataset))
         named, rules = request.read_ids(state, by_pattern=False), state.rules
+        if state.membership and named.all_ids & rules.withdrawn_everywhere:
+            registry = hide_addresses_in_uri(state.membership.registry)
+            raise BoundingError(f"Some of these users were withdrawn from {registry}. Readmit them there first.")
         lifted = Changes("readmit", users=named.all_ids & rules.listed_as_out, records=named.records & rules.records)
         if not lifted or commit_entry(state, lifted):
             return sum(named.flag_people(lifted.users)) + len(lifted.records)
@@ -115,11 +127,16 @@ def readmit(request: Request) -> int:
 def lookup(request: Request) -> list[UserRecords]:
     """List each user's records, with the versions that hold them and the training runs on those versions."""
     state = DatasetState.load(request.dataset)
-    named = request.read_ids(state)
+    return look_up_named(state, request.read_ids(state))
+
+
+def look_up_named(state: DatasetState, named: Named) -> list[UserRecords]:
+    """Do so in one state of a dataset."""
     state = state.knowing(read_owners_again(state, LocalWorkspace()))
-    found, runs = find_holdings(state, named.all_ids, named.records), request.dataset.read_all(Reservation)
+    runs = runs_of(state.dataset) if state.membership else state.dataset.read_all(Reservation)
+    found = find_holdings(state, named.all_ids, named.records)
     histories, incomplete = _trace_records(found, runs), list_incomplete(state, runs, found.versions_unknown)
-    stored = {item.version for item in state.manifests if request.dataset.has_folder_of(item)}
+    stored = {item.version for item in state.manifests if state.dataset.has_folder_of(item)}
     records_of_id = defaultdict[str, list[str]](list)
     owners = found.users.array.take(found.owned["user"]).to_pylist()
     for key, record in zip(owners, found.owned["record_id"].to_pylist(), strict=True):

@@ -7,19 +7,20 @@ without them, so that trainers have one that opens.
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from contribution_bounding.core.dataset import Dataset, recency
 from contribution_bounding.core.documents import Manifest
-from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely
+from contribution_bounding.core.errors import AlteredError, TransientError, describe_safely, hide_addresses_in_uri
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
-from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
 from contribution_bounding.pipeline.erasure import erase_withdrawn
 from contribution_bounding.pipeline.late_owners import try_to_read_owners_again
+from contribution_bounding.pipeline.members import update_counts_of
 from contribution_bounding.pipeline.republish import republish_if_closed
 from contribution_bounding.pipeline.requests import Named, Request
 from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
@@ -47,11 +48,13 @@ def withdraw(
     *,
     reference: str | None = None,
     token: str | None = None,
+    is_shared: bool = False,
 ) -> Withdrawal:
     """Record the opt-out of some users and records, and publish the latest version again without them.
 
     :param erase_with_staging: if given, also delete the versions that hold them, and what is stale in this folder
     :param token: the same in each attempt of one task, so that a later attempt reports what an earlier one did
+    :param is_shared: they are withdrawn from the registry, and this member has applied that
     """
     dataset, token = request.dataset, token or secrets.token_hex(8)
     # First, so that the versions which hold them are closed even if this process goes no further.
@@ -60,12 +63,14 @@ def withdraw(
         if not start.manifests:
             raise BoundingError(NO_VERSION_YET.format(dataset=dataset.root))
         named = request.read_ids(start)
-        state, found = _record_opt_out(start, named, max_share_withdrawn, token)
+        state, found = _record_opt_out(start, named, max_share_withdrawn, token, is_shared)
     with _on_failure_say("The opt-out is recorded, but no version without these records is published yet."):
         found = _record_late_owners(state, named, found)
         manifest = republish_if_closed(dataset, unstored)
     with _on_failure_say("The records are withdrawn, but the old versions may not all be deleted."):
         receipt = erase_withdrawn(dataset, named, erase_with_staging, reference) if erase_with_staging else None
+    with _on_failure_say("The records are withdrawn, but the new version cannot be trained on yet."):
+        update_counts_of(dataset)
 
     state = DatasetState.load(dataset)
     own = [index for index, entry in enumerate(state.entries) if entry.run_token == token]
@@ -74,8 +79,9 @@ def withdraw(
     user_rows, record_rows = _find_unmatched_rows(named, found)
     unmatched = len({named.people[row] for row in user_rows}) + len(named.record_rows.take(record_rows).unique())
     closed = [item for item in state.manifests if item.version in state.closed]
+    is_partial = not all(named.flag_people(state.rules.withdrawn_everywhere))
     return Withdrawal(
-        users=_count_newly_out(state, named, own),
+        users=count_newly_out(state, named, token),
         records=sum(len(state.changes[index].records) for index in own),
         unmatched=unmatched,
         unmatched_user_rows=tuple((user_rows[:ROWS_LISTED] + 1).tolist()),
@@ -88,6 +94,7 @@ def withdraw(
         left_to_delete=tuple(item.version for item in closed if dataset.has_folder_of(item)),
         receipt=receipt,
         reference=reference,
+        not_in_registry=hide_addresses_in_uri(state.membership.registry) if state.membership and is_partial else None,
     )
 
 
@@ -96,7 +103,9 @@ def describe_latest(dataset: Dataset) -> Published:
     return describe_version(dataset, require_latest(dataset, dataset.manifests()))
 
 
-def _record_opt_out(state: DatasetState, named: Named, most: float | None, token: str) -> tuple[DatasetState, Holdings]:
+def _record_opt_out(
+    state: DatasetState, named: Named, most: float | None, token: str, is_shared: bool
+) -> tuple[DatasetState, Holdings]:
     """Commit an entry for the named ids that are not withdrawn yet, or that an open version still holds."""
     if named.records and require_latest(state.dataset, state.manifests).ids_are_positions:
         raise BoundingError(
@@ -106,12 +115,13 @@ def _record_opt_out(state: DatasetState, named: Named, most: float | None, token
     rows = len(named.people) + len(named.records)
     while True:
         rules = state.rules
-        changes = Changes("withdraw", users=named.users - rules.withdrawn, records=named.records - rules.records)
+        users = NO_IDS if is_shared else named.users - rules.withdrawn_here
+        changes = Changes("withdraw", users=users, records=named.records - rules.records)
         found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
         if not changes and state.closed.keys() >= set(found.versions_holding):
             return state, found
         if changes:
-            _refuse_too_many(require_latest(state.dataset, state.manifests), found, rows, most)
+            refuse_too_many(state, found, rows, most)
         if recorded := commit_entry(state, changes, found, token=token):
             return recorded, found
         state = DatasetState.load(state.dataset)
@@ -129,9 +139,10 @@ def _record_late_owners(state: DatasetState, named: Named, found: Holdings) -> H
         commit_entry(state, Changes("withdraw", learnt=learnt))
 
 
-def _count_newly_out(state: DatasetState, named: Named, own_entries: Sequence[int]) -> int:
-    """Count the named people whom these entries have withdrawn, and who were not withdrawn under another id."""
-    ours = IdSet.of(*(state.changes[index].users.array for index in own_entries))
+def count_newly_out(state: DatasetState, named: Named, token: str) -> int:
+    """Count the named people whom this request has withdrawn, and who were not withdrawn under another id."""
+    steps = zip(state.entries, state.changes, strict=True)
+    ours = IdSet.of(*(changes.users.array for entry, changes in steps if entry.run_token == token))
     is_ours, is_of_others = named.flag_people(ours), named.flag_people(state.rules.withdrawn - ours)
     return len(
         {person for person, new, old in zip(named.people, is_ours, is_of_others, strict=True) if new and not old}
@@ -164,14 +175,15 @@ def _find_unmatched_rows(named: Named, found: Holdings) -> tuple[np.ndarray, np.
     return np.flatnonzero(~has_records), np.flatnonzero(~found.records_found.holds(named.record_rows))
 
 
-def _refuse_too_many(newest: Manifest, found: Holdings, rows: int, most: float | None) -> None:
+def refuse_too_many(state: DatasetState, found: Holdings, rows: int, most: float | None) -> None:
     """Refuse more than the share `most`. Without one, refuse a list that takes every record: it is the wrong file."""
-    leaving = len(found.records_in(newest.version))
+    newest = require_latest(state.dataset, state.manifests)
+    leaving, of_member = len(found.records_in(newest.version)), f" of {state.dataset.root}" if state.membership else ""
     is_too_many = (rows > 1 and leaving == newest.records > 0) if most is None else leaving > most * newest.records
     if is_too_many:
         raise BoundingError(
-            f"This would withdraw {leaving:,} of the {newest.records:,} records of version {newest.version}, so "
-            "nothing is recorded. Look at the file. "
+            f"This would withdraw {leaving:,} of the {newest.records:,} records of version {newest.version}"
+            f"{of_member}, so nothing is recorded. Look at the file. "
             "If it is right, set max_share_withdrawn (--max-share-withdrawn) to 1."
         )
 

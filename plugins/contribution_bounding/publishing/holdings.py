@@ -177,6 +177,7 @@ class Counts:
 
     users: pa.Array
     records: np.ndarray
+    is_exempt: np.ndarray  # and would otherwise have some
 
     @property
     def most(self) -> int:
@@ -210,7 +211,8 @@ def count_by_user(
                 record_ids = batch["record_id"].take(pairs["row"].combine_chunks())
                 held.append(pa.table([record_ids, pairs["user"]], schema=OWNED))
         exempt = IdSet.of(aliases.resolve(as_texts(read_exempt(state.dataset, manifest))))
-        yield manifest, Counts(users, np.where(exempt.holds(users), 0, counts)) if is_whole else None
+        is_exempt = exempt.holds(users) & (counts > 0)
+        yield manifest, Counts(users, np.where(is_exempt, 0, counts), is_exempt) if is_whole else None
 
 
 def _carries_older_keys(state: DatasetState) -> bool:

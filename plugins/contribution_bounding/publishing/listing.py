@@ -11,14 +11,17 @@ from contribution_bounding.core.access import (
     ceiling_in_force,
     closed_versions,
     expired_versions,
+    find_delta,
+    find_limit,
     pruned_versions,
-    total_in_force,
     true_max_contributions,
 )
 from contribution_bounding.core.coverage import NOT_READ_AGAIN, describe_uncovered, versions_to_read_again
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import LogEntry, Manifest, Reservation, shared_fields
-from contribution_bounding.core.errors import AlteredError, describe_safely
+from contribution_bounding.core.errors import AlteredError, RegistryError, describe_safely
+from contribution_bounding.core.people import People
+from contribution_bounding.core.registry import Registry, membership_in, require_not_lagging
 from contribution_bounding.ownership.id_sets import IdSet, as_texts
 from contribution_bounding.publishing.rule_tables import load_limits
 from contribution_bounding.publishing.state import DatasetState
@@ -26,7 +29,7 @@ from contribution_bounding.publishing.versions import require_latest
 from contribution_bounding.results.commands import ListedVersion, Overview, RuleCounts, Spending
 
 
-def list_versions(dataset: Dataset) -> list[ListedVersion]:
+def list_versions(dataset: Dataset, *, with_registry: bool = True) -> list[ListedVersion]:
     """List every version, and say whether it opens for training. The latest one carries the overview."""
     manifests = dataset.manifests()
     newest, entries = require_latest(dataset, manifests), dataset.log_entries(manifests)
@@ -34,6 +37,10 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
     closed = dict.fromkeys(expired_versions(manifests), EXPIRED) | closed
     true_b = true_max_contributions(manifests, entries)
     stored = [item.version for item in manifests if item.version in closed and dataset.has_folder_of(item)]
+    try:
+        require_not_lagging(dataset, entries)
+    except RegistryError as error:
+        closed = {item.version: str(error) for item in manifests if item.version not in pruned} | closed
     return [
         ListedVersion(
             **shared_fields(manifest, ListedVersion),
@@ -43,14 +50,20 @@ def list_versions(dataset: Dataset) -> list[ListedVersion]:
             opens=manifest.version not in pruned and manifest.version not in closed,
             closed_because=closed.get(manifest.version),
             true_max_contribution=true_b[manifest.version],
-            overview=_build_overview(dataset, manifests, entries, stored) if manifest is newest else None,
+            overview=_build_overview(dataset, manifests, entries, stored, with_registry)
+            if manifest is newest
+            else None,
         )
         for manifest in manifests
     ]
 
 
 def _build_overview(
-    dataset: Dataset, manifests: Sequence[Manifest], entries: Sequence[LogEntry], stored: Collection[int]
+    dataset: Dataset,
+    manifests: Sequence[Manifest],
+    entries: Sequence[LogEntry],
+    stored: Collection[int],
+    with_registry: bool,
 ) -> Overview:
     """Whoever may list the versions need not be able to read all else, so what cannot be read becomes a warning."""
     rules, spending, warnings = None, None, []
@@ -61,7 +74,10 @@ def _build_overview(
     except (AlteredError, PermissionError) as error:
         warnings.append(f"The rules could not be counted. {describe_safely(error)}")
     try:
-        spending = _sum_up(dataset.reservations(), manifests, entries)
+        if membership := membership_in(entries):
+            spending = sum_up_registry(Registry.of(dataset, membership)) if with_registry else None
+        else:
+            spending = _sum_up(dataset.reservations(), manifests, entries)
     except (AlteredError, PermissionError) as error:
         warnings.append(f"What was spent is unknown. {describe_safely(error)}")
     return Overview(
@@ -75,7 +91,7 @@ def _build_overview(
 
 def _sum_up(runs: Sequence[Reservation], manifests: Sequence[Manifest], entries: Sequence[LogEntry]) -> Spending:
     true_b, ceiling = true_max_contributions(manifests, entries), ceiling_in_force(entries)
-    total = total_in_force(runs, ceiling)
+    total = find_limit(runs, ceiling)[0]
     if not runs:
         return Spending(training_runs=0, composed_epsilon=0.0, total_epsilon=total, max_epsilon=ceiling)
     return Spending(
@@ -87,6 +103,24 @@ def _sum_up(runs: Sequence[Reservation], manifests: Sequence[Manifest], entries:
         max_epsilon=ceiling,
         runs_understated=tuple(run.run for run in runs if true_b.get(run.version, 0) > run.capacity),
         not_covered=tuple(describe_uncovered(manifests, entries, runs)),
+    )
+
+
+def sum_up_registry(registry: Registry) -> Spending:
+    """Compose what each person has spent, as it is known now, and return the highest."""
+    runs = registry.runs()
+    delta = find_delta(runs, registry.ceiling)
+    highest, unbounded = People.read(registry, runs).find_highest(delta)
+    no_bound = [f"People whose epsilon has no bound at this delta: {unbounded:,}."] if unbounded else []
+    return Spending(
+        training_runs=sum(run.kind == "training" for run in runs),
+        other_runs=sum(run.kind != "training" for run in runs),
+        composed_epsilon=highest,
+        delta=delta,
+        total_epsilon=find_limit(runs, registry.ceiling)[0],
+        max_epsilon=registry.ceiling,
+        not_covered=(*no_bound, *registry.describe_uncovered(runs)),
+        registry=str(registry.store.root),
     )
 
 

@@ -142,9 +142,10 @@ def find_versions_since_consent_list(manifests: Sequence[Manifest]) -> list[Mani
 
 
 def find_lowest_format(dataset: Dataset, documents: Sequence[Manifest | LogEntry], *, has_aliases: bool) -> int:
-    """Return the lowest format that the next document may have. Once one has format 3, all later ones have."""
-    is_raised = any(item.format_version == RULES_FORMAT for item in documents)
-    if is_raised or has_aliases or (dataset.root / FENCES[RULES_FORMAT]).exists():
+    """Return the lowest format that the next document may have. It never falls again."""
+    if (highest := max((item.format_version for item in documents), default=0)) >= RULES_FORMAT:
+        return highest
+    if has_aliases or (dataset.root / FENCES[RULES_FORMAT]).exists():
         return RULES_FORMAT
     return PLAIN_FORMAT
 

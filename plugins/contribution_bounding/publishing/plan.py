@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from contribution_bounding.core.commit import RaceLostError
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import Mode, StatedCeiling
-from contribution_bounding.core.storage import locate
+from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.parsing import INT64_MAX
@@ -26,7 +26,7 @@ from contribution_bounding.ownership.patterns import refuse_cut_opt_outs
 from contribution_bounding.publishing.ledger_scan import read_ledger_rows
 from contribution_bounding.publishing.old_formats import find_versions_since_consent_list
 from contribution_bounding.publishing.private_files import key_digest
-from contribution_bounding.publishing.rule_log import OfRun, commit_entry
+from contribution_bounding.publishing.rule_log import OfRun, apply_shared_rules, commit_entry
 from contribution_bounding.publishing.rule_tables import PlannedLimits, RuleTables
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.results.steps import LogPosition, PlanSummary
@@ -47,6 +47,7 @@ class Target:
     position: LogPosition | None  # noted before the run first read its capacities and aliases
     ceiling: StatedCeiling | None = None
     retain_for: int | None = None
+    registry: Location | None = None  # that the run names; a member remembers its own
 
     @property
     def uri(self) -> str | None:
@@ -55,7 +56,7 @@ class Target:
 
     def plan(self, options: Options, capacities: Any, tables: RuleTables, *, was_bounded: bool = False) -> Plan:
         """Load the dataset's state, read the run's tables of users, and work out which rules hold for it."""
-        state = DatasetState.load(self.dataset, options.exact_ids)
+        state = apply_shared_rules(DatasetState.load(self.dataset, options.exact_ids))
         options = load_id_tables(state.adapt(options))
         given = RunInputs(
             self.data_time,
@@ -157,7 +158,9 @@ def plan_run(run: Run, state: DatasetState, tables: RuleTables) -> Plan:
     limits = tables.plan_limits(state, given.capacities, policy)
     earlier_users = _find_earlier_users(state, limits) if given.is_consent_list else NO_IDS
     try:
-        changes = changes_by_run(state.rules, given, earlier_users, may_loosen=may_loosen)
+        changes = changes_by_run(
+            state.rules, given, earlier_users, may_loosen=may_loosen, is_member=bool(state.membership)
+        )
         if run.mode == "append" and limits.count("is_not_restored"):
             _refuse_to_withdraw_listed_users(state, given, limits.collect_ids("is_not_restored"))
     except StaleTablesError:

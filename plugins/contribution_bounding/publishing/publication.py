@@ -38,6 +38,7 @@ from contribution_bounding.publishing.ledger import since_last_snapshot
 from contribution_bounding.publishing.ledger_scan import read_gained_owners
 from contribution_bounding.publishing.plan import Plan, Run, has_entry_of, plan_run, record_plan
 from contribution_bounding.publishing.private_files import key_digest, store_table, tabulate_ids
+from contribution_bounding.publishing.rule_log import apply_shared_rules
 from contribution_bounding.publishing.rule_tables import RuleTables
 from contribution_bounding.publishing.sharing import Copier
 from contribution_bounding.publishing.state import DatasetState
@@ -68,7 +69,7 @@ def publish_run(run: Publication) -> Manifest:
 
     def write_files(number: int, folder_name: str) -> Manifest:
         manifest = copy_version(dataset, run.files, run.publisher, run.data_time, run.copy, number, folder_name)
-        state = DatasetState.load(dataset, OwnerReading.of(manifest.options).is_exact)
+        state = apply_shared_rules(DatasetState.load(dataset, OwnerReading.of(manifest.options).is_exact))
         refuse_forgotten_known_users(state, manifest.options.get(USES_KNOWN_USERS))
         state, plan, lifted = _settle_rules(run, state, manifest)
         if _holds_somebody_out(state, state.rules.after(Changes("lift", users=lifted)), manifest):
@@ -192,7 +193,7 @@ def _with_rules(manifest: Manifest, state: DatasetState, plan: PlanSummary, lift
     digests = {name: key_digest(dataset, value) for name, value in manifest.options.items() if name.endswith("_sha256")}
     return replace(
         manifest,
-        format_version=RULES_FORMAT if needs_rules_format else state.lowest_format,
+        format_version=max(state.lowest_format, RULES_FORMAT if needs_rules_format else 0),
         options=manifest.options | digests,
         capacities_sha256=key_digest(dataset, manifest.capacities_sha256) or plan.inherited_limits_sha256,
         has_own_limits=manifest.has_own_limits or plan.inherited_limits_sha256 is not None,

@@ -9,6 +9,8 @@ Aliases and late owners both give somebody more of the stored records, so both t
 counted again, and one that holds somebody who is out, or whose b has risen, is closed.
 
 A run's lifts of opt-outs are the one change that is listed in its manifest instead, so they count only if it publishes.
+
+A member of a registry commits aliases, late owners and its ceiling there first: see `shared_log`.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from __future__ import annotations
 import logging
 import secrets
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -24,7 +27,7 @@ import pyarrow.compute as pc
 
 from contribution_bounding.core.access import most_if_merged
 from contribution_bounding.core.dataset import FENCES, create_json
-from contribution_bounding.core.documents import MATCHING_VERSION, RULES_FORMAT, LogEntry, Recount
+from contribution_bounding.core.documents import MATCHING_VERSION, REGISTRY_FORMAT, RULES_FORMAT, LogEntry, Recount
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
@@ -33,6 +36,7 @@ from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.holdings import Holdings, count_by_user, find_holdings
 from contribution_bounding.publishing.private_files import store_table, tabulate_ids
 from contribution_bounding.publishing.rule_tables import PlannedLimits, load_limits
+from contribution_bounding.publishing.shared_log import find_unapplied, share_changes
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.rules.alias_changes import AliasEffect, weigh_aliases
 from contribution_bounding.rules.in_force import Changes, Rules
@@ -62,6 +66,26 @@ def commit_entry(
     :param found: where those who go out are, if the caller has searched for them already
     :param token: by which the caller will know this entry again
     """
+    membership = changes.membership
+    concerns_registry = len(changes.aliases) or len(changes.learnt.late) or changes.ceiling
+    if state.membership and not membership and concerns_registry:
+        membership = share_changes(state, changes)
+        if membership is None:
+            apply_shared_rules(state.load_again())
+            return None
+    return _commit(state, replace(changes, membership=membership), found, run, token)
+
+
+def apply_shared_rules(state: DatasetState, token: str | None = None) -> DatasetState:
+    """Return the state once the dataset has applied all that its registry holds, if it has one."""
+    while state.membership and (changes := find_unapplied(state, state.membership)) is not None:
+        state = commit_entry(state, changes, token=token) or state.load_again()
+    return state
+
+
+def _commit(
+    state: DatasetState, changes: Changes, found: Holdings | None, run: OfRun | None, token: str | None
+) -> DatasetState | None:
     assert changes.by != "lift"
     dataset, before, after = state.dataset, state.rules, state.rules.after(changes)
     learnt, knowing = changes.learnt, state.knowing(changes.learnt)
@@ -77,6 +101,8 @@ def commit_entry(
         )
     by_new_alias = after.aliases.all_ids_of(before.listed_as_out) - before.out if len(changes.aliases) else NO_IDS
     out_already = found.users_found & ((gaining_while_out & before.out) | by_new_alias)
+    if changes.membership and not state.membership:  # it joins after they were withdrawn
+        out_already = found.users_found
     their_records = _list_records_of_withdrawn(knowing, after, found)
     effect = weigh_aliases(before, after, changes, state.changes)
     recounts, over_capacity = _count_again(knowing, after, effect, gaining)
@@ -113,7 +139,10 @@ def commit_entry(
         versions_incomplete=tuple(sorted(knowing.incomplete)) if learnt.is_complete else (),
         versions_with_real_ids=tuple(sorted(learnt.with_real_ids)),
         has_all_limits=run is not None and run.has_all_limits,
+        membership=changes.membership,
+        is_shared=changes.is_shared,
         warnings=(
+            *changes.warnings,
             *effect.warnings,
             *_warn_of_looser_rules(before, changes, run),
             *_warn_of_learnt(learnt, len(out_already)),
@@ -195,7 +224,8 @@ def _choose_format(state: DatasetState, changes: Changes, run: OfRun | None) -> 
     changes_limits = run is not None and run.limits.count("is_changed") > 0
     may_raise_b = len(changes.aliases) or len(changes.learnt.late)
     is_more_than_opt_outs = may_raise_b or changes_limits or changes.ceiling or changes.retain_for
-    format_version = RULES_FORMAT if is_more_than_opt_outs else state.lowest_format
+    needed = REGISTRY_FORMAT if changes.membership else RULES_FORMAT if is_more_than_opt_outs else 0
+    format_version = max(needed, state.lowest_format)
     if all(manifest.format_version < format_version for manifest in state.manifests):
         create_json(state.dataset.root / FENCES[format_version], {"format_version": format_version})
     return format_version

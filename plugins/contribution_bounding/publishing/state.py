@@ -16,7 +16,8 @@ import pyarrow as pa
 from contribution_bounding.core.access import closed_versions, versions_with_void_lifts
 from contribution_bounding.core.coverage import versions_with_incomplete_owners
 from contribution_bounding.core.dataset import Dataset, latest
-from contribution_bounding.core.documents import LogEntry, Manifest, StoredFile
+from contribution_bounding.core.documents import LogEntry, Manifest, Membership, StoredFile
+from contribution_bounding.core.registry import membership_in
 from contribution_bounding.options import IdRules, Options
 from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.ownership.aliases import NO_ALIASES
@@ -127,6 +128,11 @@ class DatasetState:
     def last_version(self) -> int:
         """The highest number of a version, or 0."""
         return self.manifests[-1].version if self.manifests else 0
+
+    @cached_property
+    def membership(self) -> Membership | None:
+        """Where the dataset stands in its registry, if it has one."""
+        return membership_in(self.entries)
 
     @cached_property
     def newest(self) -> Manifest | None:
@@ -272,6 +278,7 @@ def _read_entry(dataset: Dataset, entry: LogEntry, id_rules: IdRules) -> StoredC
         aliases=aliases,
         ceiling=entry.ceiling,
         retain_for=entry.retain_for,
+        is_shared=entry.is_shared,
     )
     return StoredChanges(changes, entry.exact_ids, entry.limits, has_other_keys)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from contribution_bounding.report import charts
-from contribution_bounding.results.commands import ListedVersion
+from contribution_bounding.results.commands import ListedVersion, Spending
 from contribution_bounding.results.summary import Summary
 
 VERSIONS_SHOWN = 60
@@ -20,6 +20,8 @@ class DatasetView:
     versions: Sequence[ListedVersion] = ()
     summaries: Mapping[int, Summary] = field(default_factory=dict)
     problem: str | None = None
+    registry: Spending | None = None  # if it is one. Its members follow it on the page
+    members_not_listed: Sequence[str] = ()
 
     @property
     def latest(self) -> ListedVersion:

@@ -96,7 +96,10 @@ def judge_training(trained: Training) -> Verdict:
 
 def judge_withdrawal(done: Withdrawal, found: Findings) -> Verdict:
     """Describe what a withdrawal has taken out, closed and left to delete."""
-    if done.version is not None:
+    if done.registry and done.matched:
+        records = run_wording.count(done.records_withdrawn, "record")
+        headline = f"Withdrawn from every member of the registry: {records} taken out"
+    elif done.version is not None:
         records = run_wording.count(done.records_withdrawn, "record")
         headline = f"Withdrawn: version {done.version} is published, without {records}"
     elif done.unmatched and not done.matched:
@@ -104,13 +107,14 @@ def judge_withdrawal(done: Withdrawal, found: Findings) -> Verdict:
     else:
         headline = f"The opt-out is recorded, and version {found.version} holds none of those records"
     advice = None
-    if set(done.left_to_delete) & set(done.versions_holding):
+    if any(set(item.left_to_delete) & set(item.versions_holding) for item in (done, *done.members)):
         advice = (
             "To delete those, withdraw again with Delete on, or run `contribution-bounding prune --withdrawn --yes`."
         )
     elif not found.warnings:
         advice = "No stored version holds them. Models that were trained on earlier versions remain."
-    message = f"{dataset_wording.describe_opt_outs(done)} {dataset_wording.describe_closed(done)}"
+    effects = dataset_wording.effect_lines(done) if done.registry else [dataset_wording.describe_closed(done)]
+    message = " ".join([dataset_wording.describe_opt_outs(done), *effects])
     return Verdict("warn" if found.warnings else "good", headline, message, advice)
 
 

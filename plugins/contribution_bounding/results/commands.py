@@ -92,6 +92,7 @@ class Spending(Struct, frozen=True, kw_only=True):
     max_epsilon: Ceiling | None = None
     runs_understated: tuple[int, ...] = ()  # their version's b has risen since, so more may be spent
     not_covered: tuple[str, ...] = ()  # a sentence for each kind of person who has no such guarantee
+    registry: str | None = None  # of a member. All figures are then the registry's, and the epsilon is one person's
 
 
 class Overview(Struct, frozen=True, kw_only=True):
@@ -162,6 +163,8 @@ class Receipt(Struct, frozen=True, kw_only=True):
     versions_with_hits: tuple[int, ...] = ()
     versions_incomplete: tuple[int, ...] = ()  # stored or trained on, with owners that could not all be read
     not_covered: tuple[str, ...] = ()  # by the epsilon of those runs
+    members: tuple[Receipt, ...] = ()  # of a registry, which itself has no versions and no runs
+    members_unfinished: tuple[str, ...] = ()  # each with its place and the cause
 
 
 class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -180,6 +183,11 @@ class Withdrawal(Struct, frozen=True, kw_only=True, omit_defaults=True):
     left_to_delete: tuple[int, ...] = ()  # closed versions whose records are still stored
     versions_holding: tuple[int, ...] = ()  # those of the closed versions that hold what this request names
     reference: str | None = None
+    not_in_registry: str | None = None  # a member's registry, from which these users are not withdrawn
+    dataset: str | None = None  # of each of `members`
+    registry: str | None = None  # if one was asked
+    members: tuple[Withdrawal, ...] = ()
+    members_unfinished: tuple[str, ...] = ()  # each with its place and the cause
 
 
 class RecordHistory(Struct, frozen=True):
@@ -199,6 +207,32 @@ class UserRecords(Struct, frozen=True, kw_only=True):
     versions_unknown: tuple[int, ...]
     versions_stored: tuple[int, ...]  # that hold any of the records, or may, and are not deleted
     versions_incomplete: tuple[int, ...] = ()  # stored or trained on, with owners that could not all be read
+    dataset: str | None = None  # where a registry was asked
+
+
+class RunOnPerson(Struct, frozen=True, kw_only=True):
+    """A run of a registry, for one person whom it has charged."""
+
+    run: int
+    name: str | None
+    kind: RunKind
+    dataset: str
+    version: int
+    records: int | None  # that they are charged for. None if they were exempt
+
+
+class Person(Struct, frozen=True, kw_only=True):
+    """What `lookup` found for one person in a registry."""
+
+    row: int
+    opted_out: bool  # withdrawn from the registry
+    epsilon: float | None  # their own, over all runs. None if it has no bound, as after an exemption
+    delta: float
+    total_epsilon: float | None
+    runs: tuple[RunOnPerson, ...]
+    members: tuple[UserRecords, ...]
+    members_not_reached: tuple[str, ...]  # each with its place and the cause. Their runs count all the same
+    not_covered: tuple[str, ...]
 
 
 class Pruning(Struct, frozen=True, kw_only=True):

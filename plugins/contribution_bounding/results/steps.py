@@ -50,6 +50,7 @@ class Provenance(Struct, frozen=True, kw_only=True):
     snapshot: str | None = None  # of the Delta or Iceberg table that was read
     types_inferred: bool = False  # from records, now or for an earlier version
     ids_are_positions: bool = False  # the source had no record ids
+    budget_capacity: int = 0  # with `within_budget`: the b for whose noise people's capacities were lowered
     extract_stamp: str | None = None  # in the task group: changes if the extract is made again
 
 
@@ -213,7 +214,17 @@ class Published(StepResult, frozen=True, kw_only=True):
     closed_versions: tuple[int, ...] = ()  # among `history`
 
 
-KINDS: dict[str, type[StepResult]] = {kind.__name__.lower(): kind for kind in (Extracted, Bounded, Checked, Published)}
+class Withdrawn(StepResult, frozen=True, kw_only=True):
+    """The result of a withdrawal from a registry, which has no version. `uri` and `dataset` are the registry's."""
+
+    warnings: tuple[str, ...]
+    withdrawal: Withdrawal
+    receipt: Receipt | None
+
+
+KINDS: dict[str, type[StepResult]] = {
+    kind.__name__.lower(): kind for kind in (Extracted, Bounded, Checked, Published, Withdrawn)
+}
 # Releases before 0.3 left results in XCom that do not name their kind. Each has a key that no other kind has.
 KIND_OF_OLD_KEY = {
     "from_sql": "extracted",

@@ -107,6 +107,9 @@ class Summary(Struct, frozen=True, kw_only=True, omit_defaults=True):
     # With `exempt`. Those owners are in no other count.
     exempt_owners: int | None = None
     records_without_protected_owner: int | None = None  # among the kept ones
+    # With `within_budget`: those who could afford some records but not a whole run, and those who could afford none.
+    users_lowered_for_budget: int | None = None
+    users_out_of_budget: int | None = None
     # With weights, in place of `upper_bound`; `proven_optimal` is then about these.
     weight_kept: int | float | None = None
     weight_bound: int | float | None = None

@@ -37,11 +37,26 @@ def change_aliases(rules: Rules, given: Aliases, going_out: IdSet, given_zero: I
     out = in_force.all_ids_of(rules.listed_as_out | going_out)
     _refuse_moving_opt_outs((moved & rules.listed_as_out) - given_zero, given, out)
     if not may_loosen:
-        in_order = Aliases.of_rows(given.rows.sort_by("id"))  # so that the table's row order decides nothing
-        return _find_differences(in_force, in_force.joined_with(in_order.keys, in_order.users))
+        return _add_aliases(in_force, given)
     # A table of identities often loses the rows of a user who has left. Their other ids must stay out.
     staying = ((out & IdSet(in_force.keys)) - IdSet(given.keys)).array
-    return _find_differences(in_force, given.joined_with(staying, in_force.resolve(staying)))
+    return find_differences(in_force, given.joined_with(staying, in_force.resolve(staying)))
+
+
+def add_shared_aliases(in_force: Aliases, given: Aliases) -> pa.Table:
+    """Return the rows that add a member's aliases to its registry's. No run ends one: another member may rely on it."""
+    if moved := _find_moved(in_force, given):
+        raise StaleTablesError(
+            f"Aliases that are given to another user here than in the registry: {len(moved):,}. If both users are one "
+            "person, add that as an alias. If the registry is wrong, mend every member's table, and end those aliases "
+            "with `contribution-bounding readmit REGISTRY --aliases FILE`."
+        )
+    return _add_aliases(in_force, given)
+
+
+def _add_aliases(in_force: Aliases, given: Aliases) -> pa.Table:
+    in_order = Aliases.of_rows(given.rows.sort_by("id"))  # so that the table's row order decides nothing
+    return find_differences(in_force, in_force.joined_with(in_order.keys, in_order.users))
 
 
 def _find_moved(in_force: Aliases, given: Aliases) -> IdSet:
@@ -67,7 +82,8 @@ def _refuse_moving_opt_outs(moved: IdSet, given: Aliases, out: IdSet) -> None:
         )
 
 
-def _find_differences(before: Aliases, after: Aliases) -> pa.Table:
+def find_differences(before: Aliases, after: Aliases) -> pa.Table:
+    """Return the rows that turn one table into the other."""
     is_new = pc.not_equal(before.look_up(after.keys), after.users).fill_null(True)
     dropped = (IdSet(before.keys) - IdSet(after.keys)).array
     return pa.concat_tables(

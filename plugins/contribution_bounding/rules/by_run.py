@@ -11,7 +11,7 @@ from contribution_bounding.options.parsing import FOREVER
 from contribution_bounding.ownership.aliases import NO_ALIASES, Aliases
 from contribution_bounding.ownership.capacities import CapacityTable
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet
-from contribution_bounding.rules.alias_changes import StaleTablesError, change_aliases
+from contribution_bounding.rules.alias_changes import StaleTablesError, add_shared_aliases, change_aliases
 from contribution_bounding.rules.in_force import Changes, Rules
 
 
@@ -44,7 +44,9 @@ class RunInputs:
         return aliases.all_ids_of(self.capacities.find_listed(aliases.all_ids_of(ids)))
 
 
-def changes_by_run(rules: Rules, given: RunInputs, earlier_users: IdSet, *, may_loosen: bool) -> Changes:
+def changes_by_run(
+    rules: Rules, given: RunInputs, earlier_users: IdSet, *, may_loosen: bool, is_member: bool = False
+) -> Changes:
     """Return what a run changes at once, beside limits.
 
     :param earlier_users: those of the dataset whom a consent list may have left out; none for any other run
@@ -52,7 +54,9 @@ def changes_by_run(rules: Rules, given: RunInputs, earlier_users: IdSet, *, may_
     """
     going_out = given.opt_outs | _find_users_off_the_list(rules, given, earlier_users, may_loosen)
     aliases = NO_ALIASES.rows
-    if given.aliases is not None:
+    if given.aliases is not None and is_member:
+        aliases = add_shared_aliases(rules.aliases, given.aliases)
+    elif given.aliases is not None:
         aliases = change_aliases(rules, given.aliases, going_out, given.opt_outs, may_loosen=may_loosen)
     return Changes(
         "run",

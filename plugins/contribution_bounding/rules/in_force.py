@@ -14,7 +14,7 @@ from typing import Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from contribution_bounding.core.documents import Ceiling
+from contribution_bounding.core.documents import Ceiling, Membership
 from contribution_bounding.options import IdRules
 from contribution_bounding.ownership.aliases import NO_ALIASES, Aliases
 from contribution_bounding.ownership.id_sets import NO_IDS, IdSet, as_texts, overlay
@@ -38,6 +38,9 @@ class Changes:
     ceiling: Ceiling | None = None
     retain_for: int | None = None
     learnt: LearntOwners = NOTHING_LEARNT  # of a new entry alone: those in the log are loaded only when asked for
+    is_shared: bool = False  # its users were withdrawn from the registry, or readmitted there
+    membership: Membership | None = None  # of a new entry that applies the registry's log up to there
+    warnings: tuple[str, ...] = ()  # of a new entry
 
     def __bool__(self) -> bool:
         return any((self.users, self.records, len(self.aliases), self.ceiling, self.retain_for, self.learnt))
@@ -47,12 +50,18 @@ class Changes:
 class Rules:
     """The rules in force at one point of the log."""
 
-    withdrawn: IdSet = NO_IDS  # users whom only `readmit` lets back
+    withdrawn_here: IdSet = NO_IDS
+    withdrawn_everywhere: IdSet = NO_IDS  # from the registry. Neither kind of `readmit` undoes the other's withdrawal
     opt_outs: pa.Table = field(default_factory=lambda: NO_OPT_OUTS)  # by runs: `id`, and the time of that run's data
     records: IdSet = NO_IDS  # withdrawn by their id
     aliases: Aliases = NO_ALIASES
     ceiling: Ceiling | None = None
     retain_for: int | None = None  # in seconds
+
+    @cached_property
+    def withdrawn(self) -> IdSet:
+        """The users whom only `readmit` lets back."""
+        return self.withdrawn_here | self.withdrawn_everywhere
 
     @property
     def opted_out(self) -> IdSet:
@@ -77,31 +86,38 @@ class Rules:
     def under_loose_ids(self, loose: IdRules) -> Rules:
         """Return rules that were made with `exact_ids` under loose ids."""
         aliases = NO_ALIASES.joined_with(match_again(self.aliases.keys, loose), match_again(self.aliases.users, loose))
-        withdrawn = IdSet.of(match_again(self.withdrawn.array, loose))
-        return replace(self, withdrawn=withdrawn, opt_outs=match_rows_again(self.opt_outs, loose), aliases=aliases)
+        withdrawn = IdSet.of(match_again(self.withdrawn_here.array, loose))
+        return replace(self, withdrawn_here=withdrawn, opt_outs=match_rows_again(self.opt_outs, loose), aliases=aliases)
 
     def after(self, *history: Changes) -> Rules:
         """Return the rules in force after these changes, which are in the order of the log.
 
         Each kind of rule is a stack of tables. The last row of an id counts, and a null in it ends the rule.
         """
-        withdrawn, records = [_mark(self.withdrawn)], [_mark(self.records)]
+        here, everywhere, records = (
+            [_mark(self.withdrawn_here)],
+            [_mark(self.withdrawn_everywhere)],
+            [_mark(self.records)],
+        )
         opt_outs, aliases = [self.opt_outs], []
         ceiling, retain_for = self.ceiling, self.retain_for
         for changes in history:
             if changes.by == "run":
                 opt_outs.append(_with_value(changes.users, pa.scalar(changes.data_time or NEVER_LIFTED, TIME)))
-            if changes.by in ("lift", "readmit"):
+            if changes.by in ("lift", "readmit") and not changes.is_shared:
                 opt_outs.append(_with_value(changes.users, pa.scalar(None, TIME)))
             if changes.by in ("withdraw", "readmit"):
-                withdrawn.append(_mark(changes.users, is_out=changes.by == "withdraw"))
+                (everywhere if changes.is_shared else here).append(
+                    _mark(changes.users, is_out=changes.by == "withdraw")
+                )
                 records.append(_mark(changes.records, is_out=changes.by == "withdraw"))
             if len(changes.aliases):
                 aliases.append(changes.aliases)
             ceiling = changes.ceiling or ceiling
             retain_for = changes.retain_for or retain_for
         return Rules(
-            withdrawn=_find_marked(withdrawn),
+            withdrawn_here=_find_marked(here),
+            withdrawn_everywhere=_find_marked(everywhere),
             opt_outs=overlay(opt_outs).drop_null(),
             records=_find_marked(records),
             aliases=Aliases.of_rows(overlay([self.aliases.rows, *aliases])) if aliases else self.aliases,

@@ -12,7 +12,7 @@ from contribution_bounding.engine.hypergraph import Hypergraph, count_values
 from contribution_bounding.engine.optimal import heaviest_first, largest_first
 from contribution_bounding.engine.optimal.weights import Weighed, decimals_of, total
 from contribution_bounding.options import Options
-from contribution_bounding.ownership.capacities import Capacities
+from contribution_bounding.ownership.capacities import Capacities, LowerRoom
 from contribution_bounding.ownership.released import Ledger
 from contribution_bounding.results.summary import BusiestOwners, Summary
 from contribution_bounding.runtime.progress import progress
@@ -31,11 +31,17 @@ class Selection:
     busiest_owners: tuple[BusiestOwners, ...] = ()
 
 
-def select(problem: Problem, options: Options, per_user: Capacities | None, ledger: Ledger | None = None) -> Selection:
+def select(
+    problem: Problem,
+    options: Options,
+    per_user: Capacities | None,
+    ledger: Ledger | None = None,
+    lower: LowerRoom | None = None,
+) -> Selection:
     """Select records within every user's capacity. What `ledger` has released counts against each capacity."""
     earlier = None if ledger is None else (ledger.keys, count_values(ledger.users, len(ledger.keys)))
     capacities, matching = problem.match_capacities(options, per_user, earlier)
-    room = capacities
+    room = capacities if lower is None else lower(problem.keys, capacities)
     if earlier is not None:
         spent = np.append(earlier[1], 0)[pc.index_in(problem.keys, earlier[0]).fill_null(-1).to_numpy()]
         room = np.maximum(capacities - spent, 0)

@@ -19,7 +19,7 @@ from contribution_bounding.core.storage import Fingerprint, Location, locate
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
 from contribution_bounding.options.times import BEGINNING, Window
-from contribution_bounding.ownership.capacities import CapacityTable
+from contribution_bounding.ownership.capacities import CapacityTable, LowerRoom
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.pipeline.backend import Compared, Copied, Origin, Recounted, Selected, Workspace
 from contribution_bounding.publishing.ledger import AppendHistory
@@ -152,14 +152,21 @@ class SparkWorkspace:
         return Compared(*find_unlisted_owners(self.scratch, inputs, options, history))
 
     def select(
-        self, inputs: SparkInputs, options: Options, ids_needed_for: str | None, add_positions: bool
+        self,
+        inputs: SparkInputs,
+        options: Options,
+        ids_needed_for: str | None,
+        add_positions: bool,
+        lower: LowerRoom | None = None,
     ) -> Selected:
         """Select records, and return the summary with a function that writes them.
 
         Spark knows no row positions, so it always needs ids, and ignores `ids_needed_for` and `add_positions`.
         """
         owned = open_owned(inputs.records, inputs.ownership, options)
-        kept, summary = selection.select(self.scratch, owned, inputs, options, left_out=inputs.withdrawn_ids)
+        kept, summary = selection.select(
+            self.scratch, owned, inputs, options, left_out=inputs.withdrawn_ids, lower=lower
+        )
         return Selected(
             summary,
             lambda place: write_table(self.scratch, selection.kept_rows(self.scratch, inputs, options, kept), place),

@@ -14,6 +14,7 @@ from pyspark.sql.types import StructField, StructType
 
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import LowerRoom
 from contribution_bounding.ownership.exemptions import find_exempt_users
 from contribution_bounding.ownership.known_users import UnknownOwners
 from contribution_bounding.ownership.limits import MAX_OWNERS_PER_RECORD, MAX_WEIGHT
@@ -39,7 +40,7 @@ from contribution_bounding.spark.reading import ID, ID_RULE, OwnedRecords, is_ba
 from contribution_bounding.spark.releases import try_cast
 from contribution_bounding.spark.scratch import Scratch
 from contribution_bounding.spark.suspects import find_suspects
-from contribution_bounding.spark.users import degrees, read_users, send_limits, with_room
+from contribution_bounding.spark.users import degrees, read_users, send_limits, with_less_room, with_room
 
 IDS_PER_JOIN_TASK, LEAST_JOIN_TASKS = 500_000, 8
 
@@ -112,6 +113,7 @@ def select(
     options: Options,
     ledger: DataFrame | None = None,
     left_out: DataFrame | None = None,
+    lower: LowerRoom | None = None,
 ) -> tuple[DataFrame, Summary]:
     """Select records within every user's capacity. Return the kept records' ids, and the summary.
 
@@ -127,8 +129,8 @@ def select(
     per_user, spent = inputs.capacities, None if ledger is None else degrees(ledger, "count")
     users, limits = read_users(packed.jobs, options), Limits(options.capacity, options.group_capacity)
     users = with_room(users, options.capacity, per_user, spent)
-    if per_user is not None or ledger is not None:
-        users = scratch.store(users)
+    if per_user is not None or ledger is not None or lower is not None:
+        users = scratch.store(users if lower is None else with_less_room(scratch, users, lower))
         limits = send_limits(packed.jobs, users, options, ledger)
     if options.reading.pattern:
         _refuse_pattern_that_cuts(scratch, users, options, per_user)

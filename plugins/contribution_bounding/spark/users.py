@@ -15,11 +15,14 @@ from pyspark.sql.types import StructType
 
 from contribution_bounding.core.storage import locate
 from contribution_bounding.options import Options
+from contribution_bounding.ownership.capacities import LowerRoom
+from contribution_bounding.ownership.id_sets import as_texts
 from contribution_bounding.selection.contest import PAIR_MARK
 from contribution_bounding.spark.exchange import SparkJobs
 from contribution_bounding.spark.executors import map_partitions
 from contribution_bounding.spark.packed.graph import Limits, list_users
 from contribution_bounding.spark.packed.parts import Part
+from contribution_bounding.spark.scratch import Scratch
 
 USERS = StructType().add("shard", "long").add("number", "long").add("user", "string")
 USERS = USERS.add("degree", "long").add("spellings", "long")
@@ -55,6 +58,18 @@ def with_room(users: DataFrame, default: int, per_user: DataFrame | None, spent:
     room = f.greatest(capacity - f.coalesce("count", f.lit(0)), f.lit(0))
     columns = {"listed": f.col("capacity").isNotNull(), "capacity": capacity, "room": room}
     return users.withColumns(columns).drop("count")
+
+
+def with_less_room(scratch: Scratch, users: DataFrame, lower: LowerRoom) -> DataFrame:
+    """Lower the `room` of some users. That happens on the driver, so that no executor gets a registry's key."""
+    keys, room = scratch.download(users.select("user", "room")).columns
+    less = lower(as_texts(keys), room.to_numpy())
+    lowered = pa.table({"user": keys, "less": less}).filter(pa.array(less < room.to_numpy()))
+    if not len(lowered):
+        return users
+    return (
+        users.join(scratch.upload(lowered), "user", "left").withColumn("room", f.coalesce("less", "room")).drop("less")
+    )
 
 
 def send_limits(jobs: SparkJobs, users: DataFrame, options: Options, ledger: DataFrame | None) -> Limits:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from airflow.models.dag import DagModel
 from airflow.utils.session import create_session
 from sqlalchemy import select
@@ -10,7 +12,9 @@ from contribution_bounding.compat import xcom_table
 from contribution_bounding.connect.stores import locate_with_connection
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.errors import describe_safely, hide_addresses
-from contribution_bounding.publishing.listing import list_versions
+from contribution_bounding.core.registry import Registry
+from contribution_bounding.pipeline.members import visit_members
+from contribution_bounding.publishing.listing import list_versions, sum_up_registry
 from contribution_bounding.report.dataset_view import DatasetView
 from contribution_bounding.report.page import render_datasets
 from contribution_bounding.results.reports import REPORT_KEY, read_report
@@ -26,19 +30,28 @@ def page_of_datasets(dag_id: str) -> str | None:
     with create_session() as session:
         if not session.scalar(select(DagModel.dag_id).filter_by(dag_id=dag_id)):
             return None
-    return render_datasets([read_dataset(uri) for uri in _find_datasets(dag_id)[:MOST_DATASETS]], dag_id)
+    views = {view.name: view for uri in _find_datasets(dag_id)[:MOST_DATASETS] for view in read_place(uri)}
+    return render_datasets(list(views.values()), dag_id)
 
 
-def read_dataset(uri: str) -> DatasetView:
-    """Read a dataset's versions, rules and spending. No record is opened."""
+def read_place(uri: str) -> list[DatasetView]:
+    """Read a dataset's versions, rules and spending, or a registry with all its members. No record is opened."""
     try:
-        dataset = Dataset(locate_with_connection(uri))
-        # A withdrawal's version repeats the summary of the run before it.
-        stored = {item.version: Summary.read(item.summary) for item in dataset.manifests() if not item.is_withdrawal}
-        summaries = {version: summary for version, summary in stored.items() if summary}
-        return DatasetView(str(dataset.root), list_versions(dataset), summaries)
+        dataset = Dataset(locate_with_connection(uri), locate_with_connection)
+        if (registry := Registry.at(dataset)) is None:
+            return [_read_dataset(dataset)]
+        members, problems = visit_members(registry, registry.present, partial(_read_dataset, with_registry=False))
+        spending, not_listed = sum_up_registry(registry), list(problems.values())
+        return [DatasetView(str(dataset.root), registry=spending, members_not_listed=not_listed), *members.values()]
     except Exception as error:  # whatever the store's driver raises, the page says so without quoting it
-        return DatasetView(hide_addresses(uri), problem=describe_safely(error))
+        return [DatasetView(hide_addresses(uri), problem=describe_safely(error))]
+
+
+def _read_dataset(dataset: Dataset, *, with_registry: bool = True) -> DatasetView:
+    # A withdrawal's version repeats the summary of the run before it.
+    stored = {item.version: Summary.read(item.summary) for item in dataset.manifests() if not item.is_withdrawal}
+    summaries = {version: summary for version, summary in stored.items() if summary}
+    return DatasetView(str(dataset.root), list_versions(dataset, with_registry=with_registry), summaries)
 
 
 def _find_datasets(dag_id: str) -> list[str]:

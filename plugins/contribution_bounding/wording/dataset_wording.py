@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
+
+from msgspec.structs import replace
 
 from contribution_bounding.core.coverage import INCOMPLETE_OWNERS
 from contribution_bounding.options.parsing import describe_age
@@ -13,6 +15,7 @@ from contribution_bounding.results.commands import (
     Overview,
     Pruning,
     Receipt,
+    Spending,
     TrainingRun,
     UserRecords,
     Withdrawal,
@@ -56,7 +59,7 @@ def name_versions(numbers: Sequence[int]) -> str:
 
 def overview_lines(overview: Overview) -> list[str]:
     """Describe a dataset's rules, what is left to delete, and its budget."""
-    lines, rules, spending = [], overview.rules, overview.spending
+    lines, rules = [], overview.rules
     if rules is not None:
         lines.append(
             f"Rules in force: users opted out by their capacity {rules.users_opted_out:,}, users withdrawn "
@@ -69,25 +72,31 @@ def overview_lines(overview: Overview) -> list[str]:
         lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
     else:
         lines.append("Left to delete: nothing.")
-    if spending is not None and spending.max_epsilon:
+    return lines + (spending_lines(overview.spending) if overview.spending else []) + warning_lines(overview.warnings)
+
+
+def spending_lines(spending: Spending) -> list[str]:
+    """Describe a budget, and how much of it is spent."""
+    lines = [f"Each person has one budget for all members of {spending.registry}."] if spending.registry else []
+    if spending.max_epsilon:
         lines.append(f"No trainer can pass max_epsilon: {spending.max_epsilon}.")
-    if spending is not None and not spending.training_runs + spending.other_runs:
-        lines.append("Budget spent: nothing.")
-    elif spending is not None:
-        at_least = "at least " if spending.runs_understated else ""
-        of_total = "" if spending.total_epsilon is None else f" of {spending.total_epsilon:g}"
+    if not spending.training_runs + spending.other_runs:
+        return [*lines, "Budget spent: nothing."]
+    at_least = "at least " if spending.runs_understated else ""
+    of_total = "" if spending.total_epsilon is None else f" of {spending.total_epsilon:g}"
+    lines.append(
+        f"{'Most that one person has spent' if spending.registry else 'Budget spent'}: {at_least}epsilon "
+        f"{spending.composed_epsilon:g}{of_total}, at delta {spending.delta:g}. "
+        f"Training runs: {spending.training_runs:,}."
+        + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
+    )
+    lines += [f"Not covered: {sentence}" for sentence in spending.not_covered]
+    if spending.runs_understated:
         lines.append(
-            f"Budget spent: {at_least}epsilon {spending.composed_epsilon:g}{of_total}, at delta {spending.delta:g}. "
-            f"Training runs: {spending.training_runs:,}."
-            + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
+            f"Aliases or late owners have since raised the b of these runs: {_spans(spending.runs_understated)}. "
+            "`bounded-training spent` gives the true epsilon."
         )
-        lines += [f"Not covered: {sentence}" for sentence in spending.not_covered]
-        if spending.runs_understated:
-            lines.append(
-                f"Aliases or late owners have since raised the b of these runs: {_spans(spending.runs_understated)}. "
-                "`bounded-training spent` gives the true epsilon."
-            )
-    return lines + warning_lines(overview.warnings)
+    return lines
 
 
 def _label_version(row: ListedVersion) -> str:
@@ -103,21 +112,22 @@ def lookup_lines(answers: Sequence[UserRecords]) -> list[str]:
     for answer in answers:
         opted_out = ", who has opted out" if answer.opted_out else ""
         lines.append(f"The user in row {answer.row}{opted_out}: {count(len(answer.records), 'record')} ever published.")
-        lines += [
-            f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
-            for held in answer.records
-        ]
-        if answer.versions_unknown:
-            lines.append(
-                f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
-            )
-        if answer.versions_incomplete:
-            lines.append(f"  {_describe_incomplete(answer.versions_incomplete)}")
-        if answer.versions_stored:
-            lines.append(f"  Still stored: {name_versions(answer.versions_stored)}.")
-        elif answer.records:
-            lines.append("  All those versions are deleted, so no version holds these records now.")
+        lines += record_lines(answer)
     return lines
+
+
+def record_lines(answer: UserRecords) -> Iterator[str]:
+    """List one user's records in one dataset, as indented lines."""
+    for held in answer.records:
+        yield f"  {held.record_id!r}: versions {_spans(held.versions)}; training runs {_spans(held.training_runs)}"
+    if answer.versions_unknown:
+        yield f"  Their owners are not stored, so these versions may hold more: {_spans(answer.versions_unknown)}"
+    if answer.versions_incomplete:
+        yield f"  {_describe_incomplete(answer.versions_incomplete)}"
+    if answer.versions_stored:
+        yield f"  Still stored: {name_versions(answer.versions_stored)}."
+    elif answer.records:
+        yield "  All those versions are deleted, so no version holds these records now."
 
 
 def _describe_incomplete(versions: Sequence[int]) -> str:
@@ -170,7 +180,20 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
             "the header. Check the spelling, and that this is the right dataset. Each is recorded as an opt-out all "
             "the same."
         )
-    return (*warnings, *(_warn_of_remains(done.receipt) if done.receipt else ()))
+    if done.not_in_registry:
+        warnings.append(
+            "The other members of the registry may still hold them. To take them out of all, withdraw them from "
+            f"{done.not_in_registry}."
+        )
+    warnings += [f"A member is not finished, and may still hold them. {item}" for item in done.members_unfinished]
+    if done.receipt:
+        warnings += _warn_of_remains(done.receipt)
+        warnings += [
+            f"{item.dataset}: {text}"
+            for item in done.receipt.members
+            for text in _warn_of_remains(replace(item, staging_found=True))
+        ]
+    return tuple(warnings)
 
 
 def _warn_of_remains(receipt: Receipt) -> Iterator[str]:
@@ -198,20 +221,39 @@ def _warn_of_remains(receipt: Receipt) -> Iterator[str]:
 
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
+    is_of_registry = bool(receipt.members or receipt.members_unfinished)
+    lines = [
+        f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
+        *([f"{'Registry' if is_of_registry else 'Dataset'}: {receipt.dataset}"] if receipt.dataset else []),
+        *([f"Reference: {receipt.reference}"] if receipt.reference else []),
+        *([] if is_of_registry else _deletion_lines(receipt)),
+    ]
+    for member in receipt.members:
+        lines += [f"Member {member.dataset}. Records: {member.records:,}.", *indent(_deletion_lines(member))]
+    return [
+        *lines,
+        *(f"NOT ERASED from {problem}" for problem in receipt.members_unfinished),
+        "This covers the owners that the dataset has recorded, and not one whom only your source names since. The "
+        "ledger keeps the ids, but no contents, so that the opt-out holds."
+        + (" The registry keeps what each person has spent, under a pseudonym." if is_of_registry else ""),
+    ]
+
+
+def indent(lines: Iterable[str]) -> list[str]:
+    """Set lines below a heading."""
+    return [f"  {line}" for line in lines]
+
+
+def _deletion_lines(receipt: Receipt) -> list[str]:
     before = receipt.versions_deleted_before
     deleted_now = [version for version in receipt.versions_deleted if version not in before]
     return [
-        f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
-        *([f"Dataset: {receipt.dataset}"] if receipt.dataset else []),
-        *([f"Reference: {receipt.reference}"] if receipt.reference else []),
         f"Deleted, for having held them: {name_versions(deleted_now)}.",
         *([f"Held them too, and had been deleted before: {name_versions(before)}."] if before else []),
         f"Leftovers and stale staging folders that were deleted: {receipt.folders_deleted:,}.",
         f"Runs on versions that held them: {len(receipt.training_runs) or 'none'}.",
-        *(f"  {_describe_run(run)}" for run in receipt.training_runs),
+        *indent(map(_describe_run, receipt.training_runs)),
         *(f"Not covered by those epsilons: {sentence}" for sentence in receipt.not_covered),
-        "This covers the owners that the dataset has recorded, and not one whom only your source names since. The "
-        "ledger keeps the ids, but no contents, so that the opt-out holds.",
     ]
 
 
@@ -256,7 +298,14 @@ def withdrawal_lines(done: Withdrawal) -> list[str]:
     """Say what a withdrawal has recorded, published and closed."""
     reference = [f"Reference: {done.reference}"] if done.reference and not done.receipt else []
     lines = [*reference, describe_opt_outs(done), *warning_lines(withdrawal_warnings(done))]
-    if done.version is not None:
-        lines.append(f"Published version {done.version}, with {count(done.records_withdrawn, 'record')} taken out.")
-    lines.append(describe_closed(done))
+    lines += effect_lines(done)
     return lines + receipt_lines(done.receipt) if done.receipt else lines
+
+
+def effect_lines(done: Withdrawal) -> list[str]:
+    """Say which versions a withdrawal has published and closed: in its dataset, or in each member of its registry."""
+    if done.registry:
+        return [f"{member.dataset}: {' '.join(effect_lines(member))}" for member in done.members]
+    taken_out = count(done.records_withdrawn, "record")
+    published = [] if done.version is None else [f"Published version {done.version}, with {taken_out} taken out."]
+    return [*published, describe_closed(done)]

@@ -99,6 +99,11 @@ def user_lines(summary: Summary) -> list[str]:
     }
     lines += [text.format(getattr(summary, key)) for key, text in notes.items() if getattr(summary, key)]
     lines += unknown_owner_lines(summary)
+    if summary.users_out_of_budget is not None:
+        lines.append(
+            f"To stay within their budget: {count(summary.users_lowered_for_budget or 0, 'user')} lowered, and "
+            f"{summary.users_out_of_budget:,} left out."
+        )
     if summary.exempt_owners is not None:
         lines.append(describe_exemptions(summary.exempt_owners, summary.records_without_protected_owner or 0))
     if summary.records_carried_over is not None:

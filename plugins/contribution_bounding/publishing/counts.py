@@ -1,0 +1,118 @@
+"""Tell a registry what it needs to account for a member: each person's records in each version, and earlier runs.
+
+It only writes what is absent or out of date, so any step may call it, and a repeat finishes what a kill has left.
+`core.people` reads the result, and says why it is sound in between.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec.structs import replace
+
+from contribution_bounding.core.access import trainers_total, true_max_contributions
+from contribution_bounding.core.documents import REGISTRY_FORMAT, Manifest, Membership, Reservation
+from contribution_bounding.core.people import EVERYBODY_ELSE, EXEMPT, list_counts, store_counts
+from contribution_bounding.core.registry import Registry, find_unimported
+from contribution_bounding.options.owner_reading import OwnerReading
+from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.matching import match_again
+from contribution_bounding.publishing.holdings import Counts, count_by_user
+from contribution_bounding.publishing.ledger import since_last_snapshot
+from contribution_bounding.publishing.ledger_scan import scan_ledgers
+from contribution_bounding.publishing.shared_log import SharedLog
+from contribution_bounding.publishing.state import DatasetState
+
+COUNTS = pa.schema({"person": pa.uint64(), "records": pa.uint16()})
+
+
+def update_counts(state: DatasetState) -> None:
+    """Count the versions that are stored or were trained on, and then import the runs from before it joined."""
+    if (membership := state.membership) is None:
+        return
+    registry, earlier_runs = Registry.of(state.dataset, membership), state.dataset.reservations()
+    names = {manifest.version: manifest.counts_name for manifest in state.manifests}
+    trained_on = {run.counts for run in registry.runs()} | {names.get(run.version) for run in earlier_runs}
+    stored, tables = (state.dataset.root / "versions").names_of_children(), list_counts(registry, membership.member)
+    applied = registry.entries[: membership.entries_applied]
+    changes = (entry for entry in applied if entry.moves or (entry.gains and entry.member == membership.member))
+    last_change = max((entry.number for entry in changes), default=0)
+    due = [
+        item
+        for item in state.manifests
+        if item.counts_name in trained_on or item.folder_name in stored
+        if item.counts_name not in tables or tables[item.counts_name][-1].entries_applied < last_change
+    ]
+    for manifest, counts in _tabulate(state, SharedLog.load(registry), due) if due else ():
+        older = tables.get(manifest.counts_name, [])
+        if counts is None and older:  # which says more
+            continue
+        b = true_max_contributions(state.manifests, state.entries)[manifest.version]
+        _store(registry, membership, manifest.counts_name, _charge_everybody(b) if counts is None else counts)
+        for table in older:
+            table.file.remove()
+    _import_runs(registry, membership, earlier_runs, names)
+
+
+def _store(registry: Registry, membership: Membership, name: str, counts: pa.Table) -> None:
+    store_counts(registry, (membership.member, name), membership.entries_applied, counts)
+
+
+def _charge_everybody(records: int) -> pa.Table:
+    return pa.table([[EVERYBODY_ELSE], [min(records, EXEMPT)]], schema=COUNTS)
+
+
+def _tabulate(
+    state: DatasetState, shared: SharedLog, due: Sequence[Manifest]
+) -> Iterator[tuple[Manifest, pa.Table | None]]:
+    """Yield each version with its table. It has none if its owners are unknown, or have other ids than today."""
+    alike = {item.version for item in due if not shared.find_differences(OwnerReading.of(item.options))}
+    yield from ((item, None) for item in due if item.version not in alike)
+    chains: list[Sequence[Manifest]] = [[item] for item in due if item.version in alike]
+    if chains and due[0].mode == "append":
+        chains = [[*since_last_snapshot(state.manifests[: min(alike)]), *state.manifests[min(alike) : max(alike)]]]
+    for chain in chains:
+        pseudonyms = None
+        for manifest, counts in _count_everybody(state, chain):
+            if manifest.version in alike and counts is None:
+                yield manifest, None
+            elif manifest.version in alike and counts is not None:
+                pseudonyms = shared.make_pseudonyms(counts.users) if pseudonyms is None else pseudonyms
+                records = np.where(counts.is_exempt, EXEMPT, np.minimum(counts.records, EXEMPT))
+                yield manifest, pa.table([pseudonyms[records > 0], records[records > 0]], schema=COUNTS)
+
+
+def _count_everybody(state: DatasetState, chain: Sequence[Manifest]) -> Iterator[tuple[Manifest, Counts | None]]:
+    ledgers = scan_ledgers(state, chain, 0, despite_damage=True)
+    owners = IdSet.of(*(pc.unique(batch["owners"].flatten()) for _, batches, _ in ledgers for batch in batches))
+    ids = IdSet.of(match_again(owners.array, state.id_rules, "the ledger"))
+    return count_by_user(state, chain, ids, state.rules.aliases, despite_damage=True)
+
+
+def _import_runs(
+    registry: Registry, membership: Membership, earlier_runs: Sequence[Reservation], names: dict[int, str]
+) -> None:
+    """Add each run to the registry's sequence, whatever the budget: it has happened. The stricter total goes on."""
+    while earlier_runs:
+        runs = registry.runs()
+        if not (absent := find_unimported(earlier_runs, [run for run in runs if run.member == membership.member])):
+            return
+        run, with_total = absent[0], [side for side in (runs, earlier_runs) if trainers_total(side) is not None]
+        if (name := names.get(run.version)) is None:  # its manifest is gone
+            _store(registry, membership, name := f"{run.version:08d}-run-{run.run}", _charge_everybody(run.capacity))
+        total = min((trainers_total(side) or 0 for side in with_total), default=None)
+        imported = replace(
+            run,
+            format_version=REGISTRY_FORMAT,
+            run=len(runs) + 1,
+            member=membership.member,
+            counts=name,
+            run_before_joining=run.run,
+            total_epsilon=total,
+            trainers_total=total,
+            composed_delta=min((side[-1].composed_delta for side in with_total), default=run.composed_delta),
+        )
+        registry.store.commit(imported)
