@@ -88,7 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
             command.add_argument(flag, type=kind, required=command is not train, help=meaning + hint)
 
     spent = add_command("spent", "list the runs on a dataset with their models, and their composed epsilon")
-    spent.add_argument("dataset", metavar="DATASET")
+    spent.add_argument("dataset", metavar="DATASET", help="or a registry, for all its members")
     spent.add_argument("--delta", type=float, help="default: that of the last run")
     spent.add_argument(
         "--verify", metavar="PATH", help="say which run made the weights in this file or folder, or fail"

@@ -15,7 +15,6 @@ from bounded_training.errors import TrainingError
 from bounded_training.job import Settings
 from bounded_training.privacy import spending
 from bounded_training.privacy.accounting import epsilon_for, noise_for
-from bounded_training.privacy.budget import Account
 from bounded_training.privacy.wording import statement_lines
 from bounded_training.records.versions import open_version
 
@@ -65,13 +64,8 @@ def train(**given: Any) -> Outcome:
 
 
 def spent(dataset: str, delta: float | None = None, verify: str | None = None) -> Outcome:
-    """List the runs on a dataset and compose their epsilon, or find the run that made some weights."""
-    account = Account.read(Dataset(locate(dataset)))
-    if not account.runs and not account.manifests:
-        raise TrainingError(f"{account.dataset.root} has no published version.")
-    if verify is not None:
-        return spending.verify_model(account, locate(verify), delta)
-    return spending.list_runs(account, delta)
+    """List the runs on a dataset or a registry and compose their epsilon, or find the run that made some weights."""
+    return spending.report_spending(Dataset(locate(dataset)), delta, None if verify is None else locate(verify))
 
 
 def _with_capacity(

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from bounded_training.core.errors import AlteredError
 from bounded_training.core.storage import Location, locate
 from bounded_training.errors import BudgetError, TrainingError
-from bounded_training.privacy.budget import Account
+from bounded_training.privacy.accounts import Account
 from bounded_training.privacy.plan import Plan
 from bounded_training.records.versions import Version
 

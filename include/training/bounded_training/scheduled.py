@@ -24,7 +24,8 @@ from bounded_training.core.storage import locate
 from bounded_training.errors import AlreadyTrainedError, NoVersionError, TrainingError, with_cost
 from bounded_training.job import Settings
 from bounded_training.privacy.accounting import Mechanism
-from bounded_training.privacy.budget import Account
+from bounded_training.privacy.accounts import Account
+from bounded_training.privacy.requests import Request
 from bounded_training.privacy.wording import statement_lines
 from bounded_training.trainer import train
 
@@ -67,7 +68,7 @@ def _train_once_for(task_key: str, settings: Settings) -> dict[str, Any]:
         account = Account.read(dataset)
         like_this, *score = (_mechanism_of(run) for run in (statement, statement["score"]) if run)
         statement["next_epsilon"] = account.find_largest_epsilon(
-            like_this, settings.delta, settings.total_epsilon, score
+            Request(statement["version"], like_this, settings.delta, settings.total_epsilon), score
         )
         statement["dataset_epsilon"] = account.runs[-1].composed_epsilon
         statement["not_covered"] = account.describe_uncovered()

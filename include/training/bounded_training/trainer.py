@@ -18,11 +18,13 @@ from bounded_training.core.access import trainers_total
 from bounded_training.core.dataset import Dataset, create_json
 from bounded_training.core.documents import Manifest
 from bounded_training.core.errors import AlteredError, describe_safely
+from bounded_training.core.registry import runs_of
 from bounded_training.core.storage import Location, locate
 from bounded_training.errors import AlreadyTrainedError, BudgetError, TrainingError, require_number, require_torch
 from bounded_training.job import CLASSIFIER_FILE, REFERENCE_FUNCTION, Job, Settings
 from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import LEAST_TARGET, MOST_TARGET
+from bounded_training.privacy.accounts import Account
 from bounded_training.privacy.model_card import CARD_FILE, add_privacy_section
 from bounded_training.privacy.model_records import holds_trained_weights, record_files
 from bounded_training.privacy.statements import describe_spent
@@ -48,7 +50,7 @@ def train(settings: Settings) -> dict[str, Any]:
     checkpoint = _locate_checkpoint(settings, version.number)
     is_resumed = (checkpoint / "run.json").exists()
     if settings.once and not is_resumed:  # early, as PyTorch is slow to import
-        budget.refuse_repeat(version._dataset.reservations(), version.number, version.twins())
+        budget.refuse_repeat(runs_of(version._dataset), version.number, version.twins())
     if settings.skip_withdrawals and not is_resumed and version._dataset.read(Manifest, version.number).is_withdrawal:
         raise AlreadyTrainedError(f"Version {version.number} was made by a withdrawal, which starts no training.")
     settings = _with_default_total(settings, version._dataset)
@@ -75,7 +77,7 @@ def _with_default_total(settings: Settings, dataset: Dataset) -> Settings:
     """Take the default as the total, unless the dataset has a ceiling or a stricter total."""
     if settings.total_epsilon is not None or settings.default_total_epsilon is None:
         return settings
-    if (account := budget.Account.read(dataset)).ceiling is not None:
+    if (account := Account.read(dataset)).ceiling is not None:
         return settings
     totals = (settings.default_total_epsilon, trainers_total(account.runs))
     return replace(settings, total_epsilon=min(total for total in totals if total is not None))
@@ -109,7 +111,7 @@ def _find_interrupted(settings: Settings) -> Version | None:
     """Return the version of a run with these settings that is paid for but not finished, unless it has been closed."""
     output = locate(settings.output)
     unfinished = {folder.name for folder in output.children() if folder.name.startswith(".unfinished-")}
-    for run in reversed(Dataset(locate(settings.dataset)).reservations()) if unfinished else ():
+    for run in reversed(runs_of(Dataset(locate(settings.dataset)))) if unfinished else ():
         checkpoint = _locate_checkpoint(settings, run.version)
         if checkpoint.name not in unfinished or not (token_file := checkpoint / "run.json").exists():
             continue

@@ -90,6 +90,6 @@ def test_the_largest_epsilon_fits_and_a_little_more_does_not(spent, total):
         return Mechanism(1, noise_for(capacity=1, epsilon=epsilon, sample_rate=0.1, steps=20, delta=1e-6), 0.1, 20)
 
     earlier = [run_at(3)] * spent
-    fits = largest_epsilon(earlier, run_at(3), 1e-6, total, 1e-6)
+    fits = largest_epsilon(lambda *more: composed_epsilon([*earlier, *more], 1e-6), run_at(3), 1e-6, total)
     assert not fits or composed_epsilon([*earlier, run_at(fits)], 1e-6) <= total
     assert composed_epsilon([*earlier, run_at(1.04 * fits + 0.02)], 1e-6) > total

@@ -17,6 +17,7 @@ from bounded_training.core.storage import locate
 from bounded_training.gradients.randomness import Randomness
 from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import Mechanism
+from bounded_training.privacy.requests import Request
 from bounded_training.records.sampling import poisson_batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook is firing")
@@ -179,9 +180,7 @@ def test_of_two_runs_that_race_for_what_is_left_one_is_refused(dataset, monkeypa
     create = Dataset.commit
 
     def reserve():
-        return budget.reserve(
-            Dataset(locate(dataset)), budget.Request(1, Mechanism(1, 1, 0.01, 1000), 1e-6, total), once=once
-        )
+        return budget.reserve(Dataset(locate(dataset)), Request(1, Mechanism(1, 1, 0.01, 1000), 1e-6, total), once=once)
 
     def overtaken(place, document):
         monkeypatch.undo()

@@ -21,6 +21,7 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from bounded_training.core.dataset import Dataset, create_json
+from bounded_training.core.registry import runs_of
 from bounded_training.core.storage import Location
 from bounded_training.errors import TrainingError
 from bounded_training.privacy.watch import STRETCHES
@@ -66,7 +67,7 @@ class Checkpoint:
         own = {"format_version": 1, "token": secrets.token_hex(16), "dataset": dataset.root.uri}
         create_json(self.folder / "run.json", own)
         stored = json.loads((self.folder / "run.json").read())
-        is_reserved_here = any(run.token == stored["token"] for run in dataset.reservations())
+        is_reserved_here = any(run.token == stored["token"] for run in runs_of(dataset))
         if not is_reserved_here and (self._saved() or stored.get("dataset", own["dataset"]) != own["dataset"]):
             raise TrainingError(
                 f"The checkpoint {self.folder} is of a run on another dataset, whose epsilon this run would not state. "

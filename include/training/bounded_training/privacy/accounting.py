@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -19,6 +19,7 @@ from dp_accounting import NeighboringRelation
 from dp_accounting.pld import common, privacy_loss_distribution
 from scipy import optimize, stats
 
+from bounded_training.core.losses import ROUNDING_PER_STEP, as_group
 from bounded_training.errors import TrainingError, require_number
 
 MOST_CAPACITY, MOST_STEPS = 1024, 10_000_000
@@ -31,7 +32,6 @@ MOST_GUARANTEED = 700  # beyond which exp(epsilon) overflows
 LOG_TAIL = -50  # where dp-accounting cuts a distribution off, counting the rest against us
 STEP_POINTS, TOTAL_POINTS = 8000, 1_000_000
 DECIMALS = 4
-ROUNDING_PER_STEP = 4e-16  # of delta, by which the FFT that composes the steps may be too low
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,7 @@ class Guarantee:
 
     def with_capacity(self, capacity: int) -> Guarantee:
         """Return the guarantee for a user with more records, by group privacy."""
-        users = math.ceil(capacity / self.capacity)
-        growth = sum(math.exp(min(user * self.epsilon, 100)) for user in range(users))
-        return Guarantee(capacity, users * self.epsilon, min(1, growth * self.delta))
+        return Guarantee(capacity, *as_group(self.epsilon, self.delta, math.ceil(capacity / self.capacity)))
 
     def loss_of_step(self, grid: float) -> Any:
         """Return the worst privacy loss distribution that such a mechanism can have."""
@@ -166,20 +164,22 @@ def noise_for(*, capacity: int, epsilon: float, sample_rate: float, steps: int, 
     return float(noise)
 
 
-def largest_epsilon(spent: Sequence[Charge], like: Mechanism, delta: float, total: float, total_delta: float) -> float:
+def largest_epsilon(spent_with: Callable[..., float], like: Mechanism, delta: float, total: float) -> float:
     """Return the epsilon, at `delta`, of the least noise with which a run like this one stays within the total.
 
     It is rounded down, by a percent or two, so that a run which asks for it fits. It is 0 if no run does.
+
+    :param spent_with: gives the epsilon of all runs with one more mechanism, or with none
     """
 
     def excess(log_noise: float) -> float:
-        found = _composed((*spent, replace(like, noise_multiplier=math.exp(log_noise))), total_delta)
+        found = spent_with(replace(like, noise_multiplier=math.exp(log_noise)))
         return math.log(min(max(found, 1e-9), 1e9) / total)
 
     low = high = math.log(like.noise_multiplier)
     while excess(high) > 0:
         low, high = high, high + math.log(4)
-        if high > math.log(MOST_NOISE) or _composed(tuple(spent), total_delta) >= total:
+        if high > math.log(MOST_NOISE) or spent_with() >= total:
             return 0.0
     while excess(low) <= 0 and low > math.log(2 * LEAST_NOISE):
         low, high = low - math.log(2), low

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bounded_training.core.documents import Reservation, RunKind
 from bounded_training.errors import TrainingError, require_number
-from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import (
     LEAST_NOISE,
     MOST_CAPACITY,
@@ -14,6 +13,7 @@ from bounded_training.privacy.accounting import (
     Guarantee,
     Mechanism,
 )
+from bounded_training.privacy.requests import Request
 from bounded_training.privacy.statements import Statement, reserve_on
 from bounded_training.records.versions import Version
 
@@ -67,4 +67,4 @@ def reserve_mechanism(
     version: Version, kind: RunKind, charge: Charge, delta: float, total_epsilon: float | None, name: str | None
 ) -> tuple[Reservation, Statement]:
     """Charge the budget for a run that trains nothing, and so does not count for `once`."""
-    return reserve_on(version, budget.Request(version.number, charge, delta, total_epsilon, kind, name, version.part))
+    return reserve_on(version, Request(version.number, charge, delta, total_epsilon, kind, name, version.part))

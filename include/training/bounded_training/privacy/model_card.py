@@ -41,7 +41,7 @@ def add_privacy_section(card: Path, statement: Mapping[str, Any], on_version: Co
         *(f"| {name} | {value} |" for name, value in rows.items()),
         *(f"\n{line}" for line in (score_lines(score) if score else ())),
         f"\nAccounting: {statement['accounting']}. Adjacency: {statement['adjacency']}\n",
-        *([f"{statement['retention']}\n"] if statement["retention"] else []),
+        *(f"{statement[name]}\n" for name in ("composition", "retention") if statement.get(name)),
         "Not protected:\n",
         *(f"- {line}" for line in statement["not_protected"]),
         *(f"\n{line}" for line in not_covered_lines(statement)),

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from bounded_training.core.documents import Reservation
 from bounded_training.errors import require_number
-from bounded_training.privacy import budget
 from bounded_training.privacy.accounting import Mechanism, noise_for
+from bounded_training.privacy.requests import Request, require_name
 from bounded_training.privacy.statements import Statement, reserve_on
 from bounded_training.records.versions import Version
 
@@ -36,17 +36,15 @@ class Plan:
         """Find the noise that reaches this epsilon on this version."""
         version._require_records()
         require_number("max_grad_norm", max_grad_norm, 1e-9, 10**9)
-        budget.require_name(name)
+        require_name(name)
         capacity = max(1, version.max_contribution)
         noise = noise_for(capacity=capacity, epsilon=epsilon, sample_rate=sample_rate, steps=steps, delta=delta)
         return cls(version, Mechanism(capacity, noise, float(sample_rate), int(steps)), delta, max_grad_norm, name)
 
-    def request(self, total_epsilon: float | None) -> budget.Request:
+    def request(self, total_epsilon: float | None) -> Request:
         """Return what this run asks of the budget."""
         version = self.version
-        return budget.Request(
-            version.number, self.mechanism, self.delta, total_epsilon, "training", self.name, version.part
-        )
+        return Request(version.number, self.mechanism, self.delta, total_epsilon, "training", self.name, version.part)
 
     def reserve(
         self, total_epsilon: float | None, *, once: bool, token: str | None = None, checkpoint: str | None = None

@@ -7,7 +7,7 @@ neighbouring datasets apart with certainty.
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from bounded_training.core.access import trainers_total
@@ -21,6 +21,8 @@ from bounded_training.core.documents import (
 )
 from bounded_training.errors import RESERVED
 from bounded_training.privacy import budget
+from bounded_training.privacy.accounts import Account, MemberAccount
+from bounded_training.privacy.requests import Request
 from bounded_training.records.versions import Version
 
 log = logging.getLogger(__name__)
@@ -33,6 +35,10 @@ INFERRED_TYPES = (
 RETENTION = (
     "Records of this dataset expire, and give their owners' room back. So the cap holds for each version, and not for "
     "all that was ever published. The budget covers the runs on all versions together."
+)
+COMPOSITION = (
+    "The dataset is in a registry, so the epsilon of all runs is the highest of any person, over the runs of all "
+    "members. It holds if no run's settings or version, nor whether it happened, depended on a result of any member."
 )
 ADJACENCY = (
     "Fixed-graph, zero-out: neighbouring datasets have the same records and owners, and in one of them the "
@@ -52,7 +58,7 @@ NOT_PROTECTED = (
 
 
 def reserve_on(
-    version: Version, request: budget.Request, *, once: bool = False, token: str | None = None
+    version: Version, request: Request, *, once: bool = False, token: str | None = None
 ) -> tuple[Reservation, Statement]:
     """Charge the budget for a run, unless an opt-out has closed its version since that was opened."""
     version._require_not_closed()
@@ -95,12 +101,17 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         not_protected.append(f"Anybody who has several of the {suspects:,} suspect ids, as each has a cap of its own.")
     # The outcome of an expectation comes from contents, and a statement travels with its model.
     on_version = [text for text in manifest.get("warnings", []) if not text.startswith(FAILED_EXPECTATION)]
-    doubts = list(_find_doubts(version, reservation, asked_total))
+    account = Account.read(version._dataset)
+    doubts = list(_find_doubts(version, account.runs, reservation, asked_total))
     for doubt in doubts:
         log.warning("%s", doubt)
     return {
         **{"name": None, "kind": "training", "part": None, "max_epsilon": None},  # which a reservation may omit
-        **{key: value for key, value in to_json(reservation).items() if key not in ("token", "checkpoint")},
+        **{
+            key: value
+            for key, value in to_json(reservation).items()
+            if key not in ("token", "checkpoint", "member", "counts")
+        },
         "dataset": version.dataset,
         "records": version.records,
         "records_missing_owner": missing,
@@ -115,7 +126,12 @@ def _build_statement(version: Version, reservation: Reservation, asked_total: fl
         "adjacency": ADJACENCY.format("training" if reservation.kind == "training" else "the result"),
         "accounting": ACCOUNTING[reservation.kind],
         "not_protected": not_protected,
-        "not_covered": budget.Account.read(version._dataset).describe_uncovered(reservation.run),
+        "not_covered": account.describe_uncovered(reservation.run),
+        **(
+            {"registry": account.registry.store.root.uri, "composition": COMPOSITION}
+            if isinstance(account, MemberAccount)
+            else {}
+        ),
     }
 
 
@@ -130,7 +146,9 @@ def _describe_misread_ids(version: Version) -> Iterator[str]:
             yield f"{anybody}, in records that came up to version {without[-1]}, which had no list of known users."
 
 
-def _find_doubts(version: Version, run: Reservation, asked_total: float | None) -> Iterator[str]:
+def _find_doubts(
+    version: Version, runs: Sequence[Reservation], run: Reservation, asked_total: float | None
+) -> Iterator[str]:
     manifest = version.manifest
     users = manifest.get("users") or max(
         manifest.get("summary", {}).get("users", 0), manifest["records"] // run.capacity
@@ -141,5 +159,5 @@ def _find_doubts(version: Version, run: Reservation, asked_total: float | None) 
         yield f"total_epsilon is {asked_total:g}, but the dataset's max_epsilon of {run.max_epsilon:g} holds."
     if run.noise_multiplier is None and run.composed_delta > DEFAULT_DELTA and run.total_epsilon is None:
         yield f"Its delta is used up for good, so any later budget needs a delta of at least {run.composed_delta:g}."
-    if run.run > 1:
-        yield from warn_of_raised_total(version._dataset.read(Reservation, run.run - 1), run)
+    if run.run > 1 and not run.run_before_joining:
+        yield from warn_of_raised_total(runs[run.run - 2], run)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 
 from bounded_training.core.access import require_not_closed
 from bounded_training.core.documents import Reservation
+from bounded_training.core.errors import LagError
 from bounded_training.errors import TrainingError
 from bounded_training.privacy.plan import Plan
 from bounded_training.privacy.statements import describe_spent
 from bounded_training.records.versions import Version
 
-STRETCHES, MOST_SECONDS_UNWATCHED = 25, 10
+STRETCHES, MOST_SECONDS_UNWATCHED, MOST_SECONDS_PAUSED = 25, 10, 60
 
 
 class VersionWatch:
@@ -35,6 +37,15 @@ def stop_if_closed(version: Version, reservation: Reservation) -> None:
     if version._allow_withdrawn:
         return
     try:
-        require_not_closed(version._dataset, version.number)
+        _wait_until_current(version)
     except TrainingError as error:
         raise TrainingError(f"{error} {describe_spent(reservation)}") from None
+
+
+def _wait_until_current(version: Version) -> None:
+    """Take no step while a member applies its registry's newest rule, which may well leave this version open."""
+    for _ in range(MOST_SECONDS_PAUSED):
+        with suppress(LagError):
+            return require_not_closed(version._dataset, version.number)
+        time.sleep(1)
+    return require_not_closed(version._dataset, version.number)

@@ -20,6 +20,7 @@ def statement_lines(statement: dict[str, Any]) -> list[str]:
         f"{statement['noise_multiplier']}, rate {statement['sample_rate']:g}, {statement['steps']:,} steps.",
         f"All runs so far ({(score or statement)['run']}): epsilon {statement['composed_epsilon']:g}"
         f"{of_budget(statement['total_epsilon'])}.",
+        *filter(None, [statement.get("composition")]),
         *not_covered_lines(statement),
     ]
     if (fits := statement.get("next_epsilon")) is not None:

@@ -26,6 +26,7 @@ from bounded_training.core.access import (
 from bounded_training.core.dataset import Dataset, latest
 from bounded_training.core.documents import ReaderManifest, StoredFile
 from bounded_training.core.errors import AlteredError
+from bounded_training.core.registry import Registry
 from bounded_training.core.storage import locate
 from bounded_training.errors import NoVersionError, TrainingError, require_number, require_torch
 from bounded_training.records import splitting
@@ -58,8 +59,11 @@ class Version:
 
     @property
     def max_contribution(self) -> int:
-        """The b of the accounting: the most records of one user, under all aliases known when it was opened."""
-        return self._true_max_contribution
+        """The b of the accounting: the most records of one user, under all aliases known when it was opened.
+
+        After `within_budget` it is at least the b for whose noise people were lowered, even if nobody has so many.
+        """
+        return max(self._true_max_contribution, self._stored.budget_capacity)
 
     def split(self, share: float) -> tuple[Version, Version]:
         """Return a training part, and a test part that has about this share of the records.
@@ -195,6 +199,8 @@ def open_version(
     """
     stored = Dataset(locate(dataset))
     manifests = stored.read_all(ReaderManifest)
+    if not manifests and Registry.at(stored):
+        raise TrainingError(f"{stored.root} is a registry, which holds no records. Give one of its members.")
     if not manifests:
         raise NoVersionError(f"{stored.root} has no published version.")
     manifest = latest([item for item in manifests if version in (None, item.version)])
