@@ -71,7 +71,7 @@ class Company:
 
     @property
     def shared(self):
-        return SharedLog.load(Registry.at(self.dataset("registry")))
+        return SharedLog.load(Registry.at(Dataset(locate(self.registry))))
 
     def charged(self, *users):
         """For each of these ids, the records that each run charges its person for."""

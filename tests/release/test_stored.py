@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from importlib.metadata import version
+from itertools import product
 
 import pytest
 
@@ -164,16 +165,19 @@ def test_this_release_has_a_number_of_its_own(stored, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", RELEASES[:2])
-@pytest.mark.parametrize("has_version_of_format_3", [False, True])
-def test_a_release_refuses_a_dataset_of_format_3(release, tmp_path, has_version_of_format_3):
+@pytest.mark.parametrize(
+    ("release", "later_format", "has_such_a_version"),
+    [*product(RELEASES[:2], [3], [False, True]), *product(RELEASES, [4], [False]), (RELEASES[2], 4, True)],
+)
+def test_a_release_refuses_a_dataset_of_a_later_format(release, tmp_path, later_format, has_such_a_version):
     archive = subprocess.run(["git", "archive", release], cwd=PROJECT, capture_output=True, check=False)
     if archive.returncode:
         pytest.skip(f"this checkout's history lacks {release}")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
     Attempt(tmp_path, table(["a", "b"]), capacity=2).complete()
-    attempt = Attempt(tmp_path, table(["a", "b"]), capacity=2, day=2, aliases={"a": "b"}).bound()
-    if has_version_of_format_3:
+    new_rule = {"aliases": {"a": "b"}} if later_format == 3 else {"registry": tmp_path / "registry"}
+    attempt = Attempt(tmp_path, table(["a", "b"]), capacity=2, day=2, **new_rule).bound()
+    if has_such_a_version:
         attempt.check().publish()
 
     programs = {

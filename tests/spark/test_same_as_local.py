@@ -33,6 +33,9 @@ from tests.ownership.test_writers import assert_whole_or_refused, invent_lists
 from tests.pipeline.changing_source import History
 from tests.pipeline.test_known_users import tell_story_of_updates
 from tests.pipeline.test_requests import command
+from tests.registry.company import Company
+from tests.registry.test_within_budget import OWNERS as BUDGET_OWNERS
+from tests.registry.test_within_budget import kept_by_user, spend
 from tests.release.daily import DAILY, OUT
 from tests.release.releases import HERE
 from tests.spark.cases import CAPACITIES, LINKS, MONTHS, NUMBERS, TEXTS, assert_same, frame_of
@@ -454,3 +457,11 @@ def test_spark_finds_a_snapshot_s_new_owners_and_only_warns_of_a_mention(spark, 
     second = attempt([["a", MARKER], ["b"]], 2)
     assert "repeat the erasure" in second.complete(SparkBackend(Cluster()))["warnings"][0]
     assert "mentions somebody" in second.result.cell_warnings[0]
+
+
+def test_people_are_lowered_to_their_budget_alike(spark, tmp_path):
+    spend(company := Company(tmp_path))
+    company.attempt("mail", BUDGET_OWNERS, capacity=4, within_budget=True).bound(
+        SparkBackend(Cluster())
+    ).check().publish()
+    assert kept_by_user(company, "mail") == [0, 2, 4, 4]

@@ -7,7 +7,7 @@ refuse that member. So a kill or a member out of reach can close too much, but n
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -76,10 +76,13 @@ class Registry:
     @property
     def ceiling(self) -> Ceiling | None:
         """What holds for every person: the lowest epsilon and the lowest delta among the members."""
-        of_present = [self.ceilings[member] for member in self.present if member in self.ceilings]
-        if not (all_ceilings := of_present or self.ceilings.values()):  # a ceiling is never removed
+        return self.find_lowest(self.ceilings)
+
+    def find_lowest(self, ceilings: Mapping[str, Ceiling]) -> Ceiling | None:
+        """Return what would hold under these ceilings. A member that is gone has a say only if no other has one."""
+        if not (counted := [ceilings[member] for member in self.present if member in ceilings] or ceilings.values()):
             return None
-        return Ceiling(min(item.epsilon for item in all_ceilings), min(item.delta for item in all_ceilings))
+        return Ceiling(min(item.epsilon for item in counted), min(item.delta for item in counted))
 
     def runs(self) -> list[Reservation]:
         """Read the runs of all members."""

@@ -94,7 +94,7 @@ def bound(request: BoundRequest, backend: Backend) -> Bounded:
     options = dataclasses.replace(request.options, time_column=request.time_column or request.source.time_column)
     with backend.working("Bounding", request.destination) as work:
         plan = _plan(request, options, work)
-        forecast = Forecast.of(plan.state, options.capacity) if request.within_budget else None
+        forecast = Forecast.of(plan) if request.within_budget else None
         with _saying_what_is_not_recorded(plan):
             refuse_forgotten_known_users(plan.state, options.uses_known_users)
             inputs = work.open(

@@ -20,8 +20,8 @@ from contribution_bounding.core.documents import Reservation
 from contribution_bounding.core.people import People, cost_of
 from contribution_bounding.core.registry import Registry
 from contribution_bounding.errors import BoundingError
+from contribution_bounding.publishing.plan import Plan
 from contribution_bounding.publishing.shared_log import SharedLog
-from contribution_bounding.publishing.state import DatasetState
 
 SHARE_PLANNED = 0.99  # of the budget. The rest is for a next run whose rate or steps differ a little
 NEEDS_REGISTRY = "within_budget needs registry, which keeps what each person has spent."
@@ -40,13 +40,15 @@ class Forecast:
     left_out: int = 0
 
     @classmethod
-    def of(cls, state: DatasetState, capacity: int) -> Forecast | None:
+    def of(cls, plan: Plan) -> Forecast | None:
         """Read what was spent. None means that nobody has spent anything, or that there is no budget."""
+        state, capacity = plan.state, plan.options.capacity
         if state.membership is None:
             raise BoundingError(NEEDS_REGISTRY)
         shared = SharedLog.load(Registry.of(state.dataset, state.membership))
         runs = shared.registry.runs()
-        total, delta = find_limit(runs, shared.registry.ceiling)
+        own_ceiling = {state.membership.member: plan.rules.ceiling} if plan.rules.ceiling else {}  # perhaps a new one
+        total, delta = find_limit(runs, shared.registry.find_lowest(shared.registry.ceilings | own_ceiling))
         if total is None or not runs:
             return None
         own = [run for run in runs if run.member == state.membership.member]
