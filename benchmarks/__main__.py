@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 
-from benchmarks import datasets, local_engine, on_spark, reading, training
+from benchmarks import datasets, local_engine, on_spark, reading, registry, training
 from benchmarks.measure import WORK, job, measure
 
 PARTS = {
@@ -35,6 +35,9 @@ PARTS = {
         datasets.retention,
         datasets.rules,
         datasets.ageing,
+        registry.yearly,
+        registry.member,
+        registry.many_people,
         local_engine.exempt,
         on_spark.spark,
         on_spark.spark_large,

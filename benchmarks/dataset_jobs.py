@@ -13,7 +13,7 @@ from typing import Any
 
 from contribution_bounding.connect.backends import backend_on
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Publisher, to_json
+from contribution_bounding.core.documents import Publisher, StatedCeiling, to_json
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.options import Options
 from contribution_bounding.options.times import RunTimes, Window
@@ -56,6 +56,7 @@ class Run:
         from contribution_bounding.pipeline.bound import BoundRequest, bound
 
         given = {"capacities": self.more.get("capacities"), "target": self._target(before), "before": before}
+        given["within_budget"] = "registry" in self.more
         request = BoundRequest(self.records, self.options, self.bounded, as_folder=self.mode == "append", **given)
         return bound(request, backend_on(None))
 
@@ -82,8 +83,8 @@ class Run:
     def _target(self, before: StepResult) -> Any:
         from contribution_bounding.publishing.plan import Target
 
-        retain_for = self.more.get("retain_for")
-        return Target(self._dataset(), self.mode, self.times.of_run, before.log_position, retain_for=retain_for)
+        rules: dict[str, Any] = {name: self.more.get(name) for name in ("ceiling", "retain_for", "registry")}
+        return Target(self._dataset(), self.mode, self.times.of_run, before.log_position, **rules)
 
 
 def _snapshot(source: str, folder: str, capacity: int, day: int, tables: str | None) -> Run:
@@ -92,13 +93,36 @@ def _snapshot(source: str, folder: str, capacity: int, day: int, tables: str | N
     return Run(locate(folder), locate(source), day, options, capacities=capacities)
 
 
-def task(step: str, source: str, folder: str, capacity: int, day: int, tables: str | None = None) -> Any:
-    """Run one task of the shipped DAG. `tables` is a folder from `write_rules`."""
+def task(
+    step: str,
+    source: str,
+    folder: str,
+    capacity: int,
+    day: int,
+    tables: str | None = None,
+    ceiling: float | None = None,
+) -> Any:
+    """Run one task of the shipped DAG. `tables` is a folder from `write_rules`.
+
+    With a `ceiling` the dataset is in a registry, and is bounded within the budget.
+    """
     passed_on = Path(folder, "result")
     before = None if step == "extract" else read_result(json.loads(passed_on.read_text()))
-    result = to_json(getattr(_snapshot(source, folder, capacity, day, tables), step)(before))
+    run = _snapshot(source, folder, capacity, day, tables)
+    run.more |= {"registry": locate(folder) / "registry", "ceiling": StatedCeiling(ceiling)} if ceiling else {}
+    result = to_json(getattr(run, step)(before))
     passed_on.write_text(json.dumps(result))
     return result
+
+
+def publish_years(source: str, folder: str, first: int, last: int, capacity: int, ceiling: float | None) -> Any:
+    """Publish the papers of some years in one process, leave them as `window.parquet`, and return the summary."""
+    import pyarrow.parquet as pq
+
+    Path(folder).mkdir(exist_ok=True)
+    window = f"{folder}/window.parquet"
+    pq.write_table(pq.read_table(source, filters=[("year", ">=", first), ("year", "<=", last)]), window)
+    return [task(step, window, folder, capacity, last - 2000, None, ceiling) for step in STEPS][-1]["summary"]
 
 
 def write_rules(source: str, folder: str) -> int:
