@@ -27,6 +27,7 @@ nav:
       - guides/evaluating.md
       - guides/budget.md
       - guides/erase.md
+      - guides/registry.md
       - guides/mail.md
       - guides/changing-source.md
       - guides/dags.md

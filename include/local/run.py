@@ -20,7 +20,7 @@ from contribution_bounding.results.summary import Summary
 from contribution_bounding.wording import run_wording
 from include.local.home import HOME, PROJECT, settings, without_other_airflow
 
-PATH_OPTIONS = ("INPUT", "OUTPUT", "CAPACITIES", "ALIASES", "OWNERSHIP", "STAGING", "MODELS", "PUBLIC_TEST")
+PATH_OPTIONS = ("INPUT", "OUTPUT", "REGISTRY", "CAPACITIES", "ALIASES", "OWNERSHIP", "STAGING", "MODELS", "PUBLIC_TEST")
 FORM_OPTIONS = ("CAPACITY", "ORDER", "MAX_ROUNDS", "SEED")
 
 
