@@ -18,7 +18,7 @@ from bounded_training import commands, noise_for, open_version
 from bounded_training.core.dataset import Dataset
 from bounded_training.core.documents import Reservation
 from bounded_training.core.people import store_counts
-from bounded_training.core.registry import Registry
+from bounded_training.core.registry import RUN_COPIES, Registry
 from bounded_training.core.storage import locate
 from bounded_training.privacy.accounting import Mechanism, composed_epsilon
 from bounded_training.privacy.requests import Request, charge_of, own_epsilon
@@ -51,6 +51,7 @@ def time_last_charge(folder: str) -> dict[str, Any]:
     store = Dataset(locate(folder) / ("registry" if (locate(folder) / "registry").exists() else "dataset"))
     last = store.reservations()[-1]
     store.file_of(Reservation, last.run).remove()
+    (locate(folder) / "dataset" / RUN_COPIES).remove()
     version, request = (
         open_version(f"{folder}/dataset", last.version),
         Request(last.version, charge_of(last), last.delta),

@@ -51,7 +51,7 @@ class Company:
             return False
         return True
 
-    def train(self, name, version=None, **changes):
+    def train(self, name, version=None):
         dataset = self.dataset(name)
         manifest = dataset.read(Manifest, version) if version else latest(dataset.manifests())
         require_not_closed(dataset, manifest.version)
@@ -65,9 +65,10 @@ class Company:
         if membership := membership_in(dataset.read_all(LogEntry)):
             registry = Registry.of(dataset, membership)
             People.read(registry, registry.runs(), (membership.member, manifest.counts_name))
-            dataset, number = registry.store, len(registry.runs()) + 1
-            run = replace(run, format_version=4, run=number, member=membership.member, counts=manifest.counts_name)
-        assert dataset.commit(replace(run, **changes))
+            of_member = {"run": len(registry.runs()) + 1, "member": membership.member, "counts": manifest.counts_name}
+            assert registry.commit_run(replace(run, format_version=4, **of_member), dataset)
+        else:
+            assert dataset.commit(run)
 
     @property
     def shared(self):

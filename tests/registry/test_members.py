@@ -1,6 +1,7 @@
 """Joining, the shared rules, and what happens when a registry or a member is not where it was."""
 
 import json
+import re
 import shutil
 
 import pyarrow as pa
@@ -16,7 +17,7 @@ from contribution_bounding.publishing.membership import follow_registry
 from tests.pipeline.test_requests import command
 from tests.registry.company import exact_epsilon
 from tests.release.releases import HERE
-from tests.support.helpers import MARKER, table
+from tests.support.helpers import MARKER, table, write
 from tests.support.pipeline import on_day
 
 MAIL, CHAT = [[MARKER, "bo"], [MARKER], ["cy"]], [["bo"], [MARKER, "di"], ["di"]]
@@ -86,7 +87,9 @@ def test_a_member_that_was_deleted_can_be_given_up_and_its_runs_still_count(both
     assert "Delete it first" in command(*gone, code=2)
     shutil.move(both.folder / "mail", both.folder / "backup")
     command(*gone)
-    assert len(command("withdraw", both.registry, users=["bo"])["members"]) == 1
+    done = command("withdraw", both.registry, "--delete", users=["cy"])
+    assert (len(done["members"]), done["unmatched"]) == (1, 0)
+    assert [run["run"] for run in done["receipt"]["training_runs"]] == [1]
     assert both.charged("bo") == [[1, 1]]
     assert not both.opens("backup")
 
@@ -264,3 +267,58 @@ def test_what_a_release_has_spent_comes_along(company, stored):
     spending = command("versions", company.folder / "old")[-1]["overview"]["spending"]
     assert spending["training_runs"] + spending["other_runs"] == len(runs)
     assert max(run["epsilon"] for run in runs) * 0.99 <= spending["composed_epsilon"]
+
+
+def test_a_registry_from_an_older_backup_is_refused_even_once_it_has_as_many_entries(both):
+    shutil.copytree(both.registry, both.folder / "backup")
+    command("withdraw", both.registry, users=["cy"])
+    shutil.rmtree(both.registry)
+    (both.folder / "backup").rename(both.registry)
+    assert "newer backup" in command("withdraw", both.registry, users=["bo"], code=2)
+    assert not any(map(both.opens, ("mail", "chat")))
+
+
+def test_the_loss_of_the_last_run_stops_every_member_until_its_copy_is_put_back(both):
+    (both.registry / "privacy/00000002.json").unlink()
+    with pytest.raises(BoundingError, match="has lost a run") as refusal:
+        both.train("mail")
+    shutil.copy(re.search(r"Copy (\S+) into", str(refusal.value))[1], both.registry / "privacy")
+    assert both.charged("di") == [[0, 2]]
+
+
+def test_the_files_of_a_killed_first_run_are_in_the_receipt(both):
+    both.attempt("wiki", [[MARKER]]).bound()
+    write(both.folder / "wiki/versions/killed-for-1/part-00000.parquet", table([[MARKER]]))
+    receipt = command("withdraw", both.registry, "--delete", users=[MARKER])["receipt"]
+    assert receipt["folders_left"] == receipt["members"][2]["folders_left"] == 1
+
+
+@pytest.mark.parametrize("mode", ["replace", "append"])
+def test_another_member_s_alias_holds_the_merged_person_to_their_limit(company, mode):
+    company.publish("mail", [["ana"], ["x"], ["x"], *[["bo"]] * 3], capacity=3, capacities={"ana": 1}, mode=mode)
+    company.publish("chat", CHAT, aliases={"x": "ana"})
+    assert (company.opens("mail", 1), company.opens("mail"), len(company.held_by("mail"))) == (False, True, 4)
+
+
+def test_an_owner_whom_a_later_snapshot_names_is_charged_for_every_earlier_one(company):
+    for owners in ([["ana"], ["bo"]], [["ana"], ["bo"]], [["ana", "bo"], ["bo", "cy"]]):
+        company.publish("chat", owners)
+        company.train("chat")
+    assert company.charged("ana", "bo", "cy") == [[1, 1, 1], [2, 2, 2], [1, 1, 1]]
+    company.publish("chat", [["ana"], ["bo"]])
+    company.train("chat")
+    assert command("lookup", company.registry, users=["cy"])[0]["runs_not_charged"] == [4]
+
+
+@pytest.mark.parametrize(
+    ("before", "charged"), [({"exact_ids": True}, [4, EXEMPT, 0]), ({"owner_pattern": r"\w+"}, [2, EXEMPT, 2])]
+)
+def test_runs_under_other_ids_are_counted_again_or_else_named(company, before, charged):
+    owners = [[user] for user in ("Ana", "Ana", "ana", "ana", "list", "list", "list")]
+    company.publish("mail", owners, registry=None, exempt=["list"], **before)
+    company.train("mail")
+    for registry in (None, company.registry):
+        company.publish("mail", owners, registry=registry)
+    assert company.charged("ana", "list", "stranger") == [[records] for records in charged]
+    (answer,) = command("lookup", company.registry, users=["ana"])
+    assert ("earlier owner_pattern" in " ".join(answer["not_covered"])) == ("owner_pattern" in before)

@@ -29,7 +29,8 @@ from contribution_bounding.core.errors import TransientError
 from contribution_bounding.core.registry import membership_in, runs_of
 from contribution_bounding.core.storage import Location, locate
 from contribution_bounding.errors import NothingToDo
-from contribution_bounding.pipeline.registry_requests import readmit_everywhere, withdraw_everywhere
+from contribution_bounding.pipeline.registry_requests import readmit_everywhere
+from contribution_bounding.pipeline.registry_withdrawal import withdraw_everywhere
 from contribution_bounding.pipeline.requests import Request
 from contribution_bounding.pipeline.withdraw import withdraw
 from contribution_bounding.publishing.pruning import prune
@@ -57,7 +58,7 @@ class TwoMembers(RuleBasedStateMachine):
         self.contents, self.waiting, self.requests = {name: {} for name in MODES}, [], itertools.count()
         self.withdrawn, self.withdrawn_from = set(), {name: set() for name in MODES}
         self.aliases = {name: {} for name in MODES}  # that each has recorded
-        self.is_settled, self.checks_of_counts = True, 0
+        self.is_settled, self.checks_of_counts, self.named_after = True, 0, {}
 
     def teardown(self):
         shutil.rmtree(self.company.folder)
@@ -186,6 +187,20 @@ class TwoMembers(RuleBasedStateMachine):
                 self.update_mail(on_changed="update", window=(0, RECORDS))
             self.take_in_new_versions()
 
+    @rule(data=st.data(), user=users, mishap=mishaps)
+    def snapshot_names_another_owner(self, data, user, mishap):
+        """The record may have grown. So the owner is charged for it in every run, but raises no b."""
+        if not (held := self.company.held_by("chat")):
+            return
+        record, self.waiting = data.draw(st.sampled_from(sorted(held))), []
+        if user not in self.owners["chat"][record]:
+            self.owners["chat"][record].add(user)
+            self.named_after[record, user] = self.company.dataset("chat").manifests()[-1].version
+        for turn in (("crash" if mishap[0] else None, *mishap[1:]), (None, 0, None)):
+            with self.suffering(turn):
+                self.start_run("chat", (0, RECORDS))
+            self.take_in_new_versions()
+
     def update_mail(self, **options):
         times = pa.array([on_day(record) for record in range(RECORDS)], pa.timestamp("us", "UTC"))
         rows = table([sorted(owners) for owners in self.owners["mail"]], pa.array(range(RECORDS), pa.int64()), at=times)
@@ -295,6 +310,13 @@ class TwoMembers(RuleBasedStateMachine):
                     assert not set().union(*held) & set(map(person, out)), (
                         f"Version {manifest.version} of {name} opens."
                     )
+                    later = {
+                        pair for pair, last in self.named_after.items() if name == "chat" and manifest.version <= last
+                    }
+                    held = [
+                        {person(user) for user in self.owners[name][record] if (record, user) not in later}
+                        for record in contents[manifest.version]
+                    ]
                     most = max(sum(person(user) in people for people in held) for user in IDS)
                     assert most <= manifest.max_contribution, f"Version {manifest.version} of {name} understates b."
         registry, person = self.company.shared.registry, self.person_of("chat")

@@ -99,7 +99,7 @@ class Members:
         self.dataset, self.publish, self.registry = dataset, publish, dataset.with_name("registry")
         for name in ("mail", "chat"):
             place = Member(str(dataset.with_name(name)), None, "")
-            add_entry(self.registry, by="run", member=name, place=place, ceiling=Ceiling(ceiling, 1e-6))
+            add_entry(self.registry, by="run", member=name, place=place, ceiling=ceiling and Ceiling(ceiling, 1e-6))
 
     def open(self, name, counts, **changes):
         """Publish a version in which each person, known by a number, has so many records."""
@@ -108,11 +108,15 @@ class Members:
             folder.rename(self.dataset)
         self.publish(max_contribution=max(set(counts.values()) - {EXEMPT}), **changes)
         self.dataset.rename(folder)
-        add_entry(folder, by="withdraw", membership=Membership(str(self.registry), name, 2))
+        add_entry(folder, by="withdraw", membership=self.find_position(name))
         key = name, Dataset(locate(folder)).read_all(ReaderManifest)[-1].counts_name
         table = pa.table({"person": pa.array(counts, pa.uint64()), "records": list(counts.values())})
         store_counts(Registry.at(Dataset(locate(self.registry))), key, 2, table)
         return open_version(folder)
+
+    def find_position(self, name):
+        last = Dataset(locate(self.registry)).log_entries([])[-1]
+        return Membership(str(self.registry), name).having_applied(last)
 
     @property
     def runs(self):
@@ -191,6 +195,15 @@ def test_the_delta_of_a_mechanism_is_taken_only_from_its_own_people(members):
     assert reserve_run(members.open("chat", {2: 1}), epsilon=1, delta=4e-7)["composed_epsilon"] == 1
 
 
+def test_the_highest_epsilon_leaves_nobody_out_in_silence(dataset, publish):
+    members = Members(dataset, publish, ceiling=None)
+    reserve_run(members.open("mail", {1: 1}), epsilon=8, delta=1e-5)
+    statement = reserve_run(chat := members.open("chat", {2: 1}), noise_multiplier=5, delta=1e-6)
+    assert (statement["composed_epsilon"], statement["composed_delta"]) == (8, 2e-5)
+    statement = reserve_run(chat, noise_multiplier=5, delta=1e-6, total_epsilon=3)
+    assert statement["not_covered"] == ["People whose epsilon has no bound at this delta: 1."]
+
+
 def test_exempt_people_are_counted_apart_and_their_other_runs_keep_the_ceiling(members, run):
     reserve_run(members.open("mail", {1: EXEMPT, 2: 1}), epsilon=1, delta=0)
     reserve_run(chat := members.open("chat", {1: 1}), epsilon=3, delta=0)
@@ -230,7 +243,7 @@ def test_a_run_takes_no_step_while_its_member_lags_and_goes_on_afterwards(member
 
     def catch_up(seconds):
         pauses.append(seconds)
-        add_entry(version.dataset, by="withdraw", membership=Membership(str(members.registry), "mail", 3))
+        add_entry(version.dataset, by="withdraw", membership=members.find_position("mail"))
 
     monkeypatch.setattr(watch.time, "sleep", catch_up)
     watch.stop_if_closed(version, None)

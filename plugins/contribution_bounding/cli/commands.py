@@ -161,7 +161,7 @@ def _list_members(registry: Registry) -> Outcome:
 
 def withdraw(given: Namespace) -> Outcome:
     """Take users or records out of a dataset."""
-    from contribution_bounding.pipeline.registry_requests import withdraw_everywhere
+    from contribution_bounding.pipeline.registry_withdrawal import withdraw_everywhere
     from contribution_bounding.pipeline.staging import default_staging
     from contribution_bounding.pipeline.withdraw import withdraw
     from contribution_bounding.publishing.old_formats import UnstoredInputs

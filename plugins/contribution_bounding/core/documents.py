@@ -236,7 +236,12 @@ class Membership(Struct, frozen=True):
 
     registry: str  # the folder or URI
     member: str  # random, and the same for as long as the dataset lasts
-    entries_applied: int  # of the registry's log
+    entries_applied: int = 0  # of the registry's log
+    last_recorded_at: str = ""  # of the last of those, since a restored registry could use its number again
+
+    def having_applied(self, entry: LogEntry) -> Membership:
+        """Return where it stands after the registry's entries up to this one."""
+        return Membership(self.registry, self.member, entry.number, entry.recorded_at)
 
 
 class Member(Struct, frozen=True, omit_defaults=True):
@@ -340,6 +345,7 @@ class Reservation(Document, frozen=True, kw_only=True, omit_defaults=True):
     checkpoint: str | None = None  # where that is
     member: str | None = None  # in a registry: whose version it reads
     counts: str | None = None  # the name of that version's table of counts
+    people_unbounded: int = 0  # who have no finite epsilon at `composed_delta`, and so are not in `composed_epsilon`
     run_before_joining: int | None = None
 
     @property

@@ -8,13 +8,13 @@ refuse that member. So a kill or a member out of reach can close too much, but n
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 from .coverage import describe_uncovered
-from .dataset import Dataset
-from .documents import Ceiling, LogEntry, Member, Membership, ReaderManifest, Reservation
+from .dataset import DOCUMENT_NAME, Dataset, create_json
+from .documents import Ceiling, LogEntry, Member, Membership, ReaderManifest, Reservation, to_json
 from .errors import (
     AbsentMemberError,
     AlteredError,
@@ -25,8 +25,10 @@ from .errors import (
     describe_safely,
     hide_addresses_in_uri,
 )
+from .storage import Location
 
 LASTING_FAULTS = (InputError, PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError)
+RUN_COPIES = "privacy/copies"
 CATCH_UP = "Its next run does so, and so does a repeat of the withdrawal from the registry."
 
 
@@ -52,8 +54,11 @@ class Registry:
             registry = cls(store, store.log_entries([]))
             if not registry.entries:
                 raise AlteredError("Nothing is there. Restore it, or give a run its new place as registry.")
-            if membership.member not in registry.members or len(registry.entries) < membership.entries_applied:
-                raise AlteredError(f"It lacks entries that {dataset.root} has applied. Restore it from a backup.")
+            last = registry.entries[: membership.entries_applied][-1:]
+            if membership.member not in registry.members or any(
+                membership.having_applied(item) != membership for item in last
+            ):
+                raise AlteredError(f"It lacks entries that {dataset.root} has applied. Restore it from a newer backup.")
         if registry.members[membership.member].is_gone:
             raise RegistryError(f"The registry {store.root} was told that {dataset.root} is deleted. Delete it.")
         return registry
@@ -85,9 +90,25 @@ class Registry:
         return Ceiling(min(item.epsilon for item in counted), min(item.delta for item in counted))
 
     def runs(self) -> list[Reservation]:
-        """Read the runs of all members."""
+        """Read the runs of all members. Refuse if any member that can be read has a copy of a further one."""
+        copies: list[Location] = []
+        for member in self.present:  # first, as a copy is written after its run
+            with suppress(Exception):  # whatever its store's driver raises
+                folder = self.store.reach(self.members[member].dataset).root / RUN_COPIES / member
+                copies += [folder / name for name in folder.names_of_children() if DOCUMENT_NAME.fullmatch(name)]
         with reading_registry(self.store.root.uri):
-            return self.store.reservations()
+            runs = self.store.reservations()
+            if lost := [copy for copy in copies if int(copy.name[:8]) > len(runs)]:
+                raise AlteredError(f"It has lost a run, as in an older backup. Copy {lost[0]} into its folder privacy.")
+            return runs
+
+    def commit_run(self, run: Reservation, member: Dataset) -> bool:
+        """Add a run, and return True, unless another came first. Its member gets a copy, by which a loss would show."""
+        if not self.store.commit(run):
+            return False
+        file = self.store.file_of(Reservation, run.run)
+        create_json(member.root / RUN_COPIES / str(run.member) / file.name, to_json(run))
+        return True
 
     def pending_for(self, membership: Membership) -> list[LogEntry]:
         """Return the entries that concern a member, and that it has not applied."""
@@ -109,9 +130,9 @@ class Registry:
         """Return a member's place, in a form that is safe to show."""
         return hide_addresses_in_uri(self.members[str(member)].dataset)
 
-    def describe_uncovered(self, runs: Sequence[Reservation]) -> list[str]:
-        """Say whom the epsilon of these runs does not cover. Only their members can tell."""
-        sentences = []
+    def describe_uncovered(self, runs: Sequence[Reservation], unbounded: int = 0) -> list[str]:
+        """Say whom the epsilon of these runs does not cover. Of exempt and unknown owners, only their members know."""
+        sentences = [f"People whose epsilon has no bound at this delta: {unbounded:,}."] if unbounded else []
         for member in dict.fromkeys(str(run.member) for run in runs):
             try:
                 _, manifests, entries = self.open_member(member)
@@ -119,7 +140,19 @@ class Registry:
                 sentences.append(f"Any exempt or unknown owners in {self.name_member(member)}, which cannot be read.")
             else:
                 sentences += describe_uncovered(manifests, entries, [run for run in runs if run.member == member])
+                sentences += self._describe_other_ids(member, manifests, runs)
         return sentences
+
+    def _describe_other_ids(
+        self, member: str, manifests: Sequence[ReaderManifest], runs: Sequence[Reservation]
+    ) -> Iterator[str]:
+        pattern = self.members[member].owner_pattern
+        others = {item.counts_name for item in manifests if item.options.get("owner_pattern") != pattern}
+        if numbers := [str(run.run) for run in runs if run.member == member and run.counts in others]:
+            yield (
+                f"Anybody who had several ids under the earlier owner_pattern of these runs: {', '.join(numbers)}. "
+                "Everybody is charged their b."
+            )
 
 
 @contextmanager
@@ -145,7 +178,7 @@ def require_not_lagging(dataset: Dataset, entries: Sequence[LogEntry]) -> None:
         return
     registry = Registry.of(dataset, membership)
     pending = (entry for entry in registry.pending_for(membership) if entry.by != "readmit")
-    if any(entry.users or entry.aliases or entry.late_owners for entry in pending):
+    if any(entry.users or entry.aliases or entry.gains for entry in pending):
         raise LagError(
             f"{dataset.root} is closed until it has applied the newest rules of the registry {registry.store.root}. "
             f"{CATCH_UP}"

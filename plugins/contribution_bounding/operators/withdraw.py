@@ -54,7 +54,7 @@ class WithdrawArguments(TableOptions[Template], EngineArguments, TaskArguments, 
 
 def withdraw_records(call: StepCall) -> Published | Withdrawn:
     """Withdraw. Of a dataset, return the version that is then the latest."""
-    from contribution_bounding.pipeline.registry_requests import withdraw_everywhere
+    from contribution_bounding.pipeline.registry_withdrawal import withdraw_everywhere
     from contribution_bounding.pipeline.requests import Request
     from contribution_bounding.pipeline.withdraw import describe_latest, withdraw
 

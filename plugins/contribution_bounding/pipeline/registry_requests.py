@@ -1,11 +1,9 @@
-"""Requests about people, for all members of a registry at once."""
+"""Requests about people, for all members of a registry at once: readmission and access."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import secrets
-from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
@@ -24,105 +22,17 @@ from contribution_bounding.ownership.given_tables import open_lookup_table
 from contribution_bounding.ownership.id_sets import TEXT, IdSet
 from contribution_bounding.pipeline.members import apply_to, catch_up_if_due, update_counts_of, visit_members
 from contribution_bounding.pipeline.requests import Named, Request, look_up_named
-from contribution_bounding.pipeline.withdraw import ROWS_LISTED, count_newly_out, refuse_too_many, withdraw
-from contribution_bounding.publishing.holdings import Holdings, find_holdings
 from contribution_bounding.publishing.shared_log import SharedLog
 from contribution_bounding.publishing.state import DatasetState
-from contribution_bounding.results.commands import Person, Receipt, RunOnPerson, UserRecords, Withdrawal
+from contribution_bounding.results.commands import Person, RunOnPerson, UserRecords
 from contribution_bounding.rules.in_force import Changes
 
 
-def withdraw_everywhere(
-    registry: Registry,
-    request: Request,
-    max_share_withdrawn: float | None = None,
-    erase_with_staging: Location | None = None,
-    *,
-    reference: str | None = None,
-    token: str | None = None,
-) -> Withdrawal:
-    """Withdraw some users from the registry, which closes every member at once, and then from each member in turn.
-
-    A member that fails is named in the result. It keeps no version open that holds them, and a repeat finishes it.
-    """
-    shared, token = SharedLog.load(registry), token or secrets.token_hex(8)
-    named = _read_people(request, shared)
-    is_matched = _search_members(shared, named, max_share_withdrawn)
-    while (new := named.users - shared.state.rules.withdrawn) and not shared.commit(
-        Changes("withdraw", users=new), token=token
-    ):
-        shared = SharedLog.load(registry)
-    shared = SharedLog.load(registry)  # a dataset that joins after this finds the entry
-    registry = shared.registry
-
-    def finish(dataset: Dataset) -> Withdrawal:
-        of_member = dataclasses.replace(request, dataset=dataset)
-        done = withdraw(of_member, None, None, erase_with_staging, token=token, is_shared=True)
-        return replace(done, dataset=str(dataset.root), unmatched=0, unmatched_user_rows=())
-
-    # All apply it before any is published again, so that a run in training is paused only briefly.
-    states, not_reached = visit_members(registry, registry.present, lambda member: apply_to(member, registry, token))
-    done, unfinished = visit_members(registry, [member for member in states if states[member].manifests], finish)
-    problems, unmatched_rows = (*not_reached.values(), *unfinished.values()), np.flatnonzero(~is_matched)
-    unmatched = len({named.people[row] for row in unmatched_rows})
-    receipts = tuple(item.receipt for item in done.values() if item.receipt)
-    return Withdrawal(
-        registry=str(registry.store.root),
-        users=count_newly_out(shared.state, named, token),
-        records=0,
-        unmatched=unmatched,
-        unmatched_user_rows=tuple((unmatched_rows[:ROWS_LISTED] + 1).tolist()),
-        matched=len(set(named.people)) - unmatched,
-        version=None,
-        records_withdrawn=sum(item.records_withdrawn for item in done.values()),
-        versions_closed=(),
-        reference=reference,
-        receipt=_join_receipts(registry, receipts, problems, reference) if erase_with_staging else None,
-        members=tuple(replace(item, receipt=None) for item in done.values()),
-        members_unfinished=problems,
-    )
-
-
-def _read_people(request: Request, shared: SharedLog, *, by_pattern: bool = True) -> Named:
+def read_people(request: Request, shared: SharedLog, *, by_pattern: bool = True) -> Named:
+    """Read whom a request names, under the registry's aliases."""
     if request.records is not None:
         raise BoundingError("A record id belongs to one dataset. Give that member in place of the registry.")
     return request.read_ids(shared.state, by_pattern=by_pattern)
-
-
-def _search_members(shared: SharedLog, named: Named, most: float | None) -> np.ndarray:
-    """Refuse a request that takes too much of any member. Flag its rows that some member holds, or may."""
-
-    def search(dataset: Dataset) -> tuple[DatasetState, Holdings]:
-        state = DatasetState.load(dataset)
-        return state, find_holdings(state, named.all_ids, despite_damage=True)
-
-    searched, problems = visit_members(shared.registry, shared.registry.present, search)
-    is_matched = np.full(len(named.people), bool(problems))
-    for state, found in searched.values():
-        if state.newest and named.users - shared.state.rules.withdrawn:
-            refuse_too_many(state, found, len(named.people), most)
-        is_matched |= np.array(named.flag_people(found.users_found)) | bool(found.versions_unknown)
-    return is_matched
-
-
-def _join_receipts(
-    registry: Registry, receipts: tuple[Receipt, ...], problems: tuple[str, ...], reference: str | None
-) -> Receipt:
-    """Return one receipt that lists those of the members. Only they name versions, as each has its own numbers."""
-    return Receipt(
-        dataset=str(registry.store.root),
-        reference=reference,
-        erased_at=datetime.now(UTC).isoformat(),
-        records=sum(item.records for item in receipts),
-        versions_deleted=(),
-        versions_left=(),
-        training_runs=(),
-        folders_deleted=sum(item.folders_deleted for item in receipts),
-        folders_left=0,
-        staging_found=all(item.staging_found for item in receipts),
-        members=receipts,
-        members_unfinished=problems,
-    )
 
 
 def readmit_everywhere(registry: Registry, request: Request, aliases: Location | None) -> tuple[int, int, list[str]]:
@@ -131,7 +41,7 @@ def readmit_everywhere(registry: Registry, request: Request, aliases: Location |
         shared = SharedLog.load(registry)
         rules, changes, people = shared.state.rules, Changes("readmit"), 0
         if aliases is None or request.users or request.records:
-            named = _read_people(request, shared, by_pattern=False)
+            named = read_people(request, shared, by_pattern=False)
             changes = dataclasses.replace(changes, users=named.all_ids & rules.withdrawn)
             people = sum(named.flag_people(changes.users))
         if aliases is not None:
@@ -155,7 +65,7 @@ def readmit_everywhere(registry: Registry, request: Request, aliases: Location |
 def look_up_everywhere(registry: Registry, request: Request) -> list[Person]:
     """List each person's records in every member, the runs that saw them, and their own epsilon. Nothing is written."""
     shared = SharedLog.load(registry)
-    registry, named = shared.registry, _read_people(request, shared)
+    registry, named = shared.registry, read_people(request, shared)
 
     def look_up(dataset: Dataset) -> list[UserRecords]:
         return [replace(item, dataset=str(dataset.root)) for item in look_up_named(DatasetState.load(dataset), named)]
@@ -164,12 +74,16 @@ def look_up_everywhere(registry: Registry, request: Request) -> list[Person]:
     runs = registry.runs()
     everybody, delta = People.read(registry, runs), find_delta(runs, registry.ceiling)
     uncovered, total = tuple(registry.describe_uncovered(runs)), find_limit(runs, registry.ceiling)[0]
-    people = everybody.grouped([_find_rows(everybody, shared, ids) for ids in named.people])
+    people = find_people(everybody, shared, named)
     epsilons = np.where(people.flag_with(EXEMPT), math.inf, people.compose(delta)).tolist()
 
     def describe(run: Reservation, records: int) -> RunOnPerson:
         dataset, known = registry.name_member(run.member), None if records == EXEMPT else records
         return RunOnPerson(**shared_fields(run, RunOnPerson), dataset=dataset, records=known)
+
+    def find_uncharged(row: int) -> tuple[int, ...]:
+        listed = {run for answers in found.values() for item in answers[row].records for run in item.training_runs}
+        return tuple(run.run for run, records in people.charges if run.run in listed and not records[row])
 
     return [
         Person(
@@ -179,6 +93,7 @@ def look_up_everywhere(registry: Registry, request: Request) -> list[Person]:
             delta=delta,
             total_epsilon=total,
             runs=tuple(describe(run, int(records[row])) for run, records in people.charges if records[row]),
+            runs_not_charged=find_uncharged(row),
             members=tuple(answers[row] for answers in found.values()),
             members_not_reached=tuple(problems.values()),
             not_covered=uncovered,
@@ -187,7 +102,9 @@ def look_up_everywhere(registry: Registry, request: Request) -> list[Person]:
     ]
 
 
-def _find_rows(everybody: People, shared: SharedLog, ids: frozenset[str]) -> np.ndarray:
-    """Return a person's row. They have several if an owner pattern finds other ids in theirs."""
-    users = IdSet.of(shared.state.rules.aliases.resolve(pa.array(ids, TEXT))).array
-    return np.unique(everybody.find_rows(shared.make_pseudonyms(users)))
+def find_people(everybody: People, shared: SharedLog, named: Named) -> People:
+    """Return a person for each row of a request. One has several pseudonyms if a pattern finds other ids in theirs."""
+    ids = named.all_ids.array
+    rows = everybody.find_rows(shared.make_pseudonyms(shared.state.rules.aliases.resolve(ids)))
+    row_of = dict(zip(ids.to_pylist(), rows.tolist(), strict=True))
+    return everybody.grouped([np.unique([row_of[key] for key in person]) for person in named.people])

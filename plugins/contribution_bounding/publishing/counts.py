@@ -24,7 +24,9 @@ from contribution_bounding.publishing.holdings import Counts, count_by_user
 from contribution_bounding.publishing.ledger import since_last_snapshot
 from contribution_bounding.publishing.ledger_scan import scan_ledgers
 from contribution_bounding.publishing.shared_log import SharedLog
-from contribution_bounding.publishing.state import DatasetState
+from contribution_bounding.publishing.state import DatasetState, load_snapshot_owners
+from contribution_bounding.publishing.stored_options import read_exempt
+from contribution_bounding.rules.learnt_owners import LearntOwners
 
 COUNTS = pa.schema({"person": pa.uint64(), "records": pa.uint16()})
 
@@ -40,20 +42,23 @@ def update_counts(state: DatasetState) -> None:
     applied = registry.entries[: membership.entries_applied]
     changes = (entry for entry in applied if entry.moves or (entry.gains and entry.member == membership.member))
     last_change = max((entry.number for entry in changes), default=0)
-    due = [
-        item
-        for item in state.manifests
-        if item.counts_name in trained_on or item.folder_name in stored
-        if item.counts_name not in tables or tables[item.counts_name][-1].entries_applied < last_change
-    ]
-    for manifest, counts in _tabulate(state, SharedLog.load(registry), due) if due else ():
-        older = tables.get(manifest.counts_name, [])
-        if counts is None and older:  # which says more
-            continue
-        b = true_max_contributions(state.manifests, state.entries)[manifest.version]
-        _store(registry, membership, manifest.counts_name, _charge_everybody(b) if counts is None else counts)
-        for table in older:
-            table.file.remove()
+    # A version that is neither trained on nor the latest keeps its table, which is a bound, until it is trained on.
+    outdated = {name for name, files in tables.items() if files[-1].entries_applied < last_change}
+    outdated &= trained_on | {state.newest and state.newest.counts_name}
+    wanted = (item for item in state.manifests if item.counts_name in trained_on or item.folder_name in stored)
+    if due := [item for item in wanted if item.counts_name in outdated or item.counts_name not in tables]:
+        shared = SharedLog.load(registry)
+        for manifest, counts in _tabulate(state, shared, due):
+            older = tables.get(manifest.counts_name, [])
+            if counts is not None or not older:  # an older table says more than a guess
+                _store(
+                    registry,
+                    membership,
+                    manifest.counts_name,
+                    _guess(state, shared, manifest) if counts is None else counts,
+                )
+                for table in older:
+                    table.file.remove()
     _import_runs(registry, membership, earlier_runs, names)
 
 
@@ -65,11 +70,25 @@ def _charge_everybody(records: int) -> pa.Table:
     return pa.table([[EVERYBODY_ELSE], [min(records, EXEMPT)]], schema=COUNTS)
 
 
+def _guess(state: DatasetState, shared: SharedLog, manifest: Manifest) -> pa.Table:
+    """Return the table of a version whose owners are unknown: everybody has its b, unless they were exempt."""
+    exempt = match_again(read_exempt(state.dataset, manifest), state.id_rules)
+    people = shared.make_pseudonyms(IdSet.of(state.rules.aliases.resolve(exempt)).array)
+    b = true_max_contributions(state.manifests, state.entries)[manifest.version]
+    return pa.concat_tables([_charge_everybody(b), pa.table([people, [EXEMPT] * len(people)], schema=COUNTS)])
+
+
+def _has_todays_ids(manifest: Manifest, today: OwnerReading) -> bool:
+    """Tell whether its ledger gives each person's id as it is matched today. Exact ids can still be made loose."""
+    then = OwnerReading.of(manifest.options)
+    return then.pattern == today.pattern and (then.is_exact or not today.is_exact)
+
+
 def _tabulate(
     state: DatasetState, shared: SharedLog, due: Sequence[Manifest]
 ) -> Iterator[tuple[Manifest, pa.Table | None]]:
     """Yield each version with its table. It has none if its owners are unknown, or have other ids than today."""
-    alike = {item.version for item in due if not shared.find_differences(OwnerReading.of(item.options))}
+    alike = {item.version for item in due if _has_todays_ids(item, shared.reading)}
     yield from ((item, None) for item in due if item.version not in alike)
     chains: list[Sequence[Manifest]] = [[item] for item in due if item.version in alike]
     if chains and due[0].mode == "append":
@@ -86,6 +105,10 @@ def _tabulate(
 
 
 def _count_everybody(state: DatasetState, chain: Sequence[Manifest]) -> Iterator[tuple[Manifest, Counts | None]]:
+    if (version := chain[-1].version) in state.snapshots_with_ids:
+        # An owner whom a later snapshot names raises no b, as the record may have grown. But a budget takes the doubt.
+        named = load_snapshot_owners(state.dataset, [item for item in state.entries if item.versions_seen >= version])
+        state = state.knowing(LearntOwners(late=named.set_column(1, "released_in", pa.repeat(version, len(named)))))
     ledgers = scan_ledgers(state, chain, 0, despite_damage=True)
     owners = IdSet.of(*(pc.unique(batch["owners"].flatten()) for _, batches, _ in ledgers for batch in batches))
     ids = IdSet.of(match_again(owners.array, state.id_rules, "the ledger"))

@@ -111,7 +111,6 @@ def sum_up_registry(registry: Registry) -> Spending:
     runs = registry.runs()
     delta = find_delta(runs, registry.ceiling)
     highest, unbounded = People.read(registry, runs).find_highest(delta)
-    no_bound = [f"People whose epsilon has no bound at this delta: {unbounded:,}."] if unbounded else []
     return Spending(
         training_runs=sum(run.kind == "training" for run in runs),
         other_runs=sum(run.kind != "training" for run in runs),
@@ -119,7 +118,7 @@ def sum_up_registry(registry: Registry) -> Spending:
         delta=delta,
         total_epsilon=find_limit(runs, registry.ceiling)[0],
         max_epsilon=registry.ceiling,
-        not_covered=(*no_bound, *registry.describe_uncovered(runs)),
+        not_covered=tuple(registry.describe_uncovered(runs, unbounded)),
         registry=str(registry.store.root),
     )
 

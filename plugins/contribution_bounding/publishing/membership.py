@@ -36,10 +36,10 @@ def follow_registry(dataset: Dataset, named: Location | None, reading: OwnerRead
     """Begin a run: join the registry that it names, or hold it to the one that the dataset has joined."""
     if Registry.at(dataset):
         raise BoundingError(f"{dataset.root} is a registry. Publish to a folder of its own, and give this as registry.")
-    while (membership := membership_in(dataset.read_all(LogEntry))) is None:
-        if named is None:
-            return
-        _try_to_join(DatasetState.load(dataset, reading.is_exact), dataset.reach(named.uri), reading)
+    while named is not None and (state := DatasetState.load(dataset, reading.is_exact)).membership is None:
+        _try_to_join(state, dataset.reach(named.uri), reading)
+    if (membership := membership_in(dataset.read_all(LogEntry))) is None:
+        return
     shared = SharedLog.load(_find_registry(dataset, membership, named))
     _require_fit(shared, reading)
     while not _try_to_record_place(dataset, shared, membership.member):
@@ -58,7 +58,7 @@ def _try_to_join(state: DatasetState, store: Dataset, reading: OwnerReading) -> 
     warnings = [STARTS_REGISTRY] if shared.registry.members.keys() <= {member} else []
     if only_here := state.rules.withdrawn - shared.state.rules.withdrawn:
         warnings.append(OWN_WITHDRAWALS.format(len(only_here)))
-    changes = find_unapplied(state, Membership(store.root.uri, member, 0))
+    changes = find_unapplied(state, Membership(store.root.uri, member))
     assert changes is not None
     commit_entry(state, dataclasses.replace(changes, warnings=tuple(warnings)))
 
@@ -91,7 +91,8 @@ def _require_fit(shared: SharedLog, reading: OwnerReading) -> None:
     if differences := shared.find_differences(reading):
         raise BoundingError(
             f"This run has another {' and '.join(differences)} than the members of {shared.state.dataset.root}. One "
-            "person could then have two ids, and so two budgets. Give all members the same."
+            "person could then have two ids, and so two budgets. Give all members the same. If none has published yet, "
+            "delete the registry and their folders, and start again."
         )
 
 
@@ -125,7 +126,7 @@ def _try_to_record_place(dataset: Dataset, shared: SharedLog, member: str) -> bo
         log.warning(
             "The registry knew this dataset as %s, which is gone. It takes the new place.", registry.name_member(member)
         )
-        return shared.commit(Changes("run"), member, replace(place, dataset=dataset.root.uri))
+        return shared.commit(Changes("run"), member, replace(place, dataset=dataset.root.uri)) is not None
     if not is_same_place(listed.root, dataset.root):
         raise BoundingError(
             f"{dataset.root} is a copy of the member {listed.root}, and no erasure would reach it. Keep only one."

@@ -67,7 +67,7 @@ def commit_entry(
     :param token: by which the caller will know this entry again
     """
     membership = changes.membership
-    concerns_registry = len(changes.aliases) or len(changes.learnt.late) or changes.ceiling
+    concerns_registry = len(changes.aliases) or len(changes.learnt.owners) or changes.ceiling
     if state.membership and not membership and concerns_registry:
         membership = share_changes(state, changes)
         if membership is None:
@@ -105,7 +105,10 @@ def _commit(
         out_already = found.users_found
     their_records = _list_records_of_withdrawn(knowing, after, found)
     effect = weigh_aliases(before, after, changes, state.changes)
-    recounts, over_capacity = _count_again(knowing, after, effect, gaining)
+    # No run of this dataset comes with a shared alias, to publish a version that keeps the merged person's limit.
+    recounts, over_capacity = _count_again(
+        knowing, after, effect, gaining | effect.ids if changes.is_shared else gaining
+    )
 
     require_exclusive_create(dataset.root)
     format_version = _choose_format(state, changes, run)

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from msgspec.structs import replace
 
 from contribution_bounding.core.dataset import FENCES, Dataset, create_json
 from contribution_bounding.core.documents import REGISTRY_FORMAT, LogEntry, Member, Membership
@@ -24,7 +23,7 @@ from contribution_bounding.ownership.aliases import Aliases
 from contribution_bounding.ownership.id_sets import IdSet
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.private_files import DIGEST_KEY, key_digest, store_table, tabulate_ids
-from contribution_bounding.publishing.state import DatasetState, load_late_owners
+from contribution_bounding.publishing.state import DatasetState, load_late_owners, load_snapshot_owners
 from contribution_bounding.rules.alias_changes import find_differences
 from contribution_bounding.rules.in_force import Changes
 from contribution_bounding.rules.learnt_owners import LearntOwners
@@ -78,8 +77,8 @@ class SharedLog:
 
     def commit(
         self, changes: Changes, member: str | None = None, place: Member | None = None, token: str | None = None
-    ) -> bool:
-        """Add an entry, and return True, unless another came first."""
+    ) -> LogEntry | None:
+        """Add an entry and return it, unless another came first."""
         store, before, after = self.state.dataset, self.state.rules.aliases, self.state.rules.after(changes).aliases
         require_exclusive_create(store.root)
         if not self.state.entries:  # older releases must not take it for a dataset, and prune its files
@@ -97,21 +96,22 @@ class SharedLog:
             records=(),
             aliases=store_table(store, f"{private}/aliases.parquet", changes.aliases),
             late_owners=store_table(store, f"{private}/late-owners.parquet", changes.learnt.late),
+            snapshot_owners=store_table(store, f"{private}/snapshot-owners.parquet", changes.learnt.of_snapshot),
             ceiling=changes.ceiling,
             versions_seen=0,
             versions_holding=(),
             member=member,
             place=place,
             moves=store_table(store, f"{public}/moves.parquet", self._list_moves(before, after)),
-            gains=store_table(store, f"{public}/gains.parquet", self._count_gains(changes.learnt.late, after)),
+            gains=store_table(store, f"{public}/gains.parquet", self._count_gains(changes.learnt.owners, after)),
         )
         if not store.commit(entry):
             for folder in (private, public):
                 (store.root / folder).remove()
-            return False
+            return None
         if entry.folder_name:
             store.mark_committed(entry.folder_name, entry)
-        return True
+        return entry
 
     def _list_moves(self, before: Aliases, after: Aliases) -> pa.Table:
         """Pair the people of two tables who share an id, but for those who stay just as they were."""
@@ -142,9 +142,8 @@ def share_changes(state: DatasetState, changes: Changes) -> Membership | None:
     assert state.membership is not None
     shared, member = SharedLog.load(Registry.of(state.dataset, state.membership)), state.membership.member
     ours = Changes("run", aliases=changes.aliases, ceiling=changes.ceiling, learnt=changes.learnt)
-    if shared.registry.pending_for(state.membership) or not shared.commit(ours, member):
-        return None
-    return replace(state.membership, entries_applied=len(shared.state.entries) + 1)
+    entry = None if shared.registry.pending_for(state.membership) else shared.commit(ours, member)
+    return state.membership.having_applied(entry) if entry else None
 
 
 def find_unapplied(state: DatasetState, membership: Membership) -> Changes | None:
@@ -165,7 +164,7 @@ def find_unapplied(state: DatasetState, membership: Membership) -> Changes | Non
         users=theirs.withdrawn - ours.withdrawn_everywhere,
         aliases=find_differences(ours.aliases, theirs.aliases),
         ceiling=None if ceiling == ours.ceiling else ceiling,
-        learnt=LearntOwners(late=load_late_owners(registry.store, own)),
+        learnt=LearntOwners(load_late_owners(registry.store, own), load_snapshot_owners(registry.store, own)),
         is_shared=True,
-        membership=replace(membership, entries_applied=len(shared.state.entries)),
+        membership=membership.having_applied(shared.state.entries[-1]),
     )

@@ -226,6 +226,11 @@ def load_late_owners(dataset: Dataset, entries: Sequence[LogEntry]) -> pa.Table:
     return stack_owner_rows(*(load_table(dataset, entry.late_owners) for entry in entries if entry.late_owners))
 
 
+def load_snapshot_owners(dataset: Dataset, entries: Sequence[LogEntry]) -> pa.Table:
+    """Read the owners whom the snapshots of these entries have added to earlier records."""
+    return stack_owner_rows(*(load_table(dataset, item.snapshot_owners) for item in entries if item.snapshot_owners))
+
+
 def _apply(rules: Rules, steps: Sequence[StoredChanges], *, is_first: bool) -> Rules:
     """Apply changes whose ids were matched alike. Once any ids were matched anew, aliases can form chains."""
     rules = rules.after(*(step.changes for step in steps))

@@ -163,7 +163,8 @@ class Receipt(Struct, frozen=True, kw_only=True):
     versions_with_hits: tuple[int, ...] = ()
     versions_incomplete: tuple[int, ...] = ()  # stored or trained on, with owners that could not all be read
     not_covered: tuple[str, ...] = ()  # by the epsilon of those runs
-    members: tuple[Receipt, ...] = ()  # of a registry, which itself has no versions and no runs
+    is_of_registry: bool = False
+    members: tuple[Receipt, ...] = ()  # of a registry. Only they name versions; all other fields above are totals
     members_unfinished: tuple[str, ...] = ()  # each with its place and the cause
 
 
@@ -230,6 +231,7 @@ class Person(Struct, frozen=True, kw_only=True):
     delta: float
     total_epsilon: float | None
     runs: tuple[RunOnPerson, ...]
+    runs_not_charged: tuple[int, ...]  # on a snapshot that has one of their records, but does not name them on it
     members: tuple[UserRecords, ...]
     members_not_reached: tuple[str, ...]  # each with its place and the cause. Their runs count all the same
     not_covered: tuple[str, ...]

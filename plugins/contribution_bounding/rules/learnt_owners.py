@@ -23,6 +23,11 @@ class LearntOwners:
     is_complete: Mapping[int, bool] = field(default_factory=dict)  # for each version that was read again
     with_real_ids: frozenset[int] = frozenset()  # those of them that did not say whether their ids are row positions
 
+    @property
+    def owners(self) -> pa.Table:
+        """The rows of both kinds."""
+        return stack_owner_rows(self.late, self.of_snapshot)
+
     def __bool__(self) -> bool:
         return bool(len(self.late) or len(self.of_snapshot) or self.is_complete)
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
 
-from msgspec.structs import replace
-
 from contribution_bounding.core.coverage import INCOMPLETE_OWNERS
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.results.commands import (
@@ -186,13 +184,15 @@ def withdrawal_warnings(done: Withdrawal) -> tuple[str, ...]:
             f"{done.not_in_registry}."
         )
     warnings += [f"A member is not finished, and may still hold them. {item}" for item in done.members_unfinished]
-    if done.receipt:
+    if done.receipt and not done.registry:
         warnings += _warn_of_remains(done.receipt)
-        warnings += [
-            f"{item.dataset}: {text}"
-            for item in done.receipt.members
-            for text in _warn_of_remains(replace(item, staging_found=True))
-        ]
+    for item in done.receipt.members if done.receipt else ():
+        warnings += [f"{item.dataset}: {text}" for text in _warn_of_remains(item)]
+    if done.receipt and not done.receipt.staging_found:
+        warnings.append(
+            "There is no staging folder here, so none was searched. If the runs keep theirs elsewhere, repeat the "
+            "erasure with staging (--staging)."
+        )
     return tuple(warnings)
 
 
@@ -212,16 +212,11 @@ def _warn_of_remains(receipt: Receipt) -> Iterator[str]:
             f"Folders that a run may still be using, and that may hold them: {receipt.folders_left:,}. "
             "Repeat the erasure once no run is under way, or in a day."
         )
-    if not receipt.staging_found:
-        yield (
-            "There is no staging folder here, so none was searched. If the runs keep theirs elsewhere, repeat the "
-            "erasure with staging (--staging)."
-        )
 
 
 def receipt_lines(receipt: Receipt) -> list[str]:
     """Say what an erasure has removed, and what remains."""
-    is_of_registry = bool(receipt.members or receipt.members_unfinished)
+    is_of_registry = receipt.is_of_registry
     lines = [
         f"Receipt of erasure, {receipt.erased_at[:19].replace('T', ' ')} UTC. Records: {receipt.records:,}.",
         *([f"{'Registry' if is_of_registry else 'Dataset'}: {receipt.dataset}"] if receipt.dataset else []),
@@ -230,6 +225,9 @@ def receipt_lines(receipt: Receipt) -> list[str]:
     ]
     for member in receipt.members:
         lines += [f"Member {member.dataset}. Records: {member.records:,}.", *indent(_deletion_lines(member))]
+    listed = {run.run for member in receipt.members for run in member.training_runs}
+    if is_of_registry and (others := tuple(run.run for run in receipt.training_runs if run.run not in listed)):
+        lines.append(f"Runs on them in members that are gone or unfinished, whose models may remain: {_spans(others)}.")
     return [
         *lines,
         *(f"NOT ERASED from {problem}" for problem in receipt.members_unfinished),

@@ -24,6 +24,9 @@ def person_lines(people: Sequence[Person]) -> Iterator[str]:
         runs = count(len(person.runs), "run")
         yield f"The person in row {person.row}{withdrawn}: {spent} at delta {person.delta:g}, in {runs}."
         yield from indent(map(_describe_run, person.runs))
+        if person.runs_not_charged:
+            numbers = ", ".join(map(str, person.runs_not_charged))
+            yield f"  warning: Not charged, as only another snapshot names them on those records: runs {numbers}."
         for member in person.members:
             opted_out = " They have opted out of it." if member.opted_out and not person.opted_out else ""
             yield f"  {member.dataset}: {count(len(member.records), 'record')} ever published.{opted_out}"

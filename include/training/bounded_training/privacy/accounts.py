@@ -39,6 +39,7 @@ class Standing(NamedTuple):
     epsilon: float
     delta: float
     total_epsilon: float | None
+    people_unbounded: int = 0  # in a registry: those outside the run who have no finite epsilon at this delta
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ class Account:
             max_epsilon=ceiling.epsilon if ceiling else None,
             trainers_total=asked if ceiling else None,
             token=token,
+            people_unbounded=standing.people_unbounded,
         )
 
     def _compose_with(self, like: Request, charges: Sequence[Charge], later: Sequence[Charge], delta: float) -> float:
@@ -191,13 +193,15 @@ class MemberAccount(Account):
 
     def describe_uncovered(self, last_run: int | None = None) -> list[str]:
         """Say whom the epsilon of all members' runs so far does not cover."""
-        return self.registry.describe_uncovered(self.runs)
+        return self.registry.describe_uncovered(self.runs, self.runs[-1].people_unbounded if self.runs else 0)
 
     def require_room(self, request: Request, *later: Charge) -> Standing:
         """Refuse a run that takes anybody in its version past the budget. Return the highest epsilon of any person."""
         everybody = self._read_people(request.version).charged(self._draft(request, [request.charge], later))
         in_version = self._keep_people_in(everybody, request.version)
-        total, delta = self._find_limit_for(request, in_version.most_delta_taken())
+        # Without a budget, the delta is raised until everybody has an epsilon at it.
+        has_budget = find_limit(self.runs, self.ceiling, request.total_epsilon)[0] is not None
+        total, delta = self._find_limit_for(request, (in_version if has_budget else everybody).most_delta_taken())
         epsilons = in_version.compose(delta, tight_above=math.inf if total is None else total)
         if total is not None and (over := int((epsilons > total).sum())):
             whom = f"{over:,} of the {len(epsilons):,} people in version {request.version} past the registry's"
@@ -205,7 +209,8 @@ class MemberAccount(Account):
             raise self._refusal(request, later, whom, total, other_way)
         if np.isinf(epsilons).any():
             raise TrainingError("With this run some people have no finite epsilon. Add noise, or raise delta.")
-        return Standing(everybody.find_highest(delta)[0], delta, total)
+        highest, unbounded = everybody.find_highest(delta)
+        return Standing(highest, delta, total, unbounded)
 
     def commit(self, request: Request, token: str) -> Reservation | None:
         """Take the next number in the registry, which proves that no member has charged anybody meanwhile."""
@@ -213,7 +218,7 @@ class MemberAccount(Account):
         reservation = structs.replace(
             reservation, format_version=REGISTRY_FORMAT, member=self.member, counts=self._name_counts(request.version)
         )
-        return reservation if self.registry.store.commit(reservation) else None
+        return reservation if self.registry.commit_run(reservation, self.dataset) else None
 
     def _compose_with(self, like: Request, charges: Sequence[Charge], later: Sequence[Charge], delta: float) -> float:
         people = self._keep_people_in(self._read_people(like.version), like.version)

@@ -147,10 +147,9 @@ def _sum_up_people(registry: Registry, runs: Sequence[Reservation], delta: float
             f"People who are past the budget, by a late alias or owner, a lower budget, or runs from before a dataset "
             f"joined: {over:,}."
         )
-    uncovered = {
-        "People who were exempt in a run, and so have no finite epsilon": int(is_exempt.sum()),
-        "People whose epsilon has no bound at this delta": int(np.isinf(epsilons).sum()),
-    }
+    uncovered = registry.describe_uncovered(runs, int(np.isinf(epsilons).sum()))
+    if is_exempt.any():
+        uncovered.append(f"People who were exempt in a run, and so have no finite epsilon: {is_exempt.sum():,}.")
     return _list_totals(runs, registry.ceiling, highest, delta) | {
         "registry": str(registry.store.root),
         "people": int((counted.pseudonyms != EVERYBODY_ELSE).sum()),
@@ -159,10 +158,7 @@ def _sum_up_people(registry: Registry, runs: Sequence[Reservation], delta: float
             {"from": round(low, 4), "to": round(high, 4), "people": number}
             for (low, high), number in zip(pairwise(edges.tolist()), numbers.tolist(), strict=True)
         ],
-        "not_covered": [
-            *(f"{who}: {number:,}." for who, number in uncovered.items() if number),
-            *registry.describe_uncovered(runs),
-        ],
+        "not_covered": uncovered,
         "warnings": warnings,
     }
 
