@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shutil
 import statistics
 import subprocess
 import tempfile
@@ -35,9 +36,14 @@ def yearly() -> Rows:
             share = f"{kept['records_kept'] / usual['records_kept']:.0%}"
             rows.append([str(year), f"{usual['records_kept']:,}", share, *counts, f"{highest:.4f} of {ceiling}"])
         _in_trainer("copy_runs", member / "registry", alone / "dataset")
-        charges = [[_in_trainer("time_last_charge", place) for place in (alone, member)] for _ in range(TURNS)]
-        people = _in_trainer("time_spent", member / "registry")["people"]
-        print(f"The last charge, with {people:,} people: {_compare(charges)}")
+        # The usual versions hold more people. That dataset joins a registry too, and has one more run.
+        joined = Path(shutil.copytree(alone, Path(work, "joined")))
+        measure(*dataset_job("publish_years", source, joined, year - 2, year, CAPACITY, 1000))
+        _in_trainer("train", joined / "dataset", f"{work}/models")
+        for folder in (member, joined):
+            charges = [[_in_trainer("time_last_charge", place) for place in (alone, folder)] for _ in range(TURNS)]
+            people = _in_trainer("time_spent", folder / "registry")["people"]
+            print(f"The last charge, with {people:,} people: {_compare(charges)}")
         print(f"The four tasks of a run: {_time_tasks(member / 'window.parquet', alone, member, ceiling)}\n")
     return rows
 

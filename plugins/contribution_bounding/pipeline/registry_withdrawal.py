@@ -31,6 +31,7 @@ from contribution_bounding.results.commands import Receipt, TrainingRun, Withdra
 from contribution_bounding.rules.in_force import Changes
 
 SUMMED = ("records", "folders_deleted", "folders_left", "records_in_doubt", "records_mentioning")
+NOTHING_WITHDRAWN = Withdrawal(users=0, records=0, unmatched=0, version=None, records_withdrawn=0, versions_closed=())
 
 
 def withdraw_everywhere(
@@ -49,28 +50,16 @@ def withdraw_everywhere(
     shared, token = SharedLog.load(registry), token or secrets.token_hex(8)
     named = read_people(request, shared)
     is_matched = _search_members(shared, named, max_share_withdrawn)
-    while (new := named.users - shared.state.rules.withdrawn) and not shared.commit(
-        Changes("withdraw", users=new), token=token
-    ):
-        shared = SharedLog.load(registry)
-    shared = SharedLog.load(registry)  # a dataset that joins after this finds the entry
+    shared = _record(shared, named, token)
     registry = shared.registry
 
     def finish(dataset: Dataset) -> Withdrawal:
         if dataset.last_number(Manifest):
-            done = withdraw(
-                dataclasses.replace(request, dataset=dataset),
-                None,
-                None,
-                erase_with_staging,
-                token=token,
-                is_shared=True,
-            )
+            of_member = dataclasses.replace(request, dataset=dataset)
+            done = withdraw(of_member, erase_with_staging=erase_with_staging, token=token, is_shared=True)
         else:  # a first run may have been killed, and have left its files
             receipt = erase_withdrawn(dataset, named, erase_with_staging, None) if erase_with_staging else None
-            done = Withdrawal(
-                users=0, records=0, unmatched=0, version=None, records_withdrawn=0, versions_closed=(), receipt=receipt
-            )
+            done = replace(NOTHING_WITHDRAWN, receipt=receipt)
         return replace(done, dataset=str(dataset.root), unmatched=0, unmatched_user_rows=())
 
     # All apply it before any is published again, so that a run in training is paused only briefly.
@@ -103,6 +92,14 @@ def withdraw_everywhere(
     )
 
 
+def _record(shared: SharedLog, named: Named, token: str) -> SharedLog:
+    """Commit the withdrawal, and read the log again. A dataset that is no member by then finds it as it joins."""
+    while new := named.users - shared.state.rules.withdrawn:
+        shared.commit(Changes("withdraw", users=new), token=token)
+        shared = SharedLog.load(shared.registry)
+    return shared
+
+
 def _search_members(shared: SharedLog, named: Named, most: float | None) -> np.ndarray:
     """Refuse a request that takes too much of any member. Flag its rows that some member holds, or may."""
 
@@ -123,22 +120,14 @@ def _find_runs_of_others(
     shared: SharedLog, named: Named, told: Collection[str]
 ) -> tuple[list[TrainingRun], np.ndarray]:
     """Return the runs on these people in members that have not answered, and flag the rows that those match."""
-    runs = (
-        [run for run in shared.registry.runs() if run.member not in told]
-        if shared.registry.members.keys() - told
-        else []
-    )
+    others = shared.registry.members.keys() - told
+    runs = [run for run in shared.registry.runs() if run.member in others] if others else []
     if not runs:
         return [], np.zeros(len(named.people), np.bool_)
     people = find_people(People.read(shared.registry, runs), shared, named)
-    found = [
-        replace(
-            TrainingRun(**shared_fields(run, TrainingRun)), checkpoint=run.checkpoint and hide_addresses(run.checkpoint)
-        )
-        for run, records in people.charges
-        if records.any()
-    ]
-    return found, people.flag_with(1)
+    found = (TrainingRun(**shared_fields(run, TrainingRun)) for run, records in people.charges if records.any())
+    safe = [replace(run, checkpoint=run.checkpoint and hide_addresses(run.checkpoint)) for run in found]
+    return safe, people.flag_with(1)
 
 
 def _join_receipts(

@@ -133,16 +133,16 @@ def _sum_up(account: Account, delta: float | None) -> Json:
 def _sum_up_people(registry: Registry, runs: Sequence[Reservation], delta: float | None) -> Json:
     """Sum up a registry: the highest epsilon of any person, and how people are spread below it."""
     total, judged_at = find_limit(runs, registry.ceiling)
-    require_number(
-        "delta", delta := find_delta(runs, registry.ceiling) if delta is None else delta, LEAST_DELTA, MOST_DELTA
-    )
+    delta = find_delta(runs, registry.ceiling) if delta is None else delta
+    require_number("delta", delta, LEAST_DELTA, MOST_DELTA)
     people = People.read(registry, runs)
     is_exempt = people.flag_with(EXEMPT)
     counted = people.only(np.flatnonzero(people.flag_with(1) & ~is_exempt))
     epsilons, highest = counted.compose(delta), counted.find_highest(delta)[0]
     numbers, edges = np.histogram(np.minimum(epsilons[np.isfinite(epsilons)], highest), SPREAD_BARS, (0, highest or 1))
     warnings = list(_warn_of_raised_budgets(runs, registry.entries))
-    if total is not None and (over := int((counted.compose(judged_at, tight_above=total) > total).sum())):
+    judged = epsilons if total is None or delta == judged_at else counted.compose(judged_at, tight_above=total)
+    if total is not None and (over := int((judged > total).sum())):
         warnings.append(
             f"People who are past the budget, by a late alias or owner, a lower budget, or runs from before a dataset "
             f"joined: {over:,}."
