@@ -295,3 +295,17 @@ def test_the_commands_on_object_storage(tmp_path, bucket, monkeypatch):
     assert command("prune", root, "--withdrawn", "--yes")["versions"] == [1]
     assert command("lookup", root, users=[MARKER])[0]["records"][0]["versions"] == [1]
     assert len((root / "versions").children()) == 1
+
+
+def test_an_alias_that_lands_during_a_withdrawal_is_followed(tmp_path, dataset):
+    records, commit = table([["ana"], ["a.r"], ["bo"]]), Dataset.commit
+    Attempt(tmp_path, records, capacity=2).complete()
+
+    def let_a_run_come_first(*arguments):
+        with mock.patch.object(Dataset, "commit", commit):
+            if len(manifests(dataset)) == 1:
+                Attempt(tmp_path, records[1:], capacity=2, day=2, aliases={"a.r": "ana"}).complete()
+            return commit(*arguments)
+
+    with mock.patch.object(Dataset, "commit", let_a_run_come_first):
+        assert command("withdraw", dataset, "--delete", users=["ana"])["receipt"]["versions_deleted"] == [1, 2]

@@ -177,15 +177,21 @@ class TwoMembers(RuleBasedStateMachine):
 
     @rule(data=st.data(), user=users, mishap=mishaps)
     def run_with_late_owner(self, data, user, mishap):
-        """As in Airflow, a run that was stopped is tried again."""
         if not (held := self.company.held_by("mail")):
             return
         record, self.waiting = data.draw(st.sampled_from(sorted(held))), []
         self.owners["mail"][record].add(user)
-        for turn in (("crash" if mishap[0] else None, *mishap[1:]), (None, 0, None)):
-            with self.suffering(turn):
-                self.update_mail(on_changed="update", window=(0, RECORDS))
-            self.take_in_new_versions()
+        self.teach(mishap, lambda: self.update_mail(on_changed="update", window=(0, RECORDS)))
+
+    def teach(self, mishap, run):
+        """As in Airflow, a run that dies is tried again. An owner counts once the registry has heard of them."""
+        entries = len(self.company.shared.registry.entries)
+        with self.suffering(("crash" if mishap[0] else None, *mishap[1:])):
+            run()
+        if any(entry.gains for entry in self.company.shared.registry.entries[entries:]):
+            self.every_promise_holds()
+        self.take_in_new_versions()
+        run()
 
     @rule(data=st.data(), user=users, mishap=mishaps)
     def snapshot_names_another_owner(self, data, user, mishap):
@@ -196,10 +202,7 @@ class TwoMembers(RuleBasedStateMachine):
         if user not in self.owners["chat"][record]:
             self.owners["chat"][record].add(user)
             self.named_after[record, user] = self.company.dataset("chat").manifests()[-1].version
-        for turn in (("crash" if mishap[0] else None, *mishap[1:]), (None, 0, None)):
-            with self.suffering(turn):
-                self.start_run("chat", (0, RECORDS))
-            self.take_in_new_versions()
+        self.teach(mishap, lambda: self.start_run("chat", (0, RECORDS)))
 
     def update_mail(self, **options):
         times = pa.array([on_day(record) for record in range(RECORDS)], pa.timestamp("us", "UTC"))

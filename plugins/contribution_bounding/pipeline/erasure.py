@@ -24,7 +24,7 @@ from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.pipeline.requests import Named, list_incomplete
 from contribution_bounding.pipeline.staging import remove_stale_staging
 from contribution_bounding.pipeline.stored_cells import find_remains
-from contribution_bounding.publishing.holdings import Holdings, find_holdings
+from contribution_bounding.publishing.holdings import Holdings
 from contribution_bounding.publishing.pruning import prune
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.publishing.stored_options import read_exempt
@@ -34,7 +34,7 @@ from contribution_bounding.results.commands import Receipt, TrainingRun
 def erase_withdrawn(dataset: Dataset, named: Named, staging: Location, reference: str | None) -> Receipt:
     """Delete the closed versions that hold these ids, the leftovers of killed runs, and stale staging."""
     state = DatasetState.load(dataset)
-    found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+    found = named.find_in(state)
     holding = found.versions_holding
     pruning = prune(dataset, withdrawn=True, keep=None, delete=True, among=holding)
     staging_deleted, staging_left = remove_stale_staging(staging)

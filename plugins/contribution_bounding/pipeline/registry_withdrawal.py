@@ -24,7 +24,7 @@ from contribution_bounding.pipeline.members import apply_to, visit_members
 from contribution_bounding.pipeline.registry_requests import find_people, read_people
 from contribution_bounding.pipeline.requests import Named, Request
 from contribution_bounding.pipeline.withdraw import ROWS_LISTED, count_newly_out, refuse_too_many, withdraw
-from contribution_bounding.publishing.holdings import Holdings, find_holdings
+from contribution_bounding.publishing.holdings import Holdings
 from contribution_bounding.publishing.shared_log import SharedLog
 from contribution_bounding.publishing.state import DatasetState
 from contribution_bounding.results.commands import Receipt, TrainingRun, Withdrawal
@@ -105,7 +105,7 @@ def _search_members(shared: SharedLog, named: Named, most: float | None) -> np.n
 
     def search(dataset: Dataset) -> tuple[DatasetState, Holdings]:
         state = DatasetState.load(dataset)
-        return state, find_holdings(state, named.all_ids, despite_damage=True)
+        return state, named.find_in(state)
 
     searched, problems = visit_members(shared.registry, shared.registry.present, search)
     is_matched = np.full(len(named.people), bool(problems))

@@ -46,6 +46,10 @@ class Named:
         """Every id of every person."""
         return IdSet.of(key for ids in self.people for key in ids)
 
+    def find_in(self, state: DatasetState) -> Holdings:
+        """Search a dataset for them, also under any alias that has arrived since the request was read."""
+        return find_holdings(state, state.rules.aliases.all_ids_of(self.all_ids), self.records, despite_damage=True)
+
     def flag_people(self, ids: IdSet) -> list[bool]:
         """Flag the rows of users whose person has any of these ids."""
         among = set(self.all_ids & ids)

@@ -24,7 +24,7 @@ from contribution_bounding.pipeline.members import update_counts_of
 from contribution_bounding.pipeline.republish import republish_if_closed
 from contribution_bounding.pipeline.requests import Named, Request
 from contribution_bounding.pipeline.stored_cells import find_owners_in_cells
-from contribution_bounding.publishing.holdings import Holdings, find_holdings
+from contribution_bounding.publishing.holdings import Holdings
 from contribution_bounding.publishing.old_formats import UnstoredInputs
 from contribution_bounding.publishing.rule_log import commit_entry
 from contribution_bounding.publishing.state import DatasetState
@@ -35,8 +35,8 @@ from contribution_bounding.rules.in_force import Changes
 
 ROWS_LISTED = 20
 NO_VERSION_YET = (
-    "{dataset} has no published version. Give the folder that was published to. If its first run has yet to publish, "
-    "nothing is recorded: give the users 0 in that run's capacities."
+    "{dataset} has no published version. Give the folder that was published to, or a registry. If its first run has "
+    "yet to publish, nothing is recorded: give the users 0 in that run's capacities."
 )
 
 
@@ -117,7 +117,7 @@ def _record_opt_out(
         rules = state.rules
         users = NO_IDS if is_shared else named.users - rules.withdrawn_here
         changes = Changes("withdraw", users=users, records=named.records - rules.records)
-        found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+        found = named.find_in(state)
         if not changes and state.closed.keys() >= set(found.versions_holding):
             return state, found
         if changes:
@@ -133,7 +133,7 @@ def _record_late_owners(state: DatasetState, named: Named, found: Holdings) -> H
     while True:
         if not state.is_current():
             state = state.load_again()
-            found = find_holdings(state, named.all_ids, named.records, despite_damage=True)
+            found = named.find_in(state)
         if not (learnt := find_owners_in_cells(state, found)):
             return found
         commit_entry(state, Changes("withdraw", learnt=learnt))
