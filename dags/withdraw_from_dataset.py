@@ -28,7 +28,10 @@ EVERYWHERE = Param(
 
 def location(title: str, column: str) -> Param:
     """Return a field of the form that takes the location of a file."""
-    description = f"The absolute path or URI of a file with {column}. Never type an id here. The dataset is {DATASET}."
+    which = "With Every dataset off, the" if REGISTRY else "The"
+    description = (
+        f"The absolute path or URI of a file with {column}. Never type an id here. {which} dataset is {DATASET}."
+    )
     # Airflow's only word on a bad value is the pattern, so that starts with a sentence which matches nothing.
     pattern = r"^(Give the path or URI of a file, and never an id){0}(/|\w+://)"
     return Param(None, type=["null", "string"], pattern=pattern, title=title, description=description)

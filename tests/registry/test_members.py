@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from unittest import mock
 
 import pyarrow as pa
 import pytest
@@ -15,6 +16,7 @@ from contribution_bounding.errors import NothingToDo
 from contribution_bounding.options.owner_reading import OwnerReading
 from contribution_bounding.publishing.membership import follow_registry
 from tests.pipeline.test_requests import command
+from tests.pipeline.test_rules import Crash
 from tests.registry.company import exact_epsilon
 from tests.release.releases import HERE
 from tests.support.helpers import MARKER, table, write
@@ -144,6 +146,14 @@ def test_a_late_owner_is_counted_into_earlier_runs(company):
     company.train("mail")
     read([["ana", "bo"], ["bo", "cy"]])
     assert company.charged("ana", "bo", "cy") == [[1], [2], [1]]
+
+
+def test_a_late_owner_counts_at_once_if_their_run_dies_before_its_member_knows(both):
+    with mock.patch("contribution_bounding.publishing.rule_log._commit", side_effect=Crash), pytest.raises(Crash):
+        both.publish("chat", [["bo", "cy"], *CHAT[1:]])
+    assert (both.charged("cy"), both.opens("chat"), both.opens("mail")) == ([[1, 1]], False, True)
+    both.publish("wiki", [["ed"]])
+    assert (both.charged("cy"), both.opens("chat")) == ([[1, 1]], True)
 
 
 def test_neither_readmission_undoes_the_other_withdrawal(both):
@@ -322,3 +332,44 @@ def test_runs_under_other_ids_are_counted_again_or_else_named(company, before, c
     assert company.charged("ana", "list", "stranger") == [[records] for records in charged]
     (answer,) = command("lookup", company.registry, users=["ana"])
     assert ("earlier owner_pattern" in " ".join(answer["not_covered"])) == ("owner_pattern" in before)
+
+
+def test_a_copy_of_the_registry_takes_no_request_and_no_member(both):
+    copy = shutil.copytree(both.registry, both.folder / "backup")
+    for name in ("withdraw", "readmit", "lookup"):
+        assert f"follow the registry {both.registry}" in command(name, copy, users=["bo"], code=2)
+    with pytest.raises(BoundingError, match="follow the registry"):
+        both.publish("wiki", CHAT, registry=copy)
+    assert len(list(copy.glob("opt_outs/*"))) == 2
+
+
+def test_a_mistyped_registry_can_be_corrected_until_it_is_used(both):
+    command("withdraw", both.registry, users=["bo"])
+    both.publish("wiki", CHAT, registry=None)
+    both.train("wiki")
+    assert "new registry" in both.publish("wiki", CHAT, registry=both.folder / "regisrty")["warnings"][0]
+    assert "repeat the erasure" in both.publish("wiki", CHAT)["warnings"][0]
+    assert (both.held_by("wiki"), both.charged("di")) == ({1, 2}, [[0, 2, 2]])
+
+    both.publish("blog", CHAT, registry=both.folder / "another")
+    both.train("blog")
+    with pytest.raises(BoundingError, match="cannot join another"):
+        both.publish("blog", CHAT)
+    with pytest.raises(BoundingError, match="is a file"):
+        both.publish("news", CHAT, registry=write(both.folder / "file.parquet", table(CHAT)))
+
+
+def test_the_run_that_gives_an_erased_person_a_new_alias_says_to_erase_again(both):
+    command("withdraw", both.registry, "--delete", users=["ed"])
+    assert "repeat that erasure" in both.publish("chat", CHAT, aliases={"cy": "ed"})["warnings"][0]
+    assert command("withdraw", both.registry, "--delete", users=["ed"])["receipt"]["members"][0][
+        "versions_deleted"
+    ] == [1]
+
+
+def test_records_that_were_bounded_without_the_registry_are_held_to_it(both):
+    command("withdraw", both.registry, users=["bo"])
+    attempt = both.attempt("wiki", CHAT, registry=None).bound().check()
+    attempt.registry = locate(both.registry)
+    with pytest.raises(BoundingError, match="Give the bounding task registry too"):
+        attempt.publish()

@@ -235,9 +235,13 @@ def prune(given: Namespace) -> Outcome:
 def _record_gone(registry: Registry | None, given: Namespace) -> Outcome:
     from contribution_bounding.publishing.membership import record_gone
 
-    if registry is None or not given.gone or not given.yes:
+    if registry is None:
+        raise BoundingError(f"--gone is for a registry, and {locate(given.input)} is none.")
+    if not given.gone:
+        raise BoundingError("A registry has no versions to prune. Give one of its members.")
+    if not given.yes:
         raise BoundingError(
-            "A registry has no versions to prune. It takes only --gone MEMBER --yes, and a dataset does not."
+            "A member that is given up can never be used again, so nothing is done. Add --yes to do so."
         )
     record_gone(registry, member := locate(given.gone))
     return Outcome({"gone": str(member)}, [f"Erasures no longer wait for {member}. What it has spent stays spent."])

@@ -42,9 +42,22 @@ class Registry:
     @classmethod
     def at(cls, store: Dataset) -> Registry | None:
         """Read the registry at this place, if it is one."""
-        if store.file_of(LogEntry, 1).exists() and store.read(LogEntry, 1).place:
-            return cls(store, store.log_entries([]))
-        return None
+        if not _is_registry(store):
+            return None
+        registry = cls(store, store.log_entries([]))
+        registry.require_original()
+        return registry
+
+    def require_original(self) -> None:
+        """Refuse a copy, such as a backup: the members would never see what is written to it."""
+        for member in self.present:
+            original = None
+            with suppress(Exception):  # a member that is out of reach has no say
+                dataset, _, entries = self.open_member(member)
+                followed = [dataset.reach(item.membership.registry) for item in entries if item.membership][-1]
+                original = followed.root if _is_registry(followed) else None
+            if original and not original.is_same_place(self.store.root):
+                raise InputError(f"The members that {self.store.root} lists follow the registry {original}. Give that.")
 
     @classmethod
     def of(cls, dataset: Dataset, membership: Membership) -> Registry:
@@ -155,6 +168,10 @@ class Registry:
             )
 
 
+def _is_registry(store: Dataset) -> bool:
+    return store.file_of(LogEntry, 1).exists() and store.read(LogEntry, 1).place is not None
+
+
 @contextmanager
 def reading_registry(uri: str) -> Iterator[None]:
     """Say of any failure that it is the registry's."""
@@ -183,6 +200,15 @@ def require_not_lagging(dataset: Dataset, entries: Sequence[LogEntry]) -> None:
             f"{dataset.root} is closed until it has applied the newest rules of the registry {registry.store.root}. "
             f"{CATCH_UP}"
         )
+
+
+def describe_lag(dataset: Dataset, entries: Sequence[LogEntry]) -> str | None:
+    """Say why its registry closes all versions of a dataset, if it does."""
+    try:
+        require_not_lagging(dataset, entries)
+    except RegistryError as error:
+        return str(error)
+    return None
 
 
 def runs_of(dataset: Dataset) -> list[Reservation]:

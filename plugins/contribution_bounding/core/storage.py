@@ -78,6 +78,12 @@ class Location:
         """Whether it is on a disk, and not on an object store."""
         return isinstance(self.fs, LocalFileSystem)
 
+    def is_same_place(self, other: Location) -> bool:
+        """Tell whether both lead to one folder, whatever their links and connections."""
+        if self.is_local and other.is_local:
+            return Path(self.path).resolve() == Path(other.path).resolve()
+        return self.without_connection == other.without_connection
+
     def at(self, path: str) -> Location:
         """Return another path on the same store."""
         return Location(self.fs, path, self.prefix, None, self.account)

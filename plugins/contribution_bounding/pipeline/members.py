@@ -59,6 +59,7 @@ def update_other_members(dataset: Dataset) -> None:
 
 def apply_to(dataset: Dataset, registry: Registry, token: str | None = None) -> DatasetState:
     """Apply a registry's rules to one of its members, which closes the versions that break them."""
+    log.info("Applying the registry's rules to %s.", dataset.root)
     return apply_shared_rules(DatasetState.load(dataset, registry.entries[0].exact_ids), token)
 
 

@@ -11,9 +11,10 @@ from functools import partial
 
 from msgspec import structs
 
-from contribution_bounding.core.commit import HasMode, committed_by, tidy_after_commit
+from contribution_bounding.core.commit import HasMode, RaceLostError, committed_by, tidy_after_commit
 from contribution_bounding.core.dataset import Dataset
-from contribution_bounding.core.documents import Manifest, Mode, Publisher, StatedCeiling
+from contribution_bounding.core.documents import LogEntry, Manifest, Mode, Publisher, StatedCeiling
+from contribution_bounding.core.registry import membership_in
 from contribution_bounding.core.storage import Location
 from contribution_bounding.errors import BoundingError
 from contribution_bounding.options.owner_reading import OwnerReading
@@ -32,6 +33,10 @@ from contribution_bounding.results.steps import Checked, Published, StepResult
 
 log = logging.getLogger(__name__)
 
+BOUNDED_WITHOUT_REGISTRY = (
+    "These records were bounded without the registry, and break one of its rules, so they are not published. Give the "
+    "bounding task registry too, and clear it."
+)
 NOTE = """This folder is a dataset of contribution-bounding, with several versions.
 
 Do not load the whole folder, or all of versions/. That mixes the versions, breaks each user's cap, and includes the
@@ -70,11 +75,17 @@ def publish(request: PublishRequest, backend: Backend) -> Published:
     side_folder = dataset.root / "_ledger" / f"check-{secrets.token_hex(8)}"
     try:
         files = CheckedFiles.find(_require_check(request, backend, side_folder), request.locate)
+        joins_now = request.registry is not None and membership_in(dataset.read_all(LogEntry)) is None
         follow_registry(dataset, request.registry, OwnerReading.of(files.checked.options))
         data_time = request.times.data_time(files.checked.window)
         tables = partial(_open_tables, backend, files.records)
         copy = backend.copy_while_hashing
-        manifest = publish_run(Publication(dataset, files, request.run, data_time, request.ceiling, copy, tables))
+        try:
+            manifest = publish_run(Publication(dataset, files, request.run, data_time, request.ceiling, copy, tables))
+        except RaceLostError:
+            if joins_now:
+                raise BoundingError(BOUNDED_WITHOUT_REGISTRY) from None
+            raise
     finally:
         if request.own_check is not None:
             side_folder.remove()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 import pyarrow as pa
+from msgspec.structs import replace
 
 from contribution_bounding.core.access import (
     EXPIRED,
@@ -19,9 +20,9 @@ from contribution_bounding.core.access import (
 from contribution_bounding.core.coverage import NOT_READ_AGAIN, describe_uncovered, versions_to_read_again
 from contribution_bounding.core.dataset import Dataset
 from contribution_bounding.core.documents import LogEntry, Manifest, Reservation, shared_fields
-from contribution_bounding.core.errors import AlteredError, RegistryError, describe_safely
+from contribution_bounding.core.errors import AlteredError, describe_safely
 from contribution_bounding.core.people import People
-from contribution_bounding.core.registry import Registry, membership_in, require_not_lagging
+from contribution_bounding.core.registry import Registry, describe_lag, membership_in
 from contribution_bounding.ownership.id_sets import IdSet, as_texts
 from contribution_bounding.publishing.rule_tables import load_limits
 from contribution_bounding.publishing.state import DatasetState
@@ -37,10 +38,9 @@ def list_versions(dataset: Dataset, *, with_registry: bool = True) -> list[Liste
     closed = dict.fromkeys(expired_versions(manifests), EXPIRED) | closed
     true_b = true_max_contributions(manifests, entries)
     stored = [item.version for item in manifests if item.version in closed and dataset.has_folder_of(item)]
-    try:
-        require_not_lagging(dataset, entries)
-    except RegistryError as error:
-        closed = {item.version: str(error) for item in manifests if item.version not in pruned} | closed
+    if lag := describe_lag(dataset, entries):
+        closed = {item.version: lag for item in manifests if item.version not in pruned} | closed
+    overview = replace(_build_overview(dataset, manifests, entries, stored, with_registry), is_lagging=lag is not None)
     return [
         ListedVersion(
             **shared_fields(manifest, ListedVersion),
@@ -50,9 +50,7 @@ def list_versions(dataset: Dataset, *, with_registry: bool = True) -> list[Liste
             opens=manifest.version not in pruned and manifest.version not in closed,
             closed_because=closed.get(manifest.version),
             true_max_contribution=true_b[manifest.version],
-            overview=_build_overview(dataset, manifests, entries, stored, with_registry)
-            if manifest is newest
-            else None,
+            overview=overview if manifest is newest else None,
         )
         for manifest in manifests
     ]

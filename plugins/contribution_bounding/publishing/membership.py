@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from pathlib import Path
+from contextlib import suppress
 
 from msgspec.structs import replace
 
@@ -25,7 +25,10 @@ from contribution_bounding.rules.in_force import Changes
 
 log = logging.getLogger(__name__)
 
-STARTS_REGISTRY = "This run started a new registry, which has no withdrawal and no other member."
+STARTS_REGISTRY = (
+    "Publishing started the new registry {}, which has no withdrawal and no other member. If its path is mistyped, run "
+    "again with the right one before anything is trained."
+)
 OWN_WITHDRAWALS = (
     "Users who were withdrawn from this dataset before it joined its registry, and whom other members may still hold: "
     "{:,}. To take them out of all, withdraw them from the registry."
@@ -36,7 +39,7 @@ def follow_registry(dataset: Dataset, named: Location | None, reading: OwnerRead
     """Begin a run: join the registry that it names, or hold it to the one that the dataset has joined."""
     if Registry.at(dataset):
         raise BoundingError(f"{dataset.root} is a registry. Publish to a folder of its own, and give this as registry.")
-    while named is not None and (state := DatasetState.load(dataset, reading.is_exact)).membership is None:
+    while named is not None and _is_free_to_join(state := DatasetState.load(dataset, reading.is_exact), named):
         _try_to_join(state, dataset.reach(named.uri), reading)
     if (membership := membership_in(dataset.read_all(LogEntry))) is None:
         return
@@ -47,6 +50,18 @@ def follow_registry(dataset: Dataset, named: Location | None, reading: OwnerRead
     update_counts(apply_shared_rules(DatasetState.load(dataset, reading.is_exact)))
 
 
+def _is_free_to_join(state: DatasetState, named: Location) -> bool:
+    """Tell whether a dataset has no registry, or another one that holds nothing but what the dataset brought to it."""
+    if state.membership is None or state.membership.registry == named.uri:
+        return state.membership is None
+    with suppress(RegistryError):  # it may have moved
+        registry = Registry.of(state.dataset, state.membership)
+        is_unused = all(run.run_before_joining for run in registry.runs())
+        is_alone = all(entry.member == state.membership.member for entry in registry.entries)
+        return is_unused and is_alone and not named.is_same_place(registry.store.root)
+    return False
+
+
 def _try_to_join(state: DatasetState, store: Dataset, reading: OwnerReading) -> None:
     """The registry's entry comes first, so that no member is ever unknown to an erasure."""
     dataset, shared = state.dataset, _load_for_joining(state, store, reading)
@@ -55,7 +70,7 @@ def _try_to_join(state: DatasetState, store: Dataset, reading: OwnerReading) -> 
     place = Member(dataset.root.uri, reading.pattern, make_key_check(store))
     if not shared.commit(Changes("run", aliases=aliases, ceiling=state.rules.ceiling), member, place):
         return
-    warnings = [STARTS_REGISTRY] if shared.registry.members.keys() <= {member} else []
+    warnings = [STARTS_REGISTRY.format(store.root)] if shared.registry.members.keys() <= {member} else []
     if only_here := state.rules.withdrawn - shared.state.rules.withdrawn:
         warnings.append(OWN_WITHDRAWALS.format(len(only_here)))
     changes = find_unapplied(state, Membership(store.root.uri, member))
@@ -66,12 +81,15 @@ def _try_to_join(state: DatasetState, store: Dataset, reading: OwnerReading) -> 
 def _load_for_joining(state: DatasetState, store: Dataset, reading: OwnerReading) -> SharedLog:
     """Read the registry, which may be new, and refuse a dataset that cannot join it."""
     with reading_registry(store.root.uri):
+        if store.root.fs.isfile(store.root.path):
+            raise BoundingError("It is a file. Give registry a folder.")
         shared = SharedLog(DatasetState.load(store, reading.is_exact))
         is_dataset = store.last_number(Manifest) or (shared.state.entries and not shared.state.entries[0].place)
-    if is_dataset or is_same_place(store.root, state.dataset.root):
+    if is_dataset or store.root.is_same_place(state.dataset.root):
         raise BoundingError(f"{store.root} is a dataset. Give registry a folder of its own, which all members name.")
     if shared.state.entries:
         _require_fit(shared := SharedLog.load(shared.registry), reading)
+        shared.registry.require_original()
     earlier = OwnerReading.of(state.newest.options) if state.newest else reading
     if (earlier.pattern, earlier.is_exact) != (reading.pattern, reading.is_exact):
         raise BoundingError(
@@ -107,7 +125,7 @@ def _find_registry(dataset: Dataset, membership: Membership, named: Location | N
         state = DatasetState.load(dataset, registry.entries[0].exact_ids)
         if state.membership != membership or not commit_entry(state, Changes("withdraw", membership=moved)):
             return _find_registry(dataset, state.load_again().membership or membership, named)
-    if named is not None and not is_same_place(named, registry.store.root):
+    if named is not None and not named.is_same_place(registry.store.root):
         raise BoundingError(
             f"{dataset.root} is a member of {registry.store.root}, which holds what its people have spent. It cannot "
             "join another registry. Give that one, or none."
@@ -127,7 +145,7 @@ def _try_to_record_place(dataset: Dataset, shared: SharedLog, member: str) -> bo
             "The registry knew this dataset as %s, which is gone. It takes the new place.", registry.name_member(member)
         )
         return shared.commit(Changes("run"), member, replace(place, dataset=dataset.root.uri)) is not None
-    if not is_same_place(listed.root, dataset.root):
+    if not listed.root.is_same_place(dataset.root):
         raise BoundingError(
             f"{dataset.root} is a copy of the member {listed.root}, and no erasure would reach it. Keep only one."
         )
@@ -154,10 +172,3 @@ def _is_there(registry: Registry, member: str) -> bool:
     except AbsentMemberError:
         return False
     return True
-
-
-def is_same_place(one: Location, other: Location) -> bool:
-    """Tell whether two locations lead to one folder, whatever their links and connections."""
-    if one.is_local and other.is_local:
-        return Path(one.path).resolve() == Path(other.path).resolve()
-    return one.without_connection == other.without_connection

@@ -27,7 +27,14 @@ import pyarrow.compute as pc
 
 from contribution_bounding.core.access import most_if_merged
 from contribution_bounding.core.dataset import FENCES, create_json
-from contribution_bounding.core.documents import MATCHING_VERSION, REGISTRY_FORMAT, RULES_FORMAT, LogEntry, Recount
+from contribution_bounding.core.documents import (
+    MATCHING_VERSION,
+    REGISTRY_FORMAT,
+    RULES_FORMAT,
+    LogEntry,
+    Membership,
+    Recount,
+)
 from contribution_bounding.core.stores import require_exclusive_create
 from contribution_bounding.options.parsing import describe_age
 from contribution_bounding.ownership.capacities import Capacities, capacities_of
@@ -101,7 +108,7 @@ def _commit(
         )
     by_new_alias = after.aliases.all_ids_of(before.listed_as_out) - before.out if len(changes.aliases) else NO_IDS
     out_already = found.users_found & ((gaining_while_out & before.out) | by_new_alias)
-    if changes.membership and not state.membership:  # it joins after they were withdrawn
+    if changes.is_shared and not _is_same_registry(state.membership, changes.membership):  # it joins too late for them
         out_already = found.users_found
     their_records = _list_records_of_withdrawn(knowing, after, found)
     effect = weigh_aliases(before, after, changes, state.changes)
@@ -149,6 +156,7 @@ def _commit(
             *effect.warnings,
             *_warn_of_looser_rules(before, changes, run),
             *_warn_of_learnt(learnt, len(out_already)),
+            *_warn_of_other_members(before, after, changes),
         ),
     )
     if not dataset.commit(entry):
@@ -159,6 +167,21 @@ def _commit(
     if entry.folder_name:
         dataset.mark_committed(entry.folder_name, entry)
     return state.with_entry(entry, changes)
+
+
+def _is_same_registry(before: Membership | None, after: Membership | None) -> bool:
+    return before is not None and after is not None and before.registry == after.registry
+
+
+def _warn_of_other_members(before: Rules, after: Rules, changes: Changes) -> Iterator[str]:
+    if changes.is_shared or not (len(changes.aliases) and before.withdrawn_everywhere):
+        return
+    now, earlier = (rules.aliases.all_ids_of(before.withdrawn_everywhere) for rules in (after, before))
+    if ids := now - earlier:
+        yield (
+            f"New aliases of users who were withdrawn from the registry: {len(ids):,}. Any member may still store "
+            "their records. If they were erased, repeat that erasure on the registry."
+        )
 
 
 def _list_records_of_withdrawn(state: DatasetState, rules: Rules, found: Holdings) -> pa.Table:

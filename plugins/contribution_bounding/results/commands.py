@@ -103,6 +103,7 @@ class Overview(Struct, frozen=True, kw_only=True):
     left_to_delete: tuple[int, ...]  # closed versions whose records are still stored
     spending: Spending | None
     warnings: tuple[str, ...]
+    is_lagging: bool = False  # behind its registry, or unable to read it
 
 
 class ListedVersion(Struct, frozen=True, kw_only=True):

@@ -68,8 +68,10 @@ def overview_lines(overview: Overview) -> list[str]:
         lines.append(f"Records are retained for: {describe_age(rules.retain_for)}.")
     if overview.left_to_delete:
         lines.append(f"Left to delete, with `prune --withdrawn`: {name_versions(overview.left_to_delete)}.")
-    else:
+    elif not overview.is_lagging:
         lines.append("Left to delete: nothing.")
+    if overview.is_lagging:
+        lines.append("What else is left to delete is unknown, until it has applied its registry's rules.")
     return lines + (spending_lines(overview.spending) if overview.spending else []) + warning_lines(overview.warnings)
 
 
@@ -88,6 +90,11 @@ def spending_lines(spending: Spending) -> list[str]:
         f"Training runs: {spending.training_runs:,}."
         + (f" Scores and other mechanisms: {spending.other_runs:,}." if spending.other_runs else "")
     )
+    if spending.registry and spending.total_epsilon is not None and spending.composed_epsilon > spending.total_epsilon:
+        lines.append(
+            "A late alias or owner, a lower budget, or runs from before a dataset joined have put some people past the "
+            "budget. `bounded-training spent` counts them."
+        )
     lines += [f"Not covered: {sentence}" for sentence in spending.not_covered]
     if spending.runs_understated:
         lines.append(

@@ -205,7 +205,7 @@ class MemberAccount(Account):
         epsilons = in_version.compose(delta, tight_above=math.inf if total is None else total)
         if total is not None and (over := int((epsilons > total).sum())):
             whom = f"{over:,} of the {len(epsilons):,} people in version {request.version} past the registry's"
-            other_way = " In replace mode, a version that is published now with within_budget leaves them out."
+            other_way = " In replace mode, publishing now with within_budget makes room for a run like the last one."
             raise self._refusal(request, later, whom, total, other_way)
         if np.isinf(epsilons).any():
             raise TrainingError("With this run some people have no finite epsilon. Add noise, or raise delta.")

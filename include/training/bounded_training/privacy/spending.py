@@ -139,7 +139,10 @@ def _sum_up_people(registry: Registry, runs: Sequence[Reservation], delta: float
     is_exempt = people.flag_with(EXEMPT)
     counted = people.only(np.flatnonzero(people.flag_with(1) & ~is_exempt))
     epsilons, highest = counted.compose(delta), counted.find_highest(delta)[0]
-    numbers, edges = np.histogram(np.minimum(epsilons[np.isfinite(epsilons)], highest), SPREAD_BARS, (0, highest or 1))
+    edges = np.union1d(np.linspace(0, min(highest, total or math.inf) or 1, SPREAD_BARS + 1), highest)
+    # The last bar has those past the budget, if there are any. An epsilon on an edge belongs to the bar below it.
+    bars = np.searchsorted(edges[1:], np.minimum(epsilons[np.isfinite(epsilons)], highest))
+    numbers = np.bincount(bars, minlength=len(edges) - 1)
     warnings = list(_warn_of_raised_budgets(runs, registry.entries))
     judged = epsilons if total is None or delta == judged_at else counted.compose(judged_at, tight_above=total)
     if total is not None and (over := int((judged > total).sum())):
