@@ -22,7 +22,7 @@ from scipy import stats
 from bounded_training import Version, open_version, train_private
 from bounded_training.gradients import clipping
 from bounded_training.gradients.randomness import Randomness
-from bounded_training.privacy import budget
+from bounded_training.privacy import accounts
 from bounded_training.privacy.accounting import MOST_SHIFT
 
 CONFIDENCE, EPSILON, DELTA = 0.999, 1.0, 1e-6
@@ -46,7 +46,7 @@ def _broken(fault: str) -> AbstractContextManager[Any]:
 def _ignoring_b() -> Iterator[None]:
     with (
         mock.patch.object(Version, "max_contribution", 1),
-        mock.patch.object(budget, "true_max_contributions", return_value={}),
+        mock.patch.object(accounts, "true_max_contributions", return_value={}),
     ):
         yield
 

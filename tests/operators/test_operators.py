@@ -237,7 +237,7 @@ def test_no_value_or_password_of_a_database_is_stored_or_logged(assert_nothing_l
 
 
 def test_an_unforeseen_error_is_retried_and_its_message_withheld(airflow, source, dataset, monkeypatch, capfd):
-    def fail(*arguments):
+    def fail(*arguments, **named):
         raise KeyError(MARKER)
 
     monkeypatch.setattr("contribution_bounding.selection.solve.select", fail)

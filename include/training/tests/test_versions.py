@@ -36,7 +36,7 @@ def test_an_altered_file_is_refused_also_after_opening(dataset, publish):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 4}, "format version"),
+        ({"format_version": 5}, "format version"),
         ({"files": [{"path": "../../other.parquet", "sha256": "0"}]}, "damaged"),
         ({"checks": []}, "damaged"),
         ({"checks": [{"passed": False}]}, "damaged"),
