@@ -17,12 +17,14 @@ from contribution_bounding.core.access import trainers_total, true_max_contribut
 from contribution_bounding.core.documents import REGISTRY_FORMAT, Manifest, Membership, Reservation
 from contribution_bounding.core.people import EVERYBODY_ELSE, EXEMPT, list_counts, store_counts
 from contribution_bounding.core.registry import Registry, find_unimported
+from contribution_bounding.options import IdRules
 from contribution_bounding.options.owner_reading import OwnerReading
-from contribution_bounding.ownership.id_sets import IdSet
+from contribution_bounding.ownership.id_sets import TEXT, IdSet, as_texts
 from contribution_bounding.ownership.matching import match_again
 from contribution_bounding.publishing.holdings import Counts, count_by_user
 from contribution_bounding.publishing.ledger import since_last_snapshot
 from contribution_bounding.publishing.ledger_scan import scan_ledgers
+from contribution_bounding.publishing.old_formats import has_older_keys
 from contribution_bounding.publishing.shared_log import SharedLog
 from contribution_bounding.publishing.state import DatasetState, load_snapshot_owners
 from contribution_bounding.publishing.stored_options import read_exempt
@@ -109,10 +111,35 @@ def _count_everybody(state: DatasetState, chain: Sequence[Manifest]) -> Iterator
         # An owner whom a later snapshot names raises no b, as the record may have grown. But a budget takes the doubt.
         named = load_snapshot_owners(state.dataset, [item for item in state.entries if item.versions_seen >= version])
         state = state.knowing(LearntOwners(late=named.set_column(1, "released_in", pa.repeat(version, len(named)))))
+    last = chain[-1]
+    if (
+        last.mode == "replace"
+        and not has_older_keys(last)
+        and state.id_rules == IdRules(OwnerReading.of(last.options).is_exact)
+    ):
+        return iter([(last, _count_snapshot(state, last))])
     ledgers = scan_ledgers(state, chain, 0, despite_damage=True)
     owners = IdSet.of(*(pc.unique(batch["owners"].flatten()) for _, batches, _ in ledgers for batch in batches))
     ids = IdSet.of(match_again(owners.array, state.id_rules, "the ledger"))
     return count_by_user(state, chain, ids, state.rules.aliases, despite_damage=True)
+
+
+def _count_snapshot(state: DatasetState, manifest: Manifest) -> Counts | None:
+    """Count a ledger of today's keys, in about half the time. A row names an id once, so most need no search."""
+    _, batches, is_whole = next(scan_ledgers(state, [manifest], 0, despite_damage=True))
+    owners = [batch["owners"].filter(pc.invert(batch["withdrawn"])).flatten() for batch in batches]
+    ids, records = pc.value_counts(pa.chunked_array(owners, TEXT)).flatten()
+    aliases, exempt = state.rules.aliases, as_texts(read_exempt(state.dataset, manifest))
+    late = as_texts(state.late_owners_in([manifest])["owner"])  # which may have an older key
+    others = IdSet.of(aliases.keys, aliases.users, exempt, late, match_again(late, state.id_rules, "the ledger"))
+    is_plain = ~others.holds(ids)
+    searched = IdSet.of(match_again(ids.filter(pa.array(~is_plain)), state.id_rules, "the ledger"))
+    _, counts = next(count_by_user(state, [manifest], searched, aliases, despite_damage=True))
+    if counts is None or not is_whole:
+        return None
+    users = pa.concat_arrays([ids.filter(pa.array(is_plain)), counts.users])
+    is_exempt = np.append(np.zeros(is_plain.sum(), np.bool_), counts.is_exempt)
+    return Counts(users, np.append(records.to_numpy()[is_plain], counts.records), is_exempt)
 
 
 def _import_runs(
